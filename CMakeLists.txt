@@ -1,0 +1,38 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+cmake_minimum_required(VERSION 3.21)
+project(gr-mmsync LANGUAGES CXX)
+
+option(MMSYNC_WERROR "Treat compiler warnings as errors" OFF)
+option(MMSYNC_SANITIZE "Build the kernels with the address and undefined-behaviour sanitizers" OFF)
+option(MMSYNC_BLOCKS "Build the GNU Radio blocks where GNU Radio is found" ON)
+
+if(NOT CMAKE_BUILD_TYPE)
+    set(CMAKE_BUILD_TYPE Release CACHE STRING "Build type" FORCE)
+endif()
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+add_compile_options(-Wall -Wextra $<$<BOOL:${MMSYNC_WERROR}>:-Werror>)
+if(MMSYNC_SANITIZE)
+    add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -O1 -g1)
+    add_link_options(-fsanitize=address,undefined)
+endif()
+
+include(GNUInstallDirs)
+find_package(PkgConfig REQUIRED)
+include(cmake/Python.cmake)
+
+enable_testing()
+add_subdirectory(lib)
+add_subdirectory(python)
+
+file(GLOB block_files CONFIGURE_DEPENDS grc/*.yml)
+file(GLOB example_files CONFIGURE_DEPENDS examples/*.grc)
+if(SKBUILD)
+    set(share ${SKBUILD_DATA_DIR}/share/gnuradio)
+else()
+    set(share ${CMAKE_INSTALL_DATADIR}/gnuradio)
+    add_subdirectory(apps)
+endif()
+install(FILES ${block_files} DESTINATION ${share}/grc/blocks)
+install(FILES ${example_files} DESTINATION ${share}/examples/mmsync)

@@ -1,0 +1,32 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""./run benchmark [PART ...]: prints the tables of docs/speed.md and docs/accuracy.md."""
+
+import argparse
+import importlib
+import platform
+import re
+from pathlib import Path
+
+from gnuradio import gr
+from gnuradio.mmsync import _kernels
+
+PARTS = ("speed", "scaling", "accuracy", "impairments", "peers")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)} (the first two)"
+    )
+    parts = parser.parse_args().parts or PARTS[:2]
+    if unknown := set(parts) - set(PARTS):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    processor = model[1] if model else platform.machine()
+    print(f"{processor}, {_kernels.instruction_sets()[0]}, GNU Radio {gr.version()}")
+    for part in parts:
+        importlib.import_module(part).main()
+
+
+if __name__ == "__main__":
+    main()

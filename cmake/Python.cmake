@@ -1,0 +1,38 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+# Finds the Python that GNU Radio imports under, and where gnuradio.mmsync installs for it.
+
+function(imports_gnuradio result candidate)
+    execute_process(COMMAND ${candidate} -c "import gnuradio.gr"
+                    RESULT_VARIABLE failed OUTPUT_QUIET ERROR_QUIET)
+    if(failed)
+        set(${result} FALSE PARENT_SCOPE)
+    endif()
+endfunction()
+
+if(NOT Python_EXECUTABLE)
+    find_program(on_path python3 NO_CACHE)
+    foreach(candidate ${PYTHON_EXECUTABLE} ${on_path} /usr/bin/python3)
+        set(usable TRUE)
+        imports_gnuradio(usable ${candidate})
+        if(usable)
+            set(Python_EXECUTABLE ${candidate} CACHE FILEPATH "The Python to build for")
+            break()
+        endif()
+    endforeach()
+endif()
+find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(pybind11 2.10 CONFIG REQUIRED)
+
+if(SKBUILD)
+    set(GR_PYTHON_DIR .)
+elseif(NOT GR_PYTHON_DIR)
+    # A folder that this Python already searches under the prefix, or else the usual one.
+    execute_process(
+        COMMAND ${Python_EXECUTABLE} -c [[
+import os, site, sys
+below = [os.path.relpath(folder, sys.argv[1]) for folder in site.getsitepackages()]
+usual = "lib/python%d.%d/site-packages" % sys.version_info[:2]
+print(next((folder for folder in below if folder.startswith("lib")), usual), end="")
+]] ${CMAKE_INSTALL_PREFIX}
+        OUTPUT_VARIABLE GR_PYTHON_DIR COMMAND_ERROR_IS_FATAL ANY)
+endif()

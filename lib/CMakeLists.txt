@@ -1,0 +1,26 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+pkg_check_modules(HIGHWAY REQUIRED IMPORTED_TARGET libhwy>=1.0.3)
+pkg_check_modules(FFTW REQUIRED IMPORTED_TARGET fftw3f)
+find_library(FFTW_THREADS fftw3f_threads HINTS ${FFTW_LIBRARY_DIRS} REQUIRED)
+
+add_library(gnuradio-mmsync STATIC
+    correct.cc estimate.cc fft.cc inspect.cc instruction_set.cc search.cc)
+target_include_directories(gnuradio-mmsync PUBLIC ${PROJECT_SOURCE_DIR}/include PRIVATE .)
+target_link_libraries(gnuradio-mmsync PRIVATE PkgConfig::HIGHWAY ${FFTW_THREADS} PkgConfig::FFTW)
+target_compile_options(gnuradio-mmsync PRIVATE
+    -fno-math-errno -Wno-psabi $<$<CXX_COMPILER_ID:GNU>:-fcx-limited-range>)
+
+# Left out: vectors of unknown size (the kernels keep them in structs), and near-duplicates.
+set(left_out SSSE3 SSE4 AVX3_DL AVX3_ZEN4 AVX3_SPR SVE SVE2 SVE_256 SVE2_128 RVV)
+if(HIGHWAY_VERSION VERSION_LESS 1.1)
+    list(REMOVE_ITEM left_out AVX3_ZEN4 AVX3_SPR)
+endif()
+list(TRANSFORM left_out PREPEND HWY_)
+list(JOIN left_out "|" left_out)
+file(CONFIGURE OUTPUT targets.h CONTENT "#define HWY_DISABLED_TARGETS (${left_out})\n")
+target_compile_options(gnuradio-mmsync PRIVATE -include ${CMAKE_CURRENT_BINARY_DIR}/targets.h)
+
+if(NOT SKBUILD)
+    install(TARGETS gnuradio-mmsync)
+    install(DIRECTORY ${PROJECT_SOURCE_DIR}/include/ TYPE INCLUDE)
+endif()

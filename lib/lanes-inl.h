@@ -1,0 +1,208 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+// Complex arithmetic on whole vectors.
+
+// Highway includes this once for each instruction set, so the guard toggles.
+#if defined(MMSYNC_LANES_INL_H) == defined(HWY_TARGET_TOGGLE)
+#ifdef MMSYNC_LANES_INL_H
+#undef MMSYNC_LANES_INL_H
+#else
+#define MMSYNC_LANES_INL_H
+#endif
+
+#include "buffer.h"
+
+#include <hwy/highway.h>
+
+HWY_BEFORE_NAMESPACE();
+namespace gr::mmsync::HWY_NAMESPACE {
+
+namespace hn = hwy::HWY_NAMESPACE;
+
+template <class T>
+using Tag = hn::CappedTag<T, 64 / sizeof(T)>;
+template <class T>
+using Vec = hn::Vec<Tag<T>>;
+template <class T>
+constexpr Index lanes = hn::MaxLanes(Tag<T>());
+
+template <class T>
+HWY_INLINE Vec<T> splat(T value) {
+    return hn::Set(Tag<T>(), value);
+}
+
+template <class T>
+HWY_INLINE Vec<T> load(const T* p) {
+    return hn::LoadU(Tag<T>(), p);
+}
+
+template <class T>
+HWY_INLINE void store(Vec<T> v, T* p) {
+    hn::StoreU(v, Tag<T>(), p);
+}
+
+HWY_INLINE double total(Vec<double> v) {
+    return hn::GetLane(hn::SumOfLanes(Tag<double>(), v));
+}
+
+HWY_INLINE float largest(Vec<float> v) {
+    return hn::GetLane(hn::MaxOfLanes(Tag<float>(), v));
+}
+
+template <class T>
+struct Cx {
+    Vec<T> re;
+    Vec<T> im;
+};
+
+template <class T>
+HWY_INLINE Cx<T> splat(std::complex<T> z) {
+    return {splat(z.real()), splat(z.imag())};
+}
+
+template <class T>
+HWY_INLINE Cx<T> load(const Planar<T>& rows, Index row, Index n) {
+    return {load(rows.re(row) + n), load(rows.im(row) + n)};
+}
+
+template <class T>
+HWY_INLINE void store(Cx<T> z, Planar<T>& rows, Index row, Index n) {
+    store(z.re, rows.re(row) + n);
+    store(z.im, rows.im(row) + n);
+}
+
+//! A slot is one complex value for each lane: a vector of real parts, then one of imaginary parts.
+constexpr Index slot = 2 * lanes<float>;
+
+HWY_INLINE Cx<float> load_slot(const float* base, Index k) {
+    return {load(base + k * slot), load(base + k * slot + lanes<float>)};
+}
+
+HWY_INLINE void store_slot(Cx<float> z, float* base, Index k) {
+    store(z.re, base + k * slot);
+    store(z.im, base + k * slot + lanes<float>);
+}
+
+HWY_INLINE Cx<float> load_interleaved(const cf32* p) {
+    Cx<float> z;
+    hn::LoadInterleaved2(Tag<float>(), reinterpret_cast<const float*>(p), z.re, z.im);
+    return z;
+}
+
+HWY_INLINE void store_interleaved(Cx<float> z, cf32* p) {
+    hn::StoreInterleaved2(z.re, z.im, Tag<float>(), reinterpret_cast<float*>(p));
+}
+
+template <class T>
+HWY_INLINE Cx<T> add(Cx<T> a, Cx<T> b) {
+    return {a.re + b.re, a.im + b.im};
+}
+
+template <class T>
+HWY_INLINE Cx<T> sub(Cx<T> a, Cx<T> b) {
+    return {a.re - b.re, a.im - b.im};
+}
+
+template <class T>
+HWY_INLINE Cx<T> scale(Cx<T> a, Vec<T> k) {
+    return {a.re * k, a.im * k};
+}
+
+template <class T>
+HWY_INLINE Cx<T> conj(Cx<T> a) {
+    return {a.re, hn::Neg(a.im)};
+}
+
+template <class T>
+HWY_INLINE Cx<T> mul(Cx<T> a, Cx<T> b) {
+    return {hn::NegMulAdd(a.im, b.im, a.re * b.re), hn::MulAdd(a.im, b.re, a.re * b.im)};
+}
+
+//! c + a b
+template <class T>
+HWY_INLINE Cx<T> mul_add(Cx<T> a, Cx<T> b, Cx<T> c) {
+    return {hn::NegMulAdd(a.im, b.im, hn::MulAdd(a.re, b.re, c.re)),
+            hn::MulAdd(a.im, b.re, hn::MulAdd(a.re, b.im, c.im))};
+}
+
+//! c - a b
+template <class T>
+HWY_INLINE Cx<T> mul_sub(Cx<T> a, Cx<T> b, Cx<T> c) {
+    return {hn::MulAdd(a.im, b.im, hn::NegMulAdd(a.re, b.re, c.re)),
+            hn::NegMulAdd(a.im, b.re, hn::NegMulAdd(a.re, b.im, c.im))};
+}
+
+//! c + |a|^2
+template <class T>
+HWY_INLINE Vec<T> add_power(Cx<T> a, Vec<T> c) {
+    return hn::MulAdd(a.im, a.im, hn::MulAdd(a.re, a.re, c));
+}
+
+HWY_INLINE cf64 total(Cx<double> z) {
+    return {total(z.re), total(z.im)};
+}
+
+//! Sum of a conj(b) over the first `count` items of two rows.
+HWY_INLINE cf64 inner(const Planar<double>& a, Index row_a, const Planar<double>& b, Index row_b,
+                      Index count) {
+    Cx<double> sum = splat(cf64());
+    Index n = 0;
+    for (; n + lanes<double> <= count; n += lanes<double>)
+        sum = mul_add(load(a, row_a, n), conj(load(b, row_b, n)), sum);
+    cf64 result = total(sum);
+    for (; n < count; n++)
+        result += cf64(a.re(row_a)[n], a.im(row_a)[n]) * cf64(b.re(row_b)[n], -b.im(row_b)[n]);
+    return result;
+}
+
+template <class T, class U>
+HWY_INLINE void deinterleave(const std::complex<U>* in, Index count, T* HWY_RESTRICT re,
+                             T* HWY_RESTRICT im) {
+    const U* parts = reinterpret_cast<const U*>(in);
+    for (Index n = 0; n < count; n++) {
+        re[n] = static_cast<T>(parts[2 * n]);
+        im[n] = static_cast<T>(parts[2 * n + 1]);
+    }
+}
+
+template <class T>
+HWY_INLINE void interleave(const T* re, const T* im, Index count, cf32* out) {
+    float* HWY_RESTRICT parts = reinterpret_cast<float*>(out);
+    for (Index n = 0; n < count; n++) {
+        parts[2 * n] = static_cast<float>(re[n]);
+        parts[2 * n + 1] = static_cast<float>(im[n]);
+    }
+}
+
+//! Copies samples [first, first + count) of every chain to the start of `rows`.
+template <class T>
+void gather(const Samples& samples, Index first, Index count, Planar<T>& rows) {
+    const Overlap inside(samples, first, count);
+    for (Index i = 0; i < samples.chains; i++) {
+        for (T* part : {rows.re(i), rows.im(i)}) {
+            std::fill(part, part + inside.from, T(0));
+            std::fill(part + inside.to, part + count, T(0));
+        }
+        if (inside.to > inside.from)
+            deinterleave(samples.chain(i) + first + inside.from, inside.to - inside.from,
+                         rows.re(i) + inside.from, rows.im(i) + inside.from);
+    }
+}
+
+//! Fills the one row of `out` with exp(-j 2 pi f n).
+inline void fill_phasors(double f, Planar<double>& out) {
+    const cf64 turn = std::polar(1.0, -two_pi * f);
+    cf64 power = 1.0;
+    for (Index n = 0; n < lanes<double>; n++, power *= turn) {
+        out.re(0)[n] = power.real();
+        out.im(0)[n] = power.imag();
+    }
+    // Doubling keeps both the dependency chain and the rounding error logarithmic.
+    for (Index filled = lanes<double>; filled < out.width; filled *= 2, power *= power)
+        for (Index n = filled; n < std::min(2 * filled, out.width); n += lanes<double>)
+            store(mul(load(out, 0, n - filled), splat(power)), out, 0, n);
+}
+
+} // namespace gr::mmsync::HWY_NAMESPACE
+HWY_AFTER_NAMESPACE();
+
+#endif

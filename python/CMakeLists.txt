@@ -1,0 +1,40 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+set(package ${GR_PYTHON_DIR}/gnuradio/mmsync)
+
+# The build tree holds an importable gnuradio.mmsync: the extensions, beside links to the sources.
+set(staged ${CMAKE_CURRENT_BINARY_DIR}/gnuradio/mmsync)
+file(MAKE_DIRECTORY ${staged})
+foreach(entry __init__.py __main__.py blocks cli dsp io sim)
+    file(CREATE_LINK ${CMAKE_CURRENT_SOURCE_DIR}/mmsync/${entry} ${staged}/${entry} SYMBOLIC)
+endforeach()
+
+function(add_extension name library)
+    pybind11_add_module(_${name} NO_EXTRAS mmsync/bindings/${name}.cc)
+    target_link_libraries(_${name} PRIVATE ${library})
+    set_target_properties(_${name} PROPERTIES
+        LIBRARY_OUTPUT_DIRECTORY ${staged} INSTALL_RPATH_USE_LINK_PATH ON)
+    install(TARGETS _${name} DESTINATION ${package})
+endfunction()
+
+add_extension(kernels gnuradio-mmsync)
+
+if(MMSYNC_BLOCKS)
+    pkg_check_modules(GNURADIO IMPORTED_TARGET gnuradio-runtime>=3.10 spdlog)
+endif()
+if(MMSYNC_BLOCKS AND GNURADIO_FOUND)
+    add_extension(scheduler PkgConfig::GNURADIO)
+else()
+    message(STATUS "Building the library alone: the blocks need GNU Radio 3.10 and its headers")
+endif()
+
+install(DIRECTORY mmsync/ DESTINATION ${package}
+    FILES_MATCHING PATTERN *.py PATTERN *.pyi PATTERN py.typed
+    PATTERN bindings EXCLUDE PATTERN __pycache__ EXCLUDE)
+
+file(GLOB tests CONFIGURE_DEPENDS qa/qa_*.py)
+foreach(test ${tests})
+    cmake_path(GET test STEM name)
+    add_test(NAME ${name} COMMAND ${Python_EXECUTABLE} -m pytest -q ${test}
+             WORKING_DIRECTORY ${PROJECT_SOURCE_DIR})
+    set_tests_properties(${name} PROPERTIES ENVIRONMENT PYTHONPATH=${CMAKE_CURRENT_BINARY_DIR})
+endforeach()

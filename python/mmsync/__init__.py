@@ -1,0 +1,68 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Burst synchronisation for hybrid mmWave MIMO receivers, at the Cramér-Rao bound.
+
+The names in `__all__` and the blocks are the public interface; the subpackages are private.
+Arrays are (..., chains, samples), CFO is in cycles per sample, and phase is in radians.
+"""
+
+import importlib
+from typing import Any
+
+from .dsp.bounds import Bounds, crlb
+from .dsp.checks import SyncWarning
+from .dsp.correction import combine, correct
+from .dsp.detection import Detections, detect
+from .dsp.estimation import estimate
+from .dsp.result import Estimate
+from .dsp.training import make_training, shape_training
+from .dsp.whitening import whiten
+from .io.formats import open_recording
+from .io.matrices import read_combiner, read_training
+from .io.reports import read_report
+from .sim.link import Link, simulate
+
+__version__ = "1.0.0"
+
+__all__ = [
+    "Bounds",
+    "Detections",
+    "Estimate",
+    "Link",
+    "SyncWarning",
+    "combine",
+    "correct",
+    "crlb",
+    "detect",
+    "estimate",
+    "make_training",
+    "open_recording",
+    "read_combiner",
+    "read_report",
+    "read_training",
+    "shape_training",
+    "simulate",
+    "whiten",
+]
+
+# Imported on first use, so that the library works without GNU Radio.
+_BLOCK_MODULES = {
+    "mimo_source": "sources",
+    "recording_source": "sources",
+    "whitener": "whitener",
+    "training_correlator": "correlator",
+    "cfo_estimator": "estimators",
+    "parameter_tagger": "estimators",
+    "corrector": "corrector",
+    "synchronizer": "synchronizer",
+    "report_sink": "sinks",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _BLOCK_MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f".blocks.{_BLOCK_MODULES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_BLOCK_MODULES, "__version__"]

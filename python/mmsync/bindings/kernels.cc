@@ -1,0 +1,173 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+// gnuradio.mmsync._kernels: shape checks around lib/, with the GIL released while it runs.
+#include <gnuradio/mmsync/correct.h>
+#include <gnuradio/mmsync/estimate.h>
+#include <gnuradio/mmsync/instruction_set.h>
+#include <gnuradio/mmsync/search.h>
+
+#include <pybind11/complex.h>
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include <optional>
+
+namespace py = pybind11;
+using namespace gr::mmsync;
+
+namespace {
+
+template <class T>
+using Dense = py::array_t<T, py::array::c_style | py::array::forcecast>;
+using Strided = py::array_t<cf32, 0>;
+using Output = py::array_t<cf32, py::array::c_style>;
+
+void require(bool condition, const char* message) {
+    if (!condition)
+        throw py::value_error(message);
+}
+
+bool is_power_of_two(Index n) {
+    return n > 0 && (n & (n - 1)) == 0;
+}
+
+Samples borrow(const Strided& array) {
+    constexpr Index item = sizeof(cf32);
+    require(array.ndim() == 2 && array.shape(0) > 0, "samples must be (chains, samples)");
+    require((array.shape(1) < 2 || array.strides(1) == item) && array.strides(0) % item == 0,
+            "each chain's samples must be contiguous");
+    return {array.data(), array.shape(0), array.shape(1), array.strides(0) / item};
+}
+
+SearchPlan make_plan(const Dense<cf64>& training, Index grid, Index first_bin, Index bins,
+                     Index piece, Index fft_size, const std::vector<Index>& band) {
+    require(training.size() > 0 && is_power_of_two(grid) && grid >= 2 * training.size(),
+            "the grid must be a power of two, at least twice the training's length");
+    require(is_power_of_two(piece) && 2 * piece <= grid && bins > 0 && bins * piece <= grid,
+            "the pieces are too long for the CFO bins");
+    require(fft_size == 0 || (is_power_of_two(fft_size) && fft_size >= std::max<Index>(grid, 64)),
+            "the bank's FFT must be a power of two that covers the grid");
+    for (Index bin : band)
+        require(bin >= 0 && bin < grid, "the band must be bins of the grid");
+    const std::vector<cf64> values(training.data(), training.data() + training.size());
+    return {values, grid, first_bin, bins, piece, fft_size, band};
+}
+
+py::tuple search_spans(const SearchPlan& plan, const Strided& array,
+                       const std::vector<Index>& firsts, Index count, float floor) {
+    const Samples samples = borrow(array);
+    std::vector<Candidate> found;
+    {
+        py::gil_scoped_release unlocked;
+        found = search(plan, samples, firsts, count, floor);
+    }
+    Dense<Index> starts(found.size()), bins(found.size());
+    Dense<double> scores(found.size());
+    for (size_t k = 0; k < found.size(); k++) {
+        starts.mutable_data()[k] = found[k].start;
+        bins.mutable_data()[k] = found[k].bin;
+        scores.mutable_data()[k] = found[k].score;
+    }
+    return py::make_tuple(starts, bins, scores);
+}
+
+Dense<double> inspect_windows(const SearchPlan& plan, const Strided& array,
+                              const Dense<Index>& starts, const Dense<double>& cfos,
+                              double max_cfo) {
+    const Samples samples = borrow(array);
+    require(starts.size() == cfos.size(), "each start needs one CFO");
+    Dense<double> table({Index(starts.size()), Index(sizeof(Inspection) / sizeof(double))});
+    auto* rows = reinterpret_cast<Inspection*>(table.mutable_data());
+    {
+        py::gil_scoped_release unlocked;
+        inspect(plan, samples, starts.data(), cfos.data(), starts.size(), max_cfo, rows);
+    }
+    return table;
+}
+
+py::tuple fit(const py::array& frames, const Dense<cf64>& training, double max_cfo, Index pad,
+              bool refine, const std::optional<Dense<double>>& near) {
+    require(frames.ndim() == 3 && frames.shape(2) == training.size() && training.size() > 1,
+            "frames must be (frames, chains, training length)");
+    require(pad > 0 && max_cfo >= 0.0, "pad must be positive, and max_cfo not negative");
+    const Index count = frames.shape(0), chains = frames.shape(1);
+    require(!near || near->size() == count, "each frame needs one CFO");
+    for (Index k = 0; near && k < count; k++)
+        require(std::abs(near->data()[k]) <= 1.0, "a CFO to start from must be within [-1, 1]");
+    const bool single = frames.dtype().is(py::dtype::of<cf32>());
+    const py::array dense =
+        single ? py::array(Dense<cf32>(frames)) : py::array(Dense<cf64>(frames));
+    Dense<double> cfo(count), energy({count, chains});
+    Dense<cf64> gain({count, chains});
+
+    FitJob job{};
+    job.single = single ? static_cast<const cf32*>(dense.data()) : nullptr;
+    job.precise = single ? nullptr : static_cast<const cf64*>(dense.data());
+    job.training = training.data();
+    job.near = near ? near->data() : nullptr;
+    job.frames = count;
+    job.chains = chains;
+    job.length = training.size();
+    job.pad = pad;
+    job.max_cfo = max_cfo;
+    job.refine = refine;
+    job.cfo = cfo.mutable_data();
+    job.gain = gain.mutable_data();
+    job.energy = energy.mutable_data();
+    {
+        py::gil_scoped_release unlocked;
+        fit_frames(job);
+    }
+    return py::make_tuple(cfo, gain, energy);
+}
+
+// Correction k holds for samples [edges[k], edges[k + 1]); `out` starts at edges[0].
+void correct_runs(const Strided& array, const std::vector<Index>& edges,
+                  const Dense<Index>& origins, const Dense<double>& cfos,
+                  const std::vector<Dense<cf64>>& weights, Output out) {
+    const Samples samples = borrow(array);
+    const Index runs = origins.size();
+    require(Index(edges.size()) == runs + 1 && cfos.size() == runs && Index(weights.size()) == runs,
+            "each run needs its edges, origin, CFO and weights");
+    require(std::is_sorted(edges.begin(), edges.end()) && edges.back() - edges[0] == out.size(),
+            "the runs must fill the output");
+    for (const Dense<cf64>& w : weights)
+        require(w.ndim() == 2 && w.shape(0) == samples.chains && w.shape(1) > 0,
+                "weights must be (chains, taps)");
+    cf32* target = out.mutable_data();
+    py::gil_scoped_release unlocked;
+    for (Index k = 0; k < runs; k++) {
+        const Correction run{edges[k],       edges[k + 1],      origins.data()[k],
+                             cfos.data()[k], weights[k].data(), weights[k].shape(1)};
+        correct(samples, run, target + (edges[k] - edges[0]));
+    }
+}
+
+// Copies each chain into its row of `out`, from column `at`.
+bool append(const std::vector<Dense<cf32>>& chains, Output out, Index at) {
+    require(out.ndim() == 2 && out.shape(0) == Index(chains.size()), "one row for each chain");
+    for (const Dense<cf32>& chain : chains)
+        require(at >= 0 && at + chain.size() <= out.shape(1), "the samples do not fit");
+    cf32* row = out.mutable_data() + at;
+    py::gil_scoped_release unlocked;
+    bool finite = true;
+    for (size_t i = 0; i < chains.size(); i++)
+        finite &= copy_finite(chains[i].data(), chains[i].size(), row + i * out.shape(1));
+    return finite;
+}
+
+} // namespace
+
+PYBIND11_MODULE(_kernels, m) {
+    py::class_<SearchPlan>(m, "SearchPlan", py::module_local())
+        .def(py::init(&make_plan))
+        .def_property_readonly("block", &search_block);
+    m.def("search", &search_spans);
+    m.def("inspect", &inspect_windows);
+    m.def("fit", &fit);
+    m.def("correct", &correct_runs, py::arg(), py::arg(), py::arg(), py::arg(), py::arg(),
+          py::arg().noconvert());
+    m.def("append", &append, py::arg(), py::arg().noconvert(), py::arg());
+    m.def("instruction_sets", &instruction_sets);
+    m.def("use_instruction_set", &use_instruction_set);
+}

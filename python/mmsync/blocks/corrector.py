@@ -1,0 +1,68 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The corrector block."""
+
+import numpy as np
+import pmt
+
+from ..dsp.checks import ComplexArray, FloatArray
+from ..dsp.combining import filter_length, ratio_weights
+from ..dsp.correction import Corrections, phase_weights
+from ..dsp.estimation import MAX_TAPS
+from .stream import StreamBlock
+from .tagged_frames import FrameCollector, Frames
+from .tags import CFO_HINT, COMBINED_SNR, WEIGHTS, Tag, combined_tags
+
+
+class corrector(StreamBlock):
+    """Removes each frame's `cfo` and `phase_est` from its tagged sample on.
+
+    combine: one output, the maximum-ratio combination at unit gain, instead of one a chain.
+    """
+
+    _dropped_keys = (CFO_HINT, WEIGHTS, COMBINED_SNR)
+
+    def __init__(self, chains: int, *, combine: bool = False) -> None:
+        super().__init__("corrector", chains, bool(combine))
+        self._context = filter_length(MAX_TAPS) // 2 if combine else 0
+
+    def _reset(self) -> None:
+        super()._reset()
+        self._collector = FrameCollector(("cfo", "phase_est"), 0)
+        self._corrections = Corrections(self.chains, self._combined)
+
+    def _advance(self, tags: list[Tag]) -> int:
+        frames = self._collector.collect(tags, self._history)
+        if frames and self._ports:
+            starts = frames.start.tolist()
+            phase = self._per_chain(frames, "phase_est", 0)
+            if self._combined:
+                weights, snr = self._combining(frames, phase)
+                taps = np.array([w.shape[1] for w in weights])
+                self._tag(starts, combined_tags(snr, frames.column("time_est", default=0), taps))
+            else:
+                weights = list(phase_weights(phase))
+                self._tag(starts, {"phase_est": np.zeros(len(starts))})
+            self._corrections.add(starts, frames.column("cfo", default=0).tolist(), weights)
+        return self._history.end
+
+    def _per_chain(self, frames: Frames, key: str, default: float) -> FloatArray:
+        return np.stack([frames.column(key, port, default) for port in range(self.chains)], axis=1)
+
+    def _combining(
+        self, frames: Frames, phase: FloatArray
+    ) -> tuple[list[ComplexArray], FloatArray]:
+        """The tagger's filters; or, on tags from elsewhere, what the public tags imply."""
+        inverse = self._per_chain(frames, "amp_est", 1)
+        chain_snr = 10 ** (self._per_chain(frames, "snr", np.nan) / 10)
+        gain = np.exp(1j * phase) / np.where(inverse > 0, inverse, np.inf)
+        over_noise = np.where(np.isnan(chain_snr), gain, chain_snr * inverse * np.exp(1j * phase))
+        weights = list(ratio_weights(gain, over_noise)[..., None])
+        for frame, tags in enumerate(frames.tags):
+            rows = [tags.get((WEIGHTS, port)) for port in range(self.chains)]
+            if all(row is not None for row in rows):
+                weights[frame] = np.array([pmt.c64vector_elements(row) for row in rows])
+        snr = frames.column(COMBINED_SNR)
+        return weights, np.where(np.isnan(snr), np.nansum(chain_snr, axis=1), snr)
+
+    def _render(self, first: int, outputs: list[ComplexArray]) -> None:
+        self._corrections.apply(self._history, first, outputs)

@@ -1,0 +1,78 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The report_sink block, and the commands' own sinks."""
+
+from collections.abc import Callable
+from typing import IO, Any
+
+import numpy as np
+import pmt
+
+from ..dsp.checks import ComplexArray, whole_number
+from ..io.files import PathLike
+from ..io.line_reports import JsonLinesWriter
+from ..io.records import Record, finish_record
+from ..io.reports import open_writer
+from .base import Block
+from .estimators import ESTIMATES
+from .tags import message_fields
+
+
+class InterleavingSink(Block):
+    """Writes the chains as one cf32 file. The stock file sink would hang on a full disk."""
+
+    def __init__(self, chains: int, file: IO[bytes]) -> None:
+        super().__init__("interleaving_sink", chains, 0)
+        self._file = file
+
+    def _work(self, inputs: list[ComplexArray], outputs: list[ComplexArray]) -> int:
+        count = min(len(chain) for chain in inputs)
+        self._file.write(np.stack([chain[:count] for chain in inputs], axis=1).astype("<c8").data)
+        self.consume_each(count)
+        return 0
+
+
+class RecordSink(Block):
+    """Hands each message on `estimates` to `deliver`, as a record."""
+
+    def __init__(self, deliver: Callable[[Record], None], name: str = "record_sink") -> None:
+        super().__init__(name, 0, 0)
+        self._deliver = deliver
+        self._port = pmt.intern(ESTIMATES)
+        self.message_port_register_in(self._port)
+        self.set_msg_handler(self._port, self._on_message)
+
+    def _on_message(self, message: Any) -> None:
+        if self.error:
+            return
+        try:
+            self._deliver(finish_record(message_fields(message)))
+        except Exception as error:
+            self._fail(error)
+
+    def stop(self) -> bool:
+        while self.nmsgs(self._port):  # those that an interrupted flowgraph left in the queue
+            self._on_message(self.delete_head_nowait(self._port))
+        return True
+
+
+class report_sink(RecordSink):
+    """Writes each record from `estimates` to a report.
+
+    path: its ending picks the format: .jsonl, .csv, .npz, .mat, or an existing .sigmf-meta to
+    annotate. "-" is JSON Lines on standard output.
+    length: the samples that each annotation covers, which should be the training's.
+    """
+
+    def __init__(self, path: PathLike = "-", *, length: int | None = None) -> None:
+        length = None if length is None else whole_number("length", length, 1)
+        writer = JsonLinesWriter(1) if path == "-" else open_writer(path, length=length)
+        super().__init__(writer.write, "report_sink")
+        self._writer = writer
+
+    def stop(self) -> bool:
+        super().stop()
+        try:
+            self._writer.flush()
+        except Exception as error:
+            self._fail(error)
+        return True

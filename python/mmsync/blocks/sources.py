@@ -1,0 +1,184 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The mimo_source and recording_source blocks, and the source that the radios share."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pmt
+
+from ..dsp.checks import ComplexArray, positive_number
+from ..io.clock import Mark
+from ..io.files import PathLike
+from ..io.formats import open_recording
+from ..io.matrices import read_training
+from ..io.radios import Chunk
+from ..io.recording import Recording
+from ..sim.link import Link, Truth
+from .base import WORK_DONE, Block, buffer_items
+from .tags import mark_tags
+
+_TRUTH = "truth"
+_PACED_CHUNK = 0.02  # seconds
+
+
+class ChunkSource(Block):
+    """Sends what `chunks(size)` yields, with its marks as UHD's tags on every port."""
+
+    def __init__(
+        self,
+        name: str,
+        chains: int,
+        chunks: Callable[[int], Iterator[Chunk]],
+        pace: float | None = None,
+    ) -> None:
+        """`pace` holds the output to so many samples a second."""
+        super().__init__(name, 0, chains)
+        self.chains, self._chunks, self._pace = chains, chunks, pace
+        self._size = buffer_items(chains) // 2
+        if pace:
+            self._size = max(min(self._size, int(pace * _PACED_CHUNK)), 1)
+        self._reset()
+
+    def _reset(self) -> None:
+        self._stream = self._chunks(self._size)
+        self._unsent = np.empty((self.chains, 0), np.complex64)
+        self._due = 0.0
+        self.samples_sent = 0
+
+    def start(self) -> bool:
+        if self.nitems_written(0) != self.samples_sent:
+            self._reset()  # run again, rather than unlocked
+        return True
+
+    def _work(self, inputs: list[ComplexArray], outputs: list[ComplexArray]) -> int:
+        if self._unsent.shape[1] == 0:
+            chunk = next(self._stream, None)
+            if chunk is None:
+                return WORK_DONE
+            self._unsent, marks = chunk
+            for mark in marks:
+                for key, value in mark_tags(mark).items():
+                    for port in range(self.chains):
+                        self.add_item_tag(port, mark.sample, pmt.intern(key), value)
+            if self._pace:
+                now = time.monotonic()
+                time.sleep(max(self._due - now, 0))
+                self._due = max(self._due, now - _PACED_CHUNK) + self._unsent.shape[1] / self._pace
+        count = min(len(outputs[0]), self._unsent.shape[1])
+        for out, chain in zip(outputs, self._unsent, strict=True):
+            out[:count] = chain[:count]
+        self._unsent = self._unsent[:, count:]
+        self.samples_sent += count
+        return count
+
+
+def _pace(realtime: bool, sample_rate: float | None) -> float | None:
+    if sample_rate is not None:
+        positive_number("the sample rate", sample_rate)
+    elif realtime:
+        raise ValueError("realtime needs a sample rate")
+    return sample_rate if realtime else None
+
+
+def recording_chunks(recording: Recording, size: int, repeat: bool = False) -> Iterator[Chunk]:
+    lap = 0
+    while lap == 0 or repeat:
+        marks = [Mark(lap, lost=-1)] if lap else []
+        marks += (replace(mark, sample=lap + mark.sample) for mark in recording.marks)
+        for samples in recording.chunks(size):
+            lap += samples.shape[1]
+            due = sum(mark.sample < lap for mark in marks)
+            yield samples, marks[:due]
+            del marks[:due]
+
+
+class recording_source(ChunkSource):
+    """Plays any recording that `open_recording` reads, with `rx_rate`, `rx_freq` and `rx_time`
+    tags from its metadata.
+
+    sample_rate: for a recording that states none. realtime: play at that rate, not at once.
+    """
+
+    def __init__(
+        self,
+        path: PathLike | Sequence[PathLike],
+        chains: int | None = None,
+        *,
+        format: str | None = None,
+        variable: str | None = None,
+        sample_rate: float | None = None,
+        repeat: bool = False,
+        realtime: bool = False,
+    ) -> None:
+        self.recording = recording = open_recording(
+            path, chains=chains, format=format, variable=variable
+        )
+        pace = _pace(realtime, recording.sample_rate or sample_rate)
+        if sample_rate and not recording.sample_rate:
+            recording.marks.insert(0, Mark(0, sample_rate))
+        super().__init__(
+            "recording_source",
+            recording.chains,
+            lambda size: recording_chunks(recording, size, repeat),
+            pace,
+        )
+
+
+class mimo_source(ChunkSource):
+    """A simulated hybrid mmWave link; the other keywords are those of `Link`.
+
+    Each frame's true values go out on `truth`, and as `true_cfo`, `true_phase`, `true_amplitude`
+    and `true_snr` tags. `training` and `combiner` are what a receiver needs.
+    """
+
+    def __init__(
+        self,
+        *,
+        sample_rate: float | None = None,
+        carrier: float | None = None,
+        realtime: bool = False,
+        **options: Any,
+    ) -> None:
+        if "training" in options:
+            options["training"] = read_training(options["training"])
+        self._link = Link(**options)
+        self.training, self.combiner = self._link.training, self._link.combiner
+        self._mark = Mark(0, sample_rate, carrier and positive_number("the carrier", carrier))
+        pace = _pace(realtime, sample_rate)
+        super().__init__("mimo_source", self._link.settings.chains, self._simulate, pace)
+        self._open_message_port(_TRUTH)
+
+    def set_snr_db(self, snr_db: float) -> None:
+        self._link.retune(snr_db=snr_db)
+
+    def set_cfo(self, cfo: float | None) -> None:
+        """Cycles per sample from the next frame on; None draws a new one for each frame."""
+        self._link.retune(cfo=cfo)
+
+    def _simulate(self, size: int) -> Iterator[Chunk]:
+        self._link = Link(**vars(self._link.settings))
+        marks = [self._mark]
+        while True:
+            samples, truths = self._link.read(size)
+            if samples.shape[1] == 0:
+                return
+            if truths:
+                self._announce(truths)
+            yield samples, marks
+            marks = []
+
+    def _announce(self, truths: list[Truth]) -> None:
+        names = [name for name in vars(truths[0]) if name != "payload"]
+        columns = {name: np.array([getattr(truth, name) for truth in truths]) for name in names}
+        self._handle.publish(_TRUTH, len(truths), columns)
+        for chain in range(self.chains):
+            tags = {
+                "true_cfo": columns["cfo"],
+                "true_phase": columns["phase"][:, chain],
+                "true_amplitude": columns["amplitude"][:, chain],
+                "true_snr": 10 * np.log10(columns["chain_snr"][:, chain]),
+            }
+            self._handle.add_tags(chain, columns["start"].tolist(), tags)

@@ -1,0 +1,105 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The readable report: a row for each frame, and a summary."""
+
+import math
+from array import array
+
+import numpy as np
+
+from ..io.line_reports import Lines, Writer
+from ..io.records import Record
+from .console import clear_progress
+
+_CHAINS_IN_A_ROW = 4
+_ROW = "{:>11} {:>6} {:>25}{:>14} {:>5}  {:<10}{}\n".format
+_CHAIN_ROW = "{:>6} {:>9} {:>26} {:>11}\n".format
+
+
+def with_error(value: float, error: float) -> str:
+    """The value to as many places as its error bar deserves."""
+    places = min(max(1 - math.floor(math.log10(error)), 0), 9) if error > 0 else 6
+    return f"{value:+.{places}f} ± {error:.{places}f}"
+
+
+def snr_text(snr: float, error: float) -> str:
+    """An unbiased SNR can fall below zero, where decibels have no meaning."""
+    if snr <= error:
+        return "in the noise"
+    return f"{10 * math.log10(snr):.2f} ± {10 / math.log(10) * error / snr:.2f}"
+
+
+def _decibels(ratio: float) -> str:
+    return f"{10 * math.log10(ratio):.1f}" if ratio > 0 else "-"
+
+
+class TableWriter(Writer):
+    def __init__(self, target: int) -> None:
+        self._lines = Lines(target)
+        self._section: tuple[str, bool] | None = None
+        self._begin()
+
+    def _begin(self) -> None:
+        self._cfos = array("d")
+        self._snr_sum, self._turn_sum = np.zeros(1), np.zeros(1, complex)
+
+    def write(self, record: Record) -> None:
+        clear_progress()
+        section = record.get("recording", ""), "cfo_hz" in record
+        if section != self._section:
+            self.flush()
+            self._lines.write(self._heading(record, first=self._section is None))
+            self._section = section
+        cfo, cfo_std = (
+            (record["cfo_hz"], record["cfo_std_hz"])
+            if section[1]
+            else (record["cfo"], record["cfo_std"])
+        )
+        phases = np.array(record["phase"])
+        self._cfos.append(cfo)
+        self._snr_sum = self._snr_sum + record["chain_snr_unbiased"]
+        self._turn_sum = self._turn_sum + np.exp(1j * (phases - phases[0]))
+        noise = "correlated" if record["noise_correlated"] else record["noise"]
+        shown = "".join(f"{phase:+7.2f}" for phase in phases[:_CHAINS_IN_A_ROW])
+        self._lines.write(
+            _ROW(
+                record["start"],
+                f"{record['score']:.3f}",
+                with_error(cfo, cfo_std) + ("!" if record["cfo_clipped"] else " "),
+                snr_text(record["snr_unbiased"], record["snr_std"]),
+                record["taps"],
+                noise,
+                shown + (" ..." if len(phases) > _CHAINS_IN_A_ROW else ""),
+            )
+        )
+
+    def _heading(self, record: Record, first: bool) -> str:
+        title = "" if first else "\n"
+        if name := record.get("recording"):
+            printable = "".join(c if c.isprintable() else "?" for c in name)
+            rate = f", {record['cfo_hz'] / record['cfo']:.9g} S/s" if record.get("cfo_hz") else ""
+            title += f"{printable}: {len(record['phase'])} chain(s){rate}\n"
+        cfo = "CFO (Hz) " if "cfo_hz" in record else "CFO (cycles/sample) "
+        return title + _ROW("start", "score", cfo, "SNR (dB)", "taps", "noise", "  phase (rad)")
+
+    def flush(self) -> None:
+        """Sums up the rows since the last heading."""
+        if not self._cfos or self._section is None:
+            return
+        frames, cfos = len(self._cfos), np.array(self._cfos)
+        snr, turn = self._snr_sum / frames, self._turn_sum / frames
+        unit = "Hz" if self._section[1] else "cycles/sample"
+        text = (
+            f"\n{frames} frame(s). CFO: median {np.median(cfos):+.5g} {unit}, from "
+            f"{cfos.min():+.5g} to {cfos.max():+.5g}. Mean SNR: {_decibels(snr.mean())} dB.\n"
+        )
+        if len(snr) > 1:
+            text += _CHAIN_ROW("chain", "SNR (dB)", "phase from chain 0 (rad)", "steadiness")
+            for chain, (level, mean) in enumerate(zip(snr, turn, strict=True)):
+                angle, steadiness = f"{np.angle(mean):+.3f}", f"{abs(mean):.2f}"
+                text += _CHAIN_ROW(chain, _decibels(level), angle, steadiness)
+        self._begin()
+        self._lines.write(
+            text
+            + "SNR is bias-corrected, and is that of the fit: distortion and any departure from\n"
+            "the training count as noise. ± is one standard deviation.\n"
+        )

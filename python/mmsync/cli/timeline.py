@@ -1,0 +1,93 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""--plot: CFO, SNR and inter-chain phase over time, with error bars."""
+
+import math
+from array import array
+from pathlib import Path
+
+import numpy as np
+
+from ..dsp.checks import FloatArray
+from ..io.line_reports import Writer
+from ..io.records import Record
+from .figures import new_figure, save_figure
+
+_MOST_CHAINS = 10  # as many as there are colours
+_MOST_FRAMES = 4096
+
+
+class TimelineWriter(Writer):
+    """Keeps every frame of a short run, and evenly spaced ones of a long run."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._rows: list[array[float]] = []
+        self._seen, self._stride = 0, 1
+        self._title = ""
+
+    def write(self, record: Record) -> None:
+        self._title = record.get("recording", "")
+        self._seen += 1
+        if (self._seen - 1) % self._stride:
+            return
+        scalars = ("start", "time", "cfo", "cfo_std", "cfo_hz", "cfo_std_hz")
+        row = array("d", [record.get(name, math.nan) for name in scalars])
+        for name in ("chain_snr", "chain_snr_std", "phase", "amplitude_std", "amplitude"):
+            row.extend(record[name][:_MOST_CHAINS])
+        self._rows.append(row)
+        if len(self._rows) > _MOST_FRAMES:
+            self._rows, self._stride = self._rows[::2], 2 * self._stride
+
+    def flush(self) -> None:
+        if not self._rows:
+            return
+        table = np.array(self._rows).T
+        start, time, cfo, cfo_std, cfo_hz, cfo_std_hz = table[:6]
+        snr, snr_std, phase, amplitude_std, amplitude = np.split(table[6:], 5)
+        figure = new_figure(9, 8 if len(snr) > 1 else 5.5)
+        axes = figure.subplots(3 if len(snr) > 1 else 2, sharex=True)
+        timed = np.isfinite(time).all()
+        x = 1e3 * (time - time[0]) if timed else start
+
+        def draw(panel: int, y: FloatArray, error: FloatArray, chain: int | None = None) -> None:
+            style = (
+                {"color": "k"}
+                if chain is None
+                else {"color": f"C{chain}", "label": f"chain {chain}"}
+            )
+            size = 4 if len(x) < 200 else 1.5
+            axes[panel].errorbar(
+                x, y, error, fmt="o", markersize=size, elinewidth=size / 4, **style
+            )
+
+        in_hz = np.isfinite(cfo_hz).all()
+        draw(0, *((cfo_hz, cfo_std_hz) if in_hz else (cfo, cfo_std)))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # The CFO's error turns all chains alike, so it drops out of a phase difference.
+            own_phase_std = amplitude_std / amplitude
+            for chain in range(len(snr)):
+                draw(
+                    1,
+                    10 * np.log10(snr[chain]),
+                    10 / np.log(10) * snr_std[chain] / snr[chain],
+                    chain,
+                )
+                if chain:
+                    error = np.minimum(np.hypot(own_phase_std[chain], own_phase_std[0]), np.pi)
+                    draw(2, np.angle(np.exp(1j * (phase[chain] - phase[0]))), error, chain)
+
+        labels = (
+            "CFO (Hz)" if in_hz else "CFO (cycles/sample)",
+            "SNR (dB)",
+            "phase from chain 0 (rad)",
+        )
+        for panel, label in zip(axes, labels, strict=False):
+            panel.set_ylabel(label)
+            panel.grid(alpha=0.3)
+        if len(snr) > 1:
+            axes[1].legend(loc="center left", bbox_to_anchor=(1, 0.5))
+        axes[-1].set_xlabel("time from the first frame (ms)" if timed else "sample")
+        shown = f", 1 in {self._stride} shown" if self._stride > 1 else ""
+        title = f"{Path(self._title).name} ({self._seen} frames{shown}; bars are ±1σ)"
+        figure.suptitle(title.strip(), parse_math=False)
+        save_figure(figure, self._path)

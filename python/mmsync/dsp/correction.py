@@ -1,0 +1,87 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Removing the estimated CFO and phase from samples, and combining the chains."""
+
+from bisect import bisect_right
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _kernels
+from .checks import ComplexArray
+from .history import History
+from .result import Estimate
+from .whitening import whiten
+
+
+def phase_weights(phase: ComplexArray) -> ComplexArray:
+    """(..., chains, 1): turns each chain back by its phase, and keeps its amplitude."""
+    return np.exp(-1j * phase)[..., None]
+
+
+class Corrections:
+    """Applies each frame's correction from its first sample up to the next frame.
+
+    Before any frame, chains pass unchanged; combined, the first chain does.
+    """
+
+    def __init__(self, chains: int, combined: bool) -> None:
+        self._combined = combined
+        self._starts, self._cfos = [0], [0.0]
+        self._weights = [np.eye(chains, 1, dtype=complex) if combined else np.ones((chains, 1))]
+
+    def add(self, starts: list[int], cfos: list[float], weights: list[ComplexArray]) -> None:
+        self._starts += starts
+        self._cfos += cfos
+        self._weights += weights
+
+    def apply(self, history: History, first: int, outputs: list[ComplexArray]) -> None:
+        """Fills the outputs from sample `first` on, and forgets the frames before it."""
+        past = bisect_right(self._starts, first) - 1
+        del self._starts[:past], self._cfos[:past], self._weights[:past]
+        if not outputs:
+            return
+        stop = first + len(outputs[0])
+        runs = bisect_right(self._starts, stop - 1)
+        origins = [start - history.origin for start in self._starts[:runs]]
+        edges = [first - history.origin, *origins[1:], stop - history.origin]
+        cfos, weights = self._cfos[:runs], self._weights[:runs]
+        if self._combined:
+            _kernels.correct(history.samples, edges, origins, cfos, weights, outputs[0])
+            return
+        for i, out in enumerate(outputs):
+            own = [frame_weights[i : i + 1] for frame_weights in weights]
+            _kernels.correct(history.samples[i : i + 1], edges, origins, cfos, own, out)
+
+
+def _derotated(r: ArrayLike, estimate: Estimate, combiner: ArrayLike | None) -> ComplexArray:
+    y = whiten(r, combiner)
+    if y.shape[:-1] != estimate.phase.shape:
+        raise ValueError(
+            f"the estimate is for {estimate.phase.shape} chains, but r has shape {y.shape}"
+        )
+    cycles = np.asarray(estimate.cfo)[..., None, None] * np.arange(y.shape[-1])
+    return y * np.exp(-2j * np.pi * cycles)
+
+
+def filter_and_sum(y: ComplexArray, weights: ComplexArray) -> ComplexArray:
+    """Sum over chains i and taps m of weights[i, m] y[i, n + m - (taps - 1) // 2]."""
+    taps = weights.shape[-1]
+    padded = np.pad(y, [(0, 0)] * (y.ndim - 1) + [((taps - 1) // 2, taps // 2)])
+    windows = np.lib.stride_tricks.sliding_window_view(padded, taps, axis=-1)
+    return np.einsum("...inm,...im->...n", windows, weights)
+
+
+def correct(r: ArrayLike, estimate: Estimate, *, combiner: ArrayLike | None = None) -> ComplexArray:
+    """The whitened chains without their CFO and phase, (..., chains, samples).
+
+    r starts at the first training sample, and may run on into the payload.
+    """
+    return _derotated(r, estimate, combiner) * phase_weights(estimate.phase)
+
+
+def combine(r: ArrayLike, estimate: Estimate, *, combiner: ArrayLike | None = None) -> ComplexArray:
+    """The sent signal at unit gain, (..., samples), from r as `correct` takes it.
+
+    With one tap this is maximum-ratio combining; with more it also aligns and equalises.
+    """
+    return filter_and_sum(_derotated(r, estimate, combiner), estimate.weights)

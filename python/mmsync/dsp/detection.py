@@ -1,0 +1,160 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Finding a training in a stream."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .ambiguity import ambiguity_warning
+from .checks import (
+    FloatArray,
+    IntArray,
+    cfo_range,
+    chain_count,
+    chains_by_samples,
+    positive_number,
+    real_number,
+    warn,
+    whole_number,
+)
+from .history import History
+from .peaks import least_spacing
+from .search import Inspections, Search
+from .timing import Everywhere, Known, Locked, lock_reach
+from .training import Training, unit_training
+
+# A peak is only the skirt of a burst beyond max_cfo if that burst scores this many times more.
+_SKIRT_RATIO = 2.0
+
+
+@dataclass(frozen=True)
+class Detections:
+    """One entry for each frame, in order of start."""
+
+    start: IntArray  # the first training sample, from 0
+    cfo: FloatArray  # cycles per sample
+    score: FloatArray  # 0 to 1
+    timing: FloatArray  # samples after `start`, within [-1, 1]
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+
+class Detector:
+    """Finds the frames in a History as it grows, and counts the bursts it had to leave out."""
+
+    def __init__(
+        self,
+        training: Training,
+        chains: int,
+        *,
+        max_cfo: float = 0.5,
+        pfa: float = 1e-8,
+        min_score: float = 0.0,
+        period: float | None = None,
+        start: int | None = None,
+    ) -> None:
+        t = unit_training(training)
+        chains = chain_count(chains)
+        self.length = len(t)
+        self.timing_known = start is not None
+        self._left_out = {"cut": 0, "damaged": 0, "beyond": 0}
+        max_cfo = cfo_range(max_cfo)
+        pfa = real_number("pfa", positive_number("pfa", pfa), 1e-100, 0.1)
+        if period is not None:
+            period = real_number("period (samples)", period, self.length, 2**48)
+
+        self._policy: Everywhere | Locked | Known
+        width = 2 * lock_reach(period or 0) + 1
+        if start is not None:
+            start = whole_number("start", start, 0, 2**60)
+            self._searches = [Search(t, chains, max_cfo, 0.1, span=1)]
+            self._policy = Known(self._searches[0], start, period)
+        elif period is None or period < least_spacing(self.length) + 2 * width:
+            # Frames that follow each other so closely leave nothing to skip.
+            self._searches = [Search(t, chains, max_cfo, pfa)]
+            self._policy = Everywhere(self._searches[0])
+        else:
+            # Fewer windows are tried, so each may take more of the false alarms.
+            window_pfa = min(pfa * period / width, max(pfa, 1e-4))
+            wide, narrow = (
+                Search(t, chains, max_cfo, pfa),
+                Search(t, chains, max_cfo, window_pfa, width),
+            )
+            self._searches = [wide, narrow]
+            self._policy = Locked(wide, narrow, period)
+        self.set_min_score(min_score)
+        if start is None and (message := ambiguity_warning(t, max_cfo)):
+            warn(message)
+
+    def set_min_score(self, min_score: float) -> None:
+        for search in self._searches:
+            search.min_score = real_number("min_score", min_score, 0, 1)
+
+    @property
+    def settled(self) -> int:
+        """No frame still to come starts before this sample, and none needs an earlier one."""
+        return self._policy.settled
+
+    def advance(self, history: History) -> Detections:
+        starts, rows = self._policy.advance(history)
+        seen = Inspections(*rows.T)
+        keep = np.ones(len(starts), bool)
+        if len(starts):
+            faults = {
+                "cut": (starts < 0) | (starts + self.length > history.end),
+                "damaged": ~history.intact(starts, self.length),
+                "beyond": (seen.anywhere > _SKIRT_RATIO * seen.score) & (not self.timing_known),
+            }
+            for name, faulty in faults.items():
+                self._left_out[name] += np.count_nonzero(faulty & keep)
+                keep &= ~faulty
+        return Detections(starts[keep], seen.cfo[keep], seen.score[keep], seen.timing[keep])
+
+    def notes(self, history: History) -> list[str]:
+        """What the user should hear once the stream has ended."""
+        counted = [
+            (history.bad_samples, "NaN or infinite sample(s) were read as zero"),
+            (
+                self._left_out["damaged"],
+                "frame(s) were dropped: their training had NaN, infinite or lost samples",
+            ),
+            (self._left_out["cut"], "burst(s) were dropped: the stream's start or end cuts them"),
+            (self._left_out["beyond"], "burst(s) were dropped: their CFO is beyond max_cfo"),
+        ]
+        return [f"{count} {text}" for count, text in counted if count]
+
+
+def detect(
+    samples: ArrayLike,
+    training: Training,
+    *,
+    max_cfo: float = 0.5,
+    pfa: float = 1e-8,
+    min_score: float = 0.0,
+    period: float | None = None,
+    start: int | None = None,
+) -> Detections:
+    """Every burst of `training` in `samples`, (chains, samples), whitened or not.
+
+    `pfa` is false alarms per input sample. With `period`, only the places where a frame is due
+    are searched once one is found. With `start`, the timing is known and nothing is searched.
+    """
+    stream = chains_by_samples("samples", samples)
+    if stream.ndim != 2:
+        raise ValueError(f"samples must be one stream, (chains, samples), not {stream.shape}")
+    detector = Detector(
+        training,
+        len(stream),
+        max_cfo=max_cfo,
+        pfa=pfa,
+        min_score=min_score,
+        period=period,
+        start=start,
+    )
+    history = History.of(stream)
+    found = detector.advance(history)
+    for note in detector.notes(history):
+        warn(note)
+    return found

@@ -1,0 +1,81 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""From the windows that passed the screen to one peak for each burst."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from .checks import FloatArray, IntArray
+from .history import History
+from .search import Candidates, Inspections, Search
+
+Peaks = tuple[IntArray, FloatArray]  # starts, and their rows from Search.inspect
+
+NO_CANDIDATES = Candidates(np.empty(0, np.int64), np.empty(0), np.empty(0))
+NO_PEAKS: Peaks = np.empty(0, np.int64), np.empty((0, len(Inspections._fields)))
+
+
+def least_spacing(length: int) -> int:
+    """Frames closer than this are one burst. The slack lets multipath shift back-to-back ones."""
+    return length - min(length // 16, 8)
+
+
+def take(candidates: Candidates, which: slice | IntArray) -> Candidates:
+    return Candidates(*(column[which] for column in candidates))
+
+
+def join_peaks(parts: list[Peaks]) -> Peaks:
+    """All the peaks, in order of start."""
+    starts = np.concatenate([starts for starts, _ in parts])
+    order = starts.argsort()
+    return starts[order], np.concatenate([rows for _, rows in parts])[order]
+
+
+def group_peaks(
+    search: Search, history: History, candidates: Candidates, edges: IntArray, spacing: int
+) -> Peaks:
+    """The peaks of each group of candidates; group k is [edges[k], edges[k + 1])."""
+    sizes = np.diff(edges)
+    alone = take(candidates, edges[:-1][sizes == 1])
+    rows = search.inspect(history, alone.start, alone.cfo)
+    real = search.is_significant(Inspections(*rows.T))
+    parts = [(alone.start[real], rows[real])]
+    if len(rows) < len(sizes):
+        for first, stop in pairwise(edges.tolist()):
+            if stop - first > 1:
+                group = take(candidates, slice(first, stop))
+                parts.append(strongest_first(search, history, group, spacing))
+    return join_peaks(parts)
+
+
+def strongest_first(search: Search, history: History, group: Candidates, spacing: int) -> Peaks:
+    """Accepts the best window, drops those that overlap it, and repeats.
+
+    Only accepted windows drop others, so a strong burst's side peaks cannot hide a weak
+    neighbour. Windows compete on their refined scores, since the grid's scalloping exceeds the
+    differences along a Zadoff-Chu ridge; each is refined only if it could still win.
+    """
+    standing = group.score / search.screen_share  # a ceiling until refined, and -1 once dropped
+    rows: dict[int, FloatArray] = {}
+    accepted = []
+
+    def around(k: int, reach: int) -> slice:
+        return slice(
+            *group.start.searchsorted([group.start[k] - reach + 1, group.start[k] + reach])
+        )
+
+    while standing[k := int(standing.argmax())] >= 0:
+        if k in rows:
+            accepted.append(k)
+            standing[around(k, spacing)] = -1
+            continue
+        row = search.inspect(history, group.start[k : k + 1], group.cfo[k : k + 1])[0]
+        seen = Inspections(*row)
+        if search.is_significant(seen):
+            rows[k], standing[k] = row, seen.score
+        else:
+            # Weaker windows with nearly the same samples have the same colour, and would fail too.
+            nearby = around(k, search.length // 8 + 1 if seen.colour > 1 else 1)
+            standing[nearby][group.score[nearby] <= group.score[k]] = -1
+    accepted.sort()
+    return (group.start[accepted], np.array([rows[k] for k in accepted])) if accepted else NO_PEAKS

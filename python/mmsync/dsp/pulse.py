@@ -1,0 +1,29 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Root-raised-cosine pulse shaping."""
+
+import numpy as np
+
+from .checks import ComplexArray, FloatArray, real_number, whole_number
+
+HALF_SPAN = 12  # symbols kept on each side of the pulse's peak
+MAX_SPS = 1024
+
+
+def root_raised_cosine(sps: int, rolloff: float) -> FloatArray:
+    """The pulse, centred, with an energy of `sps` so that shaping keeps the mean power."""
+    sps = whole_number("sps", sps, 2, MAX_SPS)
+    rolloff = real_number("rolloff", rolloff, 0, 1)
+    t = np.arange(-HALF_SPAN * sps, HALF_SPAN * sps + 1) / sps
+    # As three sincs, the pulse has none of the usual formula's removable singularities.
+    pulse = (1 - rolloff) * np.sinc((1 - rolloff) * t) + rolloff * (
+        np.sinc(rolloff * t + 0.25) * np.cos(np.pi * (t + 0.25))
+        + np.sinc(rolloff * t - 0.25) * np.cos(np.pi * (t - 0.25))
+    )
+    return pulse * np.sqrt(sps / np.sum(pulse**2))
+
+
+def shape_symbols(symbols: ComplexArray, sps: int, rolloff: float) -> ComplexArray:
+    """The whole waveform; the first symbol peaks at sample HALF_SPAN * sps."""
+    from scipy.signal import upfirdn  # slow to import, and seldom needed
+
+    return upfirdn(root_raised_cosine(sps, rolloff), symbols, up=int(sps))

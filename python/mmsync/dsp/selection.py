@@ -1,0 +1,115 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Choosing taps and noise model: the simplest that no likelihood-ratio test rejects.
+
+Each statistic carries Bartlett's small-sample correction, and is Gamma distributed when the
+simpler model holds.
+"""
+
+import numpy as np
+from scipy import special
+
+from .checks import BoolArray, ComplexArray, FloatArray, IntArray
+from .taps import (
+    Noise,
+    TapBasis,
+    delayed_copies,
+    derotate,
+    diagonal,
+    energy_of,
+    hermitian,
+    residual_floor,
+    residual_scatter,
+)
+
+LADDER = (1, 3, 5, 7, 9, 13, 17, 25, 33, 49, 65, 97, 129)
+_LARGEST_BASIS = 2**23  # entries
+_TAPS_LEVEL = 2e-3  # chance of wrongly rejecting a tap count, shared by its tests
+_NOISE_LEVEL = 1e-3  # of each of the two noise tests
+
+
+def can_correlate(freedom: float, chains: int) -> bool:
+    """Whether so many residual samples pin down a whole covariance matrix."""
+    return chains > 1 and freedom >= 2 * chains + 2
+
+
+class TapChooser:
+    """Compares nested tap counts on the rows that the widest of them leaves."""
+
+    def __init__(self, training: ComplexArray, chains: int) -> None:
+        length = len(training)
+        widest = min(length // 4 + 1, max(_LARGEST_BASIS // length, 3))
+        self.ladder = np.array([taps for taps in LADDER if taps <= widest])
+        self._rows, copies = delayed_copies(training, int(self.ladder[-1]))
+        self._basis, ranks = _nested_basis(copies)
+        self._ranks = ranks[self.ladder - 1]
+        self._chains = chains
+        # Entry [simple, rich] of each table concerns the test of one against the other.
+        self._extra = np.maximum(self._ranks - self._ranks[:, None], 0)
+        rivals = np.maximum(np.count_nonzero(self._extra, axis=1, keepdims=True), 1)
+        critical = special.gammainccinv(np.maximum(self._extra, 1) * chains, _TAPS_LEVEL / rivals)
+        self._critical = np.where(self._extra > 0, critical, np.inf)
+
+    def choose(self, frames: ComplexArray, cfo: FloatArray, correlated: BoolArray) -> IntArray:
+        still = derotate(frames, cfo, self._rows)
+        fitted = still @ self._basis.conj()
+        energy = energy_of(still)
+        explained = np.cumsum(np.insert(np.abs(fitted) ** 2, 0, 0, axis=-1), axis=-1)
+        residual = np.maximum(energy[..., None] - explained[..., self._ranks], 0)
+        misfit = np.log(residual + residual_floor(energy)[..., None]).sum(axis=1)
+
+        freedom = still.shape[-1] - self._ranks
+        jointly = correlated & can_correlate(freedom[-1], self._chains)
+        if jointly.any():
+            scatter = still[jointly] @ hermitian(still[jointly])
+            for step, rank in enumerate(self._ranks):
+                left_over = residual_scatter(scatter, fitted[jointly, :, :rank])
+                misfit[jointly, step] = np.linalg.slogdet(left_over)[1]
+
+        dimensions = np.where(jointly, self._chains, 1)[:, None, None]
+        scale = freedom + (self._extra - dimensions) / 2
+        rejected = scale * (misfit[:, :, None] - misfit[:, None, :]) > self._critical
+        return self.ladder[rejected.any(axis=2).argmin(axis=1)]
+
+
+def _nested_basis(copies: ComplexArray) -> tuple[ComplexArray, IntArray]:
+    """Orthonormal columns, from the centre tap outwards, and the rank after each tap."""
+    taps = copies.shape[1]
+    order = np.argsort(np.abs(np.arange(taps) - taps // 2), kind="stable")
+    basis = np.zeros((taps, len(copies)), complex)
+    ranks = np.zeros(taps, np.int64)
+    rank = 0
+    for step, column in enumerate(order):
+        new = copies[:, column]
+        for _ in range(2):  # once is not orthogonal enough for an oversampled training
+            new = new - (basis[:rank] @ new.conj()).conj() @ basis[:rank]
+        if (norm := np.linalg.norm(new)) > 1e-5 * np.sqrt(len(copies)):
+            basis[rank] = new / norm
+            rank += 1
+        ranks[step] = rank
+    return basis[:rank].T, ranks
+
+
+def choose_noise(frames: ComplexArray, cfo: FloatArray, basis: TapBasis) -> IntArray:
+    """A `Noise` value for each frame, from what these taps leave over."""
+    chains = frames.shape[1]
+    choice = np.full(len(frames), int(Noise.COMMON))
+    if chains == 1:
+        return choice
+    still = derotate(frames, cfo, basis.rows)
+    residual = residual_scatter(still @ hermitian(still), basis.project(still))
+    freedom = still.shape[-1] - len(basis.singular)
+    log_product = np.log(diagonal(residual)).sum(axis=1)
+
+    inequality = chains * np.log(diagonal(residual).mean(axis=1)) - log_product
+    scale = freedom / (1 + (chains + 1) / (6 * chains * freedom))
+    critical = special.gammainccinv((chains - 1) / 2, _NOISE_LEVEL)
+    choice[scale * inequality > critical] = Noise.PER_CHAIN
+
+    if can_correlate(freedom, chains):
+        dependence = log_product - np.linalg.slogdet(residual)[1]
+        # The statistic's exact mean sets its scale, which stays right with many chains.
+        mean = np.sum(special.digamma(freedom) - special.digamma(freedom - np.arange(chains)))
+        shape = chains * (chains - 1) / 2
+        critical = special.gammainccinv(shape, _NOISE_LEVEL)
+        choice[shape / mean * dependence > critical] = Noise.CORRELATED
+    return choice

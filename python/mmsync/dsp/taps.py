@@ -1,0 +1,140 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Least squares on delayed copies of the training, and the CFO that fits them best."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from .checks import ComplexArray, FloatArray
+
+_RANK_TOLERANCE = 1e-5  # relative singular value; float32 trainings carry nothing much weaker
+_RESIDUAL_FLOOR = 1e-13  # of the mean chain energy: what double precision can resolve
+_LOADING = 1e-9
+
+
+class Noise(IntEnum):
+    COMMON = 0
+    PER_CHAIN = 1
+    CORRELATED = 2
+
+
+def hermitian(matrices: ComplexArray) -> ComplexArray:
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def diagonal(matrices: ComplexArray) -> FloatArray:
+    return np.diagonal(matrices, axis1=-2, axis2=-1).real
+
+
+def energy_of(rows: ComplexArray) -> FloatArray:
+    parts = np.ascontiguousarray(rows, np.complex128).view(np.float64)
+    return np.einsum("...n,...n->...", parts, parts)
+
+
+def residual_floor(energy: FloatArray) -> FloatArray:
+    """(..., 1). Keeps noiseless and dead chains finite; SNR then reads about 130 dB."""
+    return _RESIDUAL_FLOOR * energy.mean(axis=-1, keepdims=True) + 1e-150
+
+
+def residual_scatter(scatter: ComplexArray, fitted: ComplexArray) -> ComplexArray:
+    """Sum of e e^H from the sum of y y^H and the fit's coordinates; always invertible."""
+    residual: ComplexArray = scatter - fitted @ hermitian(fitted)
+    loading = _LOADING * np.abs(diagonal(residual)) + residual_floor(diagonal(scatter))
+    return residual + loading[..., None] * np.eye(scatter.shape[-1])
+
+
+def noise_weights(residual: ComplexArray, noise: Noise) -> ComplexArray:
+    """The inverse of the residual's scatter, (frames, chains, chains), as the model sees it."""
+    if noise is Noise.CORRELATED:
+        return np.linalg.inv(residual)
+    power = diagonal(residual)
+    if noise is Noise.COMMON:
+        power = power.mean(axis=-1, keepdims=True)
+    return np.eye(residual.shape[-1]) / power[..., None]
+
+
+def derotate(frames: ComplexArray, cfo: FloatArray, rows: slice) -> ComplexArray:
+    """Some rows of (frames, chains, N), with each frame's CFO taken out."""
+    n = np.arange(frames.shape[-1])[rows]
+    return frames[..., rows] * np.exp(-2j * np.pi * cfo[:, None] * n)[:, None]
+
+
+def delayed_copies(training: ComplexArray, taps: int) -> tuple[slice, ComplexArray]:
+    """The rows at which every tap sees only the training, and the copies as columns.
+
+    Column k is the training delayed by k - (taps - 1) // 2 samples.
+    """
+    rows = slice(taps // 2, len(training) - (taps - 1) // 2)
+    return rows, np.lib.stride_tricks.sliding_window_view(training, taps)[:, ::-1]
+
+
+@dataclass(frozen=True)
+class TapBasis:
+    """The copies' singular value decomposition, without the directions that they do not span."""
+
+    taps: int
+    rows: slice
+    left: ComplexArray  # (rows, rank)
+    singular: FloatArray  # (rank)
+    right: ComplexArray  # (rank, taps)
+
+    @classmethod
+    def of(cls, training: ComplexArray, taps: int) -> "TapBasis":
+        rows, copies = delayed_copies(training, taps)
+        left, singular, right = np.linalg.svd(copies, full_matrices=False)
+        kept = singular > _RANK_TOLERANCE * singular[0]
+        return cls(taps, rows, left[:, kept], singular[kept], right[kept])
+
+    def project(self, rows: ComplexArray) -> ComplexArray:
+        return rows @ self.left.conj()
+
+
+def coarse_cfo(
+    frames: ComplexArray, basis: TapBasis, max_cfo: float
+) -> tuple[FloatArray, FloatArray]:
+    """The grid CFO at which the taps fit the most energy, and that energy."""
+    from scipy import fft  # slow to import, and streams never need it
+
+    size = fft.next_fast_len(4 * frames.shape[-1])
+    rows = frames[..., basis.rows]
+    power = np.zeros((len(frames), size))
+    for column in basis.left.T:
+        power += (np.abs(fft.fft(rows * column.conj(), size)) ** 2).sum(axis=1)
+    grid = fft.fftfreq(size)
+    power[:, np.abs(grid) > max_cfo] = -1
+    return grid[power.argmax(axis=1)], power.max(axis=1)
+
+
+def refine_cfo(
+    frames: ComplexArray, cfo: FloatArray, basis: TapBasis, noise: Noise, max_cfo: float
+) -> FloatArray:
+    """Newton's method on the fitted energy, with the noise estimated anew at each step."""
+    length = frames.shape[-1]
+    offset = np.arange(len(basis.left))[:, None] - (len(basis.left) - 1) / 2
+    moments = np.hstack([basis.left.conj() * offset**order for order in range(3)])
+    rows = frames[..., basis.rows]
+    scatter = rows @ hermitian(rows)
+    limit = max_cfo if max_cfo < 0.5 else np.inf
+    largest_step = 0.25 / length
+    cfo = cfo.copy()
+    moving = np.arange(len(frames))
+    for _ in range(12):
+        still = derotate(frames[moving], cfo[moving], basis.rows)
+        zeroth, first, second = np.split(still @ moments, 3, axis=-1)
+        weights = noise_weights(residual_scatter(scatter[moving], zeroth), noise)
+        weighted = (weights @ zeroth).conj()
+        slope = (weighted * first).imag.sum(axis=(1, 2))
+        curvature = ((weights @ first).conj() * first - weighted * second).real.sum(axis=(1, 2))
+        step = slope / (2 * np.pi * np.maximum(-curvature, 1e-100))
+        before = cfo[moving]
+        cfo[moving] = np.clip(before + np.clip(step, -largest_step, largest_step), -limit, limit)
+        moving = moving[np.abs(cfo[moving] - before) * length > 1e-7]
+        if len(moving) == 0:
+            break
+    return wrap_cfo(cfo)
+
+
+def wrap_cfo(cfo: FloatArray) -> FloatArray:
+    """Into [-0.5, 0.5)."""
+    return cfo - np.floor(cfo + 0.5)

@@ -1,0 +1,57 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Undoing the colour that a combiner gives to the antennas' noise."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _kernels
+from .checks import ComplexArray, chain_count, chains_by_samples, numeric_array
+
+# Past this, whitening would turn the rounding error of 32-bit samples into noise.
+_MAX_CONDITION = 1e6
+
+
+def colouring_matrix(combiner: ArrayLike, chains: int | None = None) -> ComplexArray:
+    """D^H, the lower Cholesky factor of W^H W. `combiner` is W, (antennas, chains)."""
+    w = numeric_array("the combiner", combiner)
+    if w.ndim == 1 and chains in (None, 1):
+        w = w[:, None]
+    if w.ndim != 2 or w.size == 0:
+        raise ValueError(f"the combiner must be antennas by chains, but its shape is {w.shape}")
+    if w.shape[0] < w.shape[1] or chains not in (None, w.shape[1]):
+        wanted = "no fewer antennas than chains" if chains is None else f"{chains} chains"
+        hint = "; is it transposed?" if chains in (None, w.shape[0]) else ""
+        raise ValueError(
+            f"the combiner must be antennas by chains, with {wanted}, but its shape is "
+            f"{w.shape}{hint}"
+        )
+    chain_count(w.shape[1])
+    if not np.isfinite(w).all():
+        raise ValueError("the combiner holds NaN or infinite values")
+    # QR gives the same factor without squaring the condition number.
+    upper = np.asarray(np.linalg.qr(w.astype(np.complex128), mode="r"))
+    norms = np.linalg.norm(upper, axis=0)
+    if not norms.all() or np.linalg.cond(upper / norms) > _MAX_CONDITION:
+        raise ValueError("the combiner is singular: a column is zero or a mix of the others")
+    return upper.conj().T * np.exp(1j * np.angle(np.diag(upper)))
+
+
+def whitening_matrix(combiner: ArrayLike, chains: int | None = None) -> ComplexArray:
+    """D^-H, (chains, chains)."""
+    return np.tril(np.linalg.inv(colouring_matrix(combiner, chains)))
+
+
+def whiten(r: ArrayLike, combiner: ArrayLike | None) -> ComplexArray:
+    """y = D^-H r, for r of shape (..., chains, samples). With no combiner, r itself."""
+    samples = chains_by_samples("r", r)
+    if combiner is None:
+        return samples
+    return whitening_matrix(combiner, samples.shape[-2]) @ samples
+
+
+def mix_stream(matrix: ComplexArray, samples: ComplexArray) -> ComplexArray:
+    """matrix @ samples in complex64. Unlike BLAS, it rounds alike however a stream is cut."""
+    mixed = np.empty((len(matrix), samples.shape[1]), np.complex64)
+    for row, out in zip(matrix, mixed, strict=True):
+        _kernels.correct(samples, [0, len(out)], [0], [0.0], [row[:, None]], out)
+    return mixed

@@ -1,0 +1,141 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Reports that are one array for each field: .npz and .mat."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..dsp.result import centre_slice
+from .files import replacing
+from .line_reports import JsonLinesWriter, Writer, read_json_lines
+from .records import FLAG_FIELDS, FORMAT_VERSION, TEXT_FIELDS, WHOLE_FIELDS, Record
+
+
+class SpooledWriter(Writer):
+    """For formats that are written whole. Until then the records stand in a JSON Lines file
+    beside the report, which costs no memory and outlives a crash or a full disk."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._spool_path = path.with_name(path.name + ".partial.jsonl")
+        self._spool: JsonLinesWriter | None = JsonLinesWriter(self._spool_path)
+
+    def write(self, record: Record) -> None:
+        if self._spool is None:
+            self._spool = JsonLinesWriter(self._spool_path)
+            for earlier in self.reopen():
+                self._spool.write(earlier)
+        self._spool.write(record)
+
+    def flush(self) -> None:
+        if self._spool is None:
+            return
+        try:
+            self.save(self._spool_path)
+        except OSError as error:
+            cause = f"{error.strerror}; the records are in {self._spool_path}"
+            raise OSError(error.errno, cause, str(self.path)) from None
+        self._spool.close()
+        self._spool = None
+        self._spool_path.unlink()
+
+    def save(self, spool: Path) -> None:
+        raise NotImplementedError
+
+    def reopen(self) -> Iterable[Record]:
+        """The records that the next `save` would otherwise lose."""
+        return ()
+
+
+def _as_array(name: str, value: Any) -> NDArray[Any]:
+    if name == "response":
+        return np.array(value, float).view(complex)[..., 0]
+    plain = name in TEXT_FIELDS + WHOLE_FIELDS + FLAG_FIELDS
+    return np.array(value) if plain else np.array(value, float)
+
+
+def _to_arrays(spool: Path) -> dict[str, Any]:
+    """Frames come first. Absent values are NaN, and `response` is centred among zeros."""
+    layout: dict[str, tuple[tuple[int, ...], np.dtype[Any]]] = {"start": ((), np.dtype(np.int64))}
+    count = 0
+    for record in read_json_lines(spool):
+        count += 1
+        for name, value in record.items():
+            if name not in layout or isinstance(value, list | str):
+                array = _as_array(name, value)
+                shape, dtype = layout.get(name, (array.shape, array.dtype))
+                layout[name] = (
+                    tuple(map(max, shape, array.shape)),
+                    np.result_type(dtype, array.dtype),
+                )
+    arrays: dict[str, Any] = {
+        name: np.full((count, *shape), np.nan)
+        if dtype.kind == "f"
+        else np.zeros((count, *shape), dtype)
+        for name, (shape, dtype) in layout.items()
+    }
+    for frame, record in enumerate(read_json_lines(spool)):
+        for name, value in record.items():
+            if name == "response":
+                taps = centre_slice(arrays[name].shape[-1], len(value[0]))
+                arrays[name][frame, : len(value), taps] = _as_array(name, value)
+            elif isinstance(value, list):
+                arrays[name][frame, : len(value)] = _as_array(name, value)
+            elif value is not None:
+                arrays[name][frame] = value
+    return arrays | {"format_version": FORMAT_VERSION}
+
+
+class ArrayWriter(SpooledWriter):
+    def save(self, spool: Path) -> None:
+        arrays = _to_arrays(spool)
+        with replacing(self.path) as file:
+            if self.path.suffix.lower() == ".npz":
+                np.savez(file, **arrays)
+                return
+            from scipy.io import savemat
+
+            # Cell arrays, since MATLAB pads the rows of a character matrix with spaces.
+            cells = {name: arrays[name].astype(object) for name in TEXT_FIELDS if name in arrays}
+            savemat(file, arrays | cells, oned_as="column")
+
+    def reopen(self) -> Iterable[Record]:
+        return read_arrays(self.path)
+
+
+def _load_matlab(path: Path) -> dict[str, Any]:
+    from scipy.io import loadmat
+
+    arrays = {name: value for name, value in loadmat(path).items() if not name.startswith("__")}
+    for name in TEXT_FIELDS:
+        if name in arrays:
+            arrays[name] = np.array(["".join(cell) for cell in arrays[name].ravel()])
+    return arrays
+
+
+def read_arrays(path: Path) -> Iterator[Record]:
+    if path.suffix.lower() == ".npz":
+        with np.load(path, allow_pickle=False) as file:
+            arrays = dict(file)
+    else:
+        arrays = _load_matlab(path)
+    version = int(arrays.pop("format_version").item())
+    for frame in range(arrays["start"].size):
+        row = {name: np.ravel(column[frame]) for name, column in arrays.items()}
+        chains = np.count_nonzero(~np.isnan(row["amplitude"])) if "amplitude" in row else None
+        record: Record = {"format_version": version}
+        for name, values in row.items():
+            if name == "response":
+                padded = values.reshape(len(row["amplitude"]), -1)
+                taps = padded[:chains, centre_slice(padded.shape[1], int(row["taps"][0]))]
+                record[name] = np.stack([taps.real, taps.imag], axis=-1).tolist()
+            elif name.startswith(("amplitude", "phase", "chain_")):
+                record[name] = values[:chains].tolist()
+            elif name in FLAG_FIELDS:
+                record[name] = bool(values[0])
+            elif values[0] == values[0] and values.item() != "":
+                record[name] = values.item()
+        yield record

@@ -1,0 +1,83 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Sample rate, carrier and time along a stream."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..dsp.checks import FloatArray, IntArray, positive_number
+
+
+@dataclass(frozen=True)
+class Mark:
+    """What a radio or a recording says at one sample; None leaves that item as it was."""
+
+    sample: int
+    rate: float | None = None
+    carrier: float | None = None
+    time: tuple[int, float] | None = None  # whole seconds and a fraction, as in rx_time
+    lost: int = 0  # samples missing just before this one; -1 if no one knows how many
+
+
+class Clock:
+    """Follows the marks. A rate or carrier given here overrides theirs."""
+
+    def __init__(self, rate: float | None = None, carrier: float | None = None) -> None:
+        self.set_rate(rate)
+        self.set_carrier(carrier)
+        self.restart()
+
+    def restart(self) -> None:
+        # Rows of (sample, rate, carrier, seconds, fraction). Time counts from 0 until one is given.
+        self._epochs = [(0, math.nan, math.nan, 0, 0.0)]
+        self._timed = False
+
+    def set_rate(self, rate: float | None) -> None:
+        self._rate = None if rate is None else positive_number("the sample rate", rate)
+
+    def set_carrier(self, carrier: float | None) -> None:
+        self._carrier = None if carrier is None else positive_number("the carrier", carrier)
+
+    def mark(self, mark: Mark) -> bool:
+        """Takes marks in order of sample. Returns whether the stream breaks at this one."""
+        sample, rate, carrier, seconds, fraction = self._epochs[-1]
+        pace = self._rate or rate
+        if elapsed := mark.sample - sample + max(mark.lost, 0):
+            fraction += elapsed / pace
+        broken = mark.lost != 0
+        if mark.lost < 0:
+            fraction = math.nan
+        if mark.time is not None:
+            slip = (mark.time[0] - seconds + mark.time[1] - fraction) * pace
+            broken |= self._timed and not abs(slip) < 0.5
+            seconds, fraction = mark.time
+            self._timed = True
+        for old, new in ((rate, mark.rate), (carrier, mark.carrier)):
+            broken |= new is not None and not math.isnan(old) and new != old
+        carrier = carrier if mark.carrier is None else mark.carrier
+        self._epochs.append((mark.sample, mark.rate or rate, carrier, seconds, fraction))
+        return broken
+
+    def forget_before(self, sample: int) -> None:
+        while len(self._epochs) > 1 and self._epochs[1][0] <= sample:
+            del self._epochs[0]
+
+    def columns(
+        self, start: IntArray, cfo: FloatArray, cfo_std: FloatArray
+    ) -> dict[str, FloatArray]:
+        """The report fields that some of these frames have; NaN where one does not."""
+        epochs = np.array(self._epochs)
+        sample, rate, carrier, seconds, fraction = epochs[
+            epochs[:, 0].searchsorted(start, side="right") - 1
+        ].T
+        rate, carrier = self._rate or rate, self._carrier or carrier
+        fraction = fraction + (start - sample) / rate
+        known = {
+            "cfo_hz": cfo * rate,
+            "cfo_std_hz": cfo_std * rate,
+            "cfo_ppm": 1e6 * cfo * rate / np.where(np.greater(carrier, 0), carrier, np.nan),
+            "time": seconds + fraction,
+            "time_fraction": fraction % 1,
+        }
+        return {name: column for name, column in known.items() if not np.isnan(column).all()}

@@ -1,0 +1,168 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Reports that are written a record at a time: JSON Lines and CSV."""
+
+import csv
+import io
+import json
+import os
+import re
+import stat
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from ..dsp.checks import warn
+from .files import decode_text
+from .records import CLOCK_FIELDS, FLAG_FIELDS, TEXT_FIELDS, WHOLE_FIELDS, Record, to_json
+
+# A spreadsheet runs a cell that starts with one of these; an apostrophe in front makes it text.
+_FORMULA = re.compile(r"\s*[=+\-@]|['\t\r\n]")
+
+
+class Lines:
+    """Unbuffered output on which a failed write leaves no half line."""
+
+    def __init__(self, target: Path | int) -> None:
+        """`target` is a file to create, or a descriptor that stays open."""
+        self._file = io.FileIO(target, "w", closefd=not isinstance(target, int))
+        self._name = "standard output" if isinstance(target, int) else str(target)
+
+    def write(self, text: str) -> None:
+        data, written = text.encode(errors="backslashreplace"), 0
+        try:
+            while written < len(data):
+                written += os.write(self._file.fileno(), data[written:])
+        except OSError as error:
+            if written and stat.S_ISREG(os.fstat(self._file.fileno()).st_mode):
+                self._file.truncate(self._file.seek(-written, os.SEEK_CUR))
+            raise OSError(error.errno, error.strerror, self._name) from None
+
+    def close(self) -> None:
+        self._file.close()
+
+
+class Writer:
+    """Takes records. After `flush` the report is whole, and more may still follow."""
+
+    def write(self, record: Record) -> None:
+        raise NotImplementedError
+
+    def flush(self) -> None:
+        return
+
+    def close(self) -> None:
+        self.flush()
+
+
+class JsonLinesWriter(Writer):
+    def __init__(self, target: Path | int) -> None:
+        self._lines = Lines(target)
+
+    def write(self, record: Record) -> None:
+        self._lines.write(to_json(record) + "\n")
+
+    def close(self) -> None:
+        self._lines.close()
+
+
+def _flatten(record: Record) -> dict[str, Any]:
+    cells: dict[str, Any] = {}
+    for name, value in record.items():
+        if name == "response":
+            cells[name] = json.dumps(value, separators=(",", ":"))
+        elif isinstance(value, list):
+            cells |= {f"{name}_{chain}": item for chain, item in enumerate(value)}
+        elif isinstance(value, str):
+            cells[name] = "'" + value if _FORMULA.match(value) else value
+        else:
+            cells[name] = int(value) if isinstance(value, bool) else value
+    return cells
+
+
+class CsvWriter(JsonLinesWriter):
+    """The first record sets the columns, with room for `chains` chains if later ones have more."""
+
+    def __init__(self, target: Path | int, chains: int = 0) -> None:
+        super().__init__(target)
+        self._chains = chains
+        self._columns: list[str] = []
+
+    def write(self, record: Record) -> None:
+        text = io.StringIO()
+        header = not self._columns
+        if header:
+            widest = {
+                name: [0] * max(len(value), self._chains) if isinstance(value, list) else value
+                for name, value in record.items()
+            }
+            self._columns = list(_flatten(widest) | dict.fromkeys(CLOCK_FIELDS))
+        rows = csv.DictWriter(text, self._columns, quoting=csv.QUOTE_NONNUMERIC)
+        if header:
+            text.write(",".join(self._columns) + "\r\n")
+        rows.writerow(_flatten(record))
+        self._lines.write(text.getvalue())
+
+
+def read_json_lines(path: Path) -> Iterator[Record]:
+    with path.open("rb") as file:
+        plain = file.read(2) == b'{"'
+        file.seek(0)
+        lines: Any = file if plain else io.StringIO(decode_text(file.read()), newline=None)
+        for number, line in enumerate(lines, 1):
+            if not line.strip():
+                continue
+            try:
+                record = json.loads(line)
+            except ValueError as error:
+                if line[-1:] in ("\n", b"\n"):
+                    raise ValueError(f"line {number} is not JSON ({error})") from None
+                warn(f"{path} is cut off; its unfinished line {number} is left out")
+                return
+            if not isinstance(record, dict):
+                raise ValueError(f"line {number} is not a record")
+            yield record
+
+
+def _cell_value(name: str, cell: str, decimal_comma: bool) -> Any:
+    if name in TEXT_FIELDS:
+        return cell.strip() if name == "noise" else cell.removeprefix("'")
+    if name == "response":
+        return json.loads(cell)
+    if name in FLAG_FIELDS:
+        return {"1": True, "true": True, "0": False, "false": False}[cell.strip().lower()]
+    number = cell.replace(",", ".") if decimal_comma else cell
+    return int(number) if name in WHOLE_FIELDS else float(number)
+
+
+def read_csv(path: Path) -> Iterator[Record]:
+    """Also as a spreadsheet saves the report again."""
+    text = decode_text(path.read_bytes())
+    start = re.search(r"^(?=.*\bformat_version\b)", text.replace("\r", "\n"), re.M | re.I)
+    if not start:
+        raise ValueError("it has no header with a format_version column")
+    skipped, text = len(text[: start.start()].splitlines()), text[start.start() :]
+    delimiter = max(",;\t|", key=text.splitlines()[0].count)
+    csv.field_size_limit(max(csv.field_size_limit(), len(text)))
+    rows = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    names = [name.strip().lower() for name in next(rows)]
+    for row in rows:
+        if not any(cell.strip() for cell in row):
+            continue
+        line = skipped + rows.line_num
+        record: Record = {}
+        for name, cell in zip(names, row, strict=False):
+            if not name or not cell.strip():
+                continue
+            try:
+                value = _cell_value(name, cell, delimiter != ",")
+            except (ValueError, KeyError):
+                raise ValueError(f"line {line}: {name} cannot be {cell[:40]!r}") from None
+            if chain := re.fullmatch(r"(.+)_(\d+)", name):
+                values = record.setdefault(chain[1], [])
+                values += [None] * (int(chain[2]) + 1 - len(values))
+                values[int(chain[2])] = value
+            else:
+                record[name] = value
+        if any(name not in CLOCK_FIELDS for name in names[len(row) :] if name):
+            raise ValueError(f"line {line} has {len(row)} cells, and the header {len(names)}")
+        yield record

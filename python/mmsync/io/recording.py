@@ -1,0 +1,67 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""A recording of any format, as the rest of the package sees it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from ..dsp.checks import ComplexArray, chain_count, warn, whole_number
+from .clock import Mark
+
+
+@dataclass
+class Recording:
+    """`chunks(size)` yields complex64 (chains, size) from the start; the last may be shorter."""
+
+    chains: int
+    length: int
+    chunks: Callable[[int], Iterator[ComplexArray]]
+    files: list[Path]
+    marks: list[Mark] = field(default_factory=list)
+    description: str = ""
+    datatype: str = ""  # SigMF's name for it, if the samples are one plain file
+    metadata: Path | None = None  # its .sigmf-meta file
+
+    def __post_init__(self) -> None:
+        chain_count(self.chains)
+        if self.length == 0:
+            raise ValueError(f"{self.files[0]} holds no whole sample of {self.chains} chain(s)")
+
+    @property
+    def sample_rate(self) -> float | None:
+        return next((mark.rate for mark in self.marks if mark.rate), None)
+
+    @property
+    def carrier(self) -> float | None:
+        return next((mark.carrier for mark in self.marks if mark.carrier), None)
+
+    def read(self, count: int | None = None) -> ComplexArray:
+        """The first `count` samples or all of them, (chains, samples), in memory."""
+        size = self.length if count is None else min(whole_number("count", count, 1), self.length)
+        return next(self.chunks(size))
+
+
+def stack(parts: list[Recording]) -> Recording:
+    """Recordings made side by side, as the chains of one."""
+    if len(parts) == 1:
+        return parts[0]
+    rates = {part.sample_rate for part in parts} - {None}
+    if len(rates) > 1:
+        raise ValueError(f"the chains' files differ in sample rate: {sorted(map(str, rates))}")
+    length = min(part.length for part in parts)
+    if any(part.length != length for part in parts):
+        warn(f"the chains' files differ in length; reading the first {length} samples of each")
+    began = {mark.time for part in parts for mark in part.marks if mark.sample == 0} - {None}
+    if len(began) > 1:
+        warn("the chains' files give different start times; reading them as simultaneous")
+
+    def chunks(size: int) -> Iterator[ComplexArray]:
+        for pieces in zip(*(part.chunks(size) for part in parts), strict=False):
+            shortest = min(piece.shape[1] for piece in pieces)
+            yield np.concatenate([piece[:, :shortest] for piece in pieces])
+
+    files = [file for part in parts for file in part.files]
+    chains = sum(part.chains for part in parts)
+    return Recording(chains, length, chunks, files, parts[0].marks, parts[0].description)

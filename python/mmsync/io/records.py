@@ -1,0 +1,75 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""A report's record: its fields, and how they are made from a batch of frames."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from ..dsp.checks import FloatArray, IntArray
+from ..dsp.result import Estimate, centre_slice
+from .clock import Clock
+
+FORMAT_VERSION = 1
+
+Record = dict[str, Any]  # as one line of JSON holds it
+Columns = dict[str, Any]  # each field for many frames
+
+CLOCK_FIELDS = ("cfo_hz", "cfo_std_hz", "cfo_ppm", "time", "time_fraction")
+TEXT_FIELDS = ("noise", "recording", "description")
+WHOLE_FIELDS = ("format_version", "start", "taps")
+FLAG_FIELDS = ("cfo_clipped", "noise_correlated")
+
+
+def record_columns(
+    start: IntArray, timing: FloatArray, score: FloatArray, estimate: Estimate, clock: Clock
+) -> Columns:
+    columns: Columns = {
+        "format_version": np.full(len(start), FORMAT_VERSION),
+        "start": start,
+        "timing": timing,
+        "score": score,
+        **clock.columns(start, estimate.cfo, estimate.cfo_std),
+        **vars(estimate),
+    }
+    del columns["weights"]
+    columns["noise"] = estimate.noise.tolist()
+    columns["response"] = trimmed(estimate.response, estimate.taps)
+    return columns
+
+
+def trimmed(padded: FloatArray, lengths: IntArray) -> list[FloatArray]:
+    """Each frame's own (chains, length) from a centred, padded batch."""
+    width = padded.shape[-1]
+    if (lengths == width).all():
+        return list(padded)
+    return [row[:, centre_slice(width, n)] for row, n in zip(padded, lengths.tolist(), strict=True)]
+
+
+def finish_record(message: Record) -> Record:
+    """Drops a message's unknown values, and unfolds `response` to (chains, taps, [re, im])."""
+    record = {
+        name: value
+        for name, value in message.items()
+        if not (name in CLOCK_FIELDS and math.isnan(value))
+    }
+    if "response" in record:
+        pairs = [[tap.real, tap.imag] for tap in record["response"]]
+        taps = record["taps"]
+        record["response"] = [pairs[first : first + taps] for first in range(0, len(pairs), taps)]
+    return {"format_version": FORMAT_VERSION} | record
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def to_json(record: Record) -> str:
+    """One line of strict JSON, with null for NaN and infinity."""
+    try:
+        return json.dumps(record, allow_nan=False)
+    except ValueError:
+        return json.dumps({name: _finite(value) for name, value in record.items()}, allow_nan=False)

@@ -1,0 +1,67 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Opening a report by its file name, to write or to read."""
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from .array_reports import ArrayWriter, read_arrays
+from .files import PathLike, existing_file, reading
+from .line_reports import CsvWriter, JsonLinesWriter, Writer, read_csv, read_json_lines
+from .recording import Recording
+from .records import FORMAT_VERSION, Record
+from .sigmf_input import META
+from .sigmf_output import AnnotationWriter, read_annotations
+
+_READERS: dict[str, Callable[[Path], Iterable[Record]]] = {
+    ".jsonl": read_json_lines,
+    ".ndjson": read_json_lines,
+    ".json": read_json_lines,
+    ".csv": read_csv,
+    ".npz": read_arrays,
+    ".mat": read_arrays,
+    META: read_annotations,
+}
+
+
+def report_format(path: Path) -> str:
+    if path.is_char_device() or path.is_fifo():
+        return path.suffix if path.suffix == ".csv" else ".jsonl"
+    if path.suffix.lower() not in _READERS:
+        raise ValueError(f"{path}: a report's name must end in one of {', '.join(_READERS)}")
+    return path.suffix.lower()
+
+
+def open_writer(
+    name: PathLike,
+    *,
+    length: int | None = None,
+    chains: int = 0,
+    recording: Recording | None = None,
+    rate: float | None = None,
+    carrier: float | None = None,
+) -> Writer:
+    """The keywords describe the training and the stream, for the formats that need to know."""
+    path = Path(name).expanduser()
+    extension = report_format(path)
+    if extension == META:
+        return AnnotationWriter(path, length, recording, rate, carrier)
+    if extension in (".npz", ".mat"):
+        return ArrayWriter(path)
+    return CsvWriter(path, chains) if extension == ".csv" else JsonLinesWriter(path)
+
+
+def read_report(name: PathLike) -> list[Record]:
+    """The records of a report in any format, each as its line of JSON would hold it."""
+    path = Path(name).expanduser()
+    reader = _READERS[report_format(path)]
+    if path.is_file() and path.stat().st_size == 0:
+        return []
+    existing_file(path)
+    with reading(path, "a report"):
+        records = list(reader(path))
+        for number, record in enumerate(records, 1):
+            if "format_version" not in record:
+                raise ValueError(f"record {number} has no format_version")
+            if record["format_version"] > FORMAT_VERSION:
+                raise ValueError(f"its format, {record['format_version']}, needs a newer gr-mmsync")
+    return records

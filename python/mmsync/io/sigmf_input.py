@@ -1,0 +1,217 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""SigMF recordings, collections and archives, streamed.
+
+The sigmf package maps a whole dataset into memory, so only its metadata classes are used.
+"""
+
+import json
+import math
+import posixpath
+import re
+import tarfile
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import datetime, timezone
+from pathlib import Path
+from typing import IO, Any
+
+from ..dsp.checks import chain_count, positive_number, real_number, whole_number
+from .clock import Mark
+from .files import decode_text, existing_file, reading
+from .raw import component_type, interleaved, sigmf_datatype
+from .recording import Recording, stack
+
+META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
+ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
+
+
+class _Folder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def file(self, name: str) -> Path:
+        return self.path / name
+
+    def size(self, name: str) -> int:
+        return existing_file(self.path / name).stat().st_size
+
+    @contextmanager
+    def open(self, name: str) -> Iterator[IO[bytes]]:
+        with existing_file(self.path / name).open("rb") as file:
+            yield file
+
+
+class _Archive(_Folder):
+    """Members are read in place; nothing is unpacked to the disk."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self._zipped = path.suffix.lower() == ".zip"
+        with reading(path, "a SigMF archive"):
+            if self._zipped:
+                with zipfile.ZipFile(path) as zipped:
+                    self.sizes = {item.filename: item.file_size for item in zipped.infolist()}
+            else:
+                with tarfile.open(path) as tar:
+                    self.sizes = {item.name: item.size for item in tar if item.isfile()}
+
+    def file(self, name: str) -> Path:
+        return self.path
+
+    def size(self, name: str) -> int:
+        if name not in self.sizes:
+            raise ValueError(f"{self.path} lacks {name}")
+        return self.sizes[name]
+
+    @contextmanager
+    def open(self, name: str) -> Iterator[IO[bytes]]:
+        self.size(name)
+        if self._zipped:
+            with zipfile.ZipFile(self.path) as zipped, zipped.open(name) as member:
+                yield member
+        else:
+            with tarfile.open(self.path) as tar:
+                file = tar.extractfile(name)
+                assert file
+                yield file
+
+    def named(self, ending: str) -> list[str]:
+        # macOS adds a "._" twin of every file.
+        visible = (name for name in self.sizes if not posixpath.basename(name).startswith("._"))
+        return sorted(name for name in visible if name.endswith(ending))
+
+
+def parse_metadata(data: bytes, path: Path, section: str = "global") -> dict[str, Any]:
+    with reading(path, "SigMF metadata"):
+        document = json.loads(decode_text(data))
+        if not isinstance(document, dict) or not isinstance(document.get(section), dict):
+            raise ValueError(f'it has no "{section}" object')
+    return document
+
+
+def _parse_time(text: Any) -> tuple[int, float]:
+    match = re.fullmatch(r"(.{19})([.,]\d+)?([Zz]|[+-]\d\d:\d\d)?", str(text).strip())
+    try:
+        assert match
+        moment = datetime.fromisoformat(match[1] + (match[3] or "").upper().replace("Z", "+00:00"))
+    except (AssertionError, ValueError):
+        raise ValueError(f"core:datetime is {text!r}, not like 2025-01-31T12:00:00.5Z") from None
+    seconds = moment.replace(tzinfo=moment.tzinfo or timezone.utc).timestamp()
+    return max(math.floor(seconds), 0), float("0." + (match[2] or ".0")[1:])
+
+
+def first_index(document: dict[str, Any]) -> int:
+    """The number that the metadata gives to the dataset's first sample."""
+    offset = whole_number("core:offset", document["global"].get("core:offset", 0), 0)
+    starts = [capture.get("core:sample_start", 0) for capture in document.get("captures") or []]
+    # The specification counts from core:offset, but some writers count from 0 regardless.
+    return offset if all(isinstance(s, int | float) and s >= offset for s in starts) else 0
+
+
+def _layout(
+    document: dict[str, Any], size: int, frame: int
+) -> tuple[list[tuple[int, int]], list[Mark]]:
+    """Where the samples lie in a dataset of `size` bytes, and the captures' marks."""
+    info, captures = document["global"], document.get("captures") or [{}]
+    if not isinstance(captures, list) or not all(isinstance(item, dict) for item in captures):
+        raise ValueError('"captures" must be a list of objects')
+    rate = info.get("core:sample_rate")
+    rate = None if rate is None else positive_number("core:sample_rate", rate)
+    end = size - whole_number("core:trailing_bytes", info.get("core:trailing_bytes", 0), 0, size)
+    origin = first_index(document)
+    runs, marks = [], [Mark(0, rate)]
+    position = sample = skipped = 0
+    for number, capture in enumerate(captures):
+        stated = whole_number("core:sample_start", capture.get("core:sample_start", origin), 0)
+        if stated - origin < sample:
+            raise ValueError("the captures are not in order of core:sample_start")
+        run = (stated - origin - sample) * frame
+        runs.append((position, max(min(run, end - position), 0)))
+        position += run + whole_number("core:header_bytes", capture.get("core:header_bytes", 0), 0)
+        sample = stated - origin
+
+        index = capture.get("core:global_index", stated + skipped)
+        gap = whole_number("core:global_index", index, 0) - stated - skipped
+        skipped += gap
+        carrier, time = capture.get("core:frequency"), capture.get("core:datetime")
+        carrier = None if carrier is None else real_number("core:frequency", carrier)
+        lost = max(gap, -1) if number else 0
+        marks.append(Mark(sample, None, carrier, _parse_time(time) if time else None, lost))
+    runs.append((position, max(end - position, 0)))
+    return [run for run in runs if run[1]] or [(0, 0)], marks
+
+
+def _open_pair(store: _Folder, name: str) -> Recording:
+    with store.open(name) as file:
+        document = parse_metadata(file.read(), store.file(name))
+    info = document["global"]
+    dataset = name.removesuffix(META) + DATA
+    if info.get("core:dataset"):
+        dataset = posixpath.join(posixpath.dirname(name), str(info["core:dataset"]))
+    with reading(store.file(name), "SigMF metadata"):
+        if info.get("core:metadata_only"):
+            raise ValueError("it is core:metadata_only, and has no samples")
+        if "core:datatype" not in info:
+            raise ValueError("core:datatype is missing")
+        datatype = sigmf_datatype(str(info["core:datatype"]).strip())
+        component, chains = component_type(datatype), chain_count(info.get("core:num_channels", 1))
+        runs, marks = _layout(document, store.size(dataset), 2 * component.itemsize * chains)
+    recording = interleaved(
+        store.file(dataset), lambda: store.open(dataset), runs, component, chains
+    )
+    recording.marks = marks
+    recording.description = str(info.get("core:description") or "")
+    if not isinstance(store, _Archive):
+        recording.files.append(store.file(name))
+        recording.datatype, recording.metadata = datatype, store.file(name)
+    return recording
+
+
+def _open_collection(store: _Folder, name: str) -> Recording:
+    with store.open(name) as file:
+        collection = parse_metadata(file.read(), store.file(name), "collection")["collection"]
+    with reading(store.file(name), "a SigMF collection"):
+        streams = collection.get("core:streams")
+        if not streams or not isinstance(streams, list):
+            raise ValueError("core:streams lists no recording")
+        names = [str(item["name"] if isinstance(item, dict) else item[0]) for item in streams]
+    parts = []
+    for stream in names:
+        member = posixpath.join(posixpath.dirname(name), stream.removesuffix(META) + META)
+        if isinstance(store, _Archive) and member not in store.sizes:
+            # In an archive, each recording may sit in a folder of its own.
+            member = next(iter(store.named("/" + posixpath.basename(member))), member)
+        parts.append(_open_pair(store, member))
+    recording = stack(parts)
+    recording.files.append(store.file(name))
+    return recording
+
+
+def sigmf_path(path: Path) -> Path | None:
+    """The file that describes this recording, if it is SigMF; `path` may be the bare name."""
+    if path.name.lower().endswith((META, COLLECTION, *ARCHIVES)):
+        return path
+    if path.suffix == DATA:
+        return path.with_suffix(META)
+    beside = (Path(f"{path}{ending}") for ending in (META, COLLECTION, *ARCHIVES))
+    return None if path.is_file() else next((file for file in beside if file.exists()), None)
+
+
+def open_sigmf(path: Path, variable: str | None) -> Recording:
+    """`variable` picks one recording from an archive of several."""
+    existing_file(path)
+    if not path.name.lower().endswith(ARCHIVES):
+        opener = _open_collection if path.suffix == COLLECTION else _open_pair
+        return opener(_Folder(path.parent), path.name)
+    archive = _Archive(path)
+    if (collections := archive.named(COLLECTION)) and not variable:
+        return _open_collection(archive, collections[0])
+    members = {posixpath.basename(name).removesuffix(META): name for name in archive.named(META)}
+    if not members:
+        raise ValueError(f"{path} holds no SigMF recording")
+    if variable not in members and (variable or len(members) > 1):
+        raise ValueError(
+            f"{path} holds the recordings {', '.join(members)}; pick one with --variable"
+        )
+    return _open_pair(archive, members[variable or next(iter(members))])

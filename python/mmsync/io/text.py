@@ -1,0 +1,187 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Numbers in text, as MATLAB, NumPy and spreadsheets write them."""
+
+import csv
+import re
+import unicodedata
+from dataclasses import dataclass
+from itertools import zip_longest
+
+import numpy as np
+
+from ..dsp.checks import ComplexArray
+
+_REAL = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
+_NUMBER = re.compile(rf"[+-]?{_REAL}|(?:[+-]?{_REAL}(?=[+-]))?[+-]?(?:{_REAL})?[ij]")
+# The spaces inside "1 - 2i" and "1. -2.j" belong to one number.
+_INNER_SPACE = re.compile(r"(?<=[\d.]) *([+-]) *(?=(?:[\d.,]+(?:e[+-]?\d+)?\*?)?[ij]\b)", re.I)
+_MATLAB_COLUMNS = re.compile(r"columns? \d+(?: (?:through|to|and) \d+)?:?", re.I)
+_MATLAB_SCALE = re.compile(rf"({_REAL}) \*")
+_BRACKETED = re.compile(r"\s*(?:[\w.]+\s*=\s*)?(?:[\w.]+\()?(\[.*\])[^\[\]\n]*\s*", re.S)
+_NOT_A_VALUE = re.compile(r"[+-]?(nan|inf|infinity)\w?|#\S*|n/?a|null|none", re.I)
+_DELIMITERS = (";", "\t", "|", ",", " ")
+
+Line = tuple[int, str]  # numbered from 1
+
+
+@dataclass(frozen=True)
+class Table:
+    values: ComplexArray  # (rows, columns)
+    names: list[str]  # the header's cell over each column, or none
+    written_complex: bool  # whether any number had an i or j
+
+
+def _number(cell: str, decimal_comma: bool) -> complex | None:
+    text = _INNER_SPACE.sub(r"\1", cell.strip("'() ").lower()).replace("+-", "-").replace("*", "")
+    text = text.replace(",", ".") if decimal_comma else text
+    return complex(text.replace("i", "j")) if _NUMBER.fullmatch(text) else None
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        return [cell.strip('"') for cell in _INNER_SPACE.sub(r"\1", line).split()]
+    row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return [cell.strip() for cell in row]
+
+
+def _values(cells: list[str], delimiter: str) -> list[complex | None]:
+    # Between commas, only a quoted cell can hold one.
+    return [_number(cell, delimiter != "," or "," in cell) for cell in cells if cell]
+
+
+def _is_data(cells: list[str], delimiter: str) -> bool:
+    values = _values(cells, delimiter)
+    # A lone "i" or "j" is more often a header than a number.
+    return None not in values and any(character.isdigit() for cell in cells for character in cell)
+
+
+def _delimiter(lines: list[Line]) -> str:
+    """The one that makes numbers of the most lines."""
+    sample = [text for _, text in lines[-200:]]
+    present = [d for d in _DELIMITERS if d == " " or any(d in text for text in sample)]
+    return max(present, key=lambda d: sum(_is_data(_cells(text, d), d) for text in sample))
+
+
+def _split_header(
+    rows: list[tuple[int, list[str]]], delimiter: str
+) -> tuple[list[str], list[tuple[int, list[str]]]]:
+    """The header's cells and the rows of data. A damaged first row must not pass for a title."""
+    first = next((k for k, (_, cells) in enumerate(rows) if _is_data(cells, delimiter)), None)
+    if first is None:
+        number, cells = rows[-1]
+        raise ValueError(
+            f"no line holds only numbers; line {number} is {delimiter.join(cells)[:60]!r}"
+        )
+    width = sum(map(bool, rows[first][1]))
+    for k, (_, cells) in enumerate(rows[:first]):
+        filled = [cell for cell in cells if cell]
+        numeric = [re.match(r"\(?[+-]?\.?\d", c) or _NOT_A_VALUE.fullmatch(c) for c in filled]
+        worded = any(re.search(r"[^\W\d]{3}", c) and not _NOT_A_VALUE.fullmatch(c) for c in filled)
+        if any(numeric) and not (worded and (len(filled) != width or not numeric[0] or width == 1)):
+            return [], rows[k:]
+        if any(numeric) and len(filled) == width > 1 and k == first - 1:
+            return [], rows[k:]
+    header, data = rows[first - 1][1] if first else [], rows[first:]
+
+    # pandas heads unnamed columns 0, 1, 2 ..., after an empty cell if it writes the index.
+    cells = data[0][1]
+    labels = [cell for cell in cells if cell]
+    if not header and len(data) > 2 and labels == [str(k) for k in range(len(labels))]:
+        if not cells[0] and data[1][1][0]:
+            return ["index"] + [""] * len(labels), data[1:]
+        if all(re.search(r"[.ij]", "".join(cells)) for _, cells in data[1:]):
+            raise ValueError(
+                f"line {data[0][0]} could be column numbers or data: delete it, or write 0.0 for 0"
+            )
+    return header, data
+
+
+def _check_decimals(data: list[tuple[int, list[str]]], header: list[str], delimiter: str) -> None:
+    number = data[0][0]
+    if delimiter == "," and len([name for name in header if name]) < 2:
+        # "0,7071" on every line may be one number or two.
+        pairs = [",".join(cells) for _, cells in data]
+        split = [pair for pair in pairs if re.fullmatch(r"[+-]?\d+,\d*[1-9]\d*", pair)]
+        if split and all(re.fullmatch(r"[+-]?\d+(,\d+)?", pair) for pair in pairs):
+            raise ValueError(
+                f"from line {number} on, {split[0]!r} could be I and Q or a decimal comma: add the "
+                "header I,Q for two columns, or write decimal points"
+            )
+    marked = {mark: n for n, cells in data[::-1] for mark in ".," if mark in "".join(cells)}
+    if len(marked) == 2:
+        raise ValueError(f"line {marked[',']} has a decimal comma, but line {marked['.']} a point")
+
+
+def _parse_block(lines: list[Line], ragged: bool = False) -> Table:
+    delimiter = _delimiter(lines)
+    rows = [(number, _cells(text, delimiter)) for number, text in lines]
+    header, data = _split_header([row for row in rows if any(row[1])], delimiter)
+    for number, cells in data:
+        for cell, value in zip(filter(None, cells), _values(cells, delimiter), strict=True):
+            if value is None or not np.isfinite(value):
+                raise ValueError(f"line {number}: {cell[:40]!r} is not a finite number")
+    _check_decimals(data, header, delimiter)
+    written_complex = any(re.search("[ij]", cell, re.I) for _, cells in data for cell in cells)
+    values = [_values(cells, delimiter) for _, cells in data]
+    if ragged and (written_complex or len({len(row) for row in values}) > 1 or len(values[0]) > 2):
+        return Table(
+            np.concatenate([np.array(row) for row in values])[:, None], [], written_complex
+        )
+
+    columns = zip_longest(*(cells for _, cells in data), fillvalue="")
+    used = [k for k, column in enumerate(columns) if any(column)]
+    for (number, _), row in zip(data, values, strict=True):
+        if len(row) != len(used):
+            raise ValueError(
+                f"line {number} has {len(row)} value(s), where others have {len(used)}"
+            )
+    names = [header[k] for k in used] if len(header) > used[-1] else []
+    return Table(np.array(values, complex), names, written_complex)
+
+
+def _lines(text: str) -> list[Line]:
+    """Without comments and blank lines."""
+    lines = []
+    for number, line in enumerate(text.splitlines(), 1):
+        # Spreadsheet errors such as #N/A are not comments.
+        line = re.sub(r"(%|//|#(?![A-Z/0]+[!?]|N/A|#+(?:[,;\t]|$))).*", "", line).strip(" ")
+        if line.strip() and not re.fullmatch(r'"?sep=."?', line, re.I):
+            lines.append((number, line))
+    return lines
+
+
+def parse_table(text: str, sequence: bool) -> Table:
+    """With `sequence`, the line breaks inside a bracketed list are only wrapping."""
+    text = unicodedata.normalize("NFKC", text)
+    text = re.sub("[\u200b\ufeff\x1a]", "", re.sub("[\u2212\u2013]", "-", text))
+    if "\0" in text:
+        raise ValueError("it is not text")
+    if match := _BRACKETED.fullmatch(text):
+        body = match[1]
+        nested = body.count("[") > 1
+        if nested:
+            body = re.sub(r"\[[^\[\]]*\]", lambda row: " ".join(row[0].split()), body)
+        body = re.sub(r"\]\s*,?\s*(?=\[)|;", "\n", body)
+        lines = _lines(re.sub(r"[\[\],]", " ", body))
+        if lines:
+            return _parse_block(lines, ragged=sequence and not nested)
+        raise ValueError("it holds no numbers")
+
+    # MATLAB's command window prints a common factor, and wide matrices in groups of columns.
+    scale = 1.0
+    blocks: list[list[Line]] = [[]]
+    for number, line in _lines(text):
+        if factor := _MATLAB_SCALE.fullmatch(line.strip()):
+            scale = float(factor[1])
+        elif _MATLAB_COLUMNS.fullmatch(line.strip()):
+            blocks.append([])
+        else:
+            blocks[-1].append((number, line))
+    blocks = [block for block in blocks[1:] or blocks if block]
+    if not blocks:
+        raise ValueError("it holds no numbers")
+    tables = [_parse_block(block) for block in blocks]
+    if len({len(table.values) for table in tables}) > 1:
+        raise ValueError("its groups of columns differ in their number of rows")
+    values = scale * np.hstack([table.values for table in tables])
+    return Table(values, tables[0].names, any(table.written_complex for table in tables))

@@ -1,0 +1,286 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""A simulated hybrid mmWave link, as an endless or finite stream of frames."""
+
+import dataclasses
+from collections import deque
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _kernels
+from ..dsp.checks import ComplexArray, FloatArray, whole_number
+from ..dsp.pulse import HALF_SPAN, root_raised_cosine, shape_symbols
+from ..dsp.sequences import random_qpsk
+from ..dsp.training import shape_training, unit_training
+from ..dsp.whitening import colouring_matrix, mix_stream
+from .arrays import AntennaArray
+from .channel import Channel, complex_normal, draw_channel
+from .delays import REACH, impulse_response, resample
+from .front_end import draw_front_end
+from .settings import LinkSettings
+
+_MAX_FRAME = 2**28  # samples, over all chains
+
+
+@dataclass(frozen=True)
+class Truth:
+    """What a frame's report should say, under the same names, and the symbols it carried."""
+
+    start: int
+    timing: float
+    cfo: float
+    amplitude: FloatArray
+    phase: FloatArray
+    noise_var: float
+    chain_noise_var: FloatArray
+    chain_snr: FloatArray
+    snr: float
+    snr_db: float
+    payload: ComplexArray
+
+
+@dataclass(frozen=True)
+class _Frame:
+    start: int
+    timing: float
+    first: int  # the sample at which `waveform` begins
+    waveform: ComplexArray  # (1, samples), before the channel
+    response: ComplexArray  # (chains, taps), whitened
+    zero_tap: int
+    payload: ComplexArray
+
+
+class Link:
+    """Takes the fields of `LinkSettings` as keywords.
+
+    The stream is made a frame at a time, so it is the same however it is read.
+    """
+
+    def __init__(self, **options: Any) -> None:
+        self.settings = s = LinkSettings(**options)
+        # A generator for each purpose, so that switching one impairment on changes nothing else.
+        names = ("channel", "beams", "gaps", "payload", "cfo", "noise", "phase", "jammer")
+        seeds = np.random.SeedSequence(s.seed).spawn(len(names))
+        self._rng = {
+            n: np.random.Generator(np.random.SFC64(k)) for n, k in zip(names, seeds, strict=True)
+        }
+        self._symbols = unit_training(s.training)
+        self.training = shape_training(self._symbols, s.sps, s.rolloff)
+        self._burst = (len(self._symbols) + s.payload) * s.sps
+        self.period = self._burst + s.gap
+        whole_number(
+            "chains times frame length", s.chains * (self.period + s.gap_jitter), 1, _MAX_FRAME
+        )
+
+        self.channel = self._draw_channel()
+        self.front_end = draw_front_end(self._rng["beams"], s, self.channel)
+        self.combiner = self.front_end.combiner
+        self._colouring = colouring_matrix(self.combiner)
+        self._whitening = np.linalg.inv(self._colouring)
+        self._use(self.channel)
+        self._reference_power = float(self._power(self._response).mean())
+        self._noise_scale = 10 ** (
+            np.array(s.chain_noise_db if s.chain_noise_db is not None else [0.0] * s.chains) / 10
+        )
+        jammer = self.combiner.conj().T @ self.channel.rx.steering(
+            [np.radians(s.interferer_angle_deg)]
+        )
+        self._jammer = jammer / (np.sqrt(np.mean(np.abs(self._whitening @ jammer) ** 2)) + 1e-30)
+        self._dc = np.linalg.norm(self._colouring, axis=1) * np.exp(
+            2j * np.pi * self._rng["beams"].random(s.chains)
+        )
+
+        self._nominal = 0  # where the transmitter's clock has got to
+        self._made = 0
+        self._frames: deque[_Frame] = deque()  # those still audible, and those to come
+        self._position = 0
+        self._cycles = 0.0  # the carrier's phase there
+        self._wander = 0.0
+        self._cfo = s.cfo or 0.0
+        self._unread = np.empty((s.chains, 0), np.complex64)
+        self._truths: deque[Truth] = deque()
+
+    def retune(self, **options: Any) -> None:
+        """Changes `snr_db` or `cfo` from the next frame on."""
+        if fixed := set(options) - {"snr_db", "cfo"}:
+            raise ValueError(f"{', '.join(sorted(fixed))} cannot change while the link runs")
+        self.settings = dataclasses.replace(self.settings, **options)
+
+    def read(self, count: int) -> tuple[ComplexArray, list[Truth]]:
+        """The next (chains, count) samples, fewer at the end, and the frames that start there."""
+        count = whole_number("count", count, 0)
+        pieces, have = [self._unread], self._unread.shape[1]
+        while have < count and (piece := self._next_segment()) is not None:
+            pieces.append(piece)
+            have += piece.shape[1]
+        samples = np.concatenate(pieces, axis=1) if len(pieces) > 1 else pieces[0]
+        self._unread = samples[:, count:]
+        stop = self._position - self._unread.shape[1]
+        started = sum(truth.start < stop for truth in self._truths)
+        return samples[:, :count], [self._truths.popleft() for _ in range(started)]
+
+    def _draw_channel(self) -> Channel:
+        s = self.settings
+        return draw_channel(
+            self._rng["channel"],
+            AntennaArray(s.rx_antennas),
+            AntennaArray(s.tx_antennas),
+            s.clusters,
+            s.rays,
+            np.radians(s.angle_spread_deg),
+            10 ** (s.path_loss_db / 10),
+            s.delay_spread,
+        )
+
+    def _use(self, channel: Channel) -> None:
+        gains = self._whitening @ self.front_end.ray_gains(channel)
+        self._response, self._zero_tap = impulse_response(gains, channel.delays)
+
+    def _power(self, response: ComplexArray) -> FloatArray:
+        """Each chain's mean signal power for random symbols."""
+        s = self.settings
+        if s.sps > 1 and response.shape[1] > 1:
+            pulse = root_raised_cosine(s.sps, s.rolloff) / np.sqrt(s.sps)
+            response = np.array([np.convolve(row, pulse) for row in response])
+        return (np.abs(response) ** 2).sum(axis=1)
+
+    def _receiver_time(self, nominal: int) -> float:
+        return nominal * (1 + 1e-6 * self.settings.clock_ppm) + self.settings.delay
+
+    def _make_frame(self) -> _Frame:
+        s = self.settings
+        self._nominal += s.gap + (
+            int(self._rng["gaps"].integers(s.gap_jitter + 1)) if s.gap_jitter else 0
+        )
+        exact = self._receiver_time(self._nominal)
+        self._nominal += self._burst
+        if s.fading and self._made:
+            self._use(self._draw_channel())
+        self._made += 1
+
+        payload = random_qpsk(self._rng["payload"], s.payload)
+        waveform, lead = np.concatenate([self._symbols, payload]), 0
+        if s.sps > 1:
+            waveform, lead = shape_symbols(waveform, s.sps, s.rolloff), HALF_SPAN * s.sps
+        start = round(exact)
+        if exact != start or s.clock_ppm:
+            stretch = 1 + 1e-6 * s.clock_ppm
+            n = np.arange(-lead - REACH, round(len(waveform) * stretch) - lead + REACH)
+            waveform = resample(waveform, (n + (start - exact)) / stretch + lead)
+            lead += REACH
+        samples = waveform.astype(np.complex64)[None]
+        return _Frame(
+            start, exact - start, start - lead, samples, self._response, self._zero_tap, payload
+        )
+
+    def _next_segment(self) -> ComplexArray | None:
+        """From the present position to the next frame's start, or to the end of the stream."""
+        s, first = self.settings, self._position
+        # Pulses and echoes reach back, so frames are made well ahead of their samples.
+        ahead = 2 * (self.period + s.gap_jitter) + 2 * REACH + HALF_SPAN * s.sps
+        while self._made != s.frames and (
+            not self._frames or self._frames[-1].start <= first + ahead
+        ):
+            self._frames.append(self._make_frame())
+        end = round(self._receiver_time(self._nominal + s.gap))
+        stop = next((frame.start for frame in self._frames if frame.start > first), end)
+        if stop <= first:
+            return None
+
+        noise_var = s.noise_var
+        if noise_var is None:
+            noise_var = self._reference_power * 10 ** (-s.snr_db / 10)
+        for frame in self._frames:
+            if frame.start == first:
+                self._cfo = (
+                    self._rng["cfo"].uniform(-s.max_cfo, s.max_cfo) if s.cfo is None else s.cfo
+                )
+                self._truths.append(self._truth(frame, noise_var))
+        samples = self._signal(first, stop)
+        if noise_var:
+            samples += self._disturbance(stop - first, noise_var)
+        self._position = stop
+        return samples
+
+    def _truth(self, frame: _Frame, noise_var: float) -> Truth:
+        power, chain_noise = self._power(frame.response), noise_var * self._noise_scale
+        strongest = frame.response[np.arange(len(power)), np.abs(frame.response).argmax(axis=1)]
+        with np.errstate(divide="ignore"):
+            chain_snr = power / chain_noise
+        snr = float(chain_snr.mean())
+        return Truth(
+            start=frame.start,
+            timing=frame.timing,
+            cfo=self._cfo,
+            amplitude=np.sqrt(power),
+            phase=np.angle(strongest * np.exp(1j * (2 * np.pi * self._cycles + self._wander))),
+            noise_var=float(chain_noise.mean()),
+            chain_noise_var=chain_noise,
+            chain_snr=chain_snr,
+            snr=snr,
+            snr_db=float(10 * np.log10(snr)),
+            payload=frame.payload,
+        )
+
+    def _signal(self, first: int, stop: int) -> ComplexArray:
+        s = self.settings
+        signal = np.zeros((s.chains, stop - first), np.complex64)
+        carrier = np.exp(2j * np.pi * self._cycles)
+        for frame in list(self._frames):
+            taps = frame.response.shape[1]
+            begin = frame.first - frame.zero_tap
+            end = begin + frame.waveform.shape[1] + taps - 1
+            low, high = max(begin, first), min(end, stop)
+            if low < high:
+                # The correction kernel, run backwards: it turns its input and then filters, so the
+                # taps are turned back to put the CFO after the channel.
+                reads = np.arange(taps) - (taps - 1) // 2
+                turned = carrier * np.exp(-2j * np.pi * self._cfo * reads)
+                filters = self._colouring @ frame.response[:, ::-1] * turned
+                shift = begin + taps // 2
+                edges, origin = [low - shift, high - shift], [first - shift]
+                heard = np.empty(high - low, np.complex64)
+                for row, weights in zip(signal, filters, strict=True):
+                    _kernels.correct(
+                        frame.waveform, edges, origin, [-self._cfo], [weights[None]], heard
+                    )
+                    row[low - first : high - first] += heard
+            if end <= stop and frame is self._frames[0]:
+                self._frames.popleft()
+
+        self._cycles = (self._cycles + self._cfo * (stop - first)) % 1
+        if s.phase_noise:
+            steps = s.phase_noise * self._rng["phase"].standard_normal(stop - first)
+            walk = self._wander + np.cumsum(steps)
+            signal *= np.exp(1j * (walk - steps))
+            self._wander = walk[-1]
+        return signal
+
+    def _disturbance(self, count: int, noise_var: float) -> ComplexArray:
+        """Noise with the covariance that the combiner gives it, the jammer and DC."""
+        s = self.settings
+        white = self._rng["noise"].standard_normal((s.chains, 2 * count), np.float32)
+        colour = self._colouring * np.sqrt(noise_var * self._noise_scale / 2)
+        noise = mix_stream(colour, white.view(np.complex64))
+        if s.interferer_db is not None:
+            level = np.sqrt(noise_var * 10 ** (s.interferer_db / 10))
+            noise += level * self._jammer * complex_normal(self._rng["jammer"], count)
+        if s.dc_offset_db is not None:
+            noise += np.sqrt(noise_var * 10 ** (s.dc_offset_db / 10)) * self._dc[:, None]
+        return noise
+
+
+@dataclass(frozen=True)
+class Simulation:
+    samples: ComplexArray  # (chains, samples), not whitened
+    training: ComplexArray  # as received: shaped, if the link shapes
+    combiner: ComplexArray  # (antennas, chains)
+    truth: list[Truth]
+
+
+def simulate(frames: int = 10, **options: Any) -> Simulation:
+    """A whole recording from a `Link` with these options."""
+    link = Link(frames=whole_number("frames", frames, 0), **options)
+    samples, truth = link.read(2**62)
+    return Simulation(samples, link.training, link.combiner, truth)
