@@ -34,7 +34,8 @@ def starts_of(link: Any) -> np.ndarray:
 
 
 def tally(found: np.ndarray, sent: np.ndarray) -> str:
-    right = np.count_nonzero(np.isin(sent, found))
+    """Within a sample counts as found, since liquid-dsp's start may round either way."""
+    right = np.count_nonzero(np.isin(sent + np.array([[-1], [0], [1]]), found).any(axis=0))
     return f"{right}/{len(sent)} found, {len(found) - right} false"
 
 

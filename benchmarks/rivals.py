@@ -42,7 +42,7 @@ def qdetector(
 
 
 def corr_est(training: np.ndarray, threshold: float) -> Any:
-    """Tags a burst len(training) samples late. The threshold is a share of a unit burst's peak."""
+    """Tags a burst N - 1 samples late. The threshold is a share of a unit burst's peak."""
     return digital.corr_est_cc(training.tolist(), 1, 0, threshold, digital.THRESHOLD_ABSOLUTE)
 
 

@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pmt
 import rivals
-from gnuradio import analog, blocks, gr, mmsync
+from gnuradio import analog, blocks, gr, mmsync, pdu
+from gnuradio.mmsync.blocks.base import buffer_items
 from measure import PERIOD, bursts, heading, in_turn, one_core, row, starts_of, tally
 
-_BUFFER = 2**17  # items; both sides of every flowgraph pair get buffers of this size
 _PAPER = {"taps": 1, "noise": "common"}
 
 Job = Callable[[], str]
@@ -78,9 +79,10 @@ class _Copy(gr.sync_block):
         return len(outputs[0])
 
 
-def _enlarge(block: Any, ports: int) -> Any:
+def _enlarge(block: Any, ports: int, chains: int = 4) -> Any:
+    """Rivals get buffers as large as those that our blocks ask for."""
     for port in range(ports):
-        block.set_min_output_buffer(port, _BUFFER)
+        block.set_min_output_buffer(port, buffer_items(chains))
     return block
 
 
@@ -88,15 +90,16 @@ def _play(files: list[Path], block: Any, outputs: int) -> np.ndarray:
     """Files -> block -> null sinks. Returns the offsets of the `corr_start` tags."""
     top = gr.top_block()
     for port, file in enumerate(files):
-        top.connect(_enlarge(blocks.file_source(8, str(file)), 1), (block, port))
+        top.connect(_enlarge(blocks.file_source(8, str(file)), 1, len(files)), (block, port))
     tags = blocks.tag_debug(8, "", "corr_start")
     tags.set_display(False)
     tags.set_save_all(True)
-    _enlarge(block, outputs)
+    _enlarge(block, outputs, len(files))
     for port in range(outputs):
         top.connect((block, port), blocks.null_sink(8) if port else tags)
     if hasattr(block, "set_combiner"):
-        top.msg_connect(block, "estimates", blocks.message_debug(), "store")
+        # A stock reader that discards them, so that every record is built and delivered.
+        top.msg_connect(block, "estimates", pdu.pdu_filter(pmt.PMT_T, pmt.PMT_T), "pdus")
     top.run()
     return np.array([tag.offset for tag in tags.current_tags()], int)
 
@@ -123,7 +126,7 @@ def _flowgraph_rows(folder: str) -> None:
             lambda m=model: tally(
                 _play(single, mmsync.synchronizer(t, 1, max_cfo=0.002, **m), 1), sent
             ),  # type: ignore[misc]
-            lambda: tally(_play(single, rivals.corr_est(t, 0.45), 1) - len(t), sent),
+            lambda: tally(_play(single, rivals.corr_est(t, 0.45), 1) - (len(t) - 1), sent),
         )
 
     files, due = _save(bursts(2**20, 4), 32, folder)

@@ -18,7 +18,7 @@ public:
           d_forward(d_grid, Fft::forward), d_training(1, d_length), d_white(chains, d_length),
           d_phasors(1, d_length), d_residual(1, d_length), d_in_band(chains, Index(d_band.size())),
           d_training_in_band(1, Index(d_band.size())), d_matched(chains, d_length),
-          d_cross(1, d_grid), d_time(d_grid), d_training_spectrum(d_grid),
+          d_cross(chains, d_grid), d_time(d_grid), d_training_spectrum(round_up(d_grid, widest)),
           d_spectrum(round_up(d_grid, widest)), d_power(d_grid), d_training_lags(d_grid),
           d_lags(d_grid) {
         deinterleave(plan.training.data(), d_length, d_training.re(0), d_training.im(0));
@@ -46,8 +46,9 @@ public:
             form_residual(gain);
             transform(d_residual, d_spectrum, d_lags);
             result.colour = colour();
-            result.timing = timing(gain);
             result.anywhere = best_anywhere(gain);
+            transform_chains();
+            result.timing = timing();
             if (!d_band.empty())
                 result.band_score = band_score();
         }
@@ -116,15 +117,27 @@ private:
         return std::max(in_frequency, 1.0) * std::max(total(weighted) / total(plain), 1.0);
     }
 
-    // The peak of the beam's band-limited correlation with the training.
-    double timing(double gain) {
+    // Spectra of the whitened chains without their CFO, for `timing` and `band_score`.
+    void transform_chains() {
         const Index half = d_grid / 2;
-        for (Index k = 0; k < d_grid; k++)
-            d_lags[k] = (d_spectrum[k] + float(gain) * d_training_spectrum[k]) *
-                        std::conj(d_training_spectrum[k]);
         Planar<double>& cross = d_cross.rows;
-        deinterleave(d_lags.data() + half, half, cross.re(0), cross.im(0));
-        deinterleave(d_lags.data(), half, cross.re(0) + half, cross.im(0) + half);
+        for (Index i = 0; i < d_white.rows; i++) {
+            for (Index n = 0; n < d_white.width; n += lanes<double>)
+                store(mul(load(d_white, i, n), load(d_phasors, 0, n)), d_residual, 0, n);
+            interleave(d_residual.re(0), d_residual.im(0), d_length, d_time.data());
+            d_forward(d_time.data(), d_spectrum.data());
+            keep_band(d_spectrum, d_in_band, i);
+            for (Index k = 0; k < d_grid; k += lanes<float>)
+                store_interleaved(mul(load_interleaved(&d_spectrum[k]),
+                                      conj(load_interleaved(&d_training_spectrum[k]))),
+                                  &d_spectrum[k]);
+            deinterleave(d_spectrum.data() + half, half, cross.re(i), cross.im(i));
+            deinterleave(d_spectrum.data(), half, cross.re(i) + half, cross.im(i) + half);
+        }
+    }
+
+    // Where the score peaks between the samples, by band-limited interpolation.
+    double timing() {
         const double sample = 1.0 / double(d_grid);
         d_cross.evaluate(0.0);
         return 0.0 - d_cross.climb(-sample, sample, 1e-2) / sample;
@@ -145,13 +158,6 @@ private:
     }
 
     double band_score() {
-        for (Index i = 0; i < d_white.rows; i++) {
-            for (Index n = 0; n < d_white.width; n += lanes<double>)
-                store(mul(load(d_white, i, n), load(d_phasors, 0, n)), d_residual, 0, n);
-            interleave(d_residual.re(0), d_residual.im(0), d_length, d_time.data());
-            d_forward(d_time.data(), d_spectrum.data());
-            keep_band(d_spectrum, d_in_band, i);
-        }
         orthonormalise(d_in_band);
         const Index width = d_in_band.width;
         double matched = 0.0;

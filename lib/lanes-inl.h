@@ -82,6 +82,15 @@ HWY_INLINE void store_slot(Cx<float> z, float* base, Index k) {
     store(z.im, base + k * slot + lanes<float>);
 }
 
+//! For unaligned data that is used twice: GCC would otherwise load it anew for each use.
+HWY_INLINE Cx<float> load_once(const float* re, const float* im) {
+    Cx<float> z{load(re), load(im)};
+#if HWY_TARGET == HWY_AVX3 || HWY_TARGET == HWY_AVX2
+    asm("" : "+v"(z.re.raw), "+v"(z.im.raw));
+#endif
+    return z;
+}
+
 HWY_INLINE Cx<float> load_interleaved(const cf32* p) {
     Cx<float> z;
     hn::LoadInterleaved2(Tag<float>(), reinterpret_cast<const float*>(p), z.re, z.im);

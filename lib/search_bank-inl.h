@@ -49,9 +49,14 @@ public:
             filter(d_plan.first_bin + b);
             keep_best(b, count);
         }
-        for (Index at = 0; at < count; at++)
-            if (d_best[at] >= floor)
-                found.push_back({first + at, d_plan.first_bin + Index(d_best_bin[at]), d_best[at]});
+        for (Index group = 0; group < count; group += lanes<float>) {
+            if (hn::AllFalse(Tag<float>(), load(&d_best[group]) >= splat(floor)))
+                continue;
+            for (Index at = group; at < std::min(group + lanes<float>, count); at++)
+                if (d_best[at] >= floor)
+                    found.push_back(
+                        {first + at, d_plan.first_bin + Index(d_best_bin[at]), d_best[at]});
+        }
     }
 
 private:

@@ -66,17 +66,17 @@ private:
         const Index piece = d_plan.piece, length = d_length, chains = d_chains, pieces = d_pieces;
         float* white = d_white.data();
         for (Index m = 0, n = 0; m < pieces; m++, white += chains * slot) {
-            Cx<float> sum = mul<float>({load(re + n), load(im + n)}, splat(matched[n]));
+            Cx<float> sum = mul(load_once(re + n, im + n), splat(matched[n]));
             const Index end = std::min(n + piece, length);
             if (++n < end) {
-                Cx<float> other = mul<float>({load(re + n), load(im + n)}, splat(matched[n]));
+                Cx<float> other = mul(load_once(re + n, im + n), splat(matched[n]));
                 for (n++; n + 1 < end; n += 2) { // two sums hide the adder's latency
-                    sum = mul_add<float>({load(re + n), load(im + n)}, splat(matched[n]), sum);
-                    other = mul_add<float>({load(re + n + 1), load(im + n + 1)},
-                                           splat(matched[n + 1]), other);
+                    sum = mul_add(load_once(re + n, im + n), splat(matched[n]), sum);
+                    other =
+                        mul_add(load_once(re + n + 1, im + n + 1), splat(matched[n + 1]), other);
                 }
                 for (; n < end; n++)
-                    sum = mul_add<float>({load(re + n), load(im + n)}, splat(matched[n]), sum);
+                    sum = mul_add(load_once(re + n, im + n), splat(matched[n]), sum);
                 sum = add(sum, other);
             }
             sum = whiten(sum, i, factors, white);
@@ -85,8 +85,10 @@ private:
             store_slot(sum, even, m);
             store_slot(mul(sum, splat(half_bin[m])), odd, m);
         }
-        std::fill(even + pieces * slot, odd, 0.0f);
-        std::fill(odd + pieces * slot, odd + d_half * slot, 0.0f);
+        for (Index m = pieces; m < d_half; m++) {
+            store_slot(splat(cf32()), even, m);
+            store_slot(splat(cf32()), odd, m);
+        }
         d_fft.add_spectrum(even, d_power.data());
         d_fft.add_spectrum(odd, d_power.data() + d_half * lanes<float>);
     }

@@ -23,7 +23,7 @@ _connected: set["Block"] = set()
 
 def buffer_items(chains: int) -> int:
     """Each call into Python costs tens of microseconds a port, so calls should be large."""
-    return max(min(2**17, 2**20 >> (chains - 1).bit_length()), 2**13)
+    return max(min(2**19, 2**20 >> (chains - 1).bit_length()), 2**13)
 
 
 def complex_ports(least: int, most: int) -> Any:

@@ -1,14 +1,19 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The cfo_estimator and parameter_tagger blocks."""
 
+import math
+from typing import Any
+
 import numpy as np
 
+from .._scheduler import BlockHandle
+from ..dsp.checks import FloatArray, IntArray
 from ..dsp.combining import filter_length
 from ..dsp.estimation import Estimator
 from ..dsp.result import Estimate
 from ..io.clock import Clock
 from ..io.matrices import read_training
-from ..io.records import record_columns, trimmed
+from ..io.records import Columns, record_columns, trimmed
 from .correlator import TrainingSource
 from .stream import StreamBlock
 from .tagged_frames import FrameCollector, Frames
@@ -24,9 +29,22 @@ def frame_weights(estimate: Estimate) -> list[np.ndarray]:
 
 
 class Reporting:
-    """The settings of a block's reports that may change while it runs."""
+    """The reporting stage of a block."""
 
     _clock: Clock
+    _handle: BlockHandle
+    _latest: Columns | None = None
+
+    def _report(
+        self, start: IntArray, timing: FloatArray, score: FloatArray, estimate: Estimate
+    ) -> None:
+        self._latest = record_columns(start, timing, score, estimate, self._clock)
+        self._handle.publish(ESTIMATES, len(start), self._latest)
+
+    def latest(self, field: str) -> Any:
+        """A field of the newest record, or NaN while there is none. For Function Probes."""
+        column = (self._latest or {}).get(field)
+        return math.nan if column is None else np.asarray(column[-1]).tolist()
 
     def set_sample_rate(self, sample_rate: float | None) -> None:
         self._clock.set_rate(sample_rate)
@@ -122,5 +140,4 @@ class parameter_tagger(Reporting, _FrameBlock):
             private = {WEIGHTS: [w[chain] for w in weights], COMBINED_SNR: estimate.combined_snr}
             self._tag(frames.start.tolist(), chain_tags(estimate, chain) | private, chain)
         timing, score = frames.column("time_est", default=0), frames.column("corr_start")
-        columns = record_columns(frames.start, timing, score, estimate, self._clock)
-        self._handle.publish(ESTIMATES, len(frames.start), columns)
+        self._report(frames.start, timing, score, estimate)

@@ -46,23 +46,27 @@ class ChunkSource(Block):
         self._stream = self._chunks(self._size)
         self._unsent = np.empty((self.chains, 0), np.complex64)
         self._due = 0.0
-        self.samples_sent = 0
+        self.samples_sent = self._recount = 0
+        self._finished = False
 
     def start(self) -> bool:
-        if self.nitems_written(0) != self.samples_sent:
-            self._reset()  # run again, rather than unlocked
+        if self._finished:
+            self._reset()
+        # Unlocking a flowgraph, or starting it again, sets GNU Radio's item counts back to 0.
+        self._recount = self.samples_sent - self.nitems_written(0)
         return True
 
     def _work(self, inputs: list[ComplexArray], outputs: list[ComplexArray]) -> int:
         if self._unsent.shape[1] == 0:
             chunk = next(self._stream, None)
             if chunk is None:
+                self._finished = True
                 return WORK_DONE
             self._unsent, marks = chunk
             for mark in marks:
                 for key, value in mark_tags(mark).items():
                     for port in range(self.chains):
-                        self.add_item_tag(port, mark.sample, pmt.intern(key), value)
+                        self.add_item_tag(port, mark.sample - self._recount, pmt.intern(key), value)
             if self._pace:
                 now = time.monotonic()
                 time.sleep(max(self._due - now, 0))
@@ -130,12 +134,15 @@ class recording_source(ChunkSource):
 class mimo_source(ChunkSource):
     """A simulated hybrid mmWave link; the other keywords are those of `Link`.
 
+    link: a `Link` whose settings are the defaults, so that it can tell others the combiner.
+
     Each frame's true values go out on `truth`, and as `true_cfo`, `true_phase`, `true_amplitude`
     and `true_snr` tags. `training` and `combiner` are what a receiver needs.
     """
 
     def __init__(
         self,
+        link: Link | None = None,
         *,
         sample_rate: float | None = None,
         carrier: float | None = None,
@@ -144,12 +151,17 @@ class mimo_source(ChunkSource):
     ) -> None:
         if "training" in options:
             options["training"] = read_training(options["training"])
-        self._link = Link(**options)
+        self._link = Link(**(vars(link.settings) if link else {}) | options)
         self.training, self.combiner = self._link.training, self._link.combiner
         self._mark = Mark(0, sample_rate, carrier and positive_number("the carrier", carrier))
         pace = _pace(realtime, sample_rate)
         super().__init__("mimo_source", self._link.settings.chains, self._simulate, pace)
         self._open_message_port(_TRUTH)
+
+    def start(self) -> bool:
+        if self._finished:
+            self._link = Link(**vars(self._link.settings))
+        return super().start()
 
     def set_snr_db(self, snr_db: float) -> None:
         self._link.retune(snr_db=snr_db)
@@ -159,7 +171,6 @@ class mimo_source(ChunkSource):
         self._link.retune(cfo=cfo)
 
     def _simulate(self, size: int) -> Iterator[Chunk]:
-        self._link = Link(**vars(self._link.settings))
         marks = [self._mark]
         while True:
             samples, truths = self._link.read(size)
@@ -181,4 +192,4 @@ class mimo_source(ChunkSource):
                 "true_amplitude": columns["amplitude"][:, chain],
                 "true_snr": 10 * np.log10(columns["chain_snr"][:, chain]),
             }
-            self._handle.add_tags(chain, columns["start"].tolist(), tags)
+            self._handle.add_tags(chain, (columns["start"] - self._recount).tolist(), tags)

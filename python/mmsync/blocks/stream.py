@@ -9,8 +9,9 @@ from gnuradio import gr
 
 from ..dsp.checks import ComplexArray, chain_count, warn
 from ..dsp.history import History
+from ..io.records import Columns
 from .base import WORK_DONE, Block, buffer_items
-from .tags import Columns, Tag
+from .tags import Tag
 
 
 class StreamBlock(Block):
@@ -37,7 +38,6 @@ class StreamBlock(Block):
         self._held = self._settled = self._written = self._ports = 0
         self._upstream: list[Tag] = []
         self._own_keys: dict[int, set[str]] = {}
-        self._noted = False
 
     def _prepare(self, chains: list[ComplexArray]) -> list[ComplexArray]:
         """The input as it should enter the history."""
@@ -71,20 +71,19 @@ class StreamBlock(Block):
 
     def start(self) -> bool:
         self.set_relative_rate(1, 1)
-        if self._history.end and self.nitems_read(0) + self._held != self._history.end:
-            self._reset()  # run again, rather than unlocked
+        # Unlocking a flowgraph, or starting it again, sets GNU Radio's item counts back to 0.
+        if self._history.ended or self.nitems_read(0) + self._held != self._history.end:
+            self._reset()
         return True
 
     def stop(self) -> bool:
         self._ask_for_large_buffers()
-        self._note_once()
-        return True
-
-    def _note_once(self) -> None:
-        if not self._noted:
-            self._noted = self._history.ended
+        try:
             for note in self._notes():
                 warn(note)
+        except Warning as error:  # warnings are set to raise, which here would abort the process
+            self._fail(error)
+        return True
 
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
         # The scheduler ends a block without calling it once its input has run dry. So the last

@@ -10,7 +10,6 @@ from ..dsp.detection import Detector
 from ..dsp.estimation import Estimator
 from ..io.clock import Clock
 from ..io.matrices import read_training
-from ..io.records import record_columns
 from .correlator import DetectingBlock, TrainingSource
 from .estimators import ESTIMATES, Reporting, frame_weights
 from .tags import Tag, combined_tags, detection_tags
@@ -61,8 +60,7 @@ class synchronizer(Whitening, Reporting, DetectingBlock):
         if found := self._detect(tags):
             frames = self._history.frames(found.start, self._estimator.length)
             estimate = self._estimator(frames, None if self._detector.timing_known else found.cfo)
-            columns = record_columns(found.start, found.timing, found.score, estimate, self._clock)
-            self._handle.publish(ESTIMATES, len(found), columns)
+            self._report(found.start, found.timing, found.score, estimate)
             if self._ports:
                 starts = found.start.tolist()
                 self._corrections.add(starts, estimate.cfo.tolist(), frame_weights(estimate))

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pmt
 
+from ..dsp.algebra import wrap_cfo
 from ..dsp.checks import FloatArray, IntArray
 from ..dsp.history import History
-from ..dsp.taps import wrap_cfo
 from .tags import Tag, number
 
 

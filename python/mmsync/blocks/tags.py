@@ -11,12 +11,11 @@ import pmt
 from ..dsp.checks import FloatArray
 from ..dsp.result import Estimate, decibels
 from ..io.clock import Mark
+from ..io.records import Columns
 
 LOST = "mmsync_lost"
 # These carry what the next block of the chain needs, and the corrector removes them.
 CFO_HINT, WEIGHTS, COMBINED_SNR = "mmsync_cfo_hint", "mmsync_weights", "mmsync_combined_snr"
-
-Columns = dict[str, Any]
 
 
 class Tag(NamedTuple):

@@ -19,15 +19,21 @@ def connect_chains(top: Any, chains: int, *blocks: Any) -> None:
 
 def run_to_end(top: Any, watched: list[Any], poll: Poll = lambda: None) -> None:
     """Runs until the stream ends, `poll` returns True, or a watched block fails, which raises."""
+    # An event, because Ctrl-C during Thread.join leaves the thread looking finished.
+    ended = threading.Event()
+
+    def wait() -> None:
+        top.wait()
+        ended.set()
+
     top.start()
-    waiter = threading.Thread(target=top.wait, daemon=True)
-    waiter.start()
     try:
-        while waiter.is_alive() and not any(block.error for block in watched) and not poll():
-            waiter.join(0.05)
+        threading.Thread(target=wait, daemon=True).start()
+        while not ended.wait(0.05) and not any(block.error for block in watched) and not poll():
+            pass
     finally:
         top.stop()
-        waiter.join()
+        ended.wait()
     for block in watched:
         if block.error:
             raise block.error

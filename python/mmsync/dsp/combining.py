@@ -3,8 +3,8 @@
 
 import numpy as np
 
+from .algebra import hermitian, inverse_root
 from .checks import ComplexArray, FloatArray
-from .taps import hermitian
 
 # Below this noise the equaliser would only be inverting rounding error.
 _BEST_SNR = 1e8
@@ -18,7 +18,7 @@ def filter_length(taps: int) -> int:
 def ratio_weights(gain: ComplexArray, gain_over_noise: ComplexArray) -> ComplexArray:
     """Maximum-ratio combining for one tap, (..., chains)."""
     weights = gain_over_noise.conj()
-    return weights / ((weights * gain).real.sum(axis=-1, keepdims=True) + 1e-150)
+    return weights * (1 / (np.einsum("...i,...i->...", weights, gain).real[..., None] + 1e-150))
 
 
 def _autocorrelation(training: ComplexArray, size: int) -> ComplexArray:
@@ -53,8 +53,8 @@ def equaliser(
     matched = hermitian(convolution(precision @ response))
     gram = matched @ convolution(response)
     loading = 1 + gram[:, wanted, wanted].real / _BEST_SNR
-    unit = np.broadcast_to(np.eye(symbols)[:, [wanted]], (frames, symbols, 1))
-    row = hermitian(np.linalg.solve(gram + loading[:, None, None] * np.eye(symbols), unit))
+    root = inverse_root(gram + loading[:, None, None] * np.eye(symbols))
+    row = hermitian(root[..., [wanted]]) @ root
     overall = row @ gram
 
     # Gain and echoes are judged on the training's spectrum, which may be far from white.

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _kernels
+from .algebra import energy_of, hermitian, inverse_root
 from .checks import (
     ComplexArray,
     FloatArray,
@@ -27,8 +28,6 @@ from .taps import (
     TapBasis,
     coarse_cfo,
     derotate,
-    energy_of,
-    hermitian,
     refine_cfo,
     residual_floor,
     residual_scatter,
@@ -212,7 +211,7 @@ class Estimator:
         """Evens out the chains as far as the noise model allows."""
         if self._noise == "auto" and can_correlate(self.length - 1, self.chains):
             scatter = residual_scatter(y @ hermitian(y), y[..., :0])
-            return np.linalg.solve(np.linalg.cholesky(scatter), y)
+            return inverse_root(scatter) @ y
         if self._noise == "common":
             return y
         energy = energy_of(y)

@@ -3,20 +3,11 @@
 
 import numpy as np
 
+from .algebra import chain_mean, diagonal, energy_of, hermitian
 from .checks import ComplexArray, FloatArray
 from .combining import equaliser, ratio_weights
 from .result import Estimate, decibels
-from .taps import (
-    Noise,
-    TapBasis,
-    derotate,
-    diagonal,
-    energy_of,
-    hermitian,
-    noise_weights,
-    residual_floor,
-    residual_scatter,
-)
+from .taps import Noise, TapBasis, derotate, noise_weights, residual_floor, residual_scatter
 
 # Error bars stop at the spread of a value that could be anywhere on its circle.
 _WIDEST_CFO_VAR = 1 / 12
@@ -31,10 +22,10 @@ def _power_fields(
     chains = power.shape[1]
     pooled = chains if noise is Noise.COMMON else 1  # chains behind each noise estimate
     if noise is Noise.COMMON:
-        residual = residual.mean(axis=1, keepdims=True)
+        residual = chain_mean(residual)[:, None]
     variance = residual / rows
     chain_snr = power / variance
-    snr = chain_snr.mean(axis=1)
+    snr = chain_mean(chain_snr)
 
     # The CFO takes half a degree of freedom from the noise, shared as the chains inform it.
     cfo_freedom = 0.5 if max_cfo > 0 else 0.0
@@ -47,7 +38,7 @@ def _power_fields(
     if noise is Noise.COMMON:
         snr_var = (2 + snr) * snr / (rows * chains)
     else:
-        snr_var = chain_snr_var.mean(axis=1) / chains
+        snr_var = chain_mean(chain_snr_var) / chains
     every_chain = np.ones(chains)
     return {
         "amplitude": np.sqrt(power),
@@ -55,16 +46,16 @@ def _power_fields(
             np.maximum(power - variance_unbiased * (rank - 0.5 + cfo_share) / rows, 0)
         ),
         "amplitude_std": np.sqrt(variance / (2 * rows)) * every_chain,
-        "noise_var": variance.mean(axis=1),
-        "noise_var_unbiased": variance_unbiased.mean(axis=1),
-        "noise_var_std": np.sqrt((variance**2).mean(axis=1) / (rows * chains)),
+        "noise_var": chain_mean(variance),
+        "noise_var_unbiased": chain_mean(variance_unbiased),
+        "noise_var_std": np.sqrt(chain_mean(variance**2) / (rows * chains)),
         "chain_noise_var": variance * every_chain,
         "chain_snr": chain_snr,
         "chain_snr_unbiased": chain_snr_unbiased,
         "chain_snr_std": np.sqrt(chain_snr_var),
         "snr": snr,
         "snr_db": decibels(snr),
-        "snr_unbiased": chain_snr_unbiased.mean(axis=1),
+        "snr_unbiased": chain_mean(chain_snr_unbiased),
         "snr_std": np.sqrt(snr_var),
     }
 

@@ -136,19 +136,19 @@ class Search:
         self._floor = threshold * gain
 
     def _cheapest_engine(self, edge_cfo: float, span: int) -> tuple[int, int]:
-        """(piece, fft_size). Costs are vector operations for 16 windows of one chain."""
+        """(piece, fft_size). The costs are measured nanoseconds for a window of one chain."""
         length, chains = self.length, self.chains
         piece = 1
         while 4 * piece <= self.grid and piece_gain(2 * piece, edge_cfo) >= _LEAST_PIECE_GAIN:
             piece *= 2
         points = self.grid // piece
-        direct = 4 * length + chains * points + 3 * points * math.log2(points)
+        direct = 0.12 * length + points * (0.09 * math.log2(points) + 0.03 * chains)
 
-        for size in (max(2 * self.grid, 1024), self.grid):
+        for size in (max(2 * self.grid, 512), self.grid):
             hop = size - length
             memory = 4 * chains * (chains + 1) * hop + 32 * chains * size
             transforms = (self.bins + 1) * size / min(hop, span or hop)
-            bank = transforms * (14 * math.log2(size) + 20) + self.bins * (2 * chains + 10)
+            bank = 0.025 * transforms * math.log2(size) ** 2 + self.bins * (0.06 * chains + 0.6)
             if memory <= _BANK_MEMORY and bank < direct and size >= 64:
                 return 1, size
 

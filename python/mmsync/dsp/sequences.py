@@ -7,14 +7,21 @@ import numpy as np
 
 from .checks import MAX_TRAINING, ComplexArray, FloatArray, whole_number
 
+_QPSK = np.array([1 + 1j, -1 + 1j, -1 - 1j, 1 - 1j]) / np.sqrt(2)
+
 
 def _length(length: int) -> int:
     return whole_number("the training's length", length, 2, MAX_TRAINING)
 
 
 def random_qpsk(rng: np.random.Generator, count: int) -> ComplexArray:
-    points = np.array([1 + 1j, -1 + 1j, -1 - 1j, 1 - 1j]) / np.sqrt(2)
-    return points[rng.integers(0, 4, count)]
+    return _QPSK.take(rng.integers(0, 4, count))
+
+
+def text_qpsk(text: str, count: int) -> ComplexArray:
+    """UTF-8, repeated, highest bit first, mapped as GNU Radio's constellation_qpsk maps it."""
+    bits = np.resize(np.unpackbits(np.frombuffer(text.encode(), np.uint8)), (count, 2))
+    return (2.0 * bits - 1) @ [1j, 1] / np.sqrt(2)
 
 
 def qpsk(length: int = 64, seed: int = 0) -> ComplexArray:

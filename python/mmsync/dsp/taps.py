@@ -6,6 +6,13 @@ from enum import IntEnum
 
 import numpy as np
 
+from .algebra import (
+    chain_mean,
+    diagonal,
+    hermitian,
+    inverse_root,
+    wrap_cfo,
+)
 from .checks import ComplexArray, FloatArray
 
 _RANK_TOLERANCE = 1e-5  # relative singular value; float32 trainings carry nothing much weaker
@@ -19,22 +26,9 @@ class Noise(IntEnum):
     CORRELATED = 2
 
 
-def hermitian(matrices: ComplexArray) -> ComplexArray:
-    return matrices.conj().swapaxes(-1, -2)
-
-
-def diagonal(matrices: ComplexArray) -> FloatArray:
-    return np.diagonal(matrices, axis1=-2, axis2=-1).real
-
-
-def energy_of(rows: ComplexArray) -> FloatArray:
-    parts = np.ascontiguousarray(rows, np.complex128).view(np.float64)
-    return np.einsum("...n,...n->...", parts, parts)
-
-
 def residual_floor(energy: FloatArray) -> FloatArray:
     """(..., 1). Keeps noiseless and dead chains finite; SNR then reads about 130 dB."""
-    return _RESIDUAL_FLOOR * energy.mean(axis=-1, keepdims=True) + 1e-150
+    return _RESIDUAL_FLOOR * chain_mean(energy)[..., None] + 1e-150
 
 
 def residual_scatter(scatter: ComplexArray, fitted: ComplexArray) -> ComplexArray:
@@ -47,7 +41,8 @@ def residual_scatter(scatter: ComplexArray, fitted: ComplexArray) -> ComplexArra
 def noise_weights(residual: ComplexArray, noise: Noise) -> ComplexArray:
     """The inverse of the residual's scatter, (frames, chains, chains), as the model sees it."""
     if noise is Noise.CORRELATED:
-        return np.linalg.inv(residual)
+        root = inverse_root(residual)
+        return hermitian(root) @ root
     power = diagonal(residual)
     if noise is Noise.COMMON:
         power = power.mean(axis=-1, keepdims=True)
@@ -133,8 +128,3 @@ def refine_cfo(
         if len(moving) == 0:
             break
     return wrap_cfo(cfo)
-
-
-def wrap_cfo(cfo: FloatArray) -> FloatArray:
-    """Into [-0.5, 0.5)."""
-    return cfo - np.floor(cfo + 0.5)

@@ -9,9 +9,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import optimize
 
+from .algebra import diagonal, energy_of, hermitian, wrap_cfo
 from .checks import ComplexArray, FloatArray, IntArray
 from .search import Inspections
-from .taps import diagonal, energy_of, hermitian, wrap_cfo
 
 _LOADING = 1e-10
 
@@ -68,7 +68,7 @@ def inspect(
     significant = length * np.abs(lags(residual)) ** 2 > 6
     in_frequency = 1 + 2 * np.vdot(lags(training), lags(residual) * significant).real
     in_time = np.average(np.abs(training) ** 2, weights=np.abs(residual) ** 2)
-    cross = np.fft.fftshift(np.fft.fft(beam, grid) * np.fft.fft(training, grid).conj())
+    cross = np.fft.fftshift(np.fft.fft(still, grid) * np.fft.fft(training, grid).conj(), axes=1)
     in_band, wanted = np.fft.fft(still, grid)[:, band], np.fft.fft(training, grid)[band]
     values = (
         _power(matched, cfo) / length,

@@ -5,6 +5,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _kernels
+from .algebra import invert_lower
 from .checks import ComplexArray, chain_count, chains_by_samples, numeric_array
 
 # Past this, whitening would turn the rounding error of 32-bit samples into noise.
@@ -38,7 +39,7 @@ def colouring_matrix(combiner: ArrayLike, chains: int | None = None) -> ComplexA
 
 def whitening_matrix(combiner: ArrayLike, chains: int | None = None) -> ComplexArray:
     """D^-H, (chains, chains)."""
-    return np.tril(np.linalg.inv(colouring_matrix(combiner, chains)))
+    return invert_lower(colouring_matrix(combiner, chains))
 
 
 def whiten(r: ArrayLike, combiner: ArrayLike | None) -> ComplexArray:

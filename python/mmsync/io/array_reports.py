@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Reports that are one array for each field: .npz and .mat."""
 
+import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -94,7 +95,12 @@ class ArrayWriter(SpooledWriter):
         arrays = _to_arrays(spool)
         with replacing(self.path) as file:
             if self.path.suffix.lower() == ".npz":
-                np.savez(file, **arrays)
+                with zipfile.ZipFile(
+                    file, "w"
+                ) as archive:  # np.savez leaves it open on a full disk
+                    for name, array in arrays.items():
+                        with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                            np.save(member, array)
                 return
             from scipy.io import savemat
 

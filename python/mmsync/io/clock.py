@@ -26,12 +26,14 @@ class Clock:
     def __init__(self, rate: float | None = None, carrier: float | None = None) -> None:
         self.set_rate(rate)
         self.set_carrier(carrier)
-        self.restart()
-
-    def restart(self) -> None:
         # Rows of (sample, rate, carrier, seconds, fraction). Time counts from 0 until one is given.
         self._epochs = [(0, math.nan, math.nan, 0, 0.0)]
         self._timed = False
+
+    def restart(self) -> None:
+        """Samples count from 0 again. Rate and carrier hold, but a radio's time is lost."""
+        _, rate, carrier, _, _ = self._epochs[-1]
+        self._epochs = [(0, rate, carrier, 0, math.nan if self._timed else 0.0)]
 
     def set_rate(self, rate: float | None) -> None:
         self._rate = None if rate is None else positive_number("the sample rate", rate)

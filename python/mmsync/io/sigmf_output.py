@@ -20,14 +20,21 @@ _ANNOTATED = (
 )
 
 
+def _sigmf() -> Any:
+    """Imported late: it is slow to load, and only writing needs it."""
+    try:
+        import sigmf.validate
+    except ImportError:
+        raise ImportError("writing SigMF needs the sigmf package: pip install sigmf") from None
+    return sigmf
+
+
 def new_metadata(
     datatype: str, chains: int, rate: float | None, carrier: float | None, **more: Any
 ) -> dict[str, Any]:
     """`more` holds further core fields of the global object."""
-    from sigmf import SigMFFile
-
     info = {"datatype": datatype, "num_channels": chains, "sample_rate": rate, **more}
-    recording = SigMFFile(
+    recording = _sigmf().SigMFFile(
         global_info={f"core:{key}": value for key, value in info.items() if value is not None}
     )
     recording.add_capture(0, {"core:frequency": carrier} if carrier else {})
@@ -35,8 +42,7 @@ def new_metadata(
 
 
 def validate(document: dict[str, Any], path: Path) -> None:
-    from sigmf.validate import validate as validate_sigmf
-
+    validate_sigmf = _sigmf().validate.validate
     try:
         validate_sigmf(document)
     except Exception as error:

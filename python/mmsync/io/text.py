@@ -62,6 +62,14 @@ def _delimiter(lines: list[Line]) -> str:
     return max(present, key=lambda d: sum(_is_data(_cells(text, d), d) for text in sample))
 
 
+def _is_damaged_row(cells: list[str], width: int) -> bool:
+    """Whether the line just above the data is more like data than like a title or header."""
+    filled = [cell for cell in cells if cell]
+    numeric = any(re.match(r"\(?[+-]?\.?\d", c) or _NOT_A_VALUE.fullmatch(c) for c in filled)
+    worded = any(re.search(r"[^\W\d]{3}", c) and not _NOT_A_VALUE.fullmatch(c) for c in filled)
+    return numeric and (not worded or len(filled) == width > 1)
+
+
 def _split_header(
     rows: list[tuple[int, list[str]]], delimiter: str
 ) -> tuple[list[str], list[tuple[int, list[str]]]]:
@@ -73,14 +81,8 @@ def _split_header(
             f"no line holds only numbers; line {number} is {delimiter.join(cells)[:60]!r}"
         )
     width = sum(map(bool, rows[first][1]))
-    for k, (_, cells) in enumerate(rows[:first]):
-        filled = [cell for cell in cells if cell]
-        numeric = [re.match(r"\(?[+-]?\.?\d", c) or _NOT_A_VALUE.fullmatch(c) for c in filled]
-        worded = any(re.search(r"[^\W\d]{3}", c) and not _NOT_A_VALUE.fullmatch(c) for c in filled)
-        if any(numeric) and not (worded and (len(filled) != width or not numeric[0] or width == 1)):
-            return [], rows[k:]
-        if any(numeric) and len(filled) == width > 1 and k == first - 1:
-            return [], rows[k:]
+    if first and _is_damaged_row(rows[first - 1][1], width):
+        return [], rows[first - 1 :]
     header, data = rows[first - 1][1] if first else [], rows[first:]
 
     # pandas heads unnamed columns 0, 1, 2 ..., after an empty cell if it writes the index.

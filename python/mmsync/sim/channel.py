@@ -17,6 +17,17 @@ def complex_normal(rng: np.random.Generator, *shape: int) -> ComplexArray:
     return rng.standard_normal((*shape, 2)).view(np.complex128)[..., 0] * np.sqrt(0.5)
 
 
+def white_noise(rng: np.random.Generator, chains: int, count: int) -> ComplexArray:
+    """CN(0, 1) in complex64, by Box and Muller: NumPy vectorises that, and not its own sampler."""
+    level, turn = rng.bit_generator.random_raw(chains * count).view(np.uint32).reshape(2, -1)
+    radius = np.sqrt(-np.log((level.astype(np.float32) + 0.5) * np.float32(2**-32)))
+    angle = turn.view(np.int32).astype(np.float32) * np.float32(np.pi / 2**31)
+    noise = np.empty((chains * count, 2), np.float32)
+    np.multiply(radius, np.cos(angle), out=noise[:, 0])
+    np.multiply(radius, np.sin(angle), out=noise[:, 1])
+    return noise.view(np.complex64).reshape(chains, count)
+
+
 @dataclass(frozen=True)
 class Channel:
     """H = A_R diag(gains) A_T^H, with one column of each A for each ray, cluster by cluster."""

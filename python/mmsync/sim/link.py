@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from .. import _kernels
+from ..dsp.algebra import invert_lower
 from ..dsp.checks import ComplexArray, FloatArray, whole_number
 from ..dsp.pulse import HALF_SPAN, root_raised_cosine, shape_symbols
-from ..dsp.sequences import random_qpsk
+from ..dsp.sequences import random_qpsk, text_qpsk
 from ..dsp.training import shape_training, unit_training
 from ..dsp.whitening import colouring_matrix, mix_stream
 from .arrays import AntennaArray
-from .channel import Channel, complex_normal, draw_channel
+from .channel import Channel, complex_normal, draw_channel, white_noise
 from .delays import REACH, impulse_response, resample
 from .front_end import draw_front_end
 from .settings import LinkSettings
@@ -77,7 +78,7 @@ class Link:
         self.front_end = draw_front_end(self._rng["beams"], s, self.channel)
         self.combiner = self.front_end.combiner
         self._colouring = colouring_matrix(self.combiner)
-        self._whitening = np.linalg.inv(self._colouring)
+        self._whitening = invert_lower(self._colouring)
         self._use(self.channel)
         self._reference_power = float(self._power(self._response).mean())
         self._noise_scale = 10 ** (
@@ -100,6 +101,9 @@ class Link:
         self._cfo = s.cfo or 0.0
         self._unread = np.empty((s.chains, 0), np.complex64)
         self._truths: deque[Truth] = deque()
+
+    def __repr__(self) -> str:
+        return f"Link(seed={self.settings.seed}, ...)"
 
     def retune(self, **options: Any) -> None:
         """Changes `snr_db` or `cfo` from the next frame on."""
@@ -159,7 +163,11 @@ class Link:
             self._use(self._draw_channel())
         self._made += 1
 
-        payload = random_qpsk(self._rng["payload"], s.payload)
+        payload = (
+            text_qpsk(s.message, s.payload)
+            if s.message
+            else random_qpsk(self._rng["payload"], s.payload)
+        )
         waveform, lead = np.concatenate([self._symbols, payload]), 0
         if s.sps > 1:
             waveform, lead = shape_symbols(waveform, s.sps, s.rolloff), HALF_SPAN * s.sps
@@ -260,9 +268,8 @@ class Link:
     def _disturbance(self, count: int, noise_var: float) -> ComplexArray:
         """Noise with the covariance that the combiner gives it, the jammer and DC."""
         s = self.settings
-        white = self._rng["noise"].standard_normal((s.chains, 2 * count), np.float32)
-        colour = self._colouring * np.sqrt(noise_var * self._noise_scale / 2)
-        noise = mix_stream(colour, white.view(np.complex64))
+        colour = self._colouring * np.sqrt(noise_var * self._noise_scale)
+        noise = mix_stream(colour, white_noise(self._rng["noise"], s.chains, count))
         if s.interferer_db is not None:
             level = np.sqrt(noise_var * 10 ** (s.interferer_db / 10))
             noise += level * self._jammer * complex_normal(self._rng["jammer"], count)

@@ -26,6 +26,7 @@ class LinkSettings:
     training: Training = _option("qpsk", "training", "symbols, or a name such as zc:63,root=25")
     frames: int | None = _option(None, int, "frames before the stream ends", 0, 2**53)
     payload: int = _option(192, int, "QPSK symbols after each training", 0, _MAX_RUN)
+    message: str = _option("", "text", "text that every payload repeats; default: random symbols")
     gap: int = _option(
         256, int, "silent samples before each frame, and after the last", 0, _MAX_RUN
     )

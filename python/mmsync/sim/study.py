@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..dsp.algebra import hermitian, inverse_root, wrap_cfo
 from ..dsp.bounds import crlb
 from ..dsp.checks import ComplexArray, FloatArray, SyncWarning
 from ..dsp.detection import detect
 from ..dsp.estimation import Estimator
 from ..dsp.sequences import random_qpsk
-from ..dsp.taps import hermitian, wrap_cfo
 from ..dsp.training import unit_training
 from ..dsp.whitening import whiten
 from .channel import complex_normal
@@ -81,7 +81,7 @@ def _drawn_trials(point: Point, rng: np.random.Generator, count: int) -> _Trials
     noise_var = (amplitude**2).mean(axis=1) / snr
     antennas = max(_ANTENNAS, 2 * chains)
     combiner = np.exp(2j * np.pi * rng.random((count, antennas, chains))) / np.sqrt(antennas)
-    colour = np.linalg.cholesky(hermitian(combiner) @ combiner)
+    gram = hermitian(combiner) @ combiner
 
     noise = complex_normal(rng, count, chains, len(t))
     sent, lead = np.broadcast_to(t, (count, len(t))), 0
@@ -93,8 +93,8 @@ def _drawn_trials(point: Point, rng: np.random.Generator, count: int) -> _Trials
         noise = np.concatenate([before, noise, after], axis=-1)
     turned = sent * np.exp(2j * np.pi * cfo[:, None] * (np.arange(sent.shape[1]) - lead))
     signal = (amplitude * np.exp(1j * phase))[..., None] * turned[:, None]
-    received = colour @ (signal + np.sqrt(noise_var)[:, None, None] * noise)
-    white = np.linalg.inv(colour) @ received
+    received = np.linalg.cholesky(gram) @ (signal + np.sqrt(noise_var)[:, None, None] * noise)
+    white = inverse_root(gram) @ received
     return _Trials(
         received,
         white,

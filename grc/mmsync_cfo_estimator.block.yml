@@ -1,0 +1,103 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+id: mmsync_cfo_estimator
+label: CFO Estimator
+category: '[mmsync]'
+flags:
+  - python
+
+parameters:
+  - id: training
+    label: Training
+    dtype: raw
+    default: '''qpsk:64'''
+  - id: chains
+    label: Chains
+    dtype: int
+    default: '4'
+  - id: max_cfo
+    label: Max CFO
+    dtype: real
+    default: '0.5'
+  - id: method
+    label: Method
+    dtype: enum
+    default: '''ml'''
+    options:
+      - '''ml'''
+      - '''parabolic'''
+    option_labels:
+      - Maximum likelihood
+      - FFT and parabola
+    category: Model
+    hide: part
+  - id: pad
+    label: FFT padding
+    dtype: int
+    default: '2'
+    category: Model
+    hide: part
+  - id: taps
+    label: Taps
+    dtype: int
+    default: '0'
+    category: Model
+    hide: part
+  - id: noise
+    label: Noise
+    dtype: enum
+    default: '''auto'''
+    options:
+      - '''auto'''
+      - '''common'''
+      - '''per-chain'''
+    option_labels:
+      - auto
+      - common
+      - per-chain
+    category: Model
+    hide: part
+
+inputs:
+  - label: in
+    domain: stream
+    dtype: complex
+    multiplicity: ${chains}
+
+outputs:
+  - label: out
+    domain: stream
+    dtype: complex
+    multiplicity: ${chains}
+    optional: true
+
+asserts:
+  - ${ 1 <= chains <= 1024 }
+  - ${ 0 <= max_cfo <= 0.5 }
+  - ${ pad >= 1 }
+  - ${ 0 <= taps <= 257 }
+
+templates:
+  imports: from gnuradio import mmsync
+  make: |-
+    mmsync.cfo_estimator(
+        training=${training},
+        chains=${chains},
+        max_cfo=${max_cfo},
+        method=${method},
+        pad=${pad},
+        taps=(${taps}) or 'auto',
+        noise=${noise},
+    )
+
+documentation: |-
+  Adds a cfo tag, in cycles per sample, to each frame that has a corr_start tag.
+
+  Training: a name in quotes such as 'zc:63,root=25' or '80211a', a file name, or a vector.
+  Chains: receive chains, one stream each.
+  Max CFO: cycles per sample (Hz / sample rate). A narrower range is faster and more sensitive.
+  Method: maximum likelihood, or the paper's FFT and parabola.
+  FFT padding: FFT points per training sample; the paper uses 1.
+  Taps: channel taps for each chain; 0 chooses for each frame.
+  Noise: one variance for all chains, one for each, or chosen for each frame.
+
+file_format: 1

@@ -1,0 +1,376 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+id: mmsync_mimo_source
+label: MIMO Source
+category: '[mmsync]'
+flags:
+  - python
+  - throttle
+
+parameters:
+  - id: link
+    label: Link
+    dtype: raw
+    default: None
+    hide: ${ 'none' if link else 'part' }
+  - id: chains
+    label: Chains
+    dtype: int
+    default: '4'
+  - id: snr_db
+    label: SNR (dB)
+    dtype: real
+    default: '10'
+  - id: cfo
+    label: CFO
+    dtype: raw
+    default: None
+  - id: sample_rate
+    label: Sample rate
+    dtype: real
+    default: '0'
+    hide: part
+  - id: carrier
+    label: Carrier
+    dtype: real
+    default: '0'
+    hide: part
+  - id: realtime
+    label: Real time
+    dtype: enum
+    default: 'False'
+    options:
+      - 'False'
+      - 'True'
+    option_labels:
+      - 'No'
+      - 'Yes'
+    hide: part
+  - id: training
+    label: Training
+    dtype: raw
+    default: '''qpsk'''
+    hide: ${ 'all' if link else 'none' }
+  - id: frames
+    label: Frames
+    dtype: raw
+    default: None
+    hide: ${ 'all' if link else 'part' }
+  - id: payload
+    label: Payload
+    dtype: int
+    default: '192'
+    hide: ${ 'all' if link else 'part' }
+  - id: message
+    label: Message
+    dtype: string
+    default: ''
+    hide: ${ 'all' if link else 'part' }
+  - id: gap
+    label: Gap
+    dtype: int
+    default: '256'
+    hide: ${ 'all' if link else 'part' }
+  - id: gap_jitter
+    label: Gap jitter
+    dtype: int
+    default: '0'
+    hide: ${ 'all' if link else 'part' }
+  - id: noise_var
+    label: Noise variance
+    dtype: raw
+    default: None
+    hide: ${ 'all' if link else 'part' }
+  - id: max_cfo
+    label: Max CFO
+    dtype: real
+    default: '0.5'
+    hide: ${ 'all' if link else 'part' }
+  - id: seed
+    label: Seed
+    dtype: int
+    default: '0'
+    hide: ${ 'all' if link else 'part' }
+  - id: tx_antennas
+    label: TX antennas
+    dtype: raw
+    default: '32'
+    hide: ${ 'all' if link else 'part' }
+    category: Front end
+  - id: rx_antennas
+    label: RX antennas
+    dtype: raw
+    default: '32'
+    hide: ${ 'all' if link else 'part' }
+    category: Front end
+  - id: tx_chains
+    label: TX chains
+    dtype: int
+    default: '4'
+    hide: ${ 'all' if link else 'part' }
+    category: Front end
+  - id: beams
+    label: Beams
+    dtype: enum
+    default: '''random'''
+    options:
+      - '''random'''
+      - '''quantised'''
+      - '''steered'''
+    option_labels:
+      - random
+      - quantised
+      - steered
+    hide: ${ 'all' if link else 'part' }
+    category: Front end
+  - id: phase_bits
+    label: Phase bits
+    dtype: int
+    default: '2'
+    hide: ${ 'all' if link else 'part' }
+    category: Front end
+  - id: beam_overlap
+    label: Beam overlap
+    dtype: real
+    default: '0.0'
+    hide: ${ 'all' if link else 'part' }
+    category: Front end
+  - id: baseband
+    label: Baseband
+    dtype: enum
+    default: '''identity'''
+    options:
+      - '''identity'''
+      - '''random'''
+      - '''svd'''
+    option_labels:
+      - identity
+      - random
+      - svd
+    hide: ${ 'all' if link else 'part' }
+    category: Front end
+  - id: clusters
+    label: Clusters
+    dtype: int
+    default: '4'
+    hide: ${ 'all' if link else 'part' }
+    category: Channel
+  - id: rays
+    label: Rays
+    dtype: int
+    default: '10'
+    hide: ${ 'all' if link else 'part' }
+    category: Channel
+  - id: angle_spread_deg
+    label: Angle spread (deg)
+    dtype: real
+    default: '5.0'
+    hide: ${ 'all' if link else 'part' }
+    category: Channel
+  - id: path_loss_db
+    label: Path loss (db)
+    dtype: real
+    default: '0.0'
+    hide: ${ 'all' if link else 'part' }
+    category: Channel
+  - id: fading
+    label: Fading
+    dtype: enum
+    default: 'False'
+    options:
+      - 'False'
+      - 'True'
+    option_labels:
+      - 'No'
+      - 'Yes'
+    hide: ${ 'all' if link else 'part' }
+    category: Channel
+  - id: sps
+    label: Samples/symbol
+    dtype: int
+    default: '1'
+    hide: ${ 'all' if link else 'part' }
+    category: Impairments
+  - id: rolloff
+    label: Rolloff
+    dtype: real
+    default: '0.35'
+    hide: ${ 'all' if link else 'part' }
+    category: Impairments
+  - id: delay
+    label: Delay
+    dtype: real
+    default: '0.0'
+    hide: ${ 'all' if link else 'part' }
+    category: Impairments
+  - id: clock_ppm
+    label: Clock drift (ppm)
+    dtype: real
+    default: '0.0'
+    hide: ${ 'all' if link else 'part' }
+    category: Impairments
+  - id: delay_spread
+    label: Delay spread
+    dtype: real
+    default: '0.0'
+    hide: ${ 'all' if link else 'part' }
+    category: Impairments
+  - id: phase_noise
+    label: Phase noise
+    dtype: real
+    default: '0.0'
+    hide: ${ 'all' if link else 'part' }
+    category: Impairments
+  - id: chain_noise_db
+    label: Chain noise (db)
+    dtype: raw
+    default: None
+    hide: ${ 'all' if link else 'part' }
+    category: Impairments
+  - id: dc_offset_db
+    label: DC offset (dB)
+    dtype: raw
+    default: None
+    hide: ${ 'all' if link else 'part' }
+    category: Impairments
+  - id: interferer_db
+    label: Interferer (db)
+    dtype: raw
+    default: None
+    hide: ${ 'all' if link else 'part' }
+    category: Impairments
+  - id: interferer_angle_deg
+    label: Interferer angle (deg)
+    dtype: real
+    default: '40.0'
+    hide: ${ 'all' if link else 'part' }
+    category: Impairments
+
+outputs:
+  - label: out
+    domain: stream
+    dtype: complex
+    multiplicity: ${chains}
+  - domain: message
+    id: truth
+    optional: true
+
+asserts:
+  - ${ 1 <= chains <= 1024 and (not link or link.settings.chains == chains) }
+  - ${ cfo is None or abs(cfo) <= 0.5 }
+  - ${ sample_rate >= 0 }
+  - ${ carrier >= 0 }
+  - ${ realtime == 'False' or sample_rate > 0 }
+  - ${ 0 <= payload <= 16777216 }
+  - ${ 0 <= gap <= 16777216 }
+  - ${ 0 <= gap_jitter <= 16777216 }
+  - ${ 0 <= max_cfo <= 0.5 }
+  - ${ 0 <= seed }
+  - ${ 1 <= tx_chains <= 1024 }
+  - ${ 1 <= phase_bits <= 16 }
+  - ${ 0 <= beam_overlap <= 1 }
+  - ${ 1 <= clusters <= 256 }
+  - ${ 1 <= rays <= 256 }
+  - ${ 0 <= angle_spread_deg <= 180 }
+  - ${ -300 <= path_loss_db <= 300 }
+  - ${ 1 <= sps <= 1024 }
+  - ${ 0 <= rolloff <= 1 }
+  - ${ 0 <= delay <= 4096 }
+  - ${ -10000 <= clock_ppm <= 10000.0 }
+  - ${ 0 <= delay_spread <= 256 }
+  - ${ 0 <= phase_noise <= 4 }
+  - ${ -180 <= interferer_angle_deg <= 180 }
+
+templates:
+  imports: from gnuradio import mmsync
+  make: |-
+    mmsync.mimo_source(
+        link=${link},
+        chains=${chains},
+        snr_db=${snr_db},
+        cfo=${cfo},
+        sample_rate=(${sample_rate}) or None,
+        carrier=(${carrier}) or None,
+        realtime=${realtime},
+    % if context.get('link')() is None:
+        training=${training},
+        frames=${frames},
+        payload=${payload},
+        message=${message},
+        gap=${gap},
+        gap_jitter=${gap_jitter},
+        noise_var=${noise_var},
+        max_cfo=${max_cfo},
+        seed=${seed},
+        tx_antennas=${tx_antennas},
+        rx_antennas=${rx_antennas},
+        tx_chains=${tx_chains},
+        beams=${beams},
+        phase_bits=${phase_bits},
+        beam_overlap=${beam_overlap},
+        baseband=${baseband},
+        clusters=${clusters},
+        rays=${rays},
+        angle_spread_deg=${angle_spread_deg},
+        path_loss_db=${path_loss_db},
+        fading=${fading},
+        sps=${sps},
+        rolloff=${rolloff},
+        delay=${delay},
+        clock_ppm=${clock_ppm},
+        delay_spread=${delay_spread},
+        phase_noise=${phase_noise},
+        chain_noise_db=${chain_noise_db},
+        dc_offset_db=${dc_offset_db},
+        interferer_db=${interferer_db},
+        interferer_angle_deg=${interferer_angle_deg},
+    % endif
+    )
+  callbacks:
+    - set_snr_db(${snr_db})
+    - set_cfo(${cfo})
+
+documentation: |-
+  A simulated hybrid mmWave link. Each frame's true values go out on the truth port, and as
+  true_cfo, true_phase, true_amplitude and true_snr tags.
+
+  Link: a variable that holds mmsync.Link(...), to take the other settings from. Receivers can
+      then use link.training and link.combiner.
+  Chains: receive chains, one stream each.
+  SNR (dB): mean over the whitened chains.
+  CFO: cycles per sample; None draws a new one for each frame.
+  Sample rate: Hz, for the rx_rate tag; 0 for none.
+  Carrier: Hz, for the rx_freq tag; 0 for none.
+  Real time: sends at the sample rate, in place of a Throttle.
+  Training: symbols, or a name such as zc:63,root=25.
+  Frames: frames before the stream ends; None for no end.
+  Payload: QPSK symbols after each training.
+  Message: text that every payload repeats; default: random symbols.
+  Gap: silent samples before each frame, and after the last.
+  Gap jitter: up to this many more, drawn for each gap.
+  Noise variance: at each antenna, in place of snr_db; None for none.
+  Max CFO: limit of a drawn CFO, cycles per sample.
+  Seed: fixes every random draw.
+  TX antennas: a count, or (rows, columns) if planar.
+  RX antennas: a count, or (rows, columns) if planar.
+  TX chains: transmit RF chains.
+  Beams: phase shifter settings.
+  Phase bits: resolution of quantised beams.
+  Beam overlap: share of phases common to the receive beams.
+  Baseband: the baseband stages.
+  Clusters: scattering clusters.
+  Rays: rays in each cluster.
+  Angle spread (deg): deviation of rays about their cluster.
+  Path loss (db): lowers the SNR only if noise_var is given.
+  Fading: a new channel for each frame; beams and noise stay.
+  Samples/symbol: samples per symbol, root-raised-cosine shaped.
+  Rolloff: of that pulse.
+  Delay: samples, fractions included, added to every start.
+  Clock drift (ppm): by how much the receiver's clock is fast.
+  Delay spread: mean delay of a cluster, samples.
+  Phase noise: Wiener step, radians RMS per sample.
+  Chain noise (db): each whitened chain's extra noise; None for none.
+  DC offset (dB): DC power over the noise, on each chain; None for none.
+  Interferer (db): a noise jammer's mean power over the noise; None for none.
+  Interferer angle (deg): its azimuth from broadside.
+
+file_format: 1

@@ -1,0 +1,106 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+id: mmsync_parameter_tagger
+label: Parameter Tagger
+category: '[mmsync]'
+flags:
+  - python
+
+parameters:
+  - id: training
+    label: Training
+    dtype: raw
+    default: '''qpsk:64'''
+  - id: chains
+    label: Chains
+    dtype: int
+    default: '4'
+  - id: max_cfo
+    label: Max CFO
+    dtype: real
+    default: '0.5'
+  - id: taps
+    label: Taps
+    dtype: int
+    default: '0'
+    category: Model
+    hide: part
+  - id: noise
+    label: Noise
+    dtype: enum
+    default: '''auto'''
+    options:
+      - '''auto'''
+      - '''common'''
+      - '''per-chain'''
+    option_labels:
+      - auto
+      - common
+      - per-chain
+    category: Model
+    hide: part
+  - id: sample_rate
+    label: Sample rate
+    dtype: real
+    default: '0'
+    hide: part
+    category: Report
+  - id: carrier
+    label: Carrier
+    dtype: real
+    default: '0'
+    hide: part
+    category: Report
+
+inputs:
+  - label: in
+    domain: stream
+    dtype: complex
+    multiplicity: ${chains}
+
+outputs:
+  - label: out
+    domain: stream
+    dtype: complex
+    multiplicity: ${chains}
+    optional: true
+  - domain: message
+    id: estimates
+    optional: true
+
+asserts:
+  - ${ 1 <= chains <= 1024 }
+  - ${ 0 <= max_cfo <= 0.5 }
+  - ${ 0 <= taps <= 257 }
+  - ${ sample_rate >= 0 }
+  - ${ carrier >= 0 }
+
+templates:
+  imports: from gnuradio import mmsync
+  make: |-
+    mmsync.parameter_tagger(
+        training=${training},
+        chains=${chains},
+        max_cfo=${max_cfo},
+        taps=(${taps}) or 'auto',
+        noise=${noise},
+        sample_rate=(${sample_rate}) or None,
+        carrier=(${carrier}) or None,
+    )
+  callbacks:
+    - set_sample_rate((${sample_rate}) or None)
+    - set_carrier((${carrier}) or None)
+
+documentation: |-
+  Fits each tagged frame at its CFO, tags phase_est, amp_est (1/amplitude) and snr (dB), and
+  sends the whole record on the estimates port. SNR is that of the fit: distortion and any
+  departure from the training count as noise.
+
+  Training: a name in quotes such as 'zc:63,root=25' or '80211a', a file name, or a vector.
+  Chains: receive chains, one stream each.
+  Max CFO: cycles per sample (Hz / sample rate). A narrower range is faster and more sensitive.
+  Taps: channel taps for each chain; 0 chooses for each frame.
+  Noise: one variance for all chains, one for each, or chosen for each frame.
+  Sample rate: Hz, for cfo_hz and time; 0 takes the rx_rate tag.
+  Carrier: Hz, for cfo_ppm; 0 takes the rx_freq tag.
+
+file_format: 1

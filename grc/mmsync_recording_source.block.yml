@@ -1,0 +1,111 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+id: mmsync_recording_source
+label: Recording Source
+category: '[mmsync]'
+flags:
+  - python
+  - throttle
+
+parameters:
+  - id: path
+    label: File
+    dtype: file_open
+    default: ''
+  - id: more_paths
+    label: More files
+    dtype: raw
+    default: '[]'
+    hide: part
+  - id: chains
+    label: Chains
+    dtype: int
+    default: '4'
+  - id: format
+    label: Format
+    dtype: enum
+    default: None
+    options:
+      - None
+      - '''cf32'''
+      - '''cf64'''
+      - '''ci16'''
+      - '''ci8'''
+      - '''cu8'''
+    option_labels:
+      - From the name
+      - cf32
+      - cf64
+      - ci16
+      - ci8
+      - cu8
+    hide: part
+  - id: variable
+    label: Variable
+    dtype: string
+    default: ''
+    hide: part
+  - id: sample_rate
+    label: Sample rate
+    dtype: real
+    default: '0'
+    hide: part
+  - id: repeat
+    label: Repeat
+    dtype: enum
+    default: 'False'
+    options:
+      - 'False'
+      - 'True'
+    option_labels:
+      - 'No'
+      - 'Yes'
+    hide: part
+  - id: realtime
+    label: Real time
+    dtype: enum
+    default: 'False'
+    options:
+      - 'False'
+      - 'True'
+    option_labels:
+      - 'No'
+      - 'Yes'
+    hide: part
+
+outputs:
+  - label: out
+    domain: stream
+    dtype: complex
+    multiplicity: ${chains}
+
+asserts:
+  - ${ 1 <= chains <= 1024 }
+  - ${ sample_rate >= 0 }
+
+templates:
+  imports: from gnuradio import mmsync
+  make: |-
+    mmsync.recording_source(
+        [${path}, *${more_paths}],
+        chains=${chains},
+        format=${format},
+        variable=(${variable}) or None,
+        sample_rate=(${sample_rate}) or None,
+        repeat=${repeat},
+        realtime=${realtime},
+    )
+
+documentation: |-
+  Plays SigMF, raw, .npy, .npz and .mat recordings, with rx_rate, rx_freq and rx_time tags from
+  their metadata.
+
+  File: the recording.
+  More files: further files that were recorded side by side, as a list.
+  Chains: must match the recording; a raw file is read as this many, interleaved.
+  Format: of a raw file whose name does not tell.
+  Variable: which array of a .mat or .npz file, if it holds several.
+  Sample rate: Hz, for a recording that states none.
+  Repeat: starts again at the end.
+  Real time: sends at the sample rate, in place of a Throttle.
+
+file_format: 1

@@ -1,0 +1,175 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+id: mmsync_synchronizer
+label: Synchronizer
+category: '[mmsync]'
+flags:
+  - python
+
+parameters:
+  - id: training
+    label: Training
+    dtype: raw
+    default: '''qpsk:64'''
+  - id: chains
+    label: Chains
+    dtype: int
+    default: '4'
+  - id: combiner
+    label: Combiner
+    dtype: raw
+    default: None
+    hide: part
+  - id: max_cfo
+    label: Max CFO
+    dtype: real
+    default: '0.5'
+  - id: pfa
+    label: False alarms
+    dtype: real
+    default: 1e-8
+    category: Search
+    hide: part
+  - id: min_score
+    label: Min score
+    dtype: real
+    default: '0'
+    category: Search
+    hide: part
+  - id: period
+    label: Period
+    dtype: real
+    default: '0'
+    hide: ${ 'none' if period else 'part' }
+    category: Search
+  - id: start
+    label: Known start
+    dtype: int
+    default: '-1'
+    hide: ${ 'none' if start >= 0 else 'part' }
+    category: Search
+  - id: method
+    label: Method
+    dtype: enum
+    default: '''ml'''
+    options:
+      - '''ml'''
+      - '''parabolic'''
+    option_labels:
+      - Maximum likelihood
+      - FFT and parabola
+    category: Model
+    hide: part
+  - id: pad
+    label: FFT padding
+    dtype: int
+    default: '2'
+    category: Model
+    hide: part
+  - id: taps
+    label: Taps
+    dtype: int
+    default: '0'
+    category: Model
+    hide: part
+  - id: noise
+    label: Noise
+    dtype: enum
+    default: '''auto'''
+    options:
+      - '''auto'''
+      - '''common'''
+      - '''per-chain'''
+    option_labels:
+      - auto
+      - common
+      - per-chain
+    category: Model
+    hide: part
+  - id: sample_rate
+    label: Sample rate
+    dtype: real
+    default: '0'
+    hide: part
+    category: Report
+  - id: carrier
+    label: Carrier
+    dtype: real
+    default: '0'
+    hide: part
+    category: Report
+
+inputs:
+  - label: in
+    domain: stream
+    dtype: complex
+    multiplicity: ${chains}
+
+outputs:
+  - label: out
+    domain: stream
+    dtype: complex
+    optional: true
+  - domain: message
+    id: estimates
+    optional: true
+
+asserts:
+  - ${ 1 <= chains <= 1024 }
+  - ${ 0 <= max_cfo <= 0.5 }
+  - ${ 0 < pfa <= 0.1 }
+  - ${ 0 <= min_score <= 1 }
+  - ${ period >= 0 }
+  - ${ start >= -1 }
+  - ${ pad >= 1 }
+  - ${ 0 <= taps <= 257 }
+  - ${ sample_rate >= 0 }
+  - ${ carrier >= 0 }
+
+templates:
+  imports: from gnuradio import mmsync
+  make: |-
+    mmsync.synchronizer(
+        training=${training},
+        chains=${chains},
+        combiner=${combiner},
+        max_cfo=${max_cfo},
+        pfa=${pfa},
+        min_score=${min_score},
+        period=(${period}) or None,
+        start=(${start}) if (${start}) >= 0 else None,
+        method=${method},
+        pad=${pad},
+        taps=(${taps}) or 'auto',
+        noise=${noise},
+        sample_rate=(${sample_rate}) or None,
+        carrier=(${carrier}) or None,
+    )
+  callbacks:
+    - set_combiner(${combiner})
+    - set_min_score(${min_score})
+    - set_sample_rate((${sample_rate}) or None)
+    - set_carrier((${carrier}) or None)
+
+documentation: |-
+  Whitens, detects, estimates, corrects and combines in one pass. The output is the sent signal
+  at unit gain, tagged for the stock synchronisation blocks; each frame's record goes out on the
+  estimates port. SNR is that of the fit: distortion and any departure from the training count
+  as noise.
+
+  Training: a name in quotes such as 'zc:63,root=25' or '80211a', a file name, or a vector.
+  Chains: receive chains, one stream each.
+  Combiner: W, antennas by chains, as a matrix or a file name; None skips whitening.
+  Max CFO: cycles per sample (Hz / sample rate). A narrower range is faster and more sensitive.
+  False alarms: per input sample.
+  Min score: drops matches below this, 0 to 1.
+  Period: samples from frame to frame, to lock on and search only where one is due; 0 searches
+      everywhere.
+  Known start: the first frame's sample, if the timing is known; -1 searches.
+  Method: maximum likelihood, or the paper's FFT and parabola.
+  FFT padding: FFT points per training sample; the paper uses 1.
+  Taps: channel taps for each chain; 0 chooses for each frame.
+  Noise: one variance for all chains, one for each, or chosen for each frame.
+  Sample rate: Hz, for cfo_hz and time; 0 takes the rx_rate tag.
+  Carrier: Hz, for cfo_ppm; 0 takes the rx_freq tag.
+
+file_format: 1

@@ -1,0 +1,95 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+id: mmsync_training_correlator
+label: Training Correlator
+category: '[mmsync]'
+flags:
+  - python
+
+parameters:
+  - id: training
+    label: Training
+    dtype: raw
+    default: '''qpsk:64'''
+  - id: chains
+    label: Chains
+    dtype: int
+    default: '4'
+  - id: max_cfo
+    label: Max CFO
+    dtype: real
+    default: '0.5'
+  - id: pfa
+    label: False alarms
+    dtype: real
+    default: 1e-8
+    category: Search
+    hide: part
+  - id: min_score
+    label: Min score
+    dtype: real
+    default: '0'
+    category: Search
+    hide: part
+  - id: period
+    label: Period
+    dtype: real
+    default: '0'
+    hide: ${ 'none' if period else 'part' }
+    category: Search
+  - id: start
+    label: Known start
+    dtype: int
+    default: '-1'
+    hide: ${ 'none' if start >= 0 else 'part' }
+    category: Search
+
+inputs:
+  - label: in
+    domain: stream
+    dtype: complex
+    multiplicity: ${chains}
+
+outputs:
+  - label: out
+    domain: stream
+    dtype: complex
+    multiplicity: ${chains}
+    optional: true
+
+asserts:
+  - ${ 1 <= chains <= 1024 }
+  - ${ 0 <= max_cfo <= 0.5 }
+  - ${ 0 < pfa <= 0.1 }
+  - ${ 0 <= min_score <= 1 }
+  - ${ period >= 0 }
+  - ${ start >= -1 }
+
+templates:
+  imports: from gnuradio import mmsync
+  make: |-
+    mmsync.training_correlator(
+        training=${training},
+        chains=${chains},
+        max_cfo=${max_cfo},
+        pfa=${pfa},
+        min_score=${min_score},
+        period=(${period}) or None,
+        start=(${start}) if (${start}) >= 0 else None,
+    )
+  callbacks:
+    - set_min_score(${min_score})
+
+documentation: |-
+  Searches delay and CFO together, and tags each burst's first sample with corr_start, corr_est
+  (both the score) and time_est.
+
+  Training: a name in quotes such as 'zc:63,root=25' or '80211a', a file name, or a vector.
+  Chains: receive chains, one stream each.
+  Max CFO: cycles per sample (Hz / sample rate). A narrower range is faster and more sensitive.
+  False alarms: per input sample.
+  Min score: drops matches below this, 0 to 1.
+  Period: samples from frame to frame, to lock on and search only where one is due; 0 searches
+      everywhere.
+  Known start: the first frame's sample, if the timing is known; -1 searches.
+
+file_format: 1

@@ -1,0 +1,54 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+id: mmsync_whitener
+label: Whitener
+category: '[mmsync]'
+flags:
+  - python
+
+parameters:
+  - id: chains
+    label: Chains
+    dtype: int
+    default: '4'
+  - id: combiner
+    label: Combiner
+    dtype: raw
+    default: numpy.eye(4)
+    hide: part
+
+inputs:
+  - label: in
+    domain: stream
+    dtype: complex
+    multiplicity: ${chains}
+
+outputs:
+  - label: out
+    domain: stream
+    dtype: complex
+    multiplicity: ${chains}
+
+asserts:
+  - ${ 1 <= chains <= 1024 }
+  - ${ isinstance(combiner, str) or len(combiner) >= chains }
+
+templates:
+  imports: |-
+    import numpy
+    from gnuradio import mmsync
+  make: |-
+    mmsync.whitener(
+        chains=${chains},
+        combiner=${combiner},
+    )
+  callbacks:
+    - set_combiner(${combiner})
+
+documentation: |-
+  Makes the noise behind a hybrid combiner white and equal across the chains. The combiner may
+  change while the flowgraph runs.
+
+  Chains: receive chains, one stream each.
+  Combiner: W, antennas by chains, as a matrix or a file name.
+
+file_format: 1

@@ -1,0 +1,73 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Public captures from real radios. They are not part of the project; see docs/accuracy.md."""
+
+import json
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from gnuradio import mmsync
+from support import ROOT, column, json_lines, run
+
+FOLDER = Path(os.environ.get("MMSYNC_RECORDINGS", ROOT.parent / "shared" / "recordings"))
+pytestmark = pytest.mark.skipif(not FOLDER.is_dir(), reason="no captures: set MMSYNC_RECORDINGS")
+
+
+def estimate(name, *options, training=None):
+    path = FOLDER / name
+    training = training or path.with_name("training.cf32")
+    return json_lines(run("estimate", path, "--training", training, "--json", *options).stdout)
+
+
+@pytest.mark.parametrize("name", ["eight-antennas.cf32", "eight-antennas.mat"])
+def test_two_users_on_eight_antennas(name):
+    records = estimate(f"array/{name}", "--chains", 8, "--rate", 5e6)
+    assert column(records, "start") == pytest.approx([76, 236], abs=2)
+    assert column(records, "cfo_hz") == pytest.approx([377, -461], abs=300)
+    nine_taps = estimate(f"array/{name}", "--chains", 8, "--taps", 9, training="80211a-long")
+    assert 10 * np.log10(column(nine_taps, "chain_snr")) == pytest.approx(
+        np.full((2, 8), 20), abs=3
+    )
+
+
+def test_two_antennas():
+    (record,) = estimate("array/two-antennas.mat", "--rate", "5MHz")
+    assert record["start"] == pytest.approx(75, abs=2)
+    assert record["cfo_hz"] == pytest.approx(100, abs=300)
+    assert 10 * np.log10(record["chain_snr"]) == pytest.approx([16.7, 19.0], abs=1.5)
+
+
+@pytest.mark.parametrize("training", [None, "80211a"])
+def test_cabled_wifi(training):
+    records = estimate("wifi/cabled.ci16", "--rate", 20e6, training=training)
+    starts = [11, 1440, 2310, 3547, 4987, 5785, 7198, 8007, 9505, 10283, 11726, 12488, 13968]
+    assert column(records, "start") == pytest.approx(
+        [*starts, 14753, 16228, 17023, 18404, 19233, 20708], abs=2
+    )
+    assert column(records, "cfo_hz") == pytest.approx(np.full(19, -35e3), abs=2e3)
+
+
+@pytest.mark.parametrize("training", [None, "80211ad,sps=2"])
+def test_80211ad(training):
+    records = estimate(
+        "80211ad/loopback.ci16", "--rate", 3.52e9, "--max-cfo", "2000kHz", training=training
+    )
+    assert column(records, "start") == pytest.approx(10484 + 24640 * np.arange(10), abs=2)
+    assert abs(column(records, "cfo_hz")).max() < 150
+    assert column(records, "snr_db").min() >= 24
+
+
+def test_annotating_a_real_sigmf_recording(tmp_path):
+    sigmf = pytest.importorskip("sigmf")
+    for file in (FOLDER / "sigmf").glob("*.sigmf-*"):
+        shutil.copyfile(file, tmp_path / file.name)
+    (meta,) = tmp_path.glob("*.sigmf-meta")
+    before = json.loads(meta.read_text())
+    np.save(tmp_path / "t.npy", mmsync.open_recording(meta).read()[0, 110000:112000])
+    run("estimate", meta, "--training", tmp_path / "t.npy", "--start", 110000, "--annotate")
+    after = json.loads(meta.read_text())
+    assert [a for a in after["annotations"] if "mmsync:cfo" not in a] == before["annotations"]
+    assert len(after["annotations"]) == 20
+    sigmf.sigmffile.fromfile(str(meta)).validate()

@@ -1,0 +1,130 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Interruptions, full disks, failing blocks and large files."""
+
+import os
+import resource
+import signal
+import subprocess
+import sys
+
+import pytest
+from gnuradio import mmsync
+from support import COMMAND, json_lines, run
+
+
+@pytest.fixture
+def endless(capture, tmp_path):
+    """The capture's three frames, then more silence than any test waits for."""
+    os.truncate(tmp_path / "capture.cf32", 2**38)
+    return [*COMMAND, *map(str, capture[1]), "--json"]
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_an_interruption_finishes_every_report(endless, tmp_path, stop):
+    names = ["out.csv", "out.npz", "out.mat"]
+    outputs = [part for name in names for part in ("--output", name)]
+    with subprocess.Popen(
+        [*endless, *outputs], cwd=tmp_path, stdout=subprocess.PIPE, text=True
+    ) as process:
+        printed = json_lines("".join(process.stdout.readline() for _ in range(3)))
+        process.send_signal(stop)
+    assert process.returncode == 130
+    assert [mmsync.read_report(tmp_path / name) for name in names] == [printed] * 3
+
+
+def test_a_closed_pipe_ends_the_command_quietly(endless, tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = subprocess.run(
+        [*endless, "--output", tmp_path / "out.npz"],
+        stdout=writer,
+        stderr=subprocess.PIPE,
+        timeout=60,
+    )
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (141, b"")
+    assert len(mmsync.read_report(tmp_path / "out.npz")) == 1
+
+
+def limit_files(size):
+    return lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))
+
+
+@pytest.mark.parametrize(
+    ("name", "left"),
+    [("out.jsonl", "out.jsonl"), ("out.csv", "out.csv"), ("out.npz", "out.npz.partial.jsonl")],
+)
+def test_a_full_disk_leaves_whole_records(capture, tmp_path, name, left):
+    done = run(*capture[1], "--output", name, expect=1, cwd=tmp_path, preexec_fn=limit_files(3500))
+    assert name in done.stderr
+    assert 1 <= len(mmsync.read_report(tmp_path / left)) < 3
+
+
+def test_a_full_disk_leaves_sigmf_metadata_as_it_was(capture, tmp_path):
+    pytest.importorskip("sigmf")
+    run(*capture[1], "--annotate")
+    meta = tmp_path / "capture.sigmf-meta"
+    before = meta.read_bytes()
+    done = run(
+        "estimate",
+        meta,
+        "--training",
+        "qpsk",
+        "--start",
+        5,
+        "--annotate",
+        expect=1,
+        preexec_fn=limit_files(3000),
+    )
+    assert "partial.jsonl" in done.stderr
+    assert meta.read_bytes() == before
+
+
+def test_an_exception_in_a_block_ends_the_command(endless):
+    script = (
+        "import sys; from gnuradio.mmsync.cli.main import main\n"
+        "from gnuradio.mmsync.dsp.estimation import Estimator\n"
+        "Estimator.__call__ = lambda *_: 1 / 0\n"
+        "sys.exit(main())"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", script, *endless[3:]], capture_output=True, text=True, timeout=60
+    )
+    assert done.returncode == 1
+    assert done.stderr.startswith("mmsync: ZeroDivisionError")
+
+
+@pytest.mark.slow
+def test_memory_on_a_2_gb_capture(tmp_path):
+    link = mmsync.simulate(256, payload=2048, gap=1984, max_cfo=0.002)
+    lap = mmsync.whiten(link.samples, link.combiner)[:, : 2**20].T.astype("c8").tobytes()
+    with (tmp_path / "big.cf32").open("wb") as file:
+        for _ in range(64):
+            file.write(lap)
+    # A child's peak counts its parent's memory, so a small parent stands between.
+    parent = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=-3)\n"
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    command = [
+        "estimate",
+        "big.cf32",
+        "--chains",
+        "4",
+        "--training",
+        "qpsk",
+        "--output",
+        "out.npz",
+        "--plot",
+        "out.png",
+    ]
+    peak = subprocess.run(
+        [sys.executable, "-c", parent, *COMMAND, *command],
+        cwd=tmp_path,
+        capture_output=True,
+        check=True,
+    ).stdout
+    (tmp_path / "big.cf32").unlink()
+    print("peak kB:", peak)
+    assert int(peak) < 300e6 / 1024
+    assert len(mmsync.read_report(tmp_path / "out.npz")) == pytest.approx(64 * 256, abs=4)

@@ -1,0 +1,79 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Signals made straight from the model, without the package's simulator, and test helpers."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from gnuradio import mmsync
+
+ROOT = Path(__file__).resolve().parents[2]
+COMMAND = [sys.executable, "-m", "gnuradio.mmsync"]
+QPSK = mmsync.make_training("qpsk")
+
+
+def noise(rng, *shape):
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+
+
+def symbols(rng, *shape):
+    return np.exp(1j * np.pi * (rng.integers(0, 4, shape) / 2 + 0.25))
+
+
+def wrap(cfo):
+    return (cfo + 0.5) % 1 - 0.5
+
+
+def tone(cfo, count):
+    return np.exp(2j * np.pi * np.multiply.outer(cfo, np.arange(count)))
+
+
+def gains(rng, frames, chains, snr_db):
+    h = noise(rng, frames, chains)
+    return h * np.sqrt(10 ** (snr_db / 10) / np.mean(abs(h) ** 2, axis=1, keepdims=True))
+
+
+def overlapping_combiner(rng, antennas=32, chains=4):
+    """Beams a third of a beamwidth apart."""
+    return tone(rng.random() + np.arange(chains) / (3 * antennas), antennas).T / np.sqrt(antennas)
+
+
+def frames(rng, count, snr_db, training=QPSK, chains=4):
+    """Whitened frames in unit noise, with their gains and CFOs."""
+    h, cfo = gains(rng, count, chains, snr_db), rng.uniform(-0.5, 0.5, count)
+    signal = h[..., None] * (training * tone(cfo, len(training)))[:, None]
+    return signal + noise(rng, *signal.shape), h, cfo
+
+
+def stream(rng, starts, size, snr_db=10, training=QPSK, chains=4, cfo=None, payload=0):
+    """Bursts in unit noise, each with a channel of its own; also their gains and CFOs."""
+    samples = noise(rng, chains, size)
+    levels = 10 ** (np.broadcast_to(snr_db, len(starts)) / 20)
+    h = gains(rng, len(starts), chains, 0) * levels[:, None]
+    cfo = rng.uniform(-0.5, 0.5, len(starts)) if cfo is None else np.broadcast_to(cfo, len(starts))
+    for start, gain, f in zip(starts, h, cfo, strict=True):
+        burst = np.concatenate([training, symbols(rng, payload)])[: size - start]
+        samples[:, start : start + len(burst)] += gain[:, None] * burst * tone(f, len(burst))
+    return samples.astype(np.complex64), h, cfo
+
+
+def run(*args, expect=0, **options):
+    done = subprocess.run(
+        [*COMMAND, *map(str, args)], capture_output=True, text=True, timeout=120, **options
+    )
+    assert done.returncode == expect, done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def json_lines(text):
+    def refuse(constant):
+        raise AssertionError(f"{constant} is not strict JSON")
+
+    return [json.loads(line, parse_constant=refuse) for line in text.splitlines()]
+
+
+def column(records, name):
+    return np.array([record[name] for record in records])
