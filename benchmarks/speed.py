@@ -10,7 +10,7 @@ import numpy as np
 import pmt
 import rivals
 from gnuradio import analog, blocks, gr, mmsync, pdu
-from gnuradio.mmsync.blocks.base import buffer_items
+from gnuradio.mmsync.blocks.base import Block
 from measure import PERIOD, bursts, heading, in_turn, one_core, row, starts_of, tally
 
 _PAPER = {"taps": 1, "noise": "common"}
@@ -79,10 +79,11 @@ class _Copy(gr.sync_block):
         return len(outputs[0])
 
 
-def _enlarge(block: Any, ports: int, chains: int = 4) -> Any:
-    """Rivals get buffers as large as those that our blocks ask for."""
-    for port in range(ports):
-        block.set_min_output_buffer(port, buffer_items(chains))
+def _enlarge(block: Any, ports: int) -> Any:
+    """Rivals get the buffer size that they run fastest with; ours ask for their own."""
+    if not isinstance(block, Block):
+        for port in range(ports):
+            block.set_min_output_buffer(port, 2**17)
     return block
 
 
@@ -90,11 +91,11 @@ def _play(files: list[Path], block: Any, outputs: int) -> np.ndarray:
     """Files -> block -> null sinks. Returns the offsets of the `corr_start` tags."""
     top = gr.top_block()
     for port, file in enumerate(files):
-        top.connect(_enlarge(blocks.file_source(8, str(file)), 1, len(files)), (block, port))
+        top.connect(_enlarge(blocks.file_source(8, str(file)), 1), (block, port))
     tags = blocks.tag_debug(8, "", "corr_start")
     tags.set_display(False)
     tags.set_save_all(True)
-    _enlarge(block, outputs, len(files))
+    _enlarge(block, outputs)
     for port in range(outputs):
         top.connect((block, port), blocks.null_sink(8) if port else tags)
     if hasattr(block, "set_combiner"):

@@ -25,9 +25,12 @@ using Vec = hn::Vec<Tag<T>>;
 template <class T>
 constexpr Index lanes = hn::MaxLanes(Tag<T>());
 
-template <class T>
-HWY_INLINE Vec<T> splat(T value) {
-    return hn::Set(Tag<T>(), value);
+HWY_INLINE Vec<float> splat(float value) {
+    return hn::Set(Tag<float>(), value);
+}
+
+HWY_INLINE Vec<double> splat(double value) {
+    return hn::Set(Tag<double>(), value);
 }
 
 template <class T>

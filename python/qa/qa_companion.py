@@ -66,7 +66,7 @@ def test_every_block_offers_and_explains_every_parameter(name):
     }
 
 
-def test_default_parameters_run_and_bad_ones_are_refused(tmp_path):
+def test_default_parameters_run_and_bad_ones_are_refused(compiled):
     def flowgraph(**synchronizer):
         parameters = {
             "mimo_source": {"frames": "3", "chains": "2"},
@@ -93,11 +93,11 @@ def test_default_parameters_run_and_bad_ones_are_refused(tmp_path):
             ],
             "metadata": {"file_format": 1},
         }
-        (tmp_path / "plain.grc").write_text(yaml.safe_dump(document))
-        return grcc(tmp_path, tmp_path / "plain.grc")
+        (compiled / "plain.grc").write_text(yaml.safe_dump(document))
+        return grcc(compiled, compiled / "plain.grc")
 
     assert flowgraph().returncode == 0
-    assert execute(tmp_path, sys.executable, "plain.py").count('"start"') == 3
+    assert execute(compiled, sys.executable, "plain.py").count('"start"') == 3
     refused = flowgraph(max_cfo="50e3")
     assert "max_cfo <= 0.5" in refused.stdout + refused.stderr
 
@@ -134,6 +134,8 @@ from paper_link import paper_link
 application = Qt.QApplication([])
 top = paper_link()
 top.start()
+if hasattr(top, "flowgraph_started"):  # later versions' probes wait for this
+    top.flowgraph_started.set()
 top.show()
 top.set_snr_db(25)
 top.set_cfo(-0.3)

@@ -64,15 +64,15 @@ def test_estimates_maximise_the_likelihood(rng, chains, length, snr_db):
         # Brute force: all parameters at once, from a start in every half bin.
         starts = np.arange(2 * length) / (2 * length)
         fits = (
-            optimize.least_squares(
-                residual, np.r_[np.full(2 * chains, 0.01), f], method="lm", xtol=1e-13, ftol=1e-13
-            )
+            optimize.least_squares(residual, np.r_[np.full(2 * chains, 0.01), f], method="lm")
             for f in starts
         )
-        best = min(fits, key=lambda fit: fit.cost)
+        rough = min(fits, key=lambda fit: fit.cost)
+        best = optimize.least_squares(residual, rough.x, xtol=1e-13, ftol=1e-13)
         estimate = mmsync.estimate(r, t, combiner=w)
-        assert abs(wrap(estimate.cfo - best.x[-1])) < 1e-6
         gain = estimate.amplitude * np.exp(1j * estimate.phase)
+        assert np.sum(residual(np.r_[gain.view(float), estimate.cfo]) ** 2) <= 2 * best.cost + 1e-9
+        assert abs(wrap(estimate.cfo - best.x[-1])) < 1e-6
         np.testing.assert_allclose(gain, best.x[:-1].view(complex), atol=1e-4)
         assert estimate.noise_var == pytest.approx(2 * best.cost / r.size)
         np.testing.assert_allclose(estimate.chain_snr, abs(gain) ** 2 / estimate.noise_var)

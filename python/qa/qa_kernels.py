@@ -116,3 +116,11 @@ def test_append(rng, place, value):
     chains[1, place] = value
     assert _kernels.append(list(chains), out, 3) == np.isfinite(value)
     np.testing.assert_array_equal(out[:, 3:], chains)
+
+
+def test_box_muller(rng):
+    level, turn = rng.integers(-(2**31), 2**31, (2, 1001), np.int32)
+    level[:4] = turn[4:8] = -(2**31), -1, 0, 2**31 - 1
+    np.testing.assert_allclose(
+        _kernels.box_muller(level, turn), twins.box_muller(level, turn), atol=1e-4
+    )

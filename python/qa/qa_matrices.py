@@ -54,6 +54,7 @@ def test_training_text(tmp_path, text, encoding):
         repr(W),
         "[1+2i, 0.5; -1i, 2-0.25i; 3, 1+1i]",
         "I1;Q1;I2;Q2\n1;2;0,5;0\n0;-1;2;-0,25\n3;0;1;1\n",
+        "I2,Q2,I1,Q1,note\nV,V,V,V,\n0.5,0,1,2,fine\n2,-0.25,0,-1,\n1,1,3,0,checked twice\n",
         "re0,re1,im0,im1\n1,0.5,2,0\n0,2,-1,-0.25\n3,1,0,1\n",
     ],
 )
@@ -112,6 +113,8 @@ def test_any_values_round_trip(tmp_path_factory, values, form, newline, title):
         ("mag,phase\n1,0\n1,3.1\n1,1.5\n", "magnitude and phase"),
         ("[1+1j 2+1j ... 1-1j]", "line 1"),
         ("__import__('os').abort()", "no line holds only numbers"),
+        ("1,(0.5)\n1,1\n2,1\n", "line 1"),
+        ("I,Q\n1,\n-1,\n1,\n", "'Q' has no values"),
         ("0\n0\n0\n", "all zeros"),
         ("1 2 3\n4 5 7\n7 8 1\n", "one sequence"),
     ],

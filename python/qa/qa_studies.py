@@ -130,6 +130,7 @@ def test_a_bad_file_does_not_stop_a_batch(capture, tmp_path):
     assert batch(capture, tmp_path, "--workers", 2) == batch(capture, tmp_path)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker(capture, tmp_path, reference):
     distributed = pytest.importorskip("distributed")
     local = {

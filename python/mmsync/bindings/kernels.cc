@@ -3,6 +3,7 @@
 #include <gnuradio/mmsync/correct.h>
 #include <gnuradio/mmsync/estimate.h>
 #include <gnuradio/mmsync/instruction_set.h>
+#include <gnuradio/mmsync/noise.h>
 #include <gnuradio/mmsync/search.h>
 
 #include <pybind11/complex.h>
@@ -156,6 +157,17 @@ bool append(const std::vector<Dense<cf32>>& chains, Output out, Index at) {
     return finite;
 }
 
+Dense<cf32> normals(const Dense<int32_t>& level, const Dense<int32_t>& turn) {
+    require(level.size() == turn.size(), "each sample needs a level and a turn");
+    Dense<cf32> out(level.size());
+    cf32* samples = out.mutable_data();
+    {
+        py::gil_scoped_release unlocked;
+        box_muller(level.data(), turn.data(), level.size(), samples);
+    }
+    return out;
+}
+
 } // namespace
 
 PYBIND11_MODULE(_kernels, m) {
@@ -168,6 +180,7 @@ PYBIND11_MODULE(_kernels, m) {
     m.def("correct", &correct_runs, py::arg(), py::arg(), py::arg(), py::arg(), py::arg(),
           py::arg().noconvert());
     m.def("append", &append, py::arg(), py::arg().noconvert(), py::arg());
+    m.def("box_muller", &normals);
     m.def("instruction_sets", &instruction_sets);
     m.def("use_instruction_set", &use_instruction_set);
 }

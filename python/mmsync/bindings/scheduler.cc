@@ -20,35 +20,68 @@ namespace {
 template <class T>
 using Dense = py::array_t<T, py::array::c_style | py::array::forcecast>;
 
-// One PMT for each row of an array, or for each item of a list of strings or complex arrays.
-std::vector<pmt::pmt_t> to_pmts(const py::handle& column) {
-    std::vector<pmt::pmt_t> values;
-    if (py::isinstance<py::list>(column)) {
-        for (const py::handle& item : column) {
-            if (py::isinstance<py::str>(item)) {
-                values.push_back(pmt::intern(item.cast<std::string>()));
-            } else {
-                const auto row = item.cast<Dense<std::complex<double>>>();
-                values.push_back(pmt::init_c64vector(row.size(), row.data()));
-            }
+// A field's values for many frames: an array, or a list of strings or of complex arrays.
+// Made and destroyed with the GIL held; `value` needs no GIL.
+class Column {
+public:
+    Column(const py::handle& name, const py::handle& values, size_t rows)
+        : key(pmt::intern(name.cast<std::string>())) {
+        if (py::len(values) != rows)
+            throw py::value_error("the columns differ in length");
+        if (!py::isinstance<py::list>(values)) {
+            d_kind = values.cast<py::array>().dtype().kind();
+            d_numbers = values.cast<Dense<double>>();
+            d_width = rows ? d_numbers.size() / rows : 0;
+            return;
         }
-        return values;
+        for (const py::handle& item : values) {
+            if (py::isinstance<py::str>(item))
+                d_words.push_back(item.cast<std::string>());
+            else
+                d_vectors.push_back(item.cast<Dense<std::complex<double>>>());
+        }
     }
-    const char kind = column.cast<py::array>().dtype().kind();
-    const auto numbers = column.cast<Dense<double>>();
-    const size_t rows = numbers.shape(0), width = rows ? numbers.size() / rows : 0;
-    for (size_t k = 0; k < rows; k++) {
-        const double* row = numbers.data() + k * width;
-        if (numbers.ndim() > 1)
-            values.push_back(pmt::init_f64vector(width, row));
-        else if (kind == 'b')
-            values.push_back(pmt::from_bool(*row != 0.0));
-        else if (kind == 'i')
-            values.push_back(pmt::from_long(static_cast<long>(*row)));
-        else
-            values.push_back(pmt::from_double(*row));
+
+    //! PMTs cost allocations, and many fields are steady.
+    bool repeats(size_t row) const {
+        if (row == 0 || !d_vectors.empty())
+            return false;
+        if (!d_words.empty())
+            return d_words.at(row) == d_words[row - 1];
+        return std::equal(numbers(row), numbers(row + 1), numbers(row - 1));
     }
-    return values;
+
+    pmt::pmt_t value(size_t row) const {
+        if (!d_words.empty())
+            return pmt::intern(d_words.at(row));
+        if (!d_vectors.empty())
+            return pmt::init_c64vector(d_vectors.at(row).size(), d_vectors[row].data());
+        if (d_numbers.ndim() > 1)
+            return pmt::init_f64vector(d_width, numbers(row));
+        if (d_kind == 'b')
+            return pmt::from_bool(*numbers(row) != 0.0);
+        if (d_kind == 'i')
+            return pmt::from_long(static_cast<long>(*numbers(row)));
+        return pmt::from_double(*numbers(row));
+    }
+
+    pmt::pmt_t key;
+
+private:
+    const double* numbers(size_t row) const { return d_numbers.data() + row * d_width; }
+
+    char d_kind = 0;
+    size_t d_width = 0;
+    Dense<double> d_numbers;
+    std::vector<std::string> d_words;
+    std::vector<Dense<std::complex<double>>> d_vectors;
+};
+
+std::vector<Column> to_columns(const py::dict& fields, size_t rows) {
+    std::vector<Column> columns;
+    for (const auto& [name, values] : fields)
+        columns.emplace_back(name, values, rows);
+    return columns;
 }
 
 class BlockHandle {
@@ -87,55 +120,49 @@ public:
         return longest;
     }
 
-    //! Tags `offsets` on one output, with each column's name as the key.
-    void add_tags(int port, const std::vector<uint64_t>& offsets, const py::dict& columns) const {
-        const Table table(columns, offsets.size());
+    //! Tags `offsets` on one output, with each field's name as the key.
+    void add_tags(int port, const std::vector<uint64_t>& offsets, const py::dict& fields) const {
+        const std::vector<Column> columns = to_columns(fields, offsets.size());
         const gr::block_sptr self = block();
         const gr::block_detail_sptr detail = self->detail();
         if (port < 0 || port >= detail->noutputs())
             throw py::value_error("no such output port");
         py::gil_scoped_release unlocked;
-        gr::tag_t tag;
-        tag.srcid = self->alias_pmt();
+        std::vector<gr::tag_t> tags(columns.size());
+        for (size_t k = 0; k < columns.size(); k++) {
+            tags[k].key = columns[k].key;
+            tags[k].srcid = self->alias_pmt();
+        }
         for (size_t row = 0; row < offsets.size(); row++)
-            for (size_t k = 0; k < table.keys.size(); k++) {
-                tag.offset = offsets[row];
-                tag.key = table.keys[k];
-                tag.value = table.values[k][row];
-                detail->add_item_tag(port, tag);
+            for (size_t k = 0; k < columns.size(); k++) {
+                tags[k].offset = offsets[row];
+                if (!columns[k].repeats(row))
+                    tags[k].value = columns[k].value(row);
+                detail->add_item_tag(port, tags[k]);
             }
     }
 
-    //! Sends each row of the columns as one dictionary.
-    void publish(const std::string& port, size_t rows, const py::dict& columns) const {
+    //! Sends each row of the fields as one dictionary.
+    void publish(const std::string& port, size_t rows, const py::dict& fields) const {
         const gr::block_sptr self = block();
         const pmt::pmt_t name = pmt::intern(port);
         if (!pmt::is_pair(self->message_subscribers(name)))
             return;
-        const Table table(columns, rows);
+        const std::vector<Column> columns = to_columns(fields, rows);
         py::gil_scoped_release unlocked;
+        std::vector<pmt::pmt_t> items(columns.size());
         for (size_t row = 0; row < rows; row++) {
             pmt::pmt_t record = pmt::make_dict();
-            for (size_t k = table.keys.size(); k-- > 0;)
-                record = pmt::acons(table.keys[k], table.values[k][row], record);
+            for (size_t k = columns.size(); k-- > 0;) {
+                if (!columns[k].repeats(row))
+                    items[k] = pmt::cons(columns[k].key, columns[k].value(row));
+                record = pmt::dcons(items[k], record);
+            }
             self->message_port_pub(name, record);
         }
     }
 
 private:
-    struct Table {
-        Table(const py::dict& columns, size_t rows) {
-            for (const auto& [key, column] : columns) {
-                keys.push_back(pmt::intern(key.cast<std::string>()));
-                values.push_back(to_pmts(column));
-                if (values.back().size() != rows)
-                    throw py::value_error("the columns differ in length");
-            }
-        }
-        std::vector<pmt::pmt_t> keys;
-        std::vector<std::vector<pmt::pmt_t>> values;
-    };
-
     gr::block_sptr block() const { return gr::block_sptr(d_block); }
 
     std::weak_ptr<gr::block> d_block;

@@ -3,6 +3,8 @@
 
 import logging
 import time
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +13,11 @@ from gnuradio import gr
 
 from .._scheduler import BlockHandle
 from ..dsp.checks import ComplexArray
+from ..io.records import Columns
 
 WORK_DONE = -1
 _MOST_QUEUED = 2048  # messages; beyond this a block waits for its readers
+_BULK = 16  # messages; so many at once are worth handing to another thread
 
 log = logging.getLogger("gnuradio.mmsync")
 
@@ -23,7 +27,7 @@ _connected: set["Block"] = set()
 
 def buffer_items(chains: int) -> int:
     """Each call into Python costs tens of microseconds a port, so calls should be large."""
-    return max(min(2**19, 2**20 >> (chains - 1).bit_length()), 2**13)
+    return max(min(2**19, 2**21 >> (chains - 1).bit_length()), 2**13)
 
 
 def complex_ports(least: int, most: int) -> Any:
@@ -41,6 +45,8 @@ class Block(gr.basic_block):
         self.error: Exception | None = None
         self._handle: BlockHandle = BlockHandle(self.symbol_name())
         self._message_port = ""
+        self._publisher = ThreadPoolExecutor(1, "mmsync-publisher")
+        self._publishing: Future[None] | None = None
         for port in range(outputs):
             self.set_min_output_buffer(port, buffer_items(max(inputs, outputs)))
 
@@ -57,6 +63,8 @@ class Block(gr.basic_block):
                 time.sleep(1e-3)
                 return 0
             produced = WORK_DONE if self.error else self._work(inputs, outputs)
+            if produced == WORK_DONE:
+                self._finish_publishing()
         except Exception as error:  # left to the scheduler, it would hang the flowgraph
             self._fail(error)
             return 0
@@ -76,6 +84,31 @@ class Block(gr.basic_block):
     def _open_message_port(self, name: str) -> None:
         self._message_port = name
         self.message_port_register_out(pmt.intern(name))
+
+    def _publish(self, rows: int, columns: Columns) -> None:
+        """Sends a message for each row, in order. Making PMTs is a fifth of a fast block's work."""
+        self._finish_publishing()
+        job = partial(self._handle.publish, self._message_port, rows, columns)
+        if rows < _BULK:
+            job()
+        else:
+            self._publishing = self._publisher.submit(job)
+
+    def _finish_publishing(self) -> None:
+        pending, self._publishing = self._publishing, None
+        if pending:
+            pending.result()
+
+    def stop(self) -> bool:
+        try:
+            self._finish_publishing()
+            self._on_stop()
+        except Exception as error:  # raised from here, it would abort the process
+            self._fail(error)
+        return True
+
+    def _on_stop(self) -> None:
+        return
 
     def _backlog(self) -> int:
         return self._handle.backlog(self._message_port) if self._message_port else 0

@@ -2,6 +2,7 @@
 """The training_correlator block."""
 
 from functools import partial
+from typing import TypeAlias
 
 from numpy.typing import ArrayLike
 
@@ -12,7 +13,7 @@ from ..io.matrices import read_training
 from .stream import StreamBlock
 from .tags import CFO_HINT, Tag, detection_tags, marks_of
 
-TrainingSource = PathLike | ArrayLike
+TrainingSource: TypeAlias = PathLike | ArrayLike
 
 
 class DetectingBlock(StreamBlock):

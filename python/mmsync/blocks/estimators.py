@@ -2,11 +2,11 @@
 """The cfo_estimator and parameter_tagger blocks."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .._scheduler import BlockHandle
 from ..dsp.checks import FloatArray, IntArray
 from ..dsp.combining import filter_length
 from ..dsp.estimation import Estimator
@@ -32,14 +32,14 @@ class Reporting:
     """The reporting stage of a block."""
 
     _clock: Clock
-    _handle: BlockHandle
+    _publish: Callable[[int, Columns], None]
     _latest: Columns | None = None
 
     def _report(
         self, start: IntArray, timing: FloatArray, score: FloatArray, estimate: Estimate
     ) -> None:
         self._latest = record_columns(start, timing, score, estimate, self._clock)
-        self._handle.publish(ESTIMATES, len(start), self._latest)
+        self._publish(len(start), self._latest)
 
     def latest(self, field: str) -> Any:
         """A field of the newest record, or NaN while there is none. For Function Probes."""

@@ -49,10 +49,9 @@ class RecordSink(Block):
         except Exception as error:
             self._fail(error)
 
-    def stop(self) -> bool:
+    def _on_stop(self) -> None:
         while self.nmsgs(self._port):  # those that an interrupted flowgraph left in the queue
             self._on_message(self.delete_head_nowait(self._port))
-        return True
 
 
 class report_sink(RecordSink):
@@ -69,10 +68,6 @@ class report_sink(RecordSink):
         super().__init__(writer.write, "report_sink")
         self._writer = writer
 
-    def stop(self) -> bool:
-        super().stop()
-        try:
-            self._writer.flush()
-        except Exception as error:
-            self._fail(error)
-        return True
+    def _on_stop(self) -> None:
+        super()._on_stop()
+        self._writer.flush()

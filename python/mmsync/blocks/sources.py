@@ -20,7 +20,6 @@ from ..sim.link import Link, Truth
 from .base import WORK_DONE, Block, buffer_items
 from .tags import mark_tags
 
-_TRUTH = "truth"
 _PACED_CHUNK = 0.02  # seconds
 
 
@@ -37,7 +36,7 @@ class ChunkSource(Block):
         """`pace` holds the output to so many samples a second."""
         super().__init__(name, 0, chains)
         self.chains, self._chunks, self._pace = chains, chunks, pace
-        self._size = buffer_items(chains) // 2
+        self._size = min(buffer_items(chains) // 2, 2**16)  # larger ones fall out of the cache
         if pace:
             self._size = max(min(self._size, int(pace * _PACED_CHUNK)), 1)
         self._reset()
@@ -156,7 +155,7 @@ class mimo_source(ChunkSource):
         self._mark = Mark(0, sample_rate, carrier and positive_number("the carrier", carrier))
         pace = _pace(realtime, sample_rate)
         super().__init__("mimo_source", self._link.settings.chains, self._simulate, pace)
-        self._open_message_port(_TRUTH)
+        self._open_message_port("truth")
 
     def start(self) -> bool:
         if self._finished:
@@ -184,7 +183,7 @@ class mimo_source(ChunkSource):
     def _announce(self, truths: list[Truth]) -> None:
         names = [name for name in vars(truths[0]) if name != "payload"]
         columns = {name: np.array([getattr(truth, name) for truth in truths]) for name in names}
-        self._handle.publish(_TRUTH, len(truths), columns)
+        self._publish(len(truths), columns)
         for chain in range(self.chains):
             tags = {
                 "true_cfo": columns["cfo"],

@@ -76,14 +76,10 @@ class StreamBlock(Block):
             self._reset()
         return True
 
-    def stop(self) -> bool:
+    def _on_stop(self) -> None:
         self._ask_for_large_buffers()
-        try:
-            for note in self._notes():
-                warn(note)
-        except Warning as error:  # warnings are set to raise, which here would abort the process
-            self._fail(error)
-        return True
+        for note in self._notes():
+            warn(note)
 
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
         # The scheduler ends a block without calling it once its input has run dry. So the last

@@ -1,6 +1,8 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The whitener block."""
 
+from typing import TypeAlias
+
 import numpy as np
 from gnuradio import gr
 from numpy.typing import ArrayLike
@@ -11,7 +13,7 @@ from ..io.files import PathLike
 from ..io.matrices import read_combiner
 from .base import Block
 
-Combiner = PathLike | ArrayLike
+Combiner: TypeAlias = PathLike | ArrayLike
 
 
 class Whitening:

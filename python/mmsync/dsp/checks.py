@@ -4,15 +4,15 @@
 import math
 import numbers
 import warnings
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-ComplexArray = NDArray[Any]
-FloatArray = NDArray[Any]
-IntArray = NDArray[Any]
-BoolArray = NDArray[Any]
+ComplexArray: TypeAlias = NDArray[Any]
+FloatArray: TypeAlias = NDArray[Any]
+IntArray: TypeAlias = NDArray[Any]
+BoolArray: TypeAlias = NDArray[Any]
 
 MAX_CHAINS = 1024
 MAX_TRAINING = 2**22

@@ -4,7 +4,7 @@
 import inspect
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,7 +27,7 @@ GENERATORS: dict[str, Callable[..., ComplexArray]] = {
     "nr-pss": sequences.nr_pss,
 }
 
-Training = ArrayLike | str
+Training: TypeAlias = ArrayLike | str
 
 
 def is_training_name(spec: str) -> bool:

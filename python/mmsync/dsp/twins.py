@@ -96,3 +96,8 @@ def fit(
         cfo = _peak(lambda f: _power(matched, f), cfo - 0.5 / size, cfo + 0.5 / size)
     gain = (matched * np.exp(-2j * np.pi * cfo * np.arange(len(training)))).mean(axis=1)
     return float(wrap_cfo(np.array(cfo))), gain
+
+
+def box_muller(level: IntArray, turn: IntArray) -> ComplexArray:
+    """CN(0, 1) from random int32 values."""
+    return np.sqrt(-np.log(np.abs(level + 0.5) / 2**31)) * np.exp(1j * np.pi * turn / 2**31)

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
+from ..dsp.checks import warn
+
 PathLike = str | os.PathLike[str]
 
 
@@ -66,8 +68,8 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         temporary.unlink(missing_ok=True)
 
 
-def decode_text(data: bytes) -> str:
-    """Text as editors and spreadsheets save it."""
+def decode_text(data: bytes, keeps_text: Path | None = None) -> str:
+    """Text as editors and spreadsheets save it. Name the file if its words matter too."""
     if data.startswith((b"\xff\xfe\0\0", b"\0\0\xfe\xff")):
         return data.decode("utf-32")
     if data.startswith((b"\xff\xfe", b"\xfe\xff")):
@@ -78,4 +80,6 @@ def decode_text(data: bytes) -> str:
     try:
         return data.decode("utf-8-sig")
     except UnicodeDecodeError:
+        if keeps_text:
+            warn(f"{keeps_text} is not UTF-8; its text is read as Windows-1252, and may be wrong")
         return data.decode("cp1252", errors="replace")

@@ -11,9 +11,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ..dsp.checks import warn
+from ..dsp.checks import warn, whole_number
 from .files import decode_text
-from .records import CLOCK_FIELDS, FLAG_FIELDS, TEXT_FIELDS, WHOLE_FIELDS, Record, to_json
+from .records import CLOCK_FIELDS, FIELDS, FLAG_FIELDS, TEXT_FIELDS, WHOLE_FIELDS, Record, to_json
 
 # A spreadsheet runs a cell that starts with one of these; an apostrophe in front makes it text.
 _FORMULA = re.compile(r"\s*[=+\-@]|['\t\r\n]")
@@ -105,16 +105,20 @@ class CsvWriter(JsonLinesWriter):
 
 def read_json_lines(path: Path) -> Iterator[Record]:
     with path.open("rb") as file:
-        plain = file.read(2) == b'{"'
-        file.seek(0)
-        lines: Any = file if plain else io.StringIO(decode_text(file.read()), newline=None)
+        head = file.read(2)
+    # Reports as we write them are streamed; one that an editor has converted is read whole.
+    with (
+        path.open(encoding="utf-8")
+        if head == b'{"'
+        else io.StringIO(decode_text(path.read_bytes(), path), newline=None)
+    ) as lines:
         for number, line in enumerate(lines, 1):
             if not line.strip():
                 continue
             try:
                 record = json.loads(line)
             except ValueError as error:
-                if line[-1:] in ("\n", b"\n"):
+                if line.endswith("\n"):
                     raise ValueError(f"line {number} is not JSON ({error})") from None
                 warn(f"{path} is cut off; its unfinished line {number} is left out")
                 return
@@ -130,13 +134,19 @@ def _cell_value(name: str, cell: str, decimal_comma: bool) -> Any:
         return json.loads(cell)
     if name in FLAG_FIELDS:
         return {"1": True, "true": True, "0": False, "false": False}[cell.strip().lower()]
-    number = cell.replace(",", ".") if decimal_comma else cell
-    return int(number) if name in WHOLE_FIELDS else float(number)
+    number = cell.replace("\u2212", "-")
+    number = number.replace(",", ".") if decimal_comma else number
+    try:
+        return whole_number(name, float(number), 0) if name in WHOLE_FIELDS else float(number)
+    except ValueError:
+        if re.sub(r"_\d+$", "", name) in FIELDS:
+            raise
+        return cell  # a column that the user added
 
 
 def read_csv(path: Path) -> Iterator[Record]:
     """Also as a spreadsheet saves the report again."""
-    text = decode_text(path.read_bytes())
+    text = decode_text(path.read_bytes(), path)
     start = re.search(r"^(?=.*\bformat_version\b)", text.replace("\r", "\n"), re.M | re.I)
     if not start:
         raise ValueError("it has no header with a format_version column")
@@ -157,7 +167,7 @@ def read_csv(path: Path) -> Iterator[Record]:
                 value = _cell_value(name, cell, delimiter != ",")
             except (ValueError, KeyError):
                 raise ValueError(f"line {line}: {name} cannot be {cell[:40]!r}") from None
-            if chain := re.fullmatch(r"(.+)_(\d+)", name):
+            if (chain := re.fullmatch(r"(.+)_(\d+)", name)) and chain[1] in FIELDS:
                 values = record.setdefault(chain[1], [])
                 values += [None] * (int(chain[2]) + 1 - len(values))
                 values[int(chain[2])] = value

@@ -38,7 +38,8 @@ def _join_parts(table: Table) -> tuple[ComplexArray, bool]:
     parts = [_part(name) for name in names]
     if "polar" in parts and "i" not in parts:
         raise ValueError("its columns are magnitude and phase; save I and Q instead")
-    real, imaginary = ([k for k, part in enumerate(parts) if part == p] for p in "iq")
+    by_chain = sorted(range(len(names)), key=lambda k: [*map(int, re.findall(r"\d+", names[k]))])
+    real, imaginary = ([k for k in by_chain if parts[k] == part] for part in "iq")
     if real and len(real) == len(imaginary) and not table.written_complex:
         return values[:, real] + 1j * values[:, imaginary], True
     counts = values[0, 0] in (0, 1) and np.all(np.diff(values[:, 0]) == 1)

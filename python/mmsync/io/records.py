@@ -20,6 +20,7 @@ CLOCK_FIELDS = ("cfo_hz", "cfo_std_hz", "cfo_ppm", "time", "time_fraction")
 TEXT_FIELDS = ("noise", "recording", "description")
 WHOLE_FIELDS = ("format_version", "start", "taps")
 FLAG_FIELDS = ("cfo_clipped", "noise_correlated")
+FIELDS = {"timing", "score", *CLOCK_FIELDS, *TEXT_FIELDS, *WHOLE_FIELDS, *Estimate.__annotations__}
 
 
 def record_columns(

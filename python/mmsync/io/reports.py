@@ -4,6 +4,7 @@
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
+from ..dsp.checks import whole_number
 from .array_reports import ArrayWriter, read_arrays
 from .files import PathLike, existing_file, reading
 from .line_reports import CsvWriter, JsonLinesWriter, Writer, read_csv, read_json_lines
@@ -60,8 +61,9 @@ def read_report(name: PathLike) -> list[Record]:
     with reading(path, "a report"):
         records = list(reader(path))
         for number, record in enumerate(records, 1):
-            if "format_version" not in record:
-                raise ValueError(f"record {number} has no format_version")
-            if record["format_version"] > FORMAT_VERSION:
+            if (
+                whole_number(f"record {number}'s format_version", record.get("format_version"), 1)
+                > FORMAT_VERSION
+            ):
                 raise ValueError(f"its format, {record['format_version']}, needs a newer gr-mmsync")
     return records

@@ -16,7 +16,7 @@ from datetime import datetime, timezone
 from pathlib import Path
 from typing import IO, Any
 
-from ..dsp.checks import chain_count, positive_number, real_number, whole_number
+from ..dsp.checks import MAX_CHAINS, positive_number, real_number, whole_number
 from .clock import Mark
 from .files import decode_text, existing_file, reading
 from .raw import component_type, interleaved, sigmf_datatype
@@ -84,7 +84,7 @@ class _Archive(_Folder):
 
 def parse_metadata(data: bytes, path: Path, section: str = "global") -> dict[str, Any]:
     with reading(path, "SigMF metadata"):
-        document = json.loads(decode_text(data))
+        document = json.loads(decode_text(data, path))
         if not isinstance(document, dict) or not isinstance(document.get(section), dict):
             raise ValueError(f'it has no "{section}" object')
     return document
@@ -155,7 +155,10 @@ def _open_pair(store: _Folder, name: str) -> Recording:
         if "core:datatype" not in info:
             raise ValueError("core:datatype is missing")
         datatype = sigmf_datatype(str(info["core:datatype"]).strip())
-        component, chains = component_type(datatype), chain_count(info.get("core:num_channels", 1))
+        component, chains = (
+            component_type(datatype),
+            whole_number("core:num_channels", info.get("core:num_channels", 1), 1, MAX_CHAINS),
+        )
         runs, marks = _layout(document, store.size(dataset), 2 * component.itemsize * chains)
     recording = interleaved(
         store.file(dataset), lambda: store.open(dataset), runs, component, chains

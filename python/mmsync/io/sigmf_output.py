@@ -104,7 +104,10 @@ class AnnotationWriter(SpooledWriter):
         if self._fresh and not self.path.exists():
             document = copy.deepcopy(self._fresh)
         else:
-            document = parse_metadata(self.path.read_bytes(), self.path)
+            data = self.path.read_bytes()
+            with reading(self.path, "the UTF-8 that SigMF requires, so rewriting could spoil it"):
+                data.decode()
+            document = parse_metadata(data, self.path)
         with reading(self.path, "SigMF metadata"):
             document.setdefault("captures", [])
             annotations = document.setdefault("annotations", [])

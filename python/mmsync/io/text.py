@@ -32,6 +32,8 @@ class Table:
 
 
 def _number(cell: str, decimal_comma: bool) -> complex | None:
+    if cell.startswith("(") and not re.search("[ij]", cell, re.I):
+        return None  # a spreadsheet's way to write a negative number, or only brackets
     text = _INNER_SPACE.sub(r"\1", cell.strip("'() ").lower()).replace("+-", "-").replace("*", "")
     text = text.replace(",", ".") if decimal_comma else text
     return complex(text.replace("i", "j")) if _NUMBER.fullmatch(text) else None
@@ -55,11 +57,31 @@ def _is_data(cells: list[str], delimiter: str) -> bool:
     return None not in values and any(character.isdigit() for cell in cells for character in cell)
 
 
+def _rows(lines: list[Line], delimiter: str) -> list[tuple[int, list[str]]]:
+    """The lines' cells, with those of a column of remarks emptied."""
+    rows = [(number, _cells(text, delimiter)) for number, text in lines]
+    numeric = [cells for _, cells in rows[-200:] if any(_is_data([c], delimiter) for c in cells)]
+    if delimiter == " " or len(numeric) < 3:
+        return rows
+    remarks = {
+        k
+        for k, column in enumerate(zip_longest(*numeric, fillvalue=""))
+        if any(column) and all(not cell or _is_word(cell) for cell in column)
+    }
+    return [
+        (n, ["" if k in remarks else cell for k, cell in enumerate(cells)]) for n, cells in rows
+    ]
+
+
+def _is_word(cell: str) -> bool:
+    return bool(re.match(r"[^\W\d]{2}", cell)) and not _NOT_A_VALUE.fullmatch(cell)
+
+
 def _delimiter(lines: list[Line]) -> str:
     """The one that makes numbers of the most lines."""
-    sample = [text for _, text in lines[-200:]]
-    present = [d for d in _DELIMITERS if d == " " or any(d in text for text in sample)]
-    return max(present, key=lambda d: sum(_is_data(_cells(text, d), d) for text in sample))
+    sample = lines[-200:]
+    present = [d for d in _DELIMITERS if d == " " or any(d in text for _, text in sample)]
+    return max(present, key=lambda d: sum(_is_data(cells, d) for _, cells in _rows(sample, d)))
 
 
 def _is_damaged_row(cells: list[str], width: int) -> bool:
@@ -84,6 +106,9 @@ def _split_header(
     if first and _is_damaged_row(rows[first - 1][1], width):
         return [], rows[first - 1 :]
     header, data = rows[first - 1][1] if first else [], rows[first:]
+    if first > 1 and width > 1 and sum(map(bool, rows[first - 2][1])) == width:
+        # Names, with units under them.
+        header = [" ".join(pair).strip() for pair in zip(rows[first - 2][1], header, strict=False)]
 
     # pandas heads unnamed columns 0, 1, 2 ..., after an empty cell if it writes the index.
     cells = data[0][1]
@@ -116,8 +141,7 @@ def _check_decimals(data: list[tuple[int, list[str]]], header: list[str], delimi
 
 def _parse_block(lines: list[Line], ragged: bool = False) -> Table:
     delimiter = _delimiter(lines)
-    rows = [(number, _cells(text, delimiter)) for number, text in lines]
-    header, data = _split_header([row for row in rows if any(row[1])], delimiter)
+    header, data = _split_header([row for row in _rows(lines, delimiter) if any(row[1])], delimiter)
     for number, cells in data:
         for cell, value in zip(filter(None, cells), _values(cells, delimiter), strict=True):
             if value is None or not np.isfinite(value):
@@ -137,6 +161,9 @@ def _parse_block(lines: list[Line], ragged: bool = False) -> Table:
             raise ValueError(
                 f"line {number} has {len(row)} value(s), where others have {len(used)}"
             )
+    empty = [name for k, name in enumerate(header) if name and k not in used]
+    if empty and delimiter != " " and len(header) == len(data[0][1]):
+        raise ValueError(f"the column {empty[0]!r} has no values")
     names = [header[k] for k in used] if len(header) > used[-1] else []
     return Table(np.array(values, complex), names, written_complex)
 

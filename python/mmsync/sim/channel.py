@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import _kernels
 from ..dsp.checks import ComplexArray, FloatArray
 from .arrays import AntennaArray
 
@@ -18,14 +19,9 @@ def complex_normal(rng: np.random.Generator, *shape: int) -> ComplexArray:
 
 
 def white_noise(rng: np.random.Generator, chains: int, count: int) -> ComplexArray:
-    """CN(0, 1) in complex64, by Box and Muller: NumPy vectorises that, and not its own sampler."""
-    level, turn = rng.bit_generator.random_raw(chains * count).view(np.uint32).reshape(2, -1)
-    radius = np.sqrt(-np.log((level.astype(np.float32) + 0.5) * np.float32(2**-32)))
-    angle = turn.view(np.int32).astype(np.float32) * np.float32(np.pi / 2**31)
-    noise = np.empty((chains * count, 2), np.float32)
-    np.multiply(radius, np.cos(angle), out=noise[:, 0])
-    np.multiply(radius, np.sin(angle), out=noise[:, 1])
-    return noise.view(np.complex64).reshape(chains, count)
+    """CN(0, 1) in complex64, several times faster than `complex_normal`."""
+    level, turn = rng.bit_generator.random_raw(chains * count).view(np.int32).reshape(2, -1)
+    return _kernels.box_muller(level, turn).reshape(chains, count)
 
 
 @dataclass(frozen=True)

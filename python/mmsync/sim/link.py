@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import _kernels
-from ..dsp.algebra import invert_lower
+from ..dsp.algebra import chain_mean, energy_of, invert_lower
 from ..dsp.checks import ComplexArray, FloatArray, whole_number
 from ..dsp.pulse import HALF_SPAN, root_raised_cosine, shape_symbols
 from ..dsp.sequences import random_qpsk, text_qpsk
@@ -42,13 +42,22 @@ class Truth:
 
 
 @dataclass(frozen=True)
+class _Path:
+    """From the sent waveform to the chains."""
+
+    response: ComplexArray  # (chains, taps), not whitened
+    zero_tap: int
+    power: FloatArray  # of each whitened chain, for random symbols
+    strongest: ComplexArray  # each whitened chain's largest tap
+
+
+@dataclass(frozen=True)
 class _Frame:
     start: int
     timing: float
     first: int  # the sample at which `waveform` begins
     waveform: ComplexArray  # (1, samples), before the channel
-    response: ComplexArray  # (chains, taps), whitened
-    zero_tap: int
+    path: _Path
     payload: ComplexArray
 
 
@@ -79,8 +88,8 @@ class Link:
         self.combiner = self.front_end.combiner
         self._colouring = colouring_matrix(self.combiner)
         self._whitening = invert_lower(self._colouring)
-        self._use(self.channel)
-        self._reference_power = float(self._power(self._response).mean())
+        self._path = self._trace(self.channel)
+        self._reference_power = float(self._path.power.mean())
         self._noise_scale = 10 ** (
             np.array(s.chain_noise_db if s.chain_noise_db is not None else [0.0] * s.chains) / 10
         )
@@ -137,17 +146,15 @@ class Link:
             s.delay_spread,
         )
 
-    def _use(self, channel: Channel) -> None:
-        gains = self._whitening @ self.front_end.ray_gains(channel)
-        self._response, self._zero_tap = impulse_response(gains, channel.delays)
-
-    def _power(self, response: ComplexArray) -> FloatArray:
-        """Each chain's mean signal power for random symbols."""
+    def _trace(self, channel: Channel) -> _Path:
         s = self.settings
-        if s.sps > 1 and response.shape[1] > 1:
+        response, zero_tap = impulse_response(self.front_end.ray_gains(channel), channel.delays)
+        shaped = white = self._whitening @ response
+        if s.sps > 1:
             pulse = root_raised_cosine(s.sps, s.rolloff) / np.sqrt(s.sps)
-            response = np.array([np.convolve(row, pulse) for row in response])
-        return (np.abs(response) ** 2).sum(axis=1)
+            shaped = np.array([np.convolve(row, pulse) for row in white])
+        strongest = white[np.arange(s.chains), np.abs(white).argmax(axis=1)]
+        return _Path(response, zero_tap, energy_of(shaped), strongest)
 
     def _receiver_time(self, nominal: int) -> float:
         return nominal * (1 + 1e-6 * self.settings.clock_ppm) + self.settings.delay
@@ -160,7 +167,7 @@ class Link:
         exact = self._receiver_time(self._nominal)
         self._nominal += self._burst
         if s.fading and self._made:
-            self._use(self._draw_channel())
+            self._path = self._trace(self._draw_channel())
         self._made += 1
 
         payload = (
@@ -178,9 +185,7 @@ class Link:
             waveform = resample(waveform, (n + (start - exact)) / stretch + lead)
             lead += REACH
         samples = waveform.astype(np.complex64)[None]
-        return _Frame(
-            start, exact - start, start - lead, samples, self._response, self._zero_tap, payload
-        )
+        return _Frame(start, exact - start, start - lead, samples, self._path, payload)
 
     def _next_segment(self) -> ComplexArray | None:
         """From the present position to the next frame's start, or to the end of the stream."""
@@ -205,25 +210,24 @@ class Link:
                     self._rng["cfo"].uniform(-s.max_cfo, s.max_cfo) if s.cfo is None else s.cfo
                 )
                 self._truths.append(self._truth(frame, noise_var))
-        samples = self._signal(first, stop)
-        if noise_var:
-            samples += self._disturbance(stop - first, noise_var)
+        samples = self._disturbance(stop - first, noise_var)
+        self._add_signal(samples, first, stop)
         self._position = stop
         return samples
 
     def _truth(self, frame: _Frame, noise_var: float) -> Truth:
-        power, chain_noise = self._power(frame.response), noise_var * self._noise_scale
-        strongest = frame.response[np.arange(len(power)), np.abs(frame.response).argmax(axis=1)]
-        with np.errstate(divide="ignore"):
-            chain_snr = power / chain_noise
-        snr = float(chain_snr.mean())
+        power, chain_noise = frame.path.power, noise_var * self._noise_scale
+        chain_snr = power / chain_noise if noise_var else np.full(len(power), np.inf)
+        snr = float(chain_mean(chain_snr))
         return Truth(
             start=frame.start,
             timing=frame.timing,
             cfo=self._cfo,
             amplitude=np.sqrt(power),
-            phase=np.angle(strongest * np.exp(1j * (2 * np.pi * self._cycles + self._wander))),
-            noise_var=float(chain_noise.mean()),
+            phase=np.angle(
+                frame.path.strongest * np.exp(1j * (2 * np.pi * self._cycles + self._wander))
+            ),
+            noise_var=float(chain_mean(chain_noise)),
             chain_noise_var=chain_noise,
             chain_snr=chain_snr,
             snr=snr,
@@ -231,39 +235,32 @@ class Link:
             payload=frame.payload,
         )
 
-    def _signal(self, first: int, stop: int) -> ComplexArray:
-        s = self.settings
-        signal = np.zeros((s.chains, stop - first), np.complex64)
-        carrier = np.exp(2j * np.pi * self._cycles)
+    def _add_signal(self, samples: ComplexArray, first: int, stop: int) -> None:
+        wobble = None
+        if self.settings.phase_noise:
+            steps = self.settings.phase_noise * self._rng["phase"].standard_normal(stop - first)
+            walk = self._wander + np.cumsum(steps)
+            wobble, self._wander = np.exp(1j * (walk - steps)), walk[-1]
+
         for frame in list(self._frames):
-            taps = frame.response.shape[1]
-            begin = frame.first - frame.zero_tap
+            taps = frame.path.response.shape[1]
+            begin = frame.first - frame.path.zero_tap
             end = begin + frame.waveform.shape[1] + taps - 1
             low, high = max(begin, first), min(end, stop)
             if low < high:
                 # The correction kernel, run backwards: it turns its input and then filters, so the
                 # taps are turned back to put the CFO after the channel.
-                reads = np.arange(taps) - (taps - 1) // 2
-                turned = carrier * np.exp(-2j * np.pi * self._cfo * reads)
-                filters = self._colouring @ frame.response[:, ::-1] * turned
-                shift = begin + taps // 2
-                edges, origin = [low - shift, high - shift], [first - shift]
+                cycles = self._cycles - self._cfo * (np.arange(taps) - (taps - 1) // 2)
+                filters = frame.path.response[:, ::-1] * np.exp(2j * np.pi * cycles)
+                shift, part = begin + taps // 2, slice(low - first, high - first)
+                run = [low - shift, high - shift], [first - shift], [-self._cfo]
                 heard = np.empty(high - low, np.complex64)
-                for row, weights in zip(signal, filters, strict=True):
-                    _kernels.correct(
-                        frame.waveform, edges, origin, [-self._cfo], [weights[None]], heard
-                    )
-                    row[low - first : high - first] += heard
+                for row, weights in zip(samples, filters, strict=True):
+                    _kernels.correct(frame.waveform, *run, [weights[None]], heard)
+                    row[part] += heard if wobble is None else heard * wobble[part]
             if end <= stop and frame is self._frames[0]:
                 self._frames.popleft()
-
         self._cycles = (self._cycles + self._cfo * (stop - first)) % 1
-        if s.phase_noise:
-            steps = s.phase_noise * self._rng["phase"].standard_normal(stop - first)
-            walk = self._wander + np.cumsum(steps)
-            signal *= np.exp(1j * (walk - steps))
-            self._wander = walk[-1]
-        return signal
 
     def _disturbance(self, count: int, noise_var: float) -> ComplexArray:
         """Noise with the covariance that the combiner gives it, the jammer and DC."""
