@@ -10,11 +10,6 @@ parameters:
     label: File
     dtype: file_save
     default: '''-'''
-  - id: length
-    label: Annotation length
-    dtype: int
-    default: '0'
-    hide: part
 
 inputs:
   - domain: message
@@ -23,22 +18,18 @@ inputs:
 
 asserts:
   - ${ len(path) > 0 }
-  - ${ length >= 0 }
 
 templates:
   imports: from gnuradio import mmsync
   make: |-
     mmsync.report_sink(
         path=${path},
-        length=(${length}) or None,
     )
 
 documentation: |-
   Writes each record from an estimates port to a report.
 
-  File: its ending picks the format: .jsonl, .csv, .npz, .mat, or an existing .sigmf-meta to
-      annotate. '-' prints JSON Lines.
-  Annotation length: samples that each SigMF annotation covers, which should be the training's;
-      0 marks the first alone.
+  File: its ending picks the format: .jsonl, .csv, .npz, .mat, or .sigmf-meta, which gains
+      annotations if it exists. '-' prints JSON Lines.
 
 file_format: 1

@@ -169,8 +169,10 @@ def test_settings_change_on_a_made_block(rng):
     assert (block.latest("cfo_hz"), block.latest("cfo_ppm")) == pytest.approx((1e4, 10), rel=0.02)
 
 
-@pytest.mark.parametrize("name", ["out.jsonl", "out.csv", "out.npz", "out.mat"])
+@pytest.mark.parametrize("name", ["out.jsonl", "out.csv", "out.npz", "out.mat", "out.sigmf-meta"])
 def test_report_sink_with_no_stream_output_and_a_second_run(rng, tmp_path, name):
+    if annotates := name.endswith("meta"):
+        pytest.importorskip("sigmf")
     source = blocks.vector_source_c(stream(rng, [0, 936], 1000, chains=1)[0][0])
     top, block, sink = (
         gr.top_block(),
@@ -179,7 +181,7 @@ def test_report_sink_with_no_stream_output_and_a_second_run(rng, tmp_path, name)
     )
     top.connect(source, block)
     top.msg_connect(block, "estimates", sink, "estimates")
-    for runs in (1, 2):
+    for runs in (1, 1 if annotates else 2):  # an annotation is never repeated
         source.rewind()
         top.run()
         assert column(mmsync.read_report(tmp_path / name), "start").tolist() == [0, 936] * runs

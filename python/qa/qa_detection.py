@@ -212,3 +212,16 @@ def test_bad_arguments(shape, options, cause):
 @pytest.mark.parametrize("size", [0, 1, 63])
 def test_a_stream_shorter_than_the_training(rng, size):
     assert len(mmsync.detect(noise(rng, 4, size), QPSK)) == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("chains", "length", "max_cfo"), [(256, 1024, 0.001), (1, 2**20, 1e-6), (1, 2**20, 0.5)]
+)
+def test_very_many_chains_and_very_long_trainings(rng, chains, length, max_cfo):
+    t = mmsync.make_training("qpsk", length)
+    samples = stream(rng, [20], length + 40, 0, t, chains, cfo=0.7 * max_cfo)[0]
+    assert mmsync.detect(samples, t, max_cfo=max_cfo).start.tolist() == [20]
+    estimate = mmsync.estimate(samples[:, 20:-20], t, max_cfo=max_cfo, taps="auto", noise="auto")
+    assert abs(estimate.cfo - 0.7 * max_cfo) < 4 * estimate.cfo_std
+    assert estimate.snr_unbiased == pytest.approx(1, rel=0.02)

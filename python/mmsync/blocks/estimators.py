@@ -32,13 +32,16 @@ class Reporting:
     """The reporting stage of a block."""
 
     _clock: Clock
+    _estimator: Estimator
     _publish: Callable[[int, Columns], None]
     _latest: Columns | None = None
 
     def _report(
         self, start: IntArray, timing: FloatArray, score: FloatArray, estimate: Estimate
     ) -> None:
-        self._latest = record_columns(start, timing, score, estimate, self._clock)
+        self._latest = record_columns(
+            start, self._estimator.length, timing, score, estimate, self._clock
+        )
         self._publish(len(start), self._latest)
 
     def latest(self, field: str) -> Any:

@@ -7,7 +7,7 @@ from typing import IO, Any
 import numpy as np
 import pmt
 
-from ..dsp.checks import ComplexArray, whole_number
+from ..dsp.checks import ComplexArray
 from ..io.files import PathLike
 from ..io.line_reports import JsonLinesWriter
 from ..io.records import Record, finish_record
@@ -57,14 +57,12 @@ class RecordSink(Block):
 class report_sink(RecordSink):
     """Writes each record from `estimates` to a report.
 
-    path: its ending picks the format: .jsonl, .csv, .npz, .mat, or an existing .sigmf-meta to
-    annotate. "-" is JSON Lines on standard output.
-    length: the samples that each annotation covers, which should be the training's.
+    path: its ending picks the format: .jsonl, .csv, .npz, .mat, or .sigmf-meta, which gains
+    annotations if it exists. "-" is JSON Lines on standard output.
     """
 
-    def __init__(self, path: PathLike = "-", *, length: int | None = None) -> None:
-        length = None if length is None else whole_number("length", length, 1)
-        writer = JsonLinesWriter(1) if path == "-" else open_writer(path, length=length)
+    def __init__(self, path: PathLike = "-") -> None:
+        writer = JsonLinesWriter(1) if path == "-" else open_writer(path)
         super().__init__(writer.write, "report_sink")
         self._writer = writer
 

@@ -146,7 +146,7 @@ def _run_batch(args: argparse.Namespace) -> int:
     written = failures = 0
     chains = args.chains or _most_chains(args)
     with (
-        Outputs(args, inputs, len(training), chains) as outputs,
+        Outputs(args, inputs, chains) as outputs,
         closing(tasks),
         Progress(len(names), "file") as progress,
     ):
@@ -191,7 +191,7 @@ def run(args: argparse.Namespace) -> int:
         args.output.append(str(recording.metadata or recording.files[0].with_suffix(".sigmf-meta")))
     inputs = recording.files + matrix_files(args)
     with (
-        Outputs(args, inputs, len(training), recording.chains, recording) as outputs,
+        Outputs(args, inputs, recording.chains, recording) as outputs,
         Progress(recording.length, "S") as progress,
     ):
         _run(recording, names[0], synchronizer, outputs.write, progress.show)

@@ -24,7 +24,6 @@ class Outputs(ExitStack):
         self,
         args: argparse.Namespace,
         inputs: list[Path],
-        length: int,
         chains: int,
         recording: Recording | None = None,
     ) -> None:
@@ -43,13 +42,15 @@ class Outputs(ExitStack):
         self._writers: list[Writer] = []
         try:
             for path in paths:
-                known = {
-                    "length": length,
-                    "chains": chains,
-                    "rate": args.rate,
-                    "carrier": args.carrier,
-                }
-                self._add(open_writer(path, recording=recording, **known))
+                self._add(
+                    open_writer(
+                        path,
+                        chains=chains,
+                        recording=recording,
+                        rate=args.rate,
+                        carrier=args.carrier,
+                    )
+                )
         except BaseException:
             self.close()
             raise

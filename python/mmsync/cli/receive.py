@@ -102,7 +102,7 @@ def run(args: argparse.Namespace) -> int:
     )
 
     with (
-        Outputs(args, matrix_files(args), len(training), chains) as outputs,
+        Outputs(args, matrix_files(args), chains) as outputs,
         Progress(args.samples, "S") as progress,
     ):
         began, hinted = time.monotonic(), False

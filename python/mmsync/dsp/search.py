@@ -15,6 +15,7 @@ from .training import time_moments
 _LEAST_PIECE_GAIN = 0.93  # summing pieces before the FFT may cost 0.3 dB at the range's edge
 _BANK_MEMORY = 2**29  # bytes
 _MAX_MEMORY = 2**33
+SPARE_CELLS = 2**27  # what a precaution may add to a search: some tenths of a second
 
 
 class Candidates(NamedTuple):

@@ -21,7 +21,7 @@ from .peaks import (
     strongest_first,
     take,
 )
-from .search import Candidates, Inspections, Search
+from .search import SPARE_CELLS, Candidates, Inspections, Search
 
 _SCAN_STEP = 2**17  # windows in one scan, which bounds the list of candidates
 _EDGE_TOLERANCE = 2  # samples
@@ -44,7 +44,7 @@ class Everywhere:
     def __init__(self, search: Search, begin: int | None = None) -> None:
         self._search = search
         self._spacing = least_spacing(search.length)
-        self._overhang = search.length // 2
+        self._overhang = min(search.length // 2, SPARE_CELLS // (search.bins * search.chains))
         self._next = -self._overhang if begin is None else begin
         self._pending = NO_CANDIDATES
         self._free_from = self._next

@@ -18,17 +18,23 @@ Columns = dict[str, Any]  # each field for many frames
 
 CLOCK_FIELDS = ("cfo_hz", "cfo_std_hz", "cfo_ppm", "time", "time_fraction")
 TEXT_FIELDS = ("noise", "recording", "description")
-WHOLE_FIELDS = ("format_version", "start", "taps")
+WHOLE_FIELDS = ("format_version", "start", "length", "taps")
 FLAG_FIELDS = ("cfo_clipped", "noise_correlated")
 FIELDS = {"timing", "score", *CLOCK_FIELDS, *TEXT_FIELDS, *WHOLE_FIELDS, *Estimate.__annotations__}
 
 
 def record_columns(
-    start: IntArray, timing: FloatArray, score: FloatArray, estimate: Estimate, clock: Clock
+    start: IntArray,
+    length: int,
+    timing: FloatArray,
+    score: FloatArray,
+    estimate: Estimate,
+    clock: Clock,
 ) -> Columns:
     columns: Columns = {
         "format_version": np.full(len(start), FORMAT_VERSION),
         "start": start,
+        "length": np.full(len(start), length),
         "timing": timing,
         "score": score,
         **clock.columns(start, estimate.cfo, estimate.cfo_std),

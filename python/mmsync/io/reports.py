@@ -35,17 +35,16 @@ def report_format(path: Path) -> str:
 def open_writer(
     name: PathLike,
     *,
-    length: int | None = None,
     chains: int = 0,
     recording: Recording | None = None,
     rate: float | None = None,
     carrier: float | None = None,
 ) -> Writer:
-    """The keywords describe the training and the stream, for the formats that need to know."""
+    """The keywords describe the stream, for the formats that need to know."""
     path = Path(name).expanduser()
     extension = report_format(path)
     if extension == META:
-        return AnnotationWriter(path, length, recording, rate, carrier)
+        return AnnotationWriter(path, recording, rate, carrier)
     if extension in (".npz", ".mat"):
         return ArrayWriter(path)
     return CsvWriter(path, chains) if extension == ".csv" else JsonLinesWriter(path)

@@ -58,9 +58,11 @@ def save_metadata(document: dict[str, Any], path: Path) -> None:
 
 
 def _describe(
-    recording: Recording, path: Path, rate: float | None, carrier: float | None
+    recording: Recording | None, path: Path, rate: float | None, carrier: float | None
 ) -> dict[str, Any]:
     """Metadata at `path` for a recording that has none there."""
+    if recording is None:
+        return new_metadata("cf32_le", 1, rate, carrier, metadata_only=True)
     if recording.metadata:
         document = parse_metadata(recording.metadata.read_bytes(), recording.metadata)
     else:
@@ -82,20 +84,13 @@ class AnnotationWriter(SpooledWriter):
     def __init__(
         self,
         path: Path,
-        length: int | None,
         recording: Recording | None = None,
         rate: float | None = None,
         carrier: float | None = None,
     ) -> None:
-        """`length` is the training's. The file must exist, unless `recording` can describe it."""
-        self.path, self._length = path, length
-        self._fresh = None
-        if not path.exists():
-            if recording is None:
-                raise FileNotFoundError(
-                    f"{path}: no such file; annotations go into existing metadata"
-                )
-            self._fresh = _describe(recording, path, rate, carrier)
+        """The other arguments describe the samples, should the file not exist yet."""
+        self.path = path
+        self._fresh = None if path.exists() else _describe(recording, path, rate, carrier)
         validate(self._with([]), path)
         super().__init__(path)
 
@@ -126,7 +121,7 @@ class AnnotationWriter(SpooledWriter):
     def _annotation(self, record: Record, origin: int) -> dict[str, Any]:
         return {
             "core:sample_start": origin + record["start"],
-            "core:sample_count": self._length or 1,
+            "core:sample_count": record.get("length", 1),
             "core:generator": "gr-mmsync",
             "core:label": "training",
             **{f"mmsync:{name}": record[name] for name in _ANNOTATED if name in record},
@@ -145,6 +140,7 @@ def read_annotations(path: Path) -> list[Record]:
         {
             "format_version": int(versions[0].split(".")[0]),
             "start": annotation["core:sample_start"] - first_index(document),
+            "length": annotation["core:sample_count"],
             **{key[7:]: value for key, value in annotation.items() if key.startswith("mmsync:")},
         }
         for annotation in document.get("annotations", [])
