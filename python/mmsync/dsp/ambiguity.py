@@ -42,7 +42,7 @@ def ambiguity_warning(training: ComplexArray, max_cfo: float) -> str | None:
         return None
     reach, delays = min(2 * max_cfo, 0.5), length // 4  # two CFOs differ by up to twice the edge
     # A very long training gets every delay at small shifts, then every shift at small delays.
-    affordable = SPARE_CELLS / (2 * grid_size(length))
+    affordable = SPARE_CELLS / (16 * grid_size(length))
     cleared = min(reach, affordable / delays)
     rival = _nearest_rival(training, cleared, delays)
     if rival is None and cleared < reach:

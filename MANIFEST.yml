@@ -1,0 +1,32 @@
+title: gr-mmsync
+version: 1.0.0
+brief: Burst synchronisation for hybrid mmWave MIMO receivers, at the Cramér-Rao bound
+tags:
+  - sdr
+  - mimo
+  - mmwave
+  - synchronization
+  - cfo
+  - sigmf
+author:
+  - The gr-mmsync maintainers
+copyright_owner:
+  - The gr-mmsync maintainers
+license: GPL-3.0-or-later
+gr_supported_version:
+  - v3.10
+dependencies:
+  - FFTW
+  - Highway
+  - pybind11
+  - NumPy
+  - SciPy
+  - matplotlib
+  - h5py
+  - sigmf
+  - tqdm
+description: |-
+  Finds a known training sequence on the chains of a receiver, and estimates carrier frequency
+  offset, per-chain phase and amplitude, noise and SNR, with error bars. It corrects and combines
+  the chains, and tags them for GNU Radio's stock synchronisation blocks. It comes with a link
+  simulator, a command for recordings and radios, and a Python library.
