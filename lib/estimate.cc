@@ -45,8 +45,8 @@ public:
             d_matched.evaluate(near);
             keep_if_best(frame, d_matched.climb(low, high));
         } else {
-            fill_power(energy);
-            try_peaks(frame, low, high);
+            fill_power(frame, energy);
+            try_peaks(frame, energy, low, high);
         }
     }
 
@@ -76,12 +76,22 @@ private:
         return sum;
     }
 
-    void fill_power(double energy) {
+    // A batch is larger than the cache, so the next frame is fetched while this one's FFTs run.
+    void prefetch(Index frame, Index chain) const {
+        if (frame == d_job.frames || !d_job.single)
+            return;
+        const cf32* row = d_job.single + (frame * d_job.chains + chain) * d_job.length;
+        for (Index n = 0; n < std::min<Index>(d_job.length, 256); n += 64 / sizeof(cf32))
+            __builtin_prefetch(row + n);
+    }
+
+    void fill_power(Index frame, double energy) {
         const Vec<double> unit = splat(1.0 / std::sqrt(energy)); // keeps floats in range
         for (Index i = 0; i < d_job.chains; i++) {
             for (Index n = 0; n < d_scaled.width; n += lanes<double>)
                 store(scale(load(d_matched.rows, i, n), unit), d_scaled, 0, n);
             interleave(d_scaled.re(0), d_scaled.im(0), d_job.length, d_time.data());
+            prefetch(frame + 1, i);
             d_fft(d_time.data(), d_spectrum.data());
             for (Index k = 0; k < d_size; k += lanes<float>)
                 store(
@@ -90,10 +100,21 @@ private:
         }
     }
 
-    float power(Index bin) const { return d_power[(bin + 2 * d_size) % d_size]; }
+    // The paper's parabola goes through the power. The fourth root of a main lobe is some thirty
+    // times nearer a parabola, which mostly leaves Newton's method a single step.
+    double height(Index bin) const {
+        const float power = d_power[(bin + 2 * d_size) % d_size];
+        return d_job.refine ? std::sqrt(std::sqrt(power)) : power;
+    }
+
+    // The last step, taken by Taylor's formula, must leave an error far below the residual.
+    double tolerance(double energy) const {
+        const double residual = 1.0 - d_matched.power() / (energy * double(d_job.length));
+        return residual > 1e-2 ? 3e-3 : residual > 1e-4 ? 5e-4 : 1e-4;
+    }
 
     // A lower peak on the grid may be the higher one between its bins, so each close one is tried.
-    void try_peaks(Index frame, double low, double high) {
+    void try_peaks(Index frame, double energy, double low, double high) {
         const double size = double(d_size);
         const bool circle = high - low >= 1.0;
         const Index first = circle ? 0 : std::lround(low * size);
@@ -112,20 +133,26 @@ private:
                                    load(ranked + k)));
         const float least = largest(top) * (d_job.refine ? d_scalloping : 1.0f);
         d_peaks.clear();
-        for (Index k = 0; k < count; k++)
-            if (ranked[k] >= least && ranked[k] >= ranked[k - 1] && ranked[k] >= ranked[k + 1])
-                d_peaks.emplace_back(-ranked[k], first + k);
+        for (Index group = 0; group < count; group += lanes<float>) {
+            if (hn::AllFalse(Tag<float>(), load(ranked + group) >= splat(least)))
+                continue;
+            for (Index k = group; k < std::min(group + lanes<float>, count); k++)
+                if (ranked[k] >= least && ranked[k] >= ranked[k - 1] && ranked[k] >= ranked[k + 1])
+                    d_peaks.emplace_back(-ranked[k], first + k);
+        }
         std::sort(d_peaks.begin(), d_peaks.end());
         d_peaks.resize(std::min(d_peaks.size(), d_job.refine ? most_peaks : 1));
 
-        for (const auto& [negated, bin] : d_peaks) {
-            const double before = power(bin - 1), after = power(bin + 1);
-            const double bend = before + after + 2.0 * negated;
+        for (const auto& peak : d_peaks) {
+            const Index bin = peak.second;
+            const double before = height(bin - 1), after = height(bin + 1);
+            const double bend = before + after - 2.0 * height(bin);
             const double vertex = bend < 0.0 ? 0.5 * (before - after) / bend : 0.0;
             double f = std::clamp((double(bin) + std::clamp(vertex, -0.5, 0.5)) / size, low, high);
             d_matched.evaluate(f);
             if (d_job.refine)
-                f = d_matched.climb(std::max(low, f - 1.0 / size), std::min(high, f + 1.0 / size));
+                f = d_matched.climb(std::max(low, f - 1.0 / size), std::min(high, f + 1.0 / size),
+                                    tolerance(energy));
             keep_if_best(frame, f);
         }
     }

@@ -1,27 +1,32 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The manual's commands and code run, its links lead somewhere, and it names the whole interface."""
+"""The manual's examples run, its links lead somewhere, and it names the whole interface."""
 
 import dataclasses
-import os
 import re
 import shlex
 import subprocess
 import sys
 
 import pytest
-from support import COMMAND, ROOT
-
 from gnuradio import mmsync
 from gnuradio.mmsync.io.records import FIELDS
 from gnuradio.mmsync.sim.settings import LinkSettings
+from support import COMMAND, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # `./run test` is what runs this, and `./run companion` needs a person.
-SHELL = f'set -e; mmsync() {{ case $1 in test|companion) ;; *) {shlex.join(COMMAND)} "$@";; esac; }}\n'
+SHELL = (
+    f'set -e; mmsync() {{ case $1 in test|companion) ;; *) {shlex.join(COMMAND)} "$@";; esac; }}\n'
+)
 
 
 @pytest.mark.parametrize(
-    "page", [pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p.name == "studies.md")) for p in PAGES if re.search("```(sh|python)", p.read_text())]
+    "page",
+    [
+        pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p.name == "studies.md"))
+        for p in PAGES
+        if re.search("```(sh|python)", p.read_text())
+    ],
 )
 def test_examples_run(page, tmp_path):
     pytest.importorskip("sigmf")
@@ -40,7 +45,9 @@ def test_links(page):
         assert target.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
-            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+            assert anchor in [
+                re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings
+            ]
 
 
 @pytest.mark.parametrize(

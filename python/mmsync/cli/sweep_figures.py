@@ -142,7 +142,9 @@ def draw_figures(folder: Path, rows: list[Row], swept: list[str]) -> list[str]:
     if "detected" in rows[0]:
         figures["detection"] = new_figure(6.4, 4.6)
         title = f"Detection at {rows[0]['pfa']:g} false alarms per sample"
-        _share(figures["detection"].subplots(), curves, "detected", title)
+        axes = figures["detection"].subplots()
+        _share(axes, curves, "detected", title)
+        axes.set_ylim(-2, 102)
     for name, figure in figures.items():
         note = f"{rows[0]['trials']} trials a point; bands are 95% confidence intervals"
         figure.supxlabel(note, fontsize="small", color="0.35")
