@@ -70,7 +70,7 @@ def heading(title: str, *columns: Any) -> None:
 def row(*cells: Any) -> None:
     print(
         "|",
-        " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells),
+        " | ".join(f"{float(f'{c:.3g}'):g}" if isinstance(c, float) else str(c) for c in cells),
         "|",
         flush=True,
     )

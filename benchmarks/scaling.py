@@ -19,13 +19,15 @@ from measure import bursts, heading, in_turn, one_core, row
 
 
 def _search_ns(chains: int, length: int, max_cfo: float) -> tuple[float, int]:
-    """Nanoseconds a sample, without making the detector, and the number of CFO bins."""
+    """The best nanoseconds a sample, without making the detector, and the number of CFO bins."""
     bins = min(2 * edge_bin(length, max_cfo) + 1, grid_size(length))
     link = bursts(max(2**23 // (chains * (bins + 4)), 16 * length), chains, length, max_cfo=max_cfo)
-    detectors = [Detector(link.training, chains, max_cfo=max_cfo) for _ in range(3)]
-    history = History.of(link.samples)
-    ((seconds, found),) = in_turn(lambda: detectors.pop().advance(history), rounds=3)
-    assert len(found) == len(link.truth)
+    history, seconds = History.of(link.samples), np.inf
+    for _ in range(7):
+        detector = Detector(link.training, chains, max_cfo=max_cfo)
+        ((taken, found),) = in_turn(partial(detector.advance, history), rounds=1)
+        assert len(found) == len(link.truth)
+        seconds = min(seconds, taken)
     return 1e9 * seconds / link.samples.shape[1], bins
 
 

@@ -21,7 +21,7 @@ Job = Callable[[], str]
 def _compare(
     work: str, rival: str, target: float | str, amount: float, ours: Job, theirs: Job
 ) -> None:
-    (our_time, our_note), (their_time, their_note) = in_turn(ours, theirs)
+    (our_time, our_note), (their_time, their_note) = in_turn(ours, theirs, rounds=9)
     rates = (f"{amount / seconds / 1e6:.3g}" for seconds in (our_time, their_time))
     row(work, rival, *rates, their_time / our_time, target, our_note, their_note)
 

@@ -105,7 +105,9 @@ class StreamBlock(Block):
 
     def _take(self, inputs: list[ComplexArray]) -> None:
         history = self._history
-        available = min(len(chain) for chain in inputs)
+        # Temporaries grow with this; with no stream to send, large calls gain little.
+        most = buffer_items(self.chains) // (2 if self._ports else 8)
+        available = min(self._held + most, *map(len, inputs))
         ended = self._handle.input_ended(available)
         tags: list[Tag] = []
         if available > self._held:
