@@ -67,7 +67,7 @@ def test_binary_files(tmp_path):
     T.astype(np.complex64).tofile(tmp_path / "t.cf32")
     np.save(tmp_path / "iq.npy", np.c_[T.real, T.imag])
     np.save(tmp_path / "bpsk.npy", np.array([1, -1, -1], np.int8))
-    savemat(tmp_path / "both.mat", {"t": T, "W": W, "n": 4})
+    savemat(tmp_path / "both.mat", {"t": [1, -1, -1], "W": W, "n": 4})
     W.tofile(tmp_path / "w.cf64")
     assert_training(tmp_path / "t.cf32")
     assert_training(tmp_path / "iq.npy")

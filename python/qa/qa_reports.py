@@ -141,3 +141,13 @@ def test_cut_off_and_newer_reports(tmp_path):
     path.write_text(text.replace('"format_version": 1', '"format_version": 2'))
     with pytest.raises(ValueError, match="newer"):
         mmsync.read_report(path)
+
+
+@pytest.mark.parametrize("ending", ["csv", "npz", "mat"])
+def test_a_batch_whose_later_files_have_more_fields(folder, tmp_path, ending):
+    np.save(tmp_path / "bare.npy", mmsync.simulate(2, chains=1).samples)
+    files = [tmp_path / "bare.npy", folder / "link.sigmf-meta"]
+    done = run(
+        "estimate", *files, "--training", "qpsk", "--json", "--output", tmp_path / f"all.{ending}"
+    )
+    assert mmsync.read_report(tmp_path / f"all.{ending}") == json_lines(done.stdout)

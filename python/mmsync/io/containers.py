@@ -169,11 +169,14 @@ def variables(path: Path) -> dict[str, Variable]:
     return numeric
 
 
-def choose(path: Path, found: dict[str, Variable], name: str | None, flag: str) -> Variable:
-    """The named array; or the only one that is not a scalar; or the only complex one."""
+def choose(
+    path: Path, found: dict[str, Variable], name: str | None, flag: str, only_complex: bool = False
+) -> Variable:
+    """The named array, or the only one that is not a scalar (and is complex, if it must be)."""
     if name is None:
         arrays = [variable for variable in found.values() if variable.size > 1]
-        for candidates in (list(found.values()), arrays, [v for v in arrays if v.is_complex]):
+        usable = [variable for variable in arrays if variable.is_complex or not only_complex]
+        for candidates in (list(found.values()), arrays, usable):
             if len(candidates) == 1:
                 return candidates[0]
     elif name in found:
@@ -221,7 +224,7 @@ def _scalar(found: dict[str, Variable], names: tuple[str, ...]) -> float | None:
 
 def open_container(path: Path, chains: int | None, name: str | None) -> Recording:
     found = variables(path)
-    variable = choose(path, found, name, "--variable")
+    variable = choose(path, found, name, "--variable", only_complex=True)
     if not variable.is_complex:
         raise ValueError(f"{path} is real-valued; complex I and Q samples are needed")
     count, chains_first = _orientation(path, variable.shape, chains)

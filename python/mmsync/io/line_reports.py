@@ -95,7 +95,8 @@ class CsvWriter(JsonLinesWriter):
                 name: [0] * max(len(value), self._chains) if isinstance(value, list) else value
                 for name, value in record.items()
             }
-            self._columns = list(_flatten(widest) | dict.fromkeys(CLOCK_FIELDS))
+            optional = [*CLOCK_FIELDS, *(["description"] if "recording" in record else [])]
+            self._columns = list(_flatten(widest) | dict.fromkeys(optional))
         rows = csv.DictWriter(text, self._columns, quoting=csv.QUOTE_NONNUMERIC)
         if header:
             text.write(",".join(self._columns) + "\r\n")
