@@ -110,6 +110,8 @@ private:
     // The last step, taken by Taylor's formula, must leave an error far below the residual.
     double tolerance(double energy) const {
         const double residual = 1.0 - d_matched.power() / (energy * double(d_job.length));
+        if (residual > 0.2) // noise bends the peak, and Newton's method converges more slowly
+            return 1e-4;
         return residual > 1e-2 ? 3e-3 : residual > 1e-4 ? 5e-4 : 1e-4;
     }
 
