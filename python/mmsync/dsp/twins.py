@@ -7,7 +7,6 @@ The twin of the correction kernel is `correction.filter_and_sum`.
 from collections.abc import Callable
 
 import numpy as np
-from scipy import optimize
 
 from .algebra import diagonal, energy_of, hermitian, wrap_cfo
 from .checks import ComplexArray, FloatArray, IntArray
@@ -27,6 +26,8 @@ def _power(rows: ComplexArray, f: float) -> float:
 
 
 def _peak(function: Callable[[float], float], low: float, high: float) -> float:
+    from scipy import optimize  # slow to import, and every command loads this module
+
     found = optimize.minimize_scalar(
         lambda x: -function(x), bounds=(low, high), method="bounded", options={"xatol": 1e-12}
     )
