@@ -87,10 +87,14 @@ private:
         }
     }
 
-    // `lags` is the conjugate autocorrelation, up to a scale.
-    void transform(const Planar<double>& row, Buffer<cf32>& spectrum, Buffer<cf32>& lags) {
+    void spectrum_of(const Planar<double>& row, Buffer<cf32>& spectrum) {
         interleave(row.re(0), row.im(0), d_length, d_time.data());
         d_forward(d_time.data(), spectrum.data());
+    }
+
+    // `lags` is the conjugate autocorrelation, up to a scale.
+    void transform(const Planar<double>& row, Buffer<cf32>& spectrum, Buffer<cf32>& lags) {
+        spectrum_of(row, spectrum);
         for (Index k = 0; k < d_grid; k++)
             d_power[k] = std::norm(spectrum[k]);
         d_forward(d_power.data(), lags.data());
@@ -124,8 +128,7 @@ private:
         for (Index i = 0; i < d_white.rows; i++) {
             for (Index n = 0; n < d_white.width; n += lanes<double>)
                 store(mul(load(d_white, i, n), load(d_phasors, 0, n)), d_residual, 0, n);
-            interleave(d_residual.re(0), d_residual.im(0), d_length, d_time.data());
-            d_forward(d_time.data(), d_spectrum.data());
+            spectrum_of(d_residual, d_spectrum);
             keep_band(d_spectrum, d_in_band, i);
             for (Index k = 0; k < d_grid; k += lanes<float>)
                 store_interleaved(mul(load_interleaved(&d_spectrum[k]),
@@ -149,8 +152,7 @@ private:
             store(mul(add(load(d_residual, 0, n), scale(t, splat(gain))), conj(t)), d_residual, 0,
                   n);
         }
-        interleave(d_residual.re(0), d_residual.im(0), d_length, d_time.data());
-        d_forward(d_time.data(), d_spectrum.data());
+        spectrum_of(d_residual, d_spectrum);
         Vec<float> best = splat(0.0f);
         for (Index k = 0; k < d_grid; k += lanes<float>)
             best = hn::Max(best, add_power(load_interleaved(&d_spectrum[k]), splat(0.0f)));

@@ -95,9 +95,8 @@ class ArrayWriter(SpooledWriter):
         arrays = _to_arrays(spool)
         with replacing(self.path) as file:
             if self.path.suffix.lower() == ".npz":
-                with zipfile.ZipFile(
-                    file, "w"
-                ) as archive:  # np.savez leaves it open on a full disk
+                # np.savez would leave the archive open on a full disk.
+                with zipfile.ZipFile(file, "w") as archive:
                     for name, array in arrays.items():
                         with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                             np.save(member, array)

@@ -60,9 +60,7 @@ def read_report(name: PathLike) -> list[Record]:
     with reading(path, "a report"):
         records = list(reader(path))
         for number, record in enumerate(records, 1):
-            if (
-                whole_number(f"record {number}'s format_version", record.get("format_version"), 1)
-                > FORMAT_VERSION
-            ):
-                raise ValueError(f"its format, {record['format_version']}, needs a newer gr-mmsync")
+            stated = record.get("format_version")
+            if whole_number(f"record {number}'s format_version", stated, 1) > FORMAT_VERSION:
+                raise ValueError(f"its format, {stated}, needs a newer gr-mmsync")
     return records

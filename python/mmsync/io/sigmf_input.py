@@ -155,10 +155,8 @@ def _open_pair(store: _Folder, name: str) -> Recording:
         if "core:datatype" not in info:
             raise ValueError("core:datatype is missing")
         datatype = sigmf_datatype(str(info["core:datatype"]).strip())
-        component, chains = (
-            component_type(datatype),
-            whole_number("core:num_channels", info.get("core:num_channels", 1), 1, MAX_CHAINS),
-        )
+        component = component_type(datatype)
+        chains = whole_number("core:num_channels", info.get("core:num_channels", 1), 1, MAX_CHAINS)
         runs, marks = _layout(document, store.size(dataset), 2 * component.itemsize * chains)
     recording = interleaved(
         store.file(dataset), lambda: store.open(dataset), runs, component, chains
