@@ -80,7 +80,7 @@ class _Copy(gr.sync_block):
 
 
 def _enlarge(block: Any, ports: int) -> Any:
-    """Rivals get the buffer size that they run fastest with; ours ask for their own."""
+    """Rivals get 2^17 items, which served them better than our blocks' own, larger size."""
     if not isinstance(block, Block):
         for port in range(ports):
             block.set_min_output_buffer(port, 2**17)
@@ -98,7 +98,7 @@ def _play(files: list[Path], block: Any, outputs: int) -> np.ndarray:
     _enlarge(block, outputs)
     for port in range(outputs):
         top.connect((block, port), blocks.null_sink(8) if port else tags)
-    if hasattr(block, "set_combiner"):
+    if isinstance(block, Block):
         # A stock reader that discards them, so that every record is built and delivered.
         top.msg_connect(block, "estimates", pdu.pdu_filter(pmt.PMT_T, pmt.PMT_T), "pdus")
     top.run()
