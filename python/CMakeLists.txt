@@ -31,7 +31,7 @@ install(DIRECTORY mmsync/ DESTINATION ${package}
     FILES_MATCHING PATTERN *.py PATTERN *.pyi PATTERN py.typed
     PATTERN bindings EXCLUDE PATTERN __pycache__ EXCLUDE)
 
-file(GLOB tests CONFIGURE_DEPENDS qa/qa_*.py)
+file(GLOB_RECURSE tests CONFIGURE_DEPENDS qa/qa_*.py)
 foreach(test ${tests})
     cmake_path(GET test STEM name)
     add_test(NAME ${name} COMMAND ${Python_EXECUTABLE} -m pytest -q ${test}

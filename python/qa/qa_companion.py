@@ -3,13 +3,12 @@
 
 import dataclasses
 import inspect
-import os
 import shutil
-import subprocess
 import sys
 
 import pytest
 import yaml
+from companion import execute, grcc, needs_companion
 from gnuradio import mmsync
 from gnuradio.mmsync.sim.settings import LinkSettings
 from support import ROOT, run
@@ -18,15 +17,7 @@ DEFINITIONS = {
     path.name[7:-10]: yaml.safe_load(path.read_text()) for path in (ROOT / "grc").glob("*.yml")
 }
 EXAMPLES = sorted((ROOT / "examples").glob("*.grc"))
-GRCC = shutil.which("grcc")
-pytestmark = pytest.mark.skipif(not GRCC, reason="GNU Radio Companion is not installed")
-
-
-def grcc(folder, *files):
-    env = os.environ | {"GRC_BLOCKS_PATH": str(ROOT / "grc"), "HOME": str(folder)}
-    return subprocess.run(
-        [sys.executable, GRCC, "-o", folder, *files], env=env, capture_output=True, text=True
-    )
+pytestmark = needs_companion
 
 
 @pytest.fixture(scope="module")
@@ -36,13 +27,6 @@ def compiled(tmp_path_factory):
     assert done.returncode == 0, done.stdout + done.stderr
     assert sorted(path.stem for path in folder.glob("*.py")) == [path.stem for path in EXAMPLES]
     return folder
-
-
-def execute(folder, *command):
-    env = os.environ | {"HOME": str(folder), "XDG_RUNTIME_DIR": str(folder)}
-    done = subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True, timeout=120)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
 
 
 @pytest.mark.parametrize("name", sorted(set(dir(mmsync)) - {*mmsync.__all__, "__version__"}))

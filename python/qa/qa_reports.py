@@ -9,10 +9,10 @@ import pytest
 from gnuradio import mmsync
 from matplotlib.image import imread
 from scipy.io import loadmat
-from support import column, json_lines, run
+from support import ROOT, column, json_lines, run
 
 pytest.importorskip("sigmf")
-STORED = Path(__file__).with_name("stored")
+STORED = ROOT / "python/qa/release/480f842"
 FORMATS = ["jsonl", "csv", "npz", "mat"]
 DESCRIPTION = '=HYPERLINK("x"), é\n007'
 
@@ -120,16 +120,6 @@ def test_a_csv_saved_again_by_a_spreadsheet(folder, tmp_path):
         ]
         csv.writer(file, delimiter=";").writerows([["Results"], [], *numeric])
     assert mmsync.read_report(tmp_path / "again.csv") == mmsync.read_report(folder / "out.csv")
-
-
-@pytest.mark.parametrize("ending", [*FORMATS, "sigmf-meta"])
-def test_stored_reports_of_format_1_still_open(ending):
-    wanted = json_lines((STORED / "report-1.jsonl").read_text())
-    records = mmsync.read_report(STORED / f"report-1.{ending}")
-    if ending == "sigmf-meta":
-        wanted = [{name: record[name] for name in records[0]} for record in wanted]
-    assert records == wanted
-    assert column(records, "start").tolist() == [256, 768]
 
 
 def test_cut_off_and_newer_reports(tmp_path):

@@ -1,0 +1,121 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""What was written against a release, or stored by one, keeps working.
+
+Each folder here was made by the commit that it is named after, and never changes.
+"""
+
+import csv
+import json
+import shutil
+import sys
+
+import numpy as np
+import promises
+import pytest
+from companion import execute, grcc, needs_companion
+from gnuradio import mmsync
+from support import column, json_lines, run
+
+FIRST = promises.HERE / "480f842"
+
+
+@pytest.fixture(scope="module", params=sorted(promises.HERE.glob("*/interface.json")))
+def release(request):
+    return request.param.parent
+
+
+@pytest.fixture(scope="module")
+def interfaces(release):
+    return json.loads((release / "interface.json").read_text()), promises.interface()
+
+
+def test_signatures_only_gain_optional_parameters(interfaces):
+    then, now = (interface["signatures"] for interface in interfaces)
+    for name, old in then.items():
+        assert [p for p in old if p not in now[name]] == [], name
+        positional = [p for p in old if p[1] == "POSITIONAL_OR_KEYWORD"]
+        assert now[name][: len(positional)] == positional, name
+        assert [p for p in now[name] if p not in old and p[2] == "required"] == [], name
+
+
+@pytest.mark.parametrize("part", ["attributes", "tags_and_fields"])
+def test_names_are_only_added(interfaces, part):
+    then, now = (interface[part] for interface in interfaces)
+    for name, old in then.items():
+        assert set(old) <= set(now[name]), name
+
+
+@pytest.mark.parametrize(("part", "growing"), [("flags", "choices"), ("companion", "options")])
+def test_flags_and_block_parameters_keep_their_defaults(interfaces, part, growing):
+    then, now = (interface[part] for interface in interfaces)
+    for name, old in then.items():
+        assert set(old[growing]) <= set(now[name][growing]), name
+        assert old == now[name] | {growing: old[growing]}, name
+    released = {name.split()[0] for name in then}
+    added = [name for name in now if name not in then and name.split()[0] in released]
+    assert [name for name in added if now[name].get("required")] == []
+
+
+def test_seeded_samples_and_the_papers_estimates(release):
+    now = promises.numbers()
+    for name, old in np.load(release / "numbers.npz").items():
+        if old.dtype.kind in "fc":  # instruction sets round single precision differently
+            np.testing.assert_allclose(now[name], old, rtol=1e-4, atol=2e-5, err_msg=name)
+        else:
+            np.testing.assert_array_equal(now[name], old, err_msg=name)
+
+
+@pytest.mark.parametrize("ending", ["jsonl", "csv", "npz", "mat", "sigmf-meta"])
+def test_reports_open_whole(ending):
+    wanted = json_lines((FIRST / "report-1.jsonl").read_text())
+    records = mmsync.read_report(FIRST / f"report-1.{ending}")
+    if ending == "sigmf-meta":
+        wanted = [{name: record[name] for name in records[0]} for record in wanted]
+    assert records == wanted
+    assert column(records, "start").tolist() == [256, 768]
+
+
+def test_the_command_still_gives_a_recordings_records(tmp_path):
+    signal = ["--training", "link-training.npy", "--combiner", "link-combiner.npy"]
+    paper = ["--taps", 1, "--noise", "common", "--json"]
+    now = json_lines(run("estimate", "link.sigmf-meta", *signal, *paper, cwd=FIRST / "link").stdout)
+    then = mmsync.read_report(FIRST / "link/paper.jsonl")
+    for new, old in zip(now, then, strict=True):
+        for name, value in old.items():
+            assert type(new[name]) is type(value), name
+            if isinstance(value, float | list):
+                np.testing.assert_allclose(new[name], value, rtol=1e-4, atol=2e-5, err_msg=name)
+            else:
+                assert new[name] == value
+
+
+def test_a_stored_sweep_is_resumed(tmp_path):
+    shutil.copytree(FIRST / "sweep", tmp_path / "sweep")
+    run("sweep", "--output", "sweep", "--snr", "0,5", "--trials", 20, cwd=tmp_path)
+    old, new = ((place / "sweep/points.jsonl").read_text() for place in (FIRST, tmp_path))
+    assert new.startswith(old)
+    old, new = (
+        list(csv.DictReader((place / "sweep/sweep.csv").read_text().splitlines()))
+        for place in (FIRST, tmp_path)
+    )
+    for before, after in zip(old, new, strict=True):
+        assert before.keys() <= after.keys()
+        assert float(after["cfo_var"]) == pytest.approx(float(before["cfo_var"]), rel=1e-3)
+
+
+@needs_companion
+def test_flowgraphs_compile_and_run(tmp_path):
+    done = grcc(tmp_path, *sorted((FIRST / "examples").glob("*.grc")))
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert len(list(tmp_path.glob("*.py"))) == 5
+    shutil.copytree(FIRST / "link", tmp_path, dirs_exist_ok=True)
+    for script, frames in (("recording.py", 2), ("paper_link_headless.py", 100)):
+        execute(tmp_path, sys.executable, script)
+        assert len(mmsync.read_report(tmp_path / "estimates.csv")) == frames
+    execute(tmp_path, sys.executable, "stock_handoff.py")
+    assert (tmp_path / "received.txt").read_text().count("decoded by stock blocks") == 80
+
+
+def test_a_block_built_on_the_released_stream_block():
+    done = execute(FIRST, sys.executable, "-B", "power_tagger.py")
+    assert done == ""
