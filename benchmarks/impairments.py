@@ -8,7 +8,7 @@ import numpy as np
 from accuracy import true
 from gnuradio import mmsync
 from gnuradio.mmsync.dsp.algebra import wrap_cfo
-from gnuradio.mmsync.dsp.estimation import Estimator
+from gnuradio.mmsync.dsp.estimation.estimator import Estimator
 from measure import heading, row, starts_of
 
 _CASES: list[tuple[str, tuple[Any, ...], dict[str, Any]]] = [

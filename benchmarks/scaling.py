@@ -12,9 +12,9 @@ from gnuradio.mmsync import _kernels
 from gnuradio.mmsync.blocks.sinks import RecordSink
 from gnuradio.mmsync.blocks.sources import ChunkSource
 from gnuradio.mmsync.cli.flowgraph import connect_chains
-from gnuradio.mmsync.dsp.detection import Detector
+from gnuradio.mmsync.dsp.detection.detector import Detector
+from gnuradio.mmsync.dsp.detection.search import edge_bin, grid_size
 from gnuradio.mmsync.dsp.history import History
-from gnuradio.mmsync.dsp.search import edge_bin, grid_size
 from measure import bursts, heading, in_turn, one_core, row
 
 

@@ -8,14 +8,14 @@ Arrays are (..., chains, samples), CFO is in cycles per sample, and phase is in 
 import importlib
 from typing import Any
 
-from .dsp.bounds import Bounds, crlb
 from .dsp.checks import SyncWarning
-from .dsp.correction import combine, correct
-from .dsp.detection import Detections, detect
-from .dsp.estimation import estimate
-from .dsp.result import Estimate
-from .dsp.training import make_training, shape_training
-from .dsp.whitening import whiten
+from .dsp.correction.derotation import combine, correct
+from .dsp.correction.whitening import whiten
+from .dsp.detection.detector import Detections, detect
+from .dsp.estimation.bounds import Bounds, crlb
+from .dsp.estimation.estimator import estimate
+from .dsp.estimation.result import Estimate
+from .dsp.training.names import make_training, shape_training
 from .io.formats import open_recording
 from .io.matrices import read_combiner, read_training
 from .io.reports import read_report

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pytest
 from gnuradio import mmsync
-from gnuradio.mmsync.dsp.detection import Detector
+from gnuradio.mmsync.dsp.detection.detector import Detector
 from gnuradio.mmsync.dsp.history import History
 from support import QPSK, gains, noise, stream, tone, wrap
 

@@ -83,7 +83,7 @@ def test_a_full_disk_leaves_sigmf_metadata_as_it_was(capture, tmp_path):
 def test_an_exception_in_a_block_ends_the_command(endless):
     script = (
         "import sys; from gnuradio.mmsync.cli.main import main\n"
-        "from gnuradio.mmsync.dsp.estimation import Estimator\n"
+        "from gnuradio.mmsync.dsp.estimation.estimator import Estimator\n"
         "Estimator.__call__ = lambda *_: 1 / 0\n"
         "sys.exit(main())"
     )

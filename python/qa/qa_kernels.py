@@ -6,10 +6,10 @@ import pytest
 from gnuradio import mmsync
 from gnuradio.mmsync import _kernels
 from gnuradio.mmsync.dsp import twins
-from gnuradio.mmsync.dsp.correction import filter_and_sum
+from gnuradio.mmsync.dsp.correction.derotation import filter_and_sum
+from gnuradio.mmsync.dsp.detection.search import Inspections, Search, grid_size
 from gnuradio.mmsync.dsp.history import History
-from gnuradio.mmsync.dsp.search import Inspections, Search, grid_size
-from gnuradio.mmsync.dsp.training import unit_training
+from gnuradio.mmsync.dsp.training.names import unit_training
 from support import frames, noise, stream, tone, wrap
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from gnuradio import filter as gr_filter
 from gnuradio import mmsync
-from gnuradio.mmsync.dsp.pulse import HALF_SPAN, root_raised_cosine
+from gnuradio.mmsync.dsp.training.pulse import HALF_SPAN, root_raised_cosine
 
 make = mmsync.make_training
 

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 from numpy.typing import ArrayLike
 
-from ..dsp.detection import Detections, Detector
+from ..dsp.detection.detector import Detections, Detector
 from ..io.clock import Clock
 from ..io.files import PathLike
 from ..io.matrices import read_training

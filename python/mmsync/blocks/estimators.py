@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..dsp.checks import FloatArray, IntArray
-from ..dsp.combining import filter_length
-from ..dsp.estimation import Estimator
-from ..dsp.result import Estimate
+from ..dsp.correction.combining import filter_length
+from ..dsp.estimation.estimator import Estimator
+from ..dsp.estimation.result import Estimate
 from ..io.clock import Clock
 from ..io.matrices import read_training
 from ..io.records import Columns, record_columns, trimmed

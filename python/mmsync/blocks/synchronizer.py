@@ -4,10 +4,10 @@
 from functools import partial
 
 from ..dsp.checks import ComplexArray
-from ..dsp.combining import filter_length
-from ..dsp.correction import Corrections
-from ..dsp.detection import Detector
-from ..dsp.estimation import Estimator
+from ..dsp.correction.combining import filter_length
+from ..dsp.correction.derotation import Corrections
+from ..dsp.detection.detector import Detector
+from ..dsp.estimation.estimator import Estimator
 from ..io.clock import Clock
 from ..io.matrices import read_training
 from .correlator import DetectingBlock, TrainingSource

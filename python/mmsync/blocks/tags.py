@@ -9,7 +9,7 @@ import numpy as np
 import pmt
 
 from ..dsp.checks import FloatArray
-from ..dsp.result import Estimate, decibels
+from ..dsp.estimation.result import Estimate, decibels
 from ..io.clock import Mark
 from ..io.records import Columns
 

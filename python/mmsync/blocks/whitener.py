@@ -8,7 +8,7 @@ from gnuradio import gr
 from numpy.typing import ArrayLike
 
 from ..dsp.checks import ComplexArray
-from ..dsp.whitening import mix_stream, whitening_matrix
+from ..dsp.correction.whitening import mix_stream, whitening_matrix
 from ..io.files import PathLike
 from ..io.matrices import read_combiner
 from .base import Block

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..dsp.checks import ComplexArray
+from ..dsp.correction.whitening import whiten
 from ..dsp.twins import score_surface
-from ..dsp.whitening import whiten
 from ..io.files import refuse_overwriting
 from ..io.line_reports import Lines
 from ..io.records import Record

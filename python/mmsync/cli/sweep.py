@@ -14,9 +14,9 @@ from typing import Any
 
 from .. import __version__
 from ..dsp.checks import one_of, real_number, whole_number
-from ..dsp.detection import Detector
-from ..dsp.estimation import Estimator
-from ..dsp.training import make_training
+from ..dsp.detection.detector import Detector
+from ..dsp.estimation.estimator import Estimator
+from ..dsp.training.names import make_training
 from ..io.files import replacing
 from ..io.line_reports import Lines
 from ..sim.study import Point, make_link, run_point

@@ -10,7 +10,7 @@ import numpy as np
 
 from .algebra import diagonal, energy_of, hermitian, wrap_cfo
 from .checks import ComplexArray, FloatArray, IntArray
-from .search import Inspections
+from .detection.search import Inspections
 
 _LOADING = 1e-10
 

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..dsp.checks import MAX_TRAINING, ComplexArray, whole_number
-from ..dsp.training import GENERATORS, is_training_name, unit_training
-from ..dsp.whitening import colouring_matrix
+from ..dsp.correction.whitening import colouring_matrix
+from ..dsp.training.names import GENERATORS, is_training_name, unit_training
 from . import containers, raw
 from .files import PathLike, decode_text, existing_file, reading
 from .formats import is_self_describing, open_recording

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..dsp.checks import FloatArray, IntArray
-from ..dsp.result import Estimate, centre_slice
+from ..dsp.estimation.result import Estimate, centre_slice
 from .clock import Clock
 
 FORMAT_VERSION = 1

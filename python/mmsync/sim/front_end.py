@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..dsp.checks import ComplexArray
-from ..dsp.sequences import random_qpsk
+from ..dsp.training.sequences import random_qpsk
 from .arrays import AntennaArray
 from .channel import Channel, complex_normal
 from .settings import LinkSettings

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..dsp.algebra import hermitian, inverse_root, wrap_cfo
-from ..dsp.bounds import crlb
 from ..dsp.checks import ComplexArray, FloatArray, SyncWarning
-from ..dsp.detection import detect
-from ..dsp.estimation import Estimator
-from ..dsp.sequences import random_qpsk
-from ..dsp.training import unit_training
-from ..dsp.whitening import whiten
+from ..dsp.correction.whitening import whiten
+from ..dsp.detection.detector import detect
+from ..dsp.estimation.bounds import crlb
+from ..dsp.estimation.estimator import Estimator
+from ..dsp.training.names import unit_training
+from ..dsp.training.sequences import random_qpsk
 from .channel import complex_normal
 from .link import Link
 from .statistics import error_statistics, share_statistics

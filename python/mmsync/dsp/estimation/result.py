@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .checks import BoolArray, ComplexArray, FloatArray, IntArray
+from ..checks import BoolArray, ComplexArray, FloatArray, IntArray
 
 _PADDED = ("response", "weights")
 

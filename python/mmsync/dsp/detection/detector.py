@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .ambiguity import ambiguity_warning
-from .checks import (
+from ..checks import (
     FloatArray,
     IntArray,
     cfo_range,
@@ -18,11 +17,12 @@ from .checks import (
     warn,
     whole_number,
 )
-from .history import History
+from ..history import History
+from ..training.ambiguity import ambiguity_warning
+from ..training.names import Training, unit_training
 from .peaks import least_spacing
 from .search import Inspections, Search
 from .timing import Everywhere, Known, Locked, lock_reach
-from .training import Training, unit_training
 
 # A peak is only the skirt of a burst beyond max_cfo if that burst scores this many times more.
 _SKIRT_RATIO = 2.0

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .checks import FloatArray, numeric_array
-from .training import Training, time_moments, unit_training
+from ..checks import FloatArray, numeric_array
+from ..training.names import Training, time_moments, unit_training
 
 
 @dataclass(frozen=True)

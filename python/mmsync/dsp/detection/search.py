@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .. import _kernels
-from .checks import BoolArray, ComplexArray, FloatArray, IntArray
-from .history import History
-from .training import time_moments
+from ... import _kernels
+from ..checks import BoolArray, ComplexArray, FloatArray, IntArray
+from ..history import History
+from ..training.names import time_moments
 
 _LEAST_PIECE_GAIN = 0.93  # summing pieces before the FFT may cost 0.3 dB at the range's edge
 _BANK_MEMORY = 2**29  # bytes

@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..checks import MAX_TRAINING, ComplexArray, numeric_array, whole_number
 from . import sequences
-from .checks import MAX_TRAINING, ComplexArray, numeric_array, whole_number
 from .pulse import HALF_SPAN, MAX_SPS, shape_symbols
 
 GENERATORS: dict[str, Callable[..., ComplexArray]] = {

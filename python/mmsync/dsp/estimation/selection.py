@@ -8,8 +8,8 @@ simpler model holds.
 import numpy as np
 from scipy import special
 
-from .algebra import diagonal, energy_of, hermitian
-from .checks import BoolArray, ComplexArray, FloatArray, IntArray
+from ..algebra import diagonal, energy_of, hermitian
+from ..checks import BoolArray, ComplexArray, FloatArray, IntArray
 from .taps import Noise, TapBasis, delayed_copies, derotate, residual_floor, residual_scatter
 
 LADDER = (1, 3, 5, 7, 9, 13, 17, 25, 33, 49, 65, 97, 129)

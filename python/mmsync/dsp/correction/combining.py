@@ -3,8 +3,8 @@
 
 import numpy as np
 
-from .algebra import hermitian, inverse_root
-from .checks import ComplexArray, FloatArray
+from ..algebra import hermitian, inverse_root
+from ..checks import ComplexArray, FloatArray
 
 # Below this noise the equaliser would only be inverting rounding error.
 _BEST_SNR = 1e8

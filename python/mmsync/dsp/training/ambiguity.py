@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
-from .checks import ComplexArray
-from .history import History
-from .search import SPARE_CELLS, Inspections, Search, grid_size
+from ..checks import ComplexArray
+from ..detection.search import SPARE_CELLS, Inspections, Search, grid_size
+from ..history import History
 
 _AMBIGUOUS_SCORE = 0.8  # against 1 at the true delay and CFO
 _MOST_INSPECTED = 64

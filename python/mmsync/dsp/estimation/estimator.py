@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _kernels
-from .algebra import energy_of, hermitian, inverse_root
-from .checks import (
+from ... import _kernels
+from ..algebra import energy_of, hermitian, inverse_root
+from ..checks import (
     ComplexArray,
     FloatArray,
     IntArray,
@@ -19,8 +19,10 @@ from .checks import (
     warn,
     whole_number,
 )
-from .combining import filter_length
-from .parameters import general_parameters, paper_parameters
+from ..correction.combining import filter_length
+from ..correction.whitening import whiten
+from ..training.names import Training, time_moments, unit_training
+from .fields import general_parameters, paper_parameters
 from .result import Estimate, merge, reshape_batch
 from .selection import TapChooser, can_correlate, choose_noise
 from .taps import (
@@ -32,8 +34,6 @@ from .taps import (
     residual_floor,
     residual_scatter,
 )
-from .training import Training, time_moments, unit_training
-from .whitening import whiten
 
 MAX_TAPS = 257
 _BATCH_SAMPLES = 2**17  # keeps the NumPy temporaries in the cache

@@ -6,10 +6,10 @@ from bisect import bisect_right
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _kernels
-from .checks import ComplexArray
-from .history import History
-from .result import Estimate
+from ... import _kernels
+from ..checks import ComplexArray
+from ..estimation.result import Estimate
+from ..history import History
 from .whitening import whiten
 
 

@@ -3,7 +3,7 @@
 
 import numpy as np
 
-from .checks import ComplexArray, FloatArray, real_number, whole_number
+from ..checks import ComplexArray, FloatArray, real_number, whole_number
 
 HALF_SPAN = 12  # symbols kept on each side of the pulse's peak
 MAX_SPS = 1024

@@ -6,14 +6,14 @@ from enum import IntEnum
 
 import numpy as np
 
-from .algebra import (
+from ..algebra import (
     chain_mean,
     diagonal,
     hermitian,
     inverse_root,
     wrap_cfo,
 )
-from .checks import ComplexArray, FloatArray
+from ..checks import ComplexArray, FloatArray
 
 _RANK_TOLERANCE = 1e-5  # relative singular value; float32 trainings carry nothing much weaker
 _RESIDUAL_FLOOR = 1e-13  # of the mean chain energy: what double precision can resolve

@@ -3,9 +3,9 @@
 
 import numpy as np
 
-from .algebra import chain_mean, diagonal, energy_of, hermitian
-from .checks import ComplexArray, FloatArray
-from .combining import equaliser, ratio_weights
+from ..algebra import chain_mean, diagonal, energy_of, hermitian
+from ..checks import ComplexArray, FloatArray
+from ..correction.combining import equaliser, ratio_weights
 from .result import Estimate, decibels
 from .taps import Noise, TapBasis, derotate, noise_weights, residual_floor, residual_scatter
 

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from .checks import IntArray
-from .history import History
+from ..checks import IntArray
+from ..history import History
 from .peaks import (
     NO_CANDIDATES,
     NO_PEAKS,

@@ -4,9 +4,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _kernels
-from .algebra import invert_lower
-from .checks import ComplexArray, chain_count, chains_by_samples, numeric_array
+from ... import _kernels
+from ..algebra import invert_lower
+from ..checks import ComplexArray, chain_count, chains_by_samples, numeric_array
 
 # Past this, whitening would turn the rounding error of 32-bit samples into noise.
 _MAX_CONDITION = 1e6

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from .checks import MAX_TRAINING, ComplexArray, FloatArray, whole_number
+from ..checks import MAX_TRAINING, ComplexArray, FloatArray, whole_number
 
 _QPSK = np.array([1 + 1j, -1 + 1j, -1 - 1j, 1 - 1j]) / np.sqrt(2)
 

@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from .checks import FloatArray, IntArray
-from .history import History
+from ..checks import FloatArray, IntArray
+from ..history import History
 from .search import Candidates, Inspections, Search
 
 Peaks = tuple[IntArray, FloatArray]  # starts, and their rows from Search.inspect
