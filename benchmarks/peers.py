@@ -13,7 +13,7 @@ import numpy as np
 import rivals
 from gnuradio import blocks, gr, mmsync
 from gnuradio.mmsync.cli.figures import new_figure, save_figure
-from gnuradio.mmsync.sim.channel import complex_normal
+from gnuradio.mmsync.sim.link.channel import complex_normal
 from measure import heading, row
 
 _TRAINING = mmsync.make_training("qpsk:64")

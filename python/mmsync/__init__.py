@@ -19,7 +19,7 @@ from .dsp.training.names import make_training, shape_training
 from .io.formats import open_recording
 from .io.matrices import read_combiner, read_training
 from .io.reports import read_report
-from .sim.link import Link, simulate
+from .sim.link.stream import Link, simulate
 
 __version__ = "1.0.0"
 

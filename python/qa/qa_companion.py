@@ -10,7 +10,7 @@ import pytest
 import yaml
 from companion import execute, grcc, needs_companion
 from gnuradio import mmsync
-from gnuradio.mmsync.sim.settings import LinkSettings
+from gnuradio.mmsync.sim.link.settings import LinkSettings
 from support import ROOT, run
 
 DEFINITIONS = {

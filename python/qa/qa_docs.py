@@ -10,7 +10,7 @@ import sys
 import pytest
 from gnuradio import mmsync
 from gnuradio.mmsync.io.records import FIELDS
-from gnuradio.mmsync.sim.settings import LinkSettings
+from gnuradio.mmsync.sim.link.settings import LinkSettings
 from support import COMMAND, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -2,8 +2,8 @@
 import numpy as np
 import pytest
 from gnuradio import mmsync
-from gnuradio.mmsync.sim.arrays import AntennaArray
-from gnuradio.mmsync.sim.channel import draw_channel
+from gnuradio.mmsync.sim.link.arrays import AntennaArray
+from gnuradio.mmsync.sim.link.channel import draw_channel
 from support import QPSK, tone, wrap
 
 IMPAIRED = {

@@ -9,8 +9,8 @@ import time
 
 import numpy as np
 import pytest
-from gnuradio.mmsync.sim.design import Design
-from gnuradio.mmsync.sim.study import Point, run_point
+from gnuradio.mmsync.sim.studies.design import Design
+from gnuradio.mmsync.sim.studies.point import Point, run_point
 from support import COMMAND, json_lines, run
 
 SMALL = ["sweep", "--snr", "-10:10:1", "--trials", "40", "--channel", "clustered", "--seed", "7"]

@@ -16,7 +16,7 @@ from ..io.formats import open_recording
 from ..io.matrices import read_training
 from ..io.radios import Chunk
 from ..io.recording import Recording
-from ..sim.link import Link, Truth
+from ..sim.link.stream import Link, Truth
 from .base import WORK_DONE, Block, buffer_items
 from .tags import mark_tags
 

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from ..dsp.checks import chain_count, positive_number, real_number
 from ..io.line_reports import Lines
 from ..io.records import Record, to_json
-from ..sim.design import Design, shortest
-from ..sim.study import Point, run_point
+from ..sim.studies.design import Design, shortest
+from ..sim.studies.point import Point, run_point
 from . import units
 
 _CHECK_SAMPLES = 2**24  # bounds the simulation's time; long trainings get fewer trials

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
-from ..sim.arrays import Antennas
-from ..sim.settings import LinkSettings
+from ..sim.link.arrays import Antennas
+from ..sim.link.settings import LinkSettings
 from . import units
 
 

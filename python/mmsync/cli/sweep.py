@@ -19,7 +19,7 @@ from ..dsp.estimation.estimator import Estimator
 from ..dsp.training.names import make_training
 from ..io.files import replacing
 from ..io.line_reports import Lines
-from ..sim.study import Point, make_link, run_point
+from ..sim.studies.point import Point, make_link, run_point
 from . import units
 from .console import Progress, say
 from .executor import add_executor_arguments, run_tasks

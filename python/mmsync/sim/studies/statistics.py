@@ -3,7 +3,7 @@
 
 import numpy as np
 
-from ..dsp.checks import FloatArray
+from ...dsp.checks import FloatArray
 
 _Z = 1.96
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import _kernels
-from ..dsp.algebra import chain_mean, energy_of, invert_lower
-from ..dsp.checks import ComplexArray, FloatArray, whole_number
-from ..dsp.correction.whitening import colouring_matrix, mix_stream
-from ..dsp.training.names import shape_training, unit_training
-from ..dsp.training.pulse import HALF_SPAN, root_raised_cosine, shape_symbols
-from ..dsp.training.sequences import random_qpsk, text_qpsk
+from ... import _kernels
+from ...dsp.algebra import chain_mean, energy_of, invert_lower
+from ...dsp.checks import ComplexArray, FloatArray, whole_number
+from ...dsp.correction.whitening import colouring_matrix, mix_stream
+from ...dsp.training.names import shape_training, unit_training
+from ...dsp.training.pulse import HALF_SPAN, root_raised_cosine, shape_symbols
+from ...dsp.training.sequences import random_qpsk, text_qpsk
 from .arrays import AntennaArray
 from .channel import Channel, complex_normal, draw_channel, white_noise
 from .delays import REACH, impulse_response, resample

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from ..dsp.checks import MAX_CHAINS, one_of, real_number, whole_number
-from ..dsp.training.names import Training
-from ..dsp.training.pulse import MAX_SPS
+from ...dsp.checks import MAX_CHAINS, one_of, real_number, whole_number
+from ...dsp.training.names import Training
+from ...dsp.training.pulse import MAX_SPS
 from .arrays import AntennaArray, Antennas
 
 _MAX_RUN = 2**24  # samples of payload or gap

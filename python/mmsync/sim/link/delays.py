@@ -4,7 +4,7 @@
 import numpy as np
 from scipy import special
 
-from ..dsp.checks import ComplexArray, FloatArray
+from ...dsp.checks import ComplexArray, FloatArray
 
 REACH = 16  # samples on each side of an interpolated one
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import _kernels
-from ..dsp.checks import ComplexArray, FloatArray
+from ... import _kernels
+from ...dsp.checks import ComplexArray, FloatArray
 from .arrays import AntennaArray
 
 _ELEVATION_RANGE = np.pi / 6  # of cluster centres, on each side of the horizon

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..dsp.checks import ComplexArray
-from ..dsp.training.sequences import random_qpsk
+from ...dsp.checks import ComplexArray
+from ...dsp.training.sequences import random_qpsk
 from .arrays import AntennaArray
 from .channel import Channel, complex_normal
 from .settings import LinkSettings

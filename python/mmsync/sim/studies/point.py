@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..dsp.algebra import hermitian, inverse_root, wrap_cfo
-from ..dsp.checks import ComplexArray, FloatArray, SyncWarning
-from ..dsp.correction.whitening import whiten
-from ..dsp.detection.detector import detect
-from ..dsp.estimation.bounds import crlb
-from ..dsp.estimation.estimator import Estimator
-from ..dsp.training.names import unit_training
-from ..dsp.training.sequences import random_qpsk
-from .channel import complex_normal
-from .link import Link
+from ...dsp.algebra import hermitian, inverse_root, wrap_cfo
+from ...dsp.checks import ComplexArray, FloatArray, SyncWarning
+from ...dsp.correction.whitening import whiten
+from ...dsp.detection.detector import detect
+from ...dsp.estimation.bounds import crlb
+from ...dsp.estimation.estimator import Estimator
+from ...dsp.training.names import unit_training
+from ...dsp.training.sequences import random_qpsk
+from ..link.channel import complex_normal
+from ..link.stream import Link
 from .statistics import error_statistics, share_statistics
 
 _ANTENNAS = 32

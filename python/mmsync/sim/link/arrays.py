@@ -4,7 +4,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..dsp.checks import ComplexArray, whole_number
+from ...dsp.checks import ComplexArray, whole_number
 
 Antennas = int | tuple[int, int]
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..dsp.checks import MAX_TRAINING
-from ..dsp.detection.search import edge_bin, grid_size, independent_cells, score_threshold
+from ...dsp.checks import MAX_TRAINING
+from ...dsp.detection.search import edge_bin, grid_size, independent_cells, score_threshold
 
 
 @dataclass(frozen=True)
