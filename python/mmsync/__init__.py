@@ -16,9 +16,9 @@ from .dsp.estimation.bounds import Bounds, crlb
 from .dsp.estimation.estimator import estimate
 from .dsp.estimation.result import Estimate
 from .dsp.training.names import make_training, shape_training
-from .io.formats import open_recording
 from .io.matrices import read_combiner, read_training
-from .io.reports import read_report
+from .io.recordings.formats import open_recording
+from .io.reports.formats import read_report
 from .sim.link.stream import Link, simulate
 
 __version__ = "1.0.0"

@@ -9,7 +9,7 @@ import sys
 
 import pytest
 from gnuradio import mmsync
-from gnuradio.mmsync.io.records import FIELDS
+from gnuradio.mmsync.io.reports.records import FIELDS
 from gnuradio.mmsync.sim.link.settings import LinkSettings
 from support import COMMAND, ROOT
 

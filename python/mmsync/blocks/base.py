@@ -13,7 +13,7 @@ from gnuradio import gr
 
 from .._scheduler import BlockHandle
 from ..dsp.checks import ComplexArray
-from ..io.records import Columns
+from ..io.reports.records import Columns
 
 WORK_DONE = -1
 _MOST_QUEUED = 2048  # messages; beyond this a block waits for its readers

@@ -13,7 +13,7 @@ from ..dsp.estimation.estimator import Estimator
 from ..dsp.estimation.result import Estimate
 from ..io.clock import Clock
 from ..io.matrices import read_training
-from ..io.records import Columns, record_columns, trimmed
+from ..io.reports.records import Columns, record_columns, trimmed
 from .correlator import TrainingSource
 from .stream import StreamBlock
 from .tagged_frames import FrameCollector, Frames

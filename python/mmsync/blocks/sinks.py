@@ -9,9 +9,9 @@ import pmt
 
 from ..dsp.checks import ComplexArray
 from ..io.files import PathLike
-from ..io.line_reports import JsonLinesWriter
-from ..io.records import Record, finish_record
-from ..io.reports import open_writer
+from ..io.reports.formats import open_writer
+from ..io.reports.lines import JsonLinesWriter
+from ..io.reports.records import Record, finish_record
 from .base import Block
 from .estimators import ESTIMATES
 from .tags import message_fields

@@ -12,10 +12,10 @@ import pmt
 from ..dsp.checks import ComplexArray, positive_number
 from ..io.clock import Mark
 from ..io.files import PathLike
-from ..io.formats import open_recording
 from ..io.matrices import read_training
 from ..io.radios import Chunk
-from ..io.recording import Recording
+from ..io.recordings.formats import open_recording
+from ..io.recordings.recording import Recording
 from ..sim.link.stream import Link, Truth
 from .base import WORK_DONE, Block, buffer_items
 from .tags import mark_tags

@@ -9,7 +9,7 @@ from gnuradio import gr
 
 from ..dsp.checks import ComplexArray, chain_count, warn
 from ..dsp.history import History
-from ..io.records import Columns
+from ..io.reports.records import Columns
 from .base import WORK_DONE, Block, buffer_items
 from .tags import Tag
 

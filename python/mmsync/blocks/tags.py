@@ -11,7 +11,7 @@ import pmt
 from ..dsp.checks import FloatArray
 from ..dsp.estimation.result import Estimate, decibels
 from ..io.clock import Mark
-from ..io.records import Columns
+from ..io.reports.records import Columns
 
 LOST = "mmsync_lost"
 # These carry what the next block of the chain needs, and the corrector removes them.

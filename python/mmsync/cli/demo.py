@@ -11,8 +11,8 @@ from ..dsp.checks import ComplexArray
 from ..dsp.correction.whitening import whiten
 from ..dsp.twins import score_surface
 from ..io.files import refuse_overwriting
-from ..io.line_reports import Lines
-from ..io.records import Record
+from ..io.reports.lines import Lines
+from ..io.reports.records import Record
 from . import units
 from .figures import new_figure, picture_path, save_figure
 from .flowgraph import connect_chains, run_to_end

@@ -6,8 +6,8 @@ import math
 from collections.abc import Callable
 
 from ..dsp.checks import chain_count, positive_number, real_number
-from ..io.line_reports import Lines
-from ..io.records import Record, to_json
+from ..io.reports.lines import Lines
+from ..io.reports.records import Record, to_json
 from ..sim.studies.design import Design, shortest
 from ..sim.studies.point import Point, run_point
 from . import units

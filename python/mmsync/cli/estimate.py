@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from ..dsp.checks import ComplexArray, SyncWarning
-from ..io.formats import input_files, is_self_describing, open_recording
-from ..io.raw import FORMATS
-from ..io.recording import Recording
-from ..io.records import Record
+from ..io.recordings.formats import input_files, is_self_describing, open_recording
+from ..io.recordings.raw import FORMATS
+from ..io.recordings.recording import Recording
+from ..io.reports.records import Record
 from .console import Progress, say
 from .executor import add_executor_arguments, run_tasks
 from .flowgraph import synchronise

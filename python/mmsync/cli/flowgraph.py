@@ -6,7 +6,7 @@ from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
-from ..io.records import Record
+from ..io.reports.records import Record
 
 Poll = Callable[[], bool | None]
 

@@ -6,11 +6,11 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from ..io.files import refuse_overwriting
-from ..io.line_reports import JsonLinesWriter, Writer
-from ..io.recording import Recording
-from ..io.records import Record
-from ..io.reports import open_writer, report_format
-from ..io.sigmf_input import META
+from ..io.recordings.recording import Recording
+from ..io.recordings.sigmf_input import META
+from ..io.reports.formats import open_writer, report_format
+from ..io.reports.lines import JsonLinesWriter, Writer
+from ..io.reports.records import Record
 from .console import say
 from .figures import picture_path
 from .table import TableWriter

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..dsp.checks import chain_count
 from ..io.radios import Chunk, SoapyReceiver, ZmqReceiver
-from ..io.records import Record
+from ..io.reports.records import Record
 from . import units
 from .console import Progress, say
 from .flowgraph import synchronise

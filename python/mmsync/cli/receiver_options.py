@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from ..dsp.checks import ComplexArray
-from ..io.formats import input_files
 from ..io.matrices import read_combiner, read_training, training_file
+from ..io.recordings.formats import input_files
 from . import units
 
 

@@ -9,11 +9,11 @@ from typing import IO, Any
 import numpy as np
 
 from ..io.files import refuse_overwriting, replacing
-from ..io.formats import input_files
-from ..io.line_reports import JsonLinesWriter, Lines
 from ..io.matrices import training_file
-from ..io.sigmf_input import DATA, META
-from ..io.sigmf_output import new_metadata, save_metadata, validate
+from ..io.recordings.formats import input_files
+from ..io.recordings.sigmf_input import DATA, META
+from ..io.reports.annotations import new_metadata, save_metadata, validate
+from ..io.reports.lines import JsonLinesWriter, Lines
 from . import units
 from .console import Progress
 from .flowgraph import connect_chains, run_to_end

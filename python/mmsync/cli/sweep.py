@@ -18,7 +18,7 @@ from ..dsp.detection.detector import Detector
 from ..dsp.estimation.estimator import Estimator
 from ..dsp.training.names import make_training
 from ..io.files import replacing
-from ..io.line_reports import Lines
+from ..io.reports.lines import Lines
 from ..sim.studies.point import Point, make_link, run_point
 from . import units
 from .console import Progress, say

@@ -6,8 +6,8 @@ from array import array
 
 import numpy as np
 
-from ..io.line_reports import Lines, Writer
-from ..io.records import Record
+from ..io.reports.lines import Lines, Writer
+from ..io.reports.records import Record
 from .console import clear_progress
 
 _CHAINS_IN_A_ROW = 4

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from ..dsp.checks import FloatArray
-from ..io.line_reports import Writer
-from ..io.records import Record
+from ..io.reports.lines import Writer
+from ..io.reports.records import Record
 from .figures import new_figure, save_figure
 
 _MOST_CHAINS = 10  # as many as there are colours

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from ..dsp.checks import MAX_TRAINING, ComplexArray, whole_number
 from ..dsp.correction.whitening import colouring_matrix
 from ..dsp.training.names import GENERATORS, is_training_name, unit_training
-from . import containers, raw
 from .files import PathLike, decode_text, existing_file, reading
-from .formats import is_self_describing, open_recording
+from .recordings import containers, raw
+from .recordings.formats import is_self_describing, open_recording
 from .text import Table, parse_table
 
 _MAX_TEXT_BYTES = 2**28

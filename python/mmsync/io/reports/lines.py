@@ -11,8 +11,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ..dsp.checks import warn, whole_number
-from .files import decode_text
+from ...dsp.checks import warn, whole_number
+from ..files import decode_text
 from .records import CLOCK_FIELDS, FIELDS, FLAG_FIELDS, TEXT_FIELDS, WHOLE_FIELDS, Record, to_json
 
 # A spreadsheet runs a cell that starts with one of these; an apostrophe in front makes it text.

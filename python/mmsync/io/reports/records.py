@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..dsp.checks import FloatArray, IntArray
-from ..dsp.estimation.result import Estimate, centre_slice
-from .clock import Clock
+from ...dsp.checks import FloatArray, IntArray
+from ...dsp.estimation.result import Estimate, centre_slice
+from ..clock import Clock
 
 FORMAT_VERSION = 1
 

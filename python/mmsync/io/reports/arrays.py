@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..dsp.estimation.result import centre_slice
-from .files import replacing
-from .line_reports import JsonLinesWriter, Writer, read_json_lines
+from ...dsp.estimation.result import centre_slice
+from ..files import replacing
+from .lines import JsonLinesWriter, Writer, read_json_lines
 from .records import FLAG_FIELDS, FORMAT_VERSION, TEXT_FIELDS, WHOLE_FIELDS, Record
 
 

@@ -13,9 +13,9 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..dsp.checks import MAX_CHAINS, ComplexArray, positive_number, warn
-from .clock import Mark
-from .files import reading
+from ...dsp.checks import MAX_CHAINS, ComplexArray, positive_number, warn
+from ..clock import Mark
+from ..files import reading
 from .raw import Opener, interleaved
 from .recording import Recording, stack
 

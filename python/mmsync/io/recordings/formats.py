@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from ..dsp.checks import chain_count
+from ...dsp.checks import chain_count
+from ..files import PathLike, existing_file
 from . import containers, raw, sigmf_input
-from .files import PathLike, existing_file
 from .recording import Recording, stack
 
 

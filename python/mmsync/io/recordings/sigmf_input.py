@@ -16,9 +16,9 @@ from datetime import datetime, timezone
 from pathlib import Path
 from typing import IO, Any
 
-from ..dsp.checks import MAX_CHAINS, positive_number, real_number, whole_number
-from .clock import Mark
-from .files import decode_text, existing_file, reading
+from ...dsp.checks import MAX_CHAINS, positive_number, real_number, whole_number
+from ..clock import Mark
+from ..files import decode_text, existing_file, reading
 from .raw import component_type, interleaved, sigmf_datatype
 from .recording import Recording, stack
 

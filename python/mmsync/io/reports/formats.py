@@ -4,14 +4,14 @@
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from ..dsp.checks import whole_number
-from .array_reports import ArrayWriter, read_arrays
-from .files import PathLike, existing_file, reading
-from .line_reports import CsvWriter, JsonLinesWriter, Writer, read_csv, read_json_lines
-from .recording import Recording
+from ...dsp.checks import whole_number
+from ..files import PathLike, existing_file, reading
+from ..recordings.recording import Recording
+from ..recordings.sigmf_input import META
+from .annotations import AnnotationWriter, read_annotations
+from .arrays import ArrayWriter, read_arrays
+from .lines import CsvWriter, JsonLinesWriter, Writer, read_csv, read_json_lines
 from .records import FORMAT_VERSION, Record
-from .sigmf_input import META
-from .sigmf_output import AnnotationWriter, read_annotations
 
 _READERS: dict[str, Callable[[Path], Iterable[Record]]] = {
     ".jsonl": read_json_lines,

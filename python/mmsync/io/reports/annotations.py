@@ -6,12 +6,12 @@ import json
 from pathlib import Path
 from typing import Any
 
-from .array_reports import SpooledWriter
-from .files import reading, replacing
-from .line_reports import read_json_lines
-from .recording import Recording
+from ..files import reading, replacing
+from ..recordings.recording import Recording
+from ..recordings.sigmf_input import DATA, first_index, parse_metadata
+from .arrays import SpooledWriter
+from .lines import read_json_lines
 from .records import FORMAT_VERSION, Record
-from .sigmf_input import DATA, first_index, parse_metadata
 
 _EXTENSION = {"name": "mmsync", "version": f"{FORMAT_VERSION}.0.0", "optional": True}
 _ANNOTATED = (

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..dsp.checks import ComplexArray, chain_count, warn, whole_number
-from .clock import Mark
+from ...dsp.checks import ComplexArray, chain_count, warn, whole_number
+from ..clock import Mark
 
 
 @dataclass
