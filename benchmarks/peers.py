@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import rivals
 from gnuradio import blocks, gr, mmsync
-from gnuradio.mmsync.cli.figures import new_figure, save_figure
+from gnuradio.mmsync.cli.figures.canvas import new_figure, save_figure
 from gnuradio.mmsync.sim.link.channel import complex_normal
 from measure import heading, row
 

@@ -14,7 +14,7 @@ from ..io.files import refuse_overwriting
 from ..io.reports.lines import Lines
 from ..io.reports.records import Record
 from . import units
-from .figures import new_figure, picture_path, save_figure
+from .figures.canvas import new_figure, picture_path, save_figure
 from .flowgraph import connect_chains, run_to_end
 from .table import snr_text, with_error
 

@@ -12,9 +12,9 @@ from ..io.reports.formats import open_writer, report_format
 from ..io.reports.lines import JsonLinesWriter, Writer
 from ..io.reports.records import Record
 from .console import say
-from .figures import picture_path
+from .figures.canvas import picture_path
+from .figures.timeline import TimelineWriter
 from .table import TableWriter
-from .timeline import TimelineWriter
 
 
 class Outputs(ExitStack):

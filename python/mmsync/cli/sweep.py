@@ -23,8 +23,8 @@ from ..sim.studies.point import Point, make_link, run_point
 from . import units
 from .console import Progress, say
 from .executor import add_executor_arguments, run_tasks
+from .figures.study import draw_figures
 from .link_options import OPTIONS, parse_link_value, switch
-from .sweep_figures import draw_figures
 
 FORMAT_VERSION = 1
 _MOST_POINTS = 100_000

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..dsp.checks import FloatArray
-from .figures import new_figure, save_figure
+from ...dsp.checks import FloatArray
+from .canvas import new_figure, save_figure
 
 Row = dict[str, Any]
 

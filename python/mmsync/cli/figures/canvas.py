@@ -4,7 +4,7 @@
 from pathlib import Path
 from typing import Any
 
-from ..io.files import replacing
+from ...io.files import replacing
 
 _FORMATS = (".png", ".pdf", ".svg")
 

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..dsp.checks import FloatArray
-from ..io.reports.lines import Writer
-from ..io.reports.records import Record
-from .figures import new_figure, save_figure
+from ...dsp.checks import FloatArray
+from ...io.reports.lines import Writer
+from ...io.reports.records import Record
+from .canvas import new_figure, save_figure
 
 _MOST_CHAINS = 10  # as many as there are colours
 _MOST_FRAMES = 4096
