@@ -121,7 +121,10 @@ def test_kernels_under_the_sanitizers(tmp_path):
         call("g++", f"-print-file-name={name}", cwd=tmp_path).strip()
         for name in ("libasan.so", "libstdc++.so")
     ]
-    tests = [ROOT / f"python/qa/qa_{name}.py" for name in ("kernels", "detection", "lock")]
+    tests = [
+        ROOT / f"python/qa/dsp/{name}.py"
+        for name in ("qa_kernels", "detection/qa_detection", "detection/qa_lock")
+    ]
     # Python itself frees little at exit, so leaks are not reported.
     env = {
         "LD_PRELOAD": " ".join(runtimes),
