@@ -9,6 +9,7 @@ from accuracy import true
 from gnuradio import mmsync
 from gnuradio.mmsync.dsp.algebra import wrap_cfo
 from gnuradio.mmsync.dsp.estimation.estimator import Estimator
+from gnuradio.mmsync.dsp.settings import ModelSettings
 from measure import heading, row, starts_of
 
 _CASES: list[tuple[str, tuple[Any, ...], dict[str, Any]]] = [
@@ -36,7 +37,7 @@ def _measure(options: dict[str, Any]) -> list[Any]:
         real, frame = distance.min(axis=1) < 32, distance.argmin(axis=1)
         found.append(real.sum() / 50)
         frames = white[:, seen.start[real, None] + np.arange(len(t))].swapaxes(0, 1)
-        estimate = Estimator(t, 4, taps="auto", noise="auto")(frames, seen.cfo[real])
+        estimate = Estimator(t, 4, ModelSettings())(frames, seen.cfo[real])
         truth = link.truth[0]
         error = wrap_cfo(estimate.cfo - true(link, "cfo")[frame[real]])
         excess += list(error**2 / mmsync.crlb(np.sqrt(truth.chain_snr), 1, t).cfo)

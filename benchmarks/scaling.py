@@ -15,6 +15,7 @@ from gnuradio.mmsync.cli.flowgraph import connect_chains
 from gnuradio.mmsync.dsp.detection.detector import Detector
 from gnuradio.mmsync.dsp.detection.search import edge_bin, grid_size
 from gnuradio.mmsync.dsp.history import History
+from gnuradio.mmsync.dsp.settings import SearchSettings
 from measure import bursts, heading, in_turn, one_core, row
 
 
@@ -24,7 +25,7 @@ def _search_ns(chains: int, length: int, max_cfo: float) -> tuple[float, int]:
     link = bursts(max(2**23 // (chains * (bins + 4)), 16 * length), chains, length, max_cfo=max_cfo)
     history, seconds = History.of(link.samples), np.inf
     for _ in range(7):
-        detector = Detector(link.training, chains, max_cfo=max_cfo)
+        detector = Detector(link.training, chains, SearchSettings(max_cfo=max_cfo))
         ((taken, found),) = in_turn(partial(detector.advance, history), rounds=1)
         assert len(found) == len(link.truth)
         seconds = min(seconds, taken)

@@ -8,17 +8,18 @@ Arrays are (..., chains, samples), CFO is in cycles per sample, and phase is in 
 import importlib
 from typing import Any
 
-from .dsp.checks import SyncWarning
 from .dsp.correction.derotation import combine, correct
 from .dsp.correction.whitening import whiten
 from .dsp.detection.detector import Detections, detect
 from .dsp.estimation.bounds import Bounds, crlb
 from .dsp.estimation.estimator import estimate
 from .dsp.estimation.result import Estimate
+from .dsp.notices import SyncWarning
 from .dsp.training.names import make_training, shape_training
 from .io.matrices import read_combiner, read_training
 from .io.recordings.formats import open_recording
 from .io.reports.formats import read_report
+from .receiver.recordings import process
 from .sim.link.stream import Link, simulate
 
 __version__ = "1.0.0"
@@ -36,6 +37,7 @@ __all__ = [
     "estimate",
     "make_training",
     "open_recording",
+    "process",
     "read_combiner",
     "read_report",
     "read_training",

@@ -3,21 +3,17 @@
 
 import logging
 import time
-from concurrent.futures import Future, ThreadPoolExecutor
-from functools import partial
 from typing import Any
 
 import numpy as np
-import pmt
 from gnuradio import gr
 
 from .._scheduler import BlockHandle
 from ..dsp.checks import ComplexArray
-from ..io.reports.records import Columns
+from .messages import Outbox
 
 WORK_DONE = -1
 _MOST_QUEUED = 2048  # messages; beyond this a block waits for its readers
-_BULK = 16  # messages; so many at once are worth handing to another thread
 
 log = logging.getLogger("gnuradio.mmsync")
 
@@ -44,9 +40,7 @@ class Block(gr.basic_block):
         _connected.difference_update([b for b in tuple(_connected) if b._handle.owners() == 1])
         self.error: Exception | None = None
         self._handle: BlockHandle = BlockHandle(self.symbol_name())
-        self._message_port = ""
-        self._publisher = ThreadPoolExecutor(1, "mmsync-publisher")
-        self._publishing: Future[None] | None = None
+        self._outbox = Outbox(self._handle)
         for port in range(outputs):
             self.set_min_output_buffer(port, buffer_items(max(inputs, outputs)))
 
@@ -59,17 +53,17 @@ class Block(gr.basic_block):
 
     def general_work(self, inputs: list[ComplexArray], outputs: list[ComplexArray]) -> int:
         try:
-            if self._backlog() > _MOST_QUEUED:
+            if self._outbox.backlog() > _MOST_QUEUED:
                 time.sleep(1e-3)
                 return 0
             produced = WORK_DONE if self.error else self._work(inputs, outputs)
             if produced == WORK_DONE:
-                self._finish_publishing()
+                self._outbox.finish_publishing()
         except Exception as error:  # left to the scheduler, it would hang the flowgraph
             self._fail(error)
             return 0
         # A reader that hears of the end may stop with messages still in its queue.
-        if produced == WORK_DONE and self._backlog():
+        if produced == WORK_DONE and self._outbox.backlog():
             time.sleep(1e-3)
             return 0
         return produced
@@ -81,27 +75,9 @@ class Block(gr.basic_block):
         self.error = self.error or error
         log.error("%s stopped: %s", self.name(), error, exc_info=error)
 
-    def _open_message_port(self, name: str) -> None:
-        self._message_port = name
-        self.message_port_register_out(pmt.intern(name))
-
-    def _publish(self, rows: int, columns: Columns) -> None:
-        """Sends a message for each row, in order. Making PMTs is a fifth of a fast block's work."""
-        self._finish_publishing()
-        job = partial(self._handle.publish, self._message_port, rows, columns)
-        if rows < _BULK:
-            job()
-        else:
-            self._publishing = self._publisher.submit(job)
-
-    def _finish_publishing(self) -> None:
-        pending, self._publishing = self._publishing, None
-        if pending:
-            pending.result()
-
     def stop(self) -> bool:
         try:
-            self._finish_publishing()
+            self._outbox.finish_publishing()
             self._on_stop()
         except Exception as error:  # raised from here, it would abort the process
             self._fail(error)
@@ -109,6 +85,3 @@ class Block(gr.basic_block):
 
     def _on_stop(self) -> None:
         return
-
-    def _backlog(self) -> int:
-        return self._handle.backlog(self._message_port) if self._message_port else 0

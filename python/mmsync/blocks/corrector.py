@@ -7,7 +7,7 @@ import pmt
 from ..dsp.checks import ComplexArray, FloatArray
 from ..dsp.correction.combining import filter_length, ratio_weights
 from ..dsp.correction.derotation import Corrections, phase_weights
-from ..dsp.estimation.estimator import MAX_TAPS
+from ..dsp.settings import MAX_TAPS
 from .stream import StreamBlock
 from .tagged_frames import FrameCollector, Frames
 from .tags import CFO_HINT, COMBINED_SNR, WEIGHTS, Tag, combined_tags

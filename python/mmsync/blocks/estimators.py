@@ -1,59 +1,21 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The cfo_estimator and parameter_tagger blocks."""
 
-import math
-from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from ..dsp.checks import FloatArray, IntArray
-from ..dsp.correction.combining import filter_length
+from ..dsp.checks import ComplexArray
+from ..dsp.correction.derotation import frame_weights
+from ..dsp.detection.detector import Detections
 from ..dsp.estimation.estimator import Estimator
-from ..dsp.estimation.result import Estimate
+from ..dsp.settings import ModelSettings
 from ..io.clock import Clock
-from ..io.matrices import read_training
-from ..io.reports.records import Columns, record_columns, trimmed
-from .correlator import TrainingSource
+from ..io.matrices import MatrixSource, read_training
+from ..io.reports.records import record_columns
+from ..receiver.settings import Settings
+from .messages import ESTIMATES
 from .stream import StreamBlock
 from .tagged_frames import FrameCollector, Frames
 from .tags import CFO_HINT, COMBINED_SNR, WEIGHTS, Tag, chain_tags, marks_of
-
-ESTIMATES = "estimates"
-
-
-def frame_weights(estimate: Estimate) -> list[np.ndarray]:
-    """Each frame's combining filter, (chains, its own length)."""
-    lengths = {taps: filter_length(taps) for taps in set(estimate.taps.tolist())}
-    return trimmed(estimate.weights, np.array([lengths[taps] for taps in estimate.taps.tolist()]))
-
-
-class Reporting:
-    """The reporting stage of a block."""
-
-    _clock: Clock
-    _estimator: Estimator
-    _publish: Callable[[int, Columns], None]
-    _latest: Columns | None = None
-
-    def _report(
-        self, start: IntArray, timing: FloatArray, score: FloatArray, estimate: Estimate
-    ) -> None:
-        self._latest = record_columns(
-            start, self._estimator.length, timing, score, estimate, self._clock
-        )
-        self._publish(len(start), self._latest)
-
-    def latest(self, field: str) -> Any:
-        """A field of the newest record, or NaN while there is none. For Function Probes."""
-        column = (self._latest or {}).get(field)
-        return math.nan if column is None else np.asarray(column[-1]).tolist()
-
-    def set_sample_rate(self, sample_rate: float | None) -> None:
-        self._clock.set_rate(sample_rate)
-
-    def set_carrier(self, carrier: float | None) -> None:
-        self._clock.set_carrier(carrier)
 
 
 class _FrameBlock(StreamBlock):
@@ -72,7 +34,7 @@ class _FrameBlock(StreamBlock):
             self._process(frames, self._history.frames(frames.start, self._estimator.length))
         return self._collector.settled(self._history)
 
-    def _process(self, frames: Frames, samples: np.ndarray) -> None:
+    def _process(self, frames: Frames, samples: ComplexArray) -> None:
         raise NotImplementedError
 
 
@@ -81,7 +43,7 @@ class cfo_estimator(_FrameBlock):
 
     def __init__(
         self,
-        training: TrainingSource,
+        training: MatrixSource,
         chains: int,
         *,
         max_cfo: float = 0.5,
@@ -90,18 +52,16 @@ class cfo_estimator(_FrameBlock):
         taps: int | str = "auto",
         noise: str = "auto",
     ) -> None:
-        t = read_training(training)
-        estimator = Estimator(
-            t, chains, max_cfo=max_cfo, method=method, pad=pad, taps=taps, noise=noise
-        )
+        settings = ModelSettings.among(locals())
+        estimator = Estimator(read_training(training), chains, settings)
         super().__init__("cfo_estimator", estimator, "corr_start")
 
-    def _process(self, frames: Frames, samples: np.ndarray) -> None:
+    def _process(self, frames: Frames, samples: ComplexArray) -> None:
         estimate = self._estimator(samples, frames.cfos(CFO_HINT))
         self._tag(frames.start.tolist(), {"cfo": estimate.cfo})
 
 
-class parameter_tagger(Reporting, _FrameBlock):
+class parameter_tagger(_FrameBlock):
     """Fits each frame at its `cfo` tag, tags `phase_est`, `amp_est` and `snr`, and sends the
     whole record on `estimates`.
 
@@ -110,7 +70,7 @@ class parameter_tagger(Reporting, _FrameBlock):
 
     def __init__(
         self,
-        training: TrainingSource,
+        training: MatrixSource,
         chains: int,
         *,
         max_cfo: float = 0.5,
@@ -119,28 +79,36 @@ class parameter_tagger(Reporting, _FrameBlock):
         sample_rate: float | None = None,
         carrier: float | None = None,
     ) -> None:
-        self._clock = Clock(sample_rate, carrier)
-        estimator = Estimator(
-            read_training(training), chains, max_cfo=max_cfo, taps=taps, noise=noise
-        )
+        settings = Settings.among(locals())
+        self._clock = Clock(settings.sample_rate, settings.carrier)
+        estimator = Estimator(read_training(training), chains, settings)
         super().__init__("parameter_tagger", estimator, "corr_start", "cfo")
-        self._open_message_port(ESTIMATES)
+        self._outbox.open(self, ESTIMATES)
+
+    def latest(self, field: str) -> Any:
+        """A field of the newest record, or NaN while there is none. For Function Probes."""
+        return self._outbox.latest(field)
+
+    def set_sample_rate(self, sample_rate: float | None) -> None:
+        self._clock.set_rate(sample_rate)
+
+    def set_carrier(self, carrier: float | None) -> None:
+        self._clock.set_carrier(carrier)
 
     def _reset(self) -> None:
         super()._reset()
         self._clock.restart()
 
     def _advance(self, tags: list[Tag]) -> int:
-        self._clock.forget_before(self._history.origin)
-        for mark in marks_of(tags):
-            self._clock.mark(mark)
+        self._clock.follow(self._history, marks_of(tags))
         return super()._advance(tags)
 
-    def _process(self, frames: Frames, samples: np.ndarray) -> None:
+    def _process(self, frames: Frames, samples: ComplexArray) -> None:
         estimate = self._estimator(samples, frames.cfos(CFO_HINT), frames.cfos("cfo"))
         weights = frame_weights(estimate)
         for chain in range(self.chains):
             private = {WEIGHTS: [w[chain] for w in weights], COMBINED_SNR: estimate.combined_snr}
             self._tag(frames.start.tolist(), chain_tags(estimate, chain) | private, chain)
         timing, score = frames.column("time_est", default=0), frames.column("corr_start")
-        self._report(frames.start, timing, score, estimate)
+        found = Detections(frames.start, estimate.cfo, score, timing)
+        self._outbox.publish(record_columns(found, self._estimator.length, estimate, self._clock))

@@ -1,34 +1,18 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The report_sink block, and the commands' own sinks."""
+"""The report_sink block."""
 
 from collections.abc import Callable
-from typing import IO, Any
+from typing import Any
 
-import numpy as np
 import pmt
 
-from ..dsp.checks import ComplexArray
 from ..io.files import PathLike
 from ..io.reports.formats import open_writer
 from ..io.reports.lines import JsonLinesWriter
 from ..io.reports.records import Record, finish_record
 from .base import Block
-from .estimators import ESTIMATES
+from .messages import ESTIMATES
 from .tags import message_fields
-
-
-class InterleavingSink(Block):
-    """Writes the chains as one cf32 file. The stock file sink would hang on a full disk."""
-
-    def __init__(self, chains: int, file: IO[bytes]) -> None:
-        super().__init__("interleaving_sink", chains, 0)
-        self._file = file
-
-    def _work(self, inputs: list[ComplexArray], outputs: list[ComplexArray]) -> int:
-        count = min(len(chain) for chain in inputs)
-        self._file.write(np.stack([chain[:count] for chain in inputs], axis=1).astype("<c8").data)
-        self.consume_each(count)
-        return 0
 
 
 class RecordSink(Block):

@@ -3,21 +3,19 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pmt
 
 from ..dsp.checks import ComplexArray, positive_number
-from ..io.clock import Mark
+from ..io.clock import Chunk, Mark
 from ..io.files import PathLike
 from ..io.matrices import read_training
-from ..io.radios import Chunk
 from ..io.recordings.formats import open_recording
-from ..io.recordings.recording import Recording
-from ..sim.link.stream import Link, Truth
-from .base import WORK_DONE, Block, buffer_items
+from ..io.recordings.recording import chunk_size, marked_chunks
+from ..sim.link.stream import Link, Truth, truth_columns
+from .base import WORK_DONE, Block
 from .tags import mark_tags
 
 _PACED_CHUNK = 0.02  # seconds
@@ -36,7 +34,7 @@ class ChunkSource(Block):
         """`pace` holds the output to so many samples a second."""
         super().__init__(name, 0, chains)
         self.chains, self._chunks, self._pace = chains, chunks, pace
-        self._size = min(buffer_items(chains) // 2, 2**16)  # larger ones fall out of the cache
+        self._size = chunk_size(chains)
         if pace:
             self._size = max(min(self._size, int(pace * _PACED_CHUNK)), 1)
         self._reset()
@@ -86,18 +84,6 @@ def _pace(realtime: bool, sample_rate: float | None) -> float | None:
     return sample_rate if realtime else None
 
 
-def recording_chunks(recording: Recording, size: int, repeat: bool = False) -> Iterator[Chunk]:
-    lap = 0
-    while lap == 0 or repeat:
-        marks = [Mark(lap, lost=-1)] if lap else []
-        marks += (replace(mark, sample=lap + mark.sample) for mark in recording.marks)
-        for samples in recording.chunks(size):
-            lap += samples.shape[1]
-            due = sum(mark.sample < lap for mark in marks)
-            yield samples, marks[:due]
-            del marks[:due]
-
-
 class recording_source(ChunkSource):
     """Plays any recording that `open_recording` reads, with `rx_rate`, `rx_freq` and `rx_time`
     tags from its metadata.
@@ -125,7 +111,7 @@ class recording_source(ChunkSource):
         super().__init__(
             "recording_source",
             recording.chains,
-            lambda size: recording_chunks(recording, size, repeat),
+            lambda size: marked_chunks(recording, size, repeat),
             pace,
         )
 
@@ -155,7 +141,7 @@ class mimo_source(ChunkSource):
         self._mark = Mark(0, sample_rate, carrier and positive_number("the carrier", carrier))
         pace = _pace(realtime, sample_rate)
         super().__init__("mimo_source", self._link.settings.chains, self._simulate, pace)
-        self._open_message_port("truth")
+        self._outbox.open(self, "truth")
 
     def start(self) -> bool:
         if self._finished:
@@ -181,9 +167,8 @@ class mimo_source(ChunkSource):
             marks = []
 
     def _announce(self, truths: list[Truth]) -> None:
-        names = [name for name in vars(truths[0]) if name != "payload"]
-        columns = {name: np.array([getattr(truth, name) for truth in truths]) for name in names}
-        self._publish(len(truths), columns)
+        columns = truth_columns(truths)
+        self._outbox.publish(columns)
         for chain in range(self.chains):
             tags = {
                 "true_cfo": columns["cfo"],

@@ -7,8 +7,9 @@ from collections.abc import Collection
 import pmt
 from gnuradio import gr
 
-from ..dsp.checks import ComplexArray, chain_count, warn
+from ..dsp.checks import ComplexArray, chain_count
 from ..dsp.history import History
+from ..dsp.notices import warn
 from ..io.reports.records import Columns
 from .base import WORK_DONE, Block, buffer_items
 from .tags import Tag

@@ -1,22 +1,19 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The synchronizer block."""
 
-from functools import partial
+from typing import Any
 
 from ..dsp.checks import ComplexArray
-from ..dsp.correction.combining import filter_length
-from ..dsp.correction.derotation import Corrections
-from ..dsp.detection.detector import Detector
-from ..dsp.estimation.estimator import Estimator
-from ..io.clock import Clock
-from ..io.matrices import read_training
-from .correlator import DetectingBlock, TrainingSource
-from .estimators import ESTIMATES, Reporting, frame_weights
-from .tags import Tag, combined_tags, detection_tags
-from .whitener import Combiner, Whitening
+from ..dsp.notices import warn
+from ..io.matrices import MatrixSource, read_combiner, read_training
+from ..receiver.receiver import Receiver
+from ..receiver.settings import Settings
+from .messages import ESTIMATES
+from .stream import StreamBlock
+from .tags import Tag, combined_tags, detection_tags, marks_of
 
 
-class synchronizer(Whitening, Reporting, DetectingBlock):
+class synchronizer(StreamBlock):
     """Whitens, detects, estimates, corrects and combines in one pass.
 
     The output is the sent signal at unit gain, and may be left unconnected; each frame's record
@@ -25,10 +22,10 @@ class synchronizer(Whitening, Reporting, DetectingBlock):
 
     def __init__(
         self,
-        training: TrainingSource,
+        training: MatrixSource,
         chains: int,
         *,
-        combiner: Combiner | None = None,
+        combiner: MatrixSource | None = None,
         max_cfo: float = 0.5,
         pfa: float = 1e-8,
         min_score: float = 0.0,
@@ -41,35 +38,52 @@ class synchronizer(Whitening, Reporting, DetectingBlock):
         sample_rate: float | None = None,
         carrier: float | None = None,
     ) -> None:
-        t = read_training(training)
-        where = {"pfa": pfa, "min_score": min_score, "period": period, "start": start}
-        detector = partial(Detector, t, chains, max_cfo=max_cfo, **where)  # type: ignore[arg-type]
-        super().__init__("synchronizer", chains, True, detector, Clock(sample_rate, carrier))
-        self._estimator = Estimator(
-            t, chains, max_cfo=max_cfo, method=method, pad=pad, taps=taps, noise=noise
-        )
-        self._context = filter_length(self._estimator.most_taps) // 2
+        settings = Settings.among(locals())
+        self._receiver = Receiver(read_training(training), chains, settings)
+        warn(*self._receiver.opening_notices)
+        super().__init__("synchronizer", chains, combined=True)
+        self._context = self._receiver.context
         self.set_combiner(combiner)
-        self._open_message_port(ESTIMATES)
+        self._outbox.open(self, ESTIMATES)
+
+    def latest(self, field: str) -> Any:
+        """A field of the newest record, or NaN while there is none. For Function Probes."""
+        return self._outbox.latest(field)
+
+    def set_combiner(self, combiner: MatrixSource | None) -> None:
+        matrix = None if combiner is None else read_combiner(combiner, chains=self.chains)
+        self._receiver.whitening.set_combiner(matrix)
+
+    def set_min_score(self, min_score: float) -> None:
+        self._receiver.detector.set_min_score(min_score)
+
+    def set_sample_rate(self, sample_rate: float | None) -> None:
+        self._receiver.clock.set_rate(sample_rate)
+
+    def set_carrier(self, carrier: float | None) -> None:
+        self._receiver.clock.set_carrier(carrier)
 
     def _reset(self) -> None:
         super()._reset()
-        self._corrections = Corrections(self.chains, combined=True)
+        self._receiver.restart()
+        self._history = self._receiver.history
+
+    def _prepare(self, chains: list[ComplexArray]) -> list[ComplexArray]:
+        return self._receiver.whitening(chains)
 
     def _advance(self, tags: list[Tag]) -> int:
-        if found := self._detect(tags):
-            frames = self._history.frames(found.start, self._estimator.length)
-            estimate = self._estimator(frames, None if self._detector.timing_known else found.cfo)
-            self._report(found.start, found.timing, found.score, estimate)
+        self._receiver.correcting = self._ports > 0
+        if frames := self._receiver.advance(marks_of(tags)):
+            found, estimate, columns = frames
+            self._outbox.publish(columns)
             if self._ports:
-                starts = found.start.tolist()
-                self._corrections.add(starts, estimate.cfo.tolist(), frame_weights(estimate))
+                before = detection_tags(found.score, found.timing) | {"cfo": estimate.cfo}
                 after = combined_tags(estimate.combined_snr, found.timing, estimate.taps)
-                self._tag(
-                    starts,
-                    detection_tags(found.score, found.timing) | {"cfo": estimate.cfo} | after,
-                )
-        return self._detector.settled
+                self._tag(found.start.tolist(), before | after)
+        return self._receiver.settled
 
     def _render(self, first: int, outputs: list[ComplexArray]) -> None:
-        self._corrections.apply(self._history, first, outputs)
+        self._receiver.render(first, outputs[0])
+
+    def _notes(self) -> list[str]:
+        return self._receiver.closing_notices()

@@ -2,8 +2,11 @@
 """Messages and the progress bar, on standard error."""
 
 import sys
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Any
+
+from ..io.clock import Chunk
 
 _bar: Any = None
 
@@ -37,6 +40,13 @@ class Progress:
     def show(self, done: int) -> None:
         if _bar is not None:
             _bar.update(done - _bar.n)
+
+    def following(self, chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+        done = 0
+        for chunk in chunks:
+            yield chunk
+            done += chunk[0].shape[1]
+            self.show(done)
 
     def __exit__(self, *_: object) -> None:
         global _bar

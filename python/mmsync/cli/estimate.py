@@ -2,23 +2,22 @@
 """Find a training in recordings, and report CFO, phase, amplitude and SNR."""
 
 import argparse
-import warnings
-from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-from ..dsp.checks import ComplexArray, SyncWarning
-from ..io.recordings.formats import input_files, is_self_describing, open_recording
+from ..dsp.notices import collecting
+from ..io.recordings.formats import input_files, open_recording
 from ..io.recordings.raw import FORMATS
-from ..io.recordings.recording import Recording
+from ..io.recordings.recording import Recording, marked_chunks
 from ..io.reports.records import Record
+from ..receiver.receiver import Receiver
+from ..receiver.recordings import Inputs, origin_fields, stream_records
 from .console import Progress, say
 from .executor import add_executor_arguments, run_tasks
-from .flowgraph import synchronise
 from .outputs import Outputs
-from .receiver_options import add_receiver_arguments, make_synchronizer, matrix_files, read_matrices
+from .receiver_options import add_receiver_arguments, matrix_files, receiver_settings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,24 +39,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_receiver_arguments(parser)
 
 
-def _open(args: argparse.Namespace, names: list[str], combiner: ComplexArray | None) -> Recording:
-    chains = args.chains
-    if (
-        chains is None
-        and combiner is not None
-        and len(names) == 1
-        and not is_self_describing(names[0])
-    ):
-        chains = combiner.shape[1]
-    return open_recording(names, chains=chains, format=args.format, variable=args.variable)
-
-
-def _readable(args: argparse.Namespace) -> Iterator[Recording]:
+def _readable(args: argparse.Namespace) -> list[Recording]:
     """Each file by itself. What is wrong with one is said when the work reaches it."""
+    found = []
     for name in args.recordings:
-        with suppress(ValueError, OSError), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield open_recording(name, format=args.format, variable=args.variable)
+        with suppress(ValueError, OSError), collecting():
+            found.append(open_recording(name, format=args.format, variable=args.variable))
+    return found
 
 
 def _is_batch(args: argparse.Namespace) -> bool:
@@ -67,7 +55,7 @@ def _is_batch(args: argparse.Namespace) -> bool:
         return args.batch or len(names) > 1
     if args.chains not in (None, len(names)):
         return True
-    parts = list(_readable(args))
+    parts = _readable(args)
     if any(part.chains > 1 for part in parts):
         return True
     if args.chains is None:
@@ -78,75 +66,45 @@ def _is_batch(args: argparse.Namespace) -> bool:
     return False
 
 
-def _prepare(
-    args: argparse.Namespace,
-    recording: Recording,
-    training: ComplexArray,
-    combiner: ComplexArray | None,
-) -> Any:
-    rate = args.rate or recording.sample_rate
-    return make_synchronizer(args, training, combiner, recording.chains, rate)
-
-
-def _run(
-    recording: Recording,
-    name: str,
-    synchronizer: Any,
-    deliver: Callable[[Record], None],
-    show: Callable[[int], None],
-) -> None:
-    from ..blocks.sources import ChunkSource, recording_chunks
-
-    source = ChunkSource("recording_source", recording.chains, partial(recording_chunks, recording))
-    origin = {"recording": name} | (
-        {"description": recording.description} if recording.description else {}
-    )
-    synchronise(
-        source,
-        synchronizer,
-        lambda record: deliver(record | origin),
-        lambda: show(source.samples_sent),
-    )
+def _receiver(args: argparse.Namespace, inputs: Inputs, recording: Recording) -> Receiver:
+    settings = receiver_settings(args, args.sample_rate or recording.sample_rate)
+    return inputs.receiver(recording.chains, settings)
 
 
 def _run_file(
-    args: argparse.Namespace,
-    training: ComplexArray,
-    combiner: ComplexArray | None,
-    file: tuple[str, str],
+    args: argparse.Namespace, inputs: Inputs, file: tuple[str, str]
 ) -> tuple[list[Record], list[str], str]:
-    """One file of a batch, as (name, absolute path): its records, its warnings, and its error."""
+    """One file of a batch, as (name, absolute path): its records, its notices, and its error."""
     records: list[Record] = []
     failure = ""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SyncWarning)
+    with collecting() as notices:
         try:
-            recording = _open(args, [file[1]], combiner)
-            _run(
-                recording,
-                file[0],
-                _prepare(args, recording, training, combiner),
-                records.append,
-                lambda _: None,
-            )
+            recording = inputs.open(file[1])
+            receiver, origin = _receiver(args, inputs, recording), origin_fields(recording, file[0])
+            for record in stream_records(receiver, marked_chunks(recording), origin):
+                records.append(record)  # one by one, to keep those before a failure
         except Exception as error:
             failure = str(error) or type(error).__name__
-    return records, [str(warning.message) for warning in caught], failure
+    return records, notices, failure
 
 
 def _run_batch(args: argparse.Namespace) -> int:
     if args.annotate or args.plot:
         raise ValueError("--annotate and --plot are for one recording, not a batch")
-    training, combiner = read_matrices(args, args.chains)
+    named = Inputs.among(vars(args))
+    # Read here, as a cluster's workers may have another working folder.
+    inputs = replace(
+        named, training=named.read_training(), combiner=named.read_combiner(args.chains)
+    )
     names = args.recordings
-    inputs = matrix_files(args) + [file for name in names for file in input_files(name)]
+    read = matrix_files(args) + [file for name in names for file in input_files(name)]
     files = [(name, str(Path(name).expanduser().absolute())) for name in names]
-    tasks = run_tasks(partial(_run_file, args, training, combiner), files, args)
+    tasks = run_tasks(partial(_run_file, args, inputs), files, args)
     finished = {}
     written = failures = 0
     chains = args.chains or _most_chains(args)
     with (
-        Outputs(args, inputs, chains) as outputs,
+        Outputs(args, read, chains) as outputs,
         closing(tasks),
         Progress(len(names), "file") as progress,
     ):
@@ -180,20 +138,19 @@ def _most_chains(args: argparse.Namespace) -> int:
 def run(args: argparse.Namespace) -> int:
     if _is_batch(args):
         return _run_batch(args)
-    names = args.recordings
-    # A combiner tells how many chains a raw file has; any other recording tells the combiner.
-    tells_chains = len(names) > 1 or is_self_describing(names[0]) or args.combiner is None
-    recording = _open(args, names, None) if tells_chains else None
-    training, combiner = read_matrices(args, recording.chains if recording else args.chains)
-    recording = recording or _open(args, names, combiner)
-    synchronizer = _prepare(args, recording, training, combiner)
+    inputs = Inputs.among(vars(args))
+    recording = inputs.open(args.recordings)
+    receiver = _receiver(args, inputs, recording)
     if args.annotate:
         args.output.append(str(recording.metadata or recording.files[0].with_suffix(".sigmf-meta")))
-    inputs = recording.files + matrix_files(args)
     with (
-        Outputs(args, inputs, recording.chains, recording) as outputs,
+        Outputs(args, recording.files + matrix_files(args), recording.chains, recording) as outputs,
         Progress(recording.length, "S") as progress,
     ):
-        _run(recording, names[0], synchronizer, outputs.write, progress.show)
+        chunks = progress.following(marked_chunks(recording))
+        for record in stream_records(
+            receiver, chunks, origin_fields(recording, args.recordings[0])
+        ):
+            outputs.write(record)
     outputs.advise()
     return 0

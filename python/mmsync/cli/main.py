@@ -12,7 +12,7 @@ import warnings
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..dsp.checks import SyncWarning
+from ..dsp.notices import SyncWarning
 from . import demo, design, estimate, receive, simulate, sweep
 from .console import say
 

@@ -47,7 +47,7 @@ class Outputs(ExitStack):
                         path,
                         chains=chains,
                         recording=recording,
-                        rate=args.rate,
+                        rate=args.sample_rate,
                         carrier=args.carrier,
                     )
                 )

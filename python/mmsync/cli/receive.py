@@ -9,11 +9,12 @@ from typing import Any
 from ..dsp.checks import chain_count
 from ..io.radios import Chunk, SoapyReceiver, ZmqReceiver
 from ..io.reports.records import Record
+from ..receiver.recordings import Inputs
 from . import units
 from .console import Progress, say
 from .flowgraph import synchronise
 from .outputs import Outputs
-from .receiver_options import add_receiver_arguments, make_synchronizer, matrix_files, read_matrices
+from .receiver_options import add_receiver_arguments, matrix_files, receiver_settings
 
 _PATIENCE = 5.0  # seconds without a sample before a hint
 
@@ -55,8 +56,8 @@ def _uhd_source(args: argparse.Namespace, chains: int) -> tuple[Any, float]:
         usrp = uhd.usrp_source(
             args.device, uhd.stream_args(cpu_format="fc32", channels=list(range(chains)))
         )
-        if args.rate:
-            usrp.set_samp_rate(args.rate)
+        if args.sample_rate:
+            usrp.set_samp_rate(args.sample_rate)
         for channel in range(chains):
             if args.carrier:
                 usrp.set_center_freq(args.carrier, channel)
@@ -77,29 +78,31 @@ def _uhd_source(args: argparse.Namespace, chains: int) -> tuple[Any, float]:
 
 def run(args: argparse.Namespace) -> int:
     from ..blocks.sources import ChunkSource
+    from ..blocks.synchronizer import synchronizer as make
     from ..blocks.tags import parse_zmq_tags
 
-    training, combiner = read_matrices(args, args.chains)
+    inputs = Inputs.among(vars(args))
+    training, combiner = inputs.read_training(), inputs.read_combiner(args.chains)
     implied = 1 if combiner is None else combiner.shape[1]
     chains = chain_count(implied if args.chains is None else args.chains)
     limit = None
     if args.zmq is not None:
-        rate = args.rate
+        rate = args.sample_rate
         limit = _Limit(
             ZmqReceiver(args.zmq, chains, args.zmq_socket == "pull", parse_zmq_tags).chunks,
             args.samples,
         )
     elif "driver=" in args.device.replace(" ", ""):
-        soapy = SoapyReceiver(args.device, chains, args.rate, args.carrier, args.gain)
+        soapy = SoapyReceiver(args.device, chains, args.sample_rate, args.carrier, args.gain)
         rate, limit = soapy.rate, _Limit(soapy.chunks, args.samples)
     else:
         source, rate = _uhd_source(args, chains)
     if limit:
         source = ChunkSource("radio_source", chains, limit.chunks)
     # A device's own tags say what it was really tuned to.
-    synchronizer = make_synchronizer(
-        args, training, combiner, chains, rate, override=args.zmq is not None
-    )
+    clock = {} if args.zmq is not None else {"sample_rate": None, "carrier": None}
+    settings = vars(receiver_settings(args, rate)) | clock
+    synchronizer = make(training, chains, combiner=combiner, **settings)
 
     with (
         Outputs(args, matrix_files(args), chains) as outputs,

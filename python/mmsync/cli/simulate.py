@@ -4,46 +4,49 @@
 import argparse
 import re
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
 from ..io.files import refuse_overwriting, replacing
-from ..io.matrices import training_file
+from ..io.matrices import read_training, training_file
 from ..io.recordings.formats import input_files
+from ..io.recordings.recording import chunk_size
 from ..io.recordings.sigmf_input import DATA, META
 from ..io.reports.annotations import new_metadata, save_metadata, validate
 from ..io.reports.lines import JsonLinesWriter, Lines
+from ..io.reports.records import records_of
+from ..sim.link.settings import LinkSettings
+from ..sim.link.stream import Link, truth_columns
 from . import units
 from .console import Progress
-from .flowgraph import connect_chains, run_to_end
-from .link_options import add_link_arguments, link_options
+from .flags import add_flags, flag_values
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("output", metavar="OUT", help="the files' common name")
     parser.add_argument("--rate", type=units.hertz, default=100e6, metavar="HZ", help="(100MHz)")
     parser.add_argument("--carrier", type=units.hertz, default=28e9, metavar="HZ", help="(28GHz)")
-    add_link_arguments(parser, frames=20)
+    add_flags(parser, LinkSettings, frames=20)
 
 
-def _record(source: Any, data: IO[bytes], truth: JsonLinesWriter) -> None:
-    from gnuradio import gr
-
-    from ..blocks.sinks import InterleavingSink, RecordSink
-
-    top = gr.top_block()
-    samples, values = InterleavingSink(source.chains, data), RecordSink(truth.write)
-    connect_chains(top, source.chains, source, samples)
-    top.msg_connect(source, "truth", values, "estimates")
+def _record(link: Link, data: IO[bytes], truth: JsonLinesWriter) -> int:
+    """Writes the whole stream, and returns its length."""
+    written = 0
     with Progress(None, "S") as progress:
-        run_to_end(top, [source, samples, values], lambda: progress.show(source.samples_sent))
+        while True:
+            samples, truths = link.read(chunk_size(link.settings.chains))
+            if samples.size == 0:
+                return written
+            data.write(np.ascontiguousarray(samples.T, "<c8").data)
+            for record in records_of(truth_columns(truths)):
+                truth.write(record)
+            progress.show(written := written + samples.shape[1])
 
 
 def run(args: argparse.Namespace) -> int:
-    from ..blocks.sources import mimo_source
-
-    source = mimo_source(**link_options(args, args.rate))
+    options = flag_values(args, LinkSettings, args.rate)
+    link = Link(**options | {"training": read_training(args.training)})
     stem = re.sub(r"\.sigmf(-meta|-data)?$", "", str(Path(args.output).expanduser()))
     endings = (META, DATA, "-training.npy", "-combiner.npy", "-truth.jsonl")
     meta, data, training, combiner, truth = paths = [Path(stem + ending) for ending in endings]
@@ -51,18 +54,18 @@ def run(args: argparse.Namespace) -> int:
     refuse_overwriting(paths, input_files(given) if given else [])
     description = f"gr-mmsync simulation, seed {args.seed}"
     document = new_metadata(
-        "cf32_le", source.chains, args.rate, args.carrier, description=description
+        "cf32_le", args.chains, args.rate, args.carrier, description=description
     )
     validate(document, meta)
 
     with replacing(data) as samples, replacing(truth) as values:
-        _record(source, samples, JsonLinesWriter(values.fileno()))
-    for path, array in ((training, source.training), (combiner, source.combiner)):
+        length = _record(link, samples, JsonLinesWriter(values.fileno()))
+    for path, array in ((training, link.training), (combiner, link.combiner)):
         with replacing(path) as file:
             np.save(file, array)
     save_metadata(document, meta)
     Lines(args.stdout).write(
-        f"Wrote {args.frames} frames, {source.samples_sent} samples on {source.chains} chain(s):\n"
+        f"Wrote {args.frames} frames, {length} samples on {args.chains} chain(s):\n"
         + "".join(f"  {path}\n" for path in paths)
         + f"Next: mmsync estimate {meta} --training {training} --combiner {combiner}\n"
     )

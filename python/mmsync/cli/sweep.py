@@ -16,17 +16,21 @@ from .. import __version__
 from ..dsp.checks import one_of, real_number, whole_number
 from ..dsp.detection.detector import Detector
 from ..dsp.estimation.estimator import Estimator
+from ..dsp.notices import warn
+from ..dsp.settings import ModelSettings, SearchSettings
 from ..dsp.training.names import make_training
 from ..io.files import replacing
 from ..io.reports.lines import Lines
+from ..sim.link.settings import LinkSettings
 from ..sim.studies.point import Point, make_link, run_point
 from . import units
 from .console import Progress, say
 from .executor import add_executor_arguments, run_tasks
 from .figures.study import draw_figures
-from .link_options import OPTIONS, parse_link_value, switch
+from .flags import parser_of, switch
 
 FORMAT_VERSION = 1
+OPTIONS = LinkSettings.declared()
 _MOST_POINTS = 100_000
 _NOT_LINK_AXES = (
     "snr_db",
@@ -107,7 +111,7 @@ def _axes(args: argparse.Namespace) -> Axes:
         "chains": _values("--chains", args.chains, units.count),
         "method": _values("--method", args.method, str),
         "whitening": _values("--whitening", args.whitening, lambda v: one_of("it", v, "on", "off")),
-        "taps": _values("--taps", args.taps, units.taps),
+        "taps": _values("--taps", args.taps, parser_of(ModelSettings.declared()["taps"])),
         "noise": _values("--noise", args.noise, str),
     }
     for option in args.link:
@@ -116,7 +120,7 @@ def _axes(args: argparse.Namespace) -> Axes:
         if name not in OPTIONS or name in _NOT_LINK_AXES:
             known = ", ".join(key.replace("_", "-") for key in OPTIONS if key not in _NOT_LINK_AXES)
             raise ValueError(f"--link takes one of {known}; not {option!r}")
-        axes[name] = _values(f"--link {name}", text, lambda v, name=name: parse_link_value(name, v))
+        axes[name] = _values(f"--link {name}", text, parser_of(OPTIONS[name]))
     if args.link and axes["channel"] != ["clustered"]:
         raise ValueError("--link needs --channel clustered")
     axes["cfo"] = (
@@ -155,16 +159,10 @@ def _check(point: Point) -> None:
         if point.channel == "clustered"
         else make_training(point.training)
     )
-    Estimator(
-        t,
-        point.chains,
-        max_cfo=point.max_cfo,
-        method=point.method,
-        taps=point.taps,
-        noise=point.noise,
-    )
+    Estimator(t, point.chains, point.model)
     if point.pfa is not None:
-        Detector(t, point.chains, max_cfo=point.max_cfo, pfa=point.pfa)
+        search = SearchSettings(max_cfo=point.max_cfo, pfa=point.pfa)
+        warn(*Detector(t, point.chains, search).opening_notices)
 
 
 def _finished_points(journal: Path) -> dict[str, dict[str, float]]:

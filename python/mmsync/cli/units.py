@@ -76,7 +76,3 @@ def count(text: str) -> int:
     if not value.is_integer() or value < 0:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
     return int(text) if text.isdecimal() else int(value)
-
-
-def taps(text: str) -> int | str:
-    return text if text == "auto" else count(text)

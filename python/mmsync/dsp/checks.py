@@ -3,7 +3,6 @@
 
 import math
 import numbers
-import warnings
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,14 +15,6 @@ BoolArray: TypeAlias = NDArray[Any]
 
 MAX_CHAINS = 1024
 MAX_TRAINING = 2**22
-
-
-class SyncWarning(UserWarning):
-    """The work went on, but its result may not be what was meant."""
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, SyncWarning, stacklevel=3)
 
 
 def whole_number(name: str, value: Any, low: int, high: float = math.inf) -> int:
@@ -57,10 +48,6 @@ def one_of(name: str, value: Any, *choices: str) -> str:
 
 def chain_count(value: Any) -> int:
     return whole_number("the chain count", value, 1, MAX_CHAINS)
-
-
-def cfo_range(max_cfo: Any) -> float:
-    return real_number("max_cfo (cycles per sample)", max_cfo, 0, 0.5)
 
 
 def numeric_array(name: str, value: ArrayLike) -> NDArray[Any]:

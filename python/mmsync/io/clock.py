@@ -2,11 +2,13 @@
 """Sample rate, carrier and time along a stream."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..dsp.checks import FloatArray, IntArray, positive_number
+from ..dsp.checks import ComplexArray, FloatArray, IntArray, positive_number
+from ..dsp.history import History
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,10 @@ class Mark:
     carrier: float | None = None
     time: tuple[int, float] | None = None  # whole seconds and a fraction, as in rx_time
     lost: int = 0  # samples missing just before this one; -1 if no one knows how many
+
+
+# Samples (chains, any), with marks counted from the stream's start.
+Chunk = tuple[ComplexArray, list[Mark]]
 
 
 class Clock:
@@ -41,7 +47,19 @@ class Clock:
     def set_carrier(self, carrier: float | None) -> None:
         self._carrier = None if carrier is None else positive_number("the carrier", carrier)
 
-    def mark(self, mark: Mark) -> bool:
+    @property
+    def takes_the_streams_rate(self) -> bool:
+        return self._rate is None
+
+    def follow(self, history: History, marks: Iterable[Mark]) -> None:
+        """Takes the marks of the history's newest samples, and tells it where the stream breaks."""
+        while len(self._epochs) > 1 and self._epochs[1][0] <= history.origin:
+            del self._epochs[0]
+        for mark in marks:
+            if self._mark(mark):
+                history.mark_break(mark.sample)
+
+    def _mark(self, mark: Mark) -> bool:
         """Takes marks in order of sample. Returns whether the stream breaks at this one."""
         sample, rate, carrier, seconds, fraction = self._epochs[-1]
         pace = self._rate or rate
@@ -60,10 +78,6 @@ class Clock:
         carrier = carrier if mark.carrier is None else mark.carrier
         self._epochs.append((mark.sample, mark.rate or rate, carrier, seconds, fraction))
         return broken
-
-    def forget_before(self, sample: int) -> None:
-        while len(self._epochs) > 1 and self._epochs[1][0] <= sample:
-            del self._epochs[0]
 
     def columns(
         self, start: IntArray, cfo: FloatArray, cfo_std: FloatArray

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
-from ..dsp.checks import warn
+from ..dsp.notices import warn
 
 PathLike = str | os.PathLike[str]
 

@@ -4,6 +4,7 @@
 import os
 import re
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +16,8 @@ from .files import PathLike, decode_text, existing_file, reading
 from .recordings import containers, raw
 from .recordings.formats import is_self_describing, open_recording
 from .text import Table, parse_table
+
+MatrixSource: TypeAlias = PathLike | ArrayLike  # a file, a training's name, or the values
 
 _MAX_TEXT_BYTES = 2**28
 _INDEX_NAMES = ("index", "idx", "n", "k", "sample", "antenna", "#")
@@ -93,7 +96,7 @@ def training_file(source: object) -> Path | None:
     return path
 
 
-def read_training(source: PathLike | ArrayLike, *, variable: str | None = None) -> ComplexArray:
+def read_training(source: MatrixSource, *, variable: str | None = None) -> ComplexArray:
     """A training at unit mean power, from a file, a name such as "zc:63", or an array."""
     path = training_file(source)
     if path is None:
@@ -107,7 +110,7 @@ def read_training(source: PathLike | ArrayLike, *, variable: str | None = None) 
 
 
 def read_combiner(
-    source: PathLike | ArrayLike, *, chains: int | None = None, variable: str | None = None
+    source: MatrixSource, *, chains: int | None = None, variable: str | None = None
 ) -> ComplexArray:
     """W, (antennas, chains), from a file or an array."""
     if not isinstance(source, str | os.PathLike):

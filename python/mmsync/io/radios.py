@@ -8,11 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..dsp.checks import ComplexArray
-from .clock import Mark
-
-# Samples (chains, any), with marks counted from the stream's start. Empty means "nothing yet".
-Chunk = tuple[ComplexArray, list[Mark]]
+from .clock import Chunk, Mark
 
 _WAIT_MS = 100
 _TAG_HEADER = struct.Struct("<HBQQ")  # gr-zeromq: magic, version, item offset, tag count

@@ -3,9 +3,9 @@
 
 import numpy as np
 import pytest
+import twins
 from gnuradio import mmsync
 from gnuradio.mmsync import _kernels
-from gnuradio.mmsync.dsp import twins
 from gnuradio.mmsync.dsp.correction.derotation import filter_and_sum
 from gnuradio.mmsync.dsp.detection.search import Inspections, Search, grid_size
 from gnuradio.mmsync.dsp.history import History

@@ -8,11 +8,12 @@ from ..checks import ComplexArray, FloatArray
 
 # Below this noise the equaliser would only be inverting rounding error.
 _BEST_SNR = 1e8
+_ROOMY_FILTER = 33  # taps; a longer channel gets no extra room, as the cost grows with the cube
 
 
 def filter_length(taps: int) -> int:
     """Taps of the combining filter; odd. Room beyond the channel's own lets it undo echoes."""
-    return min(2 * taps - 1, max(taps | 1, 33))
+    return min(2 * taps - 1, max(taps | 1, _ROOMY_FILTER))
 
 
 def ratio_weights(gain: ComplexArray, gain_over_noise: ComplexArray) -> ComplexArray:

@@ -8,14 +8,21 @@ from numpy.typing import ArrayLike
 
 from ... import _kernels
 from ..checks import ComplexArray
-from ..estimation.result import Estimate
+from ..estimation.result import Estimate, trimmed
 from ..history import History
+from .combining import filter_length
 from .whitening import whiten
 
 
 def phase_weights(phase: ComplexArray) -> ComplexArray:
     """(..., chains, 1): turns each chain back by its phase, and keeps its amplitude."""
     return np.exp(-1j * phase)[..., None]
+
+
+def frame_weights(estimate: Estimate) -> list[ComplexArray]:
+    """Each frame's combining filter, (chains, its own length)."""
+    lengths = {taps: filter_length(taps) for taps in set(estimate.taps.tolist())}
+    return trimmed(estimate.weights, np.array([lengths[taps] for taps in estimate.taps.tolist()]))
 
 
 class Corrections:

@@ -1,6 +1,8 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Undoing the colour that a combiner gives to the antennas' noise."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -56,3 +58,21 @@ def mix_stream(matrix: ComplexArray, samples: ComplexArray) -> ComplexArray:
     for row, out in zip(matrix, mixed, strict=True):
         _kernels.correct(samples, [0, len(out)], [0], [0.0], [row[:, None]], out)
     return mixed
+
+
+class Whitening:
+    """The whitening of a stream. Without a combiner, samples pass as they are."""
+
+    def __init__(self, chains: int, combiner: ArrayLike | None) -> None:
+        self._chains = chains
+        self.set_combiner(combiner)
+
+    def set_combiner(self, combiner: ArrayLike | None) -> None:
+        """Takes effect on the samples that arrive next. A bad combiner changes nothing."""
+        self._matrix = None if combiner is None else whitening_matrix(combiner, self._chains)
+
+    def __call__(self, chains: Sequence[ComplexArray]) -> list[ComplexArray]:
+        matrix = self._matrix  # another thread may set a new one meanwhile
+        if matrix is None:
+            return list(chains)
+        return list(mix_stream(matrix, np.ascontiguousarray(chains, np.complex64)))

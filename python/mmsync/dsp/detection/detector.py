@@ -1,7 +1,9 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Finding a training in a stream."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,23 +11,23 @@ from numpy.typing import ArrayLike
 from ..checks import (
     FloatArray,
     IntArray,
-    cfo_range,
     chain_count,
     chains_by_samples,
-    positive_number,
     real_number,
-    warn,
-    whole_number,
 )
 from ..history import History
+from ..notices import warn
+from ..settings import SearchSettings
 from ..training.ambiguity import ambiguity_warning
 from ..training.names import Training, unit_training
 from .peaks import least_spacing
-from .search import Inspections, Search
+from .search import LOOSEST_PFA, Inspections, Search
 from .timing import Everywhere, Known, Locked, lock_reach
 
 # A peak is only the skirt of a burst beyond max_cfo if that burst scores this many times more.
 _SKIRT_RATIO = 2.0
+# Under lock a false frame also moves the schedule, so a window's share of `pfa` stops here.
+_MOST_LOCKED_PFA = 1e-4
 
 
 @dataclass(frozen=True)
@@ -44,53 +46,46 @@ class Detections:
 class Detector:
     """Finds the frames in a History as it grows, and counts the bursts it had to leave out."""
 
-    def __init__(
-        self,
-        training: Training,
-        chains: int,
-        *,
-        max_cfo: float = 0.5,
-        pfa: float = 1e-8,
-        min_score: float = 0.0,
-        period: float | None = None,
-        start: int | None = None,
-    ) -> None:
+    def __init__(self, training: Training, chains: int, settings: SearchSettings) -> None:
         t = unit_training(training)
         chains = chain_count(chains)
         self.length = len(t)
-        self.timing_known = start is not None
-        self._left_out = {"cut": 0, "damaged": 0, "beyond": 0}
-        max_cfo = cfo_range(max_cfo)
-        pfa = real_number("pfa", positive_number("pfa", pfa), 1e-100, 0.1)
+        self.timing_known = settings.start is not None
+        max_cfo, pfa, period = settings.max_cfo, settings.pfa, settings.period
         if period is not None:
-            period = real_number("period (samples)", period, self.length, 2**48)
+            real_number("period (samples)", period, self.length)
 
-        self._policy: Everywhere | Locked | Known
+        self._new_policy: Callable[[], Everywhere | Locked | Known]
         width = 2 * lock_reach(period or 0) + 1
-        if start is not None:
-            start = whole_number("start", start, 0, 2**60)
-            self._searches = [Search(t, chains, max_cfo, 0.1, span=1)]
-            self._policy = Known(self._searches[0], start, period)
+        if settings.start is not None:
+            self._searches = [Search(t, chains, max_cfo, LOOSEST_PFA, span=1)]
+            self._new_policy = partial(Known, self._searches[0], settings.start, period)
         elif period is None or period < least_spacing(self.length) + 2 * width:
             # Frames that follow each other so closely leave nothing to skip.
             self._searches = [Search(t, chains, max_cfo, pfa)]
-            self._policy = Everywhere(self._searches[0])
+            self._new_policy = partial(Everywhere, self._searches[0])
         else:
             # Fewer windows are tried, so each may take more of the false alarms.
-            window_pfa = min(pfa * period / width, max(pfa, 1e-4))
+            window_pfa = min(pfa * period / width, max(pfa, _MOST_LOCKED_PFA))
             wide, narrow = (
                 Search(t, chains, max_cfo, pfa),
                 Search(t, chains, max_cfo, window_pfa, width),
             )
             self._searches = [wide, narrow]
-            self._policy = Locked(wide, narrow, period)
-        self.set_min_score(min_score)
-        if start is None and (message := ambiguity_warning(t, max_cfo)):
-            warn(message)
+            self._new_policy = partial(Locked, wide, narrow, period)
+        self.set_min_score(settings.min_score)
+        ambiguity = None if self.timing_known else ambiguity_warning(t, max_cfo)
+        self.opening_notices = [ambiguity] if ambiguity else []
+        self.restart()
+
+    def restart(self) -> None:
+        """Gets ready for a new stream."""
+        self._policy = self._new_policy()
+        self._left_out = {"cut": 0, "damaged": 0, "beyond": 0}
 
     def set_min_score(self, min_score: float) -> None:
         for search in self._searches:
-            search.min_score = real_number("min_score", min_score, 0, 1)
+            search.min_score = SearchSettings(min_score=min_score).min_score
 
     @property
     def settled(self) -> int:
@@ -112,7 +107,7 @@ class Detector:
                 keep &= ~faulty
         return Detections(starts[keep], seen.cfo[keep], seen.score[keep], seen.timing[keep])
 
-    def notes(self, history: History) -> list[str]:
+    def closing_notices(self, history: History) -> list[str]:
         """What the user should hear once the stream has ended."""
         counted = [
             (history.bad_samples, "NaN or infinite sample(s) were read as zero"),
@@ -141,20 +136,13 @@ def detect(
     `pfa` is false alarms per input sample. With `period`, only the places where a frame is due
     are searched once one is found. With `start`, the timing is known and nothing is searched.
     """
+    settings = SearchSettings.among(locals())
     stream = chains_by_samples("samples", samples)
     if stream.ndim != 2:
         raise ValueError(f"samples must be one stream, (chains, samples), not {stream.shape}")
-    detector = Detector(
-        training,
-        len(stream),
-        max_cfo=max_cfo,
-        pfa=pfa,
-        min_score=min_score,
-        period=period,
-        start=start,
-    )
+    detector = Detector(training, len(stream), settings)
+    warn(*detector.opening_notices)
     history = History.of(stream)
     found = detector.advance(history)
-    for note in detector.notes(history):
-        warn(note)
+    warn(*detector.closing_notices(history))
     return found

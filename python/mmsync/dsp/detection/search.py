@@ -15,7 +15,18 @@ from ..training.names import time_moments
 _LEAST_PIECE_GAIN = 0.93  # summing pieces before the FFT may cost 0.3 dB at the range's edge
 _BANK_MEMORY = 2**29  # bytes
 _MAX_MEMORY = 2**33
-SPARE_CELLS = 2**27  # what a precaution may add to a search: some tenths of a second
+# A cell is one delay at one CFO on one chain. Searching beyond the stream's ends, or for the
+# training's look-alikes, may cost this many of them, which is some tenths of a second.
+SPARE_CELLS = 2**27
+LOOSEST_PFA = 0.1  # for a search whose threshold is not used
+_HIGHEST_THRESHOLD = 1 - 1e-6  # single precision cannot tell a higher score from 1
+_ROUNDING_MARGIN = 0.999  # the screen is in single precision, and must not miss by rounding
+# The band of an oversampled training is read off its spectrum's outline. These shares were set
+# on root-raised-cosine and OFDM trainings.
+_LOBE_EDGE = 0.35  # of the autocorrelation's peak, where its main lobe ends
+_BAND_EDGE = 0.4  # of the outline's typical level
+_WIDEST_BAND = 0.75  # of the sampled band; a wider training counts as white
+_SPARE_DIMENSIONS = 8  # beyond the chains, below which any signal would match
 
 
 class Candidates(NamedTuple):
@@ -75,11 +86,11 @@ def occupied_band(training: ComplexArray, chains: int) -> IntArray:
     length, grid = len(training), grid_size(len(training))
     lags = np.fft.ifft(np.abs(np.fft.fft(training, grid)) ** 2)
     # The main lobe of the autocorrelation gives the spectrum's outline without its fine ripple.
-    lobe = int(np.argmax(np.abs(lags) < 0.35 * length))
+    lobe = int(np.argmax(np.abs(lags) < _LOBE_EDGE * length))
     window = np.maximum(1 - np.abs(np.fft.fftfreq(grid, 1 / grid)) / (3 * lobe), 0)
     outline = np.fft.fft(lags * window).real
-    band = np.flatnonzero(outline > 0.4 * np.average(outline, weights=outline))
-    usable = chains + 8 <= len(band) * length / grid < 0.75 * length
+    band = np.flatnonzero(outline > _BAND_EDGE * np.average(outline, weights=outline))
+    usable = chains + _SPARE_DIMENSIONS <= len(band) * length / grid < _WIDEST_BAND * length
     return band if usable else band[:0]
 
 
@@ -104,11 +115,11 @@ class Search:
         self.cell_pfa = pfa / independent_cells(self.length, spread, chains, max_cfo)
         spare = self.length - chains
         threshold = score_threshold(self.length, chains, self.cell_pfa) if spare > 1 else 1.0
-        if threshold > 1 - 1e-6:
+        if threshold > _HIGHEST_THRESHOLD:
             raise ValueError(
                 f"a training of {self.length} samples is too short to detect on {chains} "
-                f"chain(s) at this false-alarm rate: use at least {chains + 8} samples, and "
-                f"better {max(4 * chains, 32)}"
+                f"chain(s) at this false-alarm rate: use at least {chains + _SPARE_DIMENSIONS} "
+                f"samples, and better {max(4 * chains, 32)}"
             )
 
         self.grid = grid_size(self.length)
@@ -130,7 +141,7 @@ class Search:
             self.band.tolist(),
         )
 
-        gain = 0.999 * piece_gain(self.piece, edge / self.grid)  # 0.999: single precision
+        gain = _ROUNDING_MARGIN * piece_gain(self.piece, edge / self.grid)
         half_bin_loss = (np.pi / self.grid) ** 2 * spread / self.length
         # The least share of a window's refined score that the screen shows.
         self.screen_share = gain * max(1 - half_bin_loss, 0.2)

@@ -24,14 +24,18 @@ from .peaks import (
 from .search import SPARE_CELLS, Candidates, Inspections, Search
 
 _SCAN_STEP = 2**17  # windows in one scan, which bounds the list of candidates
-_EDGE_TOLERANCE = 2  # samples
+_EDGE_TOLERANCE = 2  # samples by which a whole burst at the stream's edge may peak outside it
+_VECTOR = 16  # windows that the kernel scores at once, even if fewer are asked for
+_LEAST_REACH = 7  # samples; the 15 windows around a due frame then fit one vector
+_MOST_DRIFT = 1e-4  # between two crystals
+_LARGEST_BATCH = 1024  # due frames tried at once; a surprise wastes those after it
 _MISSES_TO_UNLOCK = 3
 _LONGEST_REWIND = 2**20  # samples
 
 
 def lock_reach(period: float) -> int:
-    """Samples searched on each side of where a frame is due: enough for 100 ppm of drift."""
-    return max(7, math.ceil(period * 1e-4))
+    """Samples searched on each side of where a frame is due."""
+    return max(_LEAST_REACH, math.ceil(period * _MOST_DRIFT))
 
 
 class Everywhere:
@@ -175,7 +179,7 @@ class Locked:
         """Tries many due frames at once, and keeps them up to the first surprise."""
         width, length = 2 * self._reach + 1, self._wide.length
         firsts = self._due(self._batch) - self._reach
-        needed = 0 if history.ended else width + 16  # the kernel reads whole vectors
+        needed = 0 if history.ended else width + _VECTOR
         firsts = firsts[firsts + needed + length <= history.end]
         if len(firsts) == 0:
             if history.ended and self._misses:
@@ -188,7 +192,7 @@ class Locked:
         starts, rows = group_peaks(self._narrow, history, found, edges, width)
         unexpected = np.flatnonzero(starts != firsts[: len(starts)] + self._reach)
         hits = int(unexpected[0]) if len(unexpected) else len(starts)
-        self._batch = min(2 * hits + 2, 1024)
+        self._batch = min(2 * hits + 2, _LARGEST_BATCH)
         self._index += hits
         moved = hits < len(starts) and starts[hits] < firsts[hits] + width
         if moved:
@@ -221,7 +225,7 @@ class Known:
         return self._start + round(self._index * self._period)
 
     def advance(self, history: History) -> Peaks:
-        last = history.end - self._search.length - (0 if history.ended else 16)
+        last = history.end - self._search.length - (0 if history.ended else _VECTOR)
         if self.settled > last:
             return NO_PEAKS
         indices = np.arange(self._index, (last - self._start) // self._period + 2)

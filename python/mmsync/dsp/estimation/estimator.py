@@ -12,15 +12,14 @@ from ..checks import (
     ComplexArray,
     FloatArray,
     IntArray,
-    cfo_range,
     chain_count,
     chains_by_samples,
-    one_of,
-    warn,
     whole_number,
 )
 from ..correction.combining import filter_length
 from ..correction.whitening import whiten
+from ..notices import warn
+from ..settings import MAX_TAPS, ModelSettings
 from ..training.names import Training, time_moments, unit_training
 from .fields import general_parameters, paper_parameters
 from .result import Estimate, merge, reshape_batch
@@ -35,9 +34,9 @@ from .taps import (
     residual_scatter,
 )
 
-MAX_TAPS = 257
+_LARGEST_TABLE = 2**26  # entries of an FFT or of the delayed copies: a gigabyte
 _BATCH_SAMPLES = 2**17  # keeps the NumPy temporaries in the cache
-_COARSE_TAPS = 9
+_COARSE_TAPS = 9  # enough to hold most of a channel while its CFO is still unknown
 # Log-likelihood by which another CFO must beat the plain periodogram's to replace it.
 _DECISIVE = 12.0
 
@@ -45,31 +44,20 @@ _DECISIVE = 12.0
 class Estimator:
     """The estimator for one training and chain count, with its tables made once."""
 
-    def __init__(
-        self,
-        training: Training,
-        chains: int,
-        *,
-        max_cfo: float = 0.5,
-        method: str = "ml",
-        pad: int = 2,
-        taps: int | str = 1,
-        noise: str = "common",
-    ) -> None:
+    def __init__(self, training: Training, chains: int, settings: ModelSettings) -> None:
         self.training = unit_training(training)
         self.length = len(self.training)
         self.chains = chains = chain_count(chains)
-        self._max_cfo = cfo_range(max_cfo)
-        self._refine = one_of("method", method, "ml", "parabolic") == "ml"
-        self._pad = whole_number("pad", pad, 1, max(2**26 // self.length, 2))
-        self._noise = one_of("noise", noise, "common", "per-chain", "auto")
+        self._max_cfo, self._noise, taps = settings.max_cfo, settings.noise, settings.taps
+        self._refine = settings.method == "ml"
+        self._pad = whole_number("pad", settings.pad, 1, max(_LARGEST_TABLE // self.length, 2))
         self._moments = time_moments(self.training)
         self._bases: dict[int, TapBasis] = {}
         self._chooser = TapChooser(self.training, chains) if taps == "auto" else None
         if self._chooser:
             self._taps, self.most_taps = 1, int(self._chooser.ladder[-1])
         else:
-            most = max(min((self.length - 2) // 2, MAX_TAPS, 2**26 // self.length), 1)
+            most = max(min((self.length - 2) // 2, MAX_TAPS, _LARGEST_TABLE // self.length), 1)
             self._taps = self.most_taps = whole_number('taps (or "auto")', taps, 1, most)
         self._papers_model = self.most_taps == 1 and (self._noise == "common" or chains == 1)
 
@@ -235,6 +223,7 @@ def estimate(
     method: "ml", or "parabolic" for the paper's interpolation of a pad * N point FFT.
     taps: a count for each chain, or "auto". noise: "common", "per-chain" or "auto".
     """
+    settings = ModelSettings.among(locals())
     frames = chains_by_samples("r", r)
     t = unit_training(training)
     if frames.shape[-1] != len(t):
@@ -242,9 +231,7 @@ def estimate(
             f"r must be (..., chains, {len(t)}) to match the training, but its shape is "
             f"{frames.shape}"
         )
-    estimator = Estimator(
-        t, frames.shape[-2], max_cfo=max_cfo, method=method, pad=pad, taps=taps, noise=noise
-    )
+    estimator = Estimator(t, frames.shape[-2], settings)
     with np.errstate(invalid="ignore"):
         result = estimator(whiten(frames, combiner).reshape(-1, *frames.shape[-2:]))
     damaged = ~np.isfinite(result.snr)

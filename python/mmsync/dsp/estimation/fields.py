@@ -12,7 +12,14 @@ from .taps import Noise, TapBasis, derotate, noise_weights, residual_floor, resi
 # Error bars stop at the spread of a value that could be anywhere on its circle.
 _WIDEST_CFO_VAR = 1 / 12
 _WIDEST_PHASE_VAR = np.pi**2 / 3
-_TINY = 1e-150
+_TINY = 1e-150  # keeps a division finite, and its square still a normal number
+# A direction of the taps is kept if its signal is this many times its noise for each tap, ...
+_DETERMINED_SNR = 10
+# ... unless its singular value is below this share of the largest: the training's stop band.
+_STOP_BAND = 0.03
+# Above this share it is always kept, as noise is then amplified by 10 dB at the most.
+_PASS_BAND = 0.3
+_LEAST_SIGNAL_SHARE = 0.25  # so that a frame in the noise at most doubles its CFO's error bar
 
 
 def _power_fields(
@@ -116,9 +123,9 @@ def _determined_directions(basis: TapBasis, chain_snr: FloatArray) -> FloatArray
     (frames, chains, rank). An oversampled training says next to nothing of the channel outside
     its band; taps that took that part in would be mostly amplified noise.
     """
-    above_noise = basis.singular**2 * chain_snr[..., None] > 10 * basis.taps
-    well_conditioned = basis.singular > 0.3 * basis.singular[0]
-    return (above_noise & (basis.singular > 0.03 * basis.singular[0]) | well_conditioned) / (
+    above_noise = basis.singular**2 * chain_snr[..., None] > _DETERMINED_SNR * basis.taps
+    well_conditioned = basis.singular > _PASS_BAND * basis.singular[0]
+    return (above_noise & (basis.singular > _STOP_BAND * basis.singular[0]) | well_conditioned) / (
         basis.singular
     )
 
@@ -152,7 +159,8 @@ def general_parameters(
     informative: ComplexArray = sloped - absorbed @ basis.left.T
     information = _trace_product(precision, informative @ hermitian(informative))
     total = _trace_product(precision, fitted @ hermitian(fitted))
-    signal_share = np.maximum(1 - rank * chains / (total + _TINY), 0.25)  # the rest is fitted noise
+    # The taps also fit some noise, which tells nothing of the CFO.
+    signal_share = np.maximum(1 - rank * chains / (total + _TINY), _LEAST_SIGNAL_SHARE)
     cfo_var = _cfo_variance(information * signal_share, max_cfo)
 
     inverse = _determined_directions(basis, levels["chain_snr"])

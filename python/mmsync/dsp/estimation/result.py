@@ -56,6 +56,14 @@ def centre_slice(width: int, taps: int) -> slice:
     return slice(first, first + taps)
 
 
+def trimmed(padded: FloatArray, lengths: IntArray) -> list[FloatArray]:
+    """Each frame's own (chains, length) from a centred, padded batch."""
+    width = padded.shape[-1]
+    if (lengths == width).all():
+        return list(padded)
+    return [row[:, centre_slice(width, n)] for row, n in zip(padded, lengths.tolist(), strict=True)]
+
+
 def merge(parts: list[tuple[IntArray | slice, Estimate]], count: int) -> Estimate:
     """One batch from parts, each given with its frames' places. Later parts overwrite earlier."""
     if len(parts) == 1:

@@ -17,7 +17,9 @@ from ..checks import ComplexArray, FloatArray
 
 _RANK_TOLERANCE = 1e-5  # relative singular value; float32 trainings carry nothing much weaker
 _RESIDUAL_FLOOR = 1e-13  # of the mean chain energy: what double precision can resolve
-_LOADING = 1e-9
+_LOADING = 1e-9  # of its own diagonal, so that identical chains leave the scatter invertible
+_MOST_STEPS = 12  # Newton's method needs three or four from within the main lobe
+_CONVERGED = 1e-7  # cycles over the training: below the bound even at 100 dB
 
 
 class Noise(IntEnum):
@@ -114,7 +116,7 @@ def refine_cfo(
     largest_step = 0.25 / length
     cfo = cfo.copy()
     moving = np.arange(len(frames))
-    for _ in range(12):
+    for _ in range(_MOST_STEPS):
         still = derotate(frames[moving], cfo[moving], basis.rows)
         zeroth, first, second = np.split(still @ moments, 3, axis=-1)
         weights = noise_weights(residual_scatter(scatter[moving], zeroth), noise)
@@ -124,7 +126,7 @@ def refine_cfo(
         step = slope / (2 * np.pi * np.maximum(-curvature, 1e-100))
         before = cfo[moving]
         cfo[moving] = np.clip(before + np.clip(step, -largest_step, largest_step), -limit, limit)
-        moving = moving[np.abs(cfo[moving] - before) * length > 1e-7]
+        moving = moving[np.abs(cfo[moving] - before) * length > _CONVERGED]
         if len(moving) == 0:
             break
     return wrap_cfo(cfo)

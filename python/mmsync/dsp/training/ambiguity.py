@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from ..checks import ComplexArray
-from ..detection.search import SPARE_CELLS, Inspections, Search, grid_size
+from ..detection.search import LOOSEST_PFA, SPARE_CELLS, Inspections, Search, grid_size
 from ..history import History
 
 _AMBIGUOUS_SCORE = 0.8  # against 1 at the true delay and CFO
@@ -18,7 +18,7 @@ def _nearest_rival(
 ) -> tuple[int, float, float] | None:
     """(delay, CFO shift, score) of the look-alike with the smallest shift, up to `reach`."""
     length = len(training)
-    search = Search(training, 1, reach, pfa=0.1, span=delays)
+    search = Search(training, 1, reach, LOOSEST_PFA, span=delays)
     history = History.of(training[None])
     found = search.scan(history, [1], delays, floor=_AMBIGUOUS_SCORE * search.screen_share)
     # The true peak's own lobe: the delays next to it that need no shift in frequency.

@@ -13,11 +13,12 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...dsp.checks import MAX_CHAINS, ComplexArray, positive_number, warn
+from ...dsp.checks import MAX_CHAINS, ComplexArray, positive_number
+from ...dsp.notices import warn
 from ..clock import Mark
 from ..files import reading
 from .raw import Opener, interleaved
-from .recording import Recording, stack
+from .recording import Recording, in_memory, stack
 
 EXTENSIONS = (".npy", ".npz", ".mat")
 _RATE_NAMES = ("sample_rate", "samp_rate", "samplerate", "sampling_rate", "fs", "rate")
@@ -231,11 +232,7 @@ def open_container(path: Path, chains: int | None, name: str | None) -> Recordin
     if variable.stream:
         recording = variable.stream(count, chains_first)
     else:
-        samples = _by_chain(variable.load(), count, chains_first)
-
-        def chunks(size: int) -> Iterator[ComplexArray]:
-            return (samples[:, first : first + size] for first in range(0, samples.shape[1], size))
-
-        recording = Recording(count, samples.shape[1], chunks, [path])
+        recording = in_memory(_by_chain(variable.load(), count, chains_first))
+        recording.files.append(path)
     recording.marks = [Mark(0, _scalar(found, _RATE_NAMES), _scalar(found, _CARRIER_NAMES))]
     return recording

@@ -2,12 +2,12 @@
 """Opening a recording by its file name."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from ...dsp.checks import chain_count
+from ...dsp.notices import collecting
 from ..files import PathLike, existing_file
 from . import containers, raw, sigmf_input
 from .recording import Recording, stack
@@ -73,7 +73,6 @@ def input_files(name: PathLike) -> list[Path]:
     metadata = sigmf_input.sigmf_path(path)
     if metadata is None:
         return [path]
-    with suppress(ValueError, OSError), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with suppress(ValueError, OSError), collecting():
         return sigmf_input.open_sigmf(metadata, None).files
     return [path, metadata, metadata.with_suffix(sigmf_input.DATA)]

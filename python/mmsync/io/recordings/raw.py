@@ -9,7 +9,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from ...dsp.checks import ComplexArray, chain_count, warn
+from ...dsp.checks import ComplexArray, chain_count
+from ...dsp.notices import warn
 from .recording import Recording
 
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]

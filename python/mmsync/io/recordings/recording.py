@@ -1,14 +1,17 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """A recording of any format, as the rest of the package sees it."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ...dsp.checks import ComplexArray, chain_count, warn, whole_number
-from ..clock import Mark
+from ...dsp.checks import ComplexArray, chain_count, chains_by_samples, whole_number
+from ...dsp.notices import warn
+from ..clock import Chunk, Mark
 
 
 @dataclass
@@ -41,6 +44,44 @@ class Recording:
         """The first `count` samples or all of them, (chains, samples), in memory."""
         size = self.length if count is None else min(whole_number("count", count, 1), self.length)
         return next(self.chunks(size))
+
+
+def in_memory(samples: ArrayLike, chains: int | None = None) -> Recording:
+    """An array (chains, samples) as a recording."""
+    array = chains_by_samples("the samples", samples)
+    if array.ndim != 2 or array.size == 0 or chains not in (None, len(array)):
+        raise ValueError(
+            f"the samples must be one stream, ({chains or 'chains'}, samples), not {array.shape}"
+        )
+
+    def chunks(size: int) -> Iterator[ComplexArray]:
+        for first in range(0, array.shape[1], size):
+            with np.errstate(over="ignore"):
+                chunk = np.ascontiguousarray(array[:, first : first + size], np.complex64)
+            yield chunk
+
+    return Recording(len(array), array.shape[1], chunks, [])
+
+
+def marked_chunks(
+    recording: Recording, size: int | None = None, repeat: bool = False
+) -> Iterator[Chunk]:
+    """The samples with their marks. Each repeat begins with a break."""
+    position = 0
+    while position == 0 or repeat:
+        marks = deque([Mark(position, lost=-1)] if position else [])
+        marks += (replace(mark, sample=position + mark.sample) for mark in recording.marks)
+        for samples in recording.chunks(size or chunk_size(recording.chains)):
+            position += samples.shape[1]
+            due = []
+            while marks and marks[0].sample < position:
+                due.append(marks.popleft())
+            yield samples, due
+
+
+def chunk_size(chains: int) -> int:
+    """Samples that are few enough to stay in the cache, and enough to hide Python's overhead."""
+    return max(min(2**16, 2**20 // chains), 2**12)
 
 
 def stack(parts: list[Recording]) -> Recording:

@@ -11,7 +11,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ...dsp.checks import warn, whole_number
+from ...dsp.checks import whole_number
+from ...dsp.notices import warn
 from ..files import decode_text
 from .records import CLOCK_FIELDS, FIELDS, FLAG_FIELDS, TEXT_FIELDS, WHOLE_FIELDS, Record, to_json
 

@@ -3,12 +3,13 @@
 
 import json
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ...dsp.checks import FloatArray, IntArray
-from ...dsp.estimation.result import Estimate, centre_slice
+from ...dsp.detection.detector import Detections
+from ...dsp.estimation.result import Estimate, trimmed
 from ..clock import Clock
 
 FORMAT_VERSION = 1
@@ -23,21 +24,14 @@ FLAG_FIELDS = ("cfo_clipped", "noise_correlated")
 FIELDS = {"timing", "score", *CLOCK_FIELDS, *TEXT_FIELDS, *WHOLE_FIELDS, *Estimate.__annotations__}
 
 
-def record_columns(
-    start: IntArray,
-    length: int,
-    timing: FloatArray,
-    score: FloatArray,
-    estimate: Estimate,
-    clock: Clock,
-) -> Columns:
+def record_columns(found: Detections, length: int, estimate: Estimate, clock: Clock) -> Columns:
     columns: Columns = {
-        "format_version": np.full(len(start), FORMAT_VERSION),
-        "start": start,
-        "length": np.full(len(start), length),
-        "timing": timing,
-        "score": score,
-        **clock.columns(start, estimate.cfo, estimate.cfo_std),
+        "format_version": np.full(len(found), FORMAT_VERSION),
+        "start": found.start,
+        "length": np.full(len(found), length),
+        "timing": found.timing,
+        "score": found.score,
+        **clock.columns(found.start, estimate.cfo, estimate.cfo_std),
         **vars(estimate),
     }
     del columns["weights"]
@@ -46,12 +40,18 @@ def record_columns(
     return columns
 
 
-def trimmed(padded: FloatArray, lengths: IntArray) -> list[FloatArray]:
-    """Each frame's own (chains, length) from a centred, padded batch."""
-    width = padded.shape[-1]
-    if (lengths == width).all():
-        return list(padded)
-    return [row[:, centre_slice(width, n)] for row, n in zip(padded, lengths.tolist(), strict=True)]
+def records_of(columns: Columns) -> Iterator[Record]:
+    """One record for each frame, the same as its message would give."""
+    plain = {
+        name: [row.ravel().tolist() for row in column]
+        if name == "response"
+        else column
+        if isinstance(column, list)
+        else column.tolist()
+        for name, column in columns.items()
+    }
+    for values in zip(*plain.values(), strict=True):
+        yield finish_record(dict(zip(plain, values, strict=True)))
 
 
 def finish_record(message: Record) -> Record:

@@ -41,6 +41,12 @@ class Truth:
     payload: ComplexArray
 
 
+def truth_columns(truths: list[Truth]) -> dict[str, Any]:
+    """Each reported field for all these frames."""
+    names = [field.name for field in dataclasses.fields(Truth) if field.name != "payload"]
+    return {name: np.array([getattr(truth, name) for truth in truths]) for name in names}
+
+
 @dataclass(frozen=True)
 class _Path:
     """From the sent waveform to the chains."""

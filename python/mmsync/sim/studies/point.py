@@ -4,18 +4,19 @@
 import hashlib
 import json
 import math
-import warnings
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...dsp.algebra import hermitian, inverse_root, wrap_cfo
-from ...dsp.checks import ComplexArray, FloatArray, SyncWarning
+from ...dsp.checks import ComplexArray, FloatArray
 from ...dsp.correction.whitening import whiten
 from ...dsp.detection.detector import detect
 from ...dsp.estimation.bounds import crlb
 from ...dsp.estimation.estimator import Estimator
+from ...dsp.notices import collecting
+from ...dsp.settings import ModelSettings
 from ...dsp.training.names import unit_training
 from ...dsp.training.sequences import random_qpsk
 from ..link.channel import complex_normal
@@ -47,6 +48,11 @@ class Point:
 
     def key(self) -> str:
         return json.dumps(asdict(self), sort_keys=True)
+
+    @property
+    def model(self) -> ModelSettings:
+        # The paper's parabola goes through the bins of an FFT without padding.
+        return ModelSettings.among(vars(self) | {"pad": 1 if self.method == "parabolic" else 2})
 
     def generator(self) -> np.random.Generator:
         """Points that differ only in their receiver see the same samples."""
@@ -136,8 +142,7 @@ def _detected(point: Point, trials: _Trials, samples: ComplexArray) -> FloatArra
     assert point.pfa is not None
     level = np.sqrt(trials.noise_var)[:, None, None]
     stream = (samples / level).swapaxes(0, 1).reshape(point.chains, -1)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SyncWarning)
+    with collecting():
         found = detect(stream, trials.training, max_cfo=point.max_cfo, pfa=point.pfa).start
     due = trials.start + samples.shape[-1] * np.arange(len(samples))
     slack = point.link.get("sps", 1) + math.ceil(6 * point.link.get("delay_spread", 0))
@@ -148,15 +153,7 @@ def _measure(point: Point, trials: _Trials) -> dict[str, FloatArray]:
     """Errors, bounds and truths, one row for each trial."""
     samples, length = trials.white if point.whitening else trials.received, len(trials.training)
     start = int(trials.start[0])
-    estimator = Estimator(
-        trials.training,
-        point.chains,
-        max_cfo=point.max_cfo,
-        method=point.method,
-        pad=1 if point.method == "parabolic" else 2,
-        taps=point.taps,
-        noise=point.noise,
-    )
+    estimator = Estimator(trials.training, point.chains, point.model)
     estimate = estimator(samples[..., start : start + length])
     bounds = crlb(trials.amplitude, trials.noise_var, trials.training)
     columns = {

@@ -8,6 +8,7 @@ import pytest
 from gnuradio import mmsync
 from gnuradio.mmsync.dsp.detection.detector import Detector
 from gnuradio.mmsync.dsp.history import History
+from gnuradio.mmsync.dsp.settings import SearchSettings
 from support import QPSK, gains, noise, stream, tone, wrap
 
 tolerates_ambiguity = pytest.mark.filterwarnings("ignore:the training is ambiguous")
@@ -176,7 +177,7 @@ def test_results_do_not_depend_on_chunking(seed):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mmsync.SyncWarning)
         whole = mmsync.detect(samples, t, pfa=1e-4, **options)
-        detector, history = Detector(t, 4, pfa=1e-4, **options), History(4)
+        detector, history = Detector(t, 4, SearchSettings(pfa=1e-4, **options)), History(4)
     parts = []
     while not history.ended:
         history.append(list(samples[:, history.end : history.end + rng.choice([1, 17, 300])]))

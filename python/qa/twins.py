@@ -1,16 +1,16 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """What the C++ kernels compute, in plain NumPy. The tests hold the kernels to these.
 
-The twin of the correction kernel is `correction.filter_and_sum`.
+The twin of the correction kernel is `derotation.filter_and_sum`.
 """
 
 from collections.abc import Callable
 
 import numpy as np
-
-from .algebra import diagonal, energy_of, hermitian, wrap_cfo
-from .checks import ComplexArray, FloatArray, IntArray
-from .detection.search import Inspections
+from gnuradio.mmsync.dsp.algebra import diagonal, energy_of, hermitian, wrap_cfo
+from gnuradio.mmsync.dsp.checks import ComplexArray, FloatArray, IntArray
+from gnuradio.mmsync.dsp.detection.search import Inspections
+from scipy import optimize
 
 _LOADING = 1e-10
 
@@ -26,8 +26,6 @@ def _power(rows: ComplexArray, f: float) -> float:
 
 
 def _peak(function: Callable[[float], float], low: float, high: float) -> float:
-    from scipy import optimize  # slow to import, and every command loads this module
-
     found = optimize.minimize_scalar(
         lambda x: -function(x), bounds=(low, high), method="bounded", options={"xatol": 1e-12}
     )

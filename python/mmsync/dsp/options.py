@@ -1,0 +1,63 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""How an option is declared: once, with its default, check, unit and help."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, TypeVar
+
+from .checks import one_of, real_number, whole_number
+
+CYCLES, SAMPLES, HERTZ = "cycles per sample", "samples", "Hz"
+
+Self = TypeVar("Self", bound="Options")
+
+
+@dataclass(frozen=True)
+class Option:
+    """`kind` is int, float, bool, a tuple of choices, or a name for what the owner checks."""
+
+    default: Any
+    kind: Any
+    help: str
+    low: float = -math.inf
+    high: float = math.inf
+    unit: str = ""
+    words: tuple[str, ...] = ()  # allowed in place of a number, such as "auto"
+    flags: tuple[str, ...] = ()  # where they are not just the name
+
+    def checked(self, name: str, value: Any) -> Any:
+        is_word = isinstance(value, str) and value in self.words
+        if is_word or (value is None and self.default is None):
+            return value
+        if isinstance(self.kind, tuple):
+            return one_of(name, value, *self.kind)
+        if self.kind not in (int, float):
+            return value
+        remarks = ", ".join(filter(None, [self.unit, *(f'or "{word}"' for word in self.words)]))
+        check: Callable[..., Any] = whole_number if self.kind is int else real_number
+        return check(f"{name} ({remarks})" if remarks else name, value, self.low, self.high)
+
+
+def option(*declaration: Any, **details: Any) -> Any:
+    """A dataclass field, from the arguments of `Option`."""
+    declared = Option(*declaration, **details)
+    return field(default=declared.default, metadata={"option": declared})
+
+
+@dataclass(frozen=True)
+class Options:
+    """A set of declared options, checked when it is made."""
+
+    @classmethod
+    def declared(cls) -> dict[str, Option]:
+        return {each.name: each.metadata["option"] for each in fields(cls)}
+
+    @classmethod
+    def among(cls: type[Self], values: Mapping[str, Any]) -> Self:
+        """From those values that name an option; a public function passes its `locals()`."""
+        return cls(**{name: values[name] for name in cls.declared() if name in values})
+
+    def __post_init__(self) -> None:
+        for name, declared in self.declared().items():
+            object.__setattr__(self, name, declared.checked(name, getattr(self, name)))

@@ -1,0 +1,37 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The options of detection and of estimation. `receiver.settings` joins them."""
+
+from dataclasses import dataclass
+
+from .options import CYCLES, SAMPLES, Options, option
+
+MAX_TAPS = 257
+
+
+@dataclass(frozen=True)
+class CfoRange(Options):
+    """The CFO range."""
+
+    max_cfo: float = option(0.5, float, "the largest CFO to look for", 0, 0.5, CYCLES)
+
+
+@dataclass(frozen=True)
+class SearchSettings(CfoRange):
+    """The search."""
+
+    pfa: float = option(1e-8, float, "false alarms per sample", 1e-100, 0.1)
+    min_score: float = option(0.0, float, "drop matches below this, 0 to 1", 0, 1)
+    period: float | None = option(
+        None, float, "lock on, and search only where a frame is due", 1, 2**48, SAMPLES
+    )
+    start: int | None = option(None, int, "known timing: the first frame's sample", 0, 2**60)
+
+
+@dataclass(frozen=True)
+class ModelSettings(CfoRange):
+    """The model."""
+
+    taps: int | str = option("auto", int, "for each chain", 1, MAX_TAPS, words=("auto",))
+    noise: str = option("auto", ("common", "per-chain", "auto"), "how the chains' noise differs")
+    method: str = option("ml", ("ml", "parabolic"), "parabolic is the paper's")
+    pad: int = option(2, int, "FFT points per training sample", 1)

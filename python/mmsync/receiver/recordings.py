@@ -1,0 +1,103 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The receiver on a whole recording: what `process` and `mmsync estimate` share."""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from ..dsp.checks import ComplexArray
+from ..dsp.notices import warn
+from ..io.clock import Chunk
+from ..io.files import PathLike
+from ..io.matrices import MatrixSource, read_combiner, read_training
+from ..io.recordings.formats import is_self_describing, open_recording
+from ..io.recordings.recording import Recording, in_memory, marked_chunks
+from ..io.reports.records import Record
+from .receiver import Receiver
+from .settings import Settings
+
+Source = Recording | PathLike | Sequence[PathLike] | ArrayLike
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The training and the combiner, and what settles how they and a recording are read."""
+
+    training: MatrixSource
+    combiner: MatrixSource | None = None
+    chains: int | None = None
+    format: str | None = None
+    variable: str | None = None
+    training_variable: str | None = None
+    combiner_variable: str | None = None
+
+    @classmethod
+    def among(cls, values: dict[str, Any]) -> "Inputs":
+        return cls(**{each.name: values[each.name] for each in fields(cls) if each.name in values})
+
+    def read_training(self) -> ComplexArray:
+        return read_training(self.training, variable=self.training_variable)
+
+    def read_combiner(self, chains: int | None) -> ComplexArray | None:
+        if self.combiner is None:
+            return None
+        return read_combiner(self.combiner, chains=chains, variable=self.combiner_variable)
+
+    def open(self, source: Source) -> Recording:
+        if isinstance(source, Recording):
+            if self.chains not in (None, source.chains):
+                raise ValueError(f"the recording has {source.chains} chain(s), not {self.chains}")
+            return source
+        if not (paths := _paths(source)):
+            return in_memory(source, self.chains)
+        chains = self.chains
+        if chains is None and len(paths) == 1 and not is_self_describing(paths[0]):
+            combiner = self.read_combiner(None)  # it tells what a raw file does not
+            chains = None if combiner is None else combiner.shape[1]
+        return open_recording(paths, chains=chains, format=self.format, variable=self.variable)
+
+    def receiver(self, chains: int, settings: Settings) -> Receiver:
+        receiver = Receiver(self.read_training(), chains, settings, self.read_combiner(chains))
+        warn(*receiver.opening_notices)
+        return receiver
+
+
+def _paths(source: Any) -> list[PathLike]:
+    several = source if isinstance(source, list | tuple) else [source]
+    return list(several) if all(isinstance(each, str | os.PathLike) for each in several) else []
+
+
+def origin_fields(recording: Recording, name: str) -> Record:
+    """What each record says of where it came from."""
+    origin = {"recording": name, "description": recording.description}
+    return {field: text for field, text in origin.items() if text}
+
+
+def stream_records(receiver: Receiver, chunks: Iterable[Chunk], origin: Record) -> Iterator[Record]:
+    """The stream's records, and then its notices as warnings."""
+    for record in receiver.records(chunks):
+        yield record | origin
+    warn(*receiver.closing_notices())
+
+
+def process(source: Source, training: MatrixSource, **options: Any) -> list[Record]:
+    """The records that `mmsync estimate` gives, with its defaults.
+
+    source: an array (chains, samples), a path, a list of paths that are one chain each, or
+    what `open_recording` returns. The options are the command's flags for the signal, the search
+    and the model, such as `combiner=`, `max_cfo=` and `sample_rate=` (or `rate=`).
+    """
+    if "rate" in options and "sample_rate" not in options:
+        options["sample_rate"] = options.pop("rate")
+    known = [*(each.name for each in fields(Inputs)[1:]), *Settings.declared()]
+    if unknown := [name for name in options if name not in known]:
+        raise TypeError(f"process has no option {unknown[0]!r}; it takes {', '.join(known)}")
+    inputs, settings = Inputs.among(options | {"training": training}), Settings.among(options)
+    recording = inputs.open(source)
+    name = next(iter(_paths(source) or [recording.metadata or next(iter(recording.files), "")]))
+    origin = origin_fields(recording, os.fspath(name))
+    receiver = inputs.receiver(recording.chains, settings)
+    return list(stream_records(receiver, marked_chunks(recording), origin))
