@@ -1,0 +1,62 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""`process` and the receiver beneath it, against the command and the synchronizer block."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from flowgraphs import play
+from gnuradio import mmsync
+from gnuradio.mmsync.receiver.receiver import Receiver
+from gnuradio.mmsync.receiver.settings import Settings
+from support import column, json_lines, run
+
+
+def test_a_path_a_recording_and_an_array_give_the_commands_records(capture, tmp_path):
+    samples, command = capture
+    wanted = json_lines(run(*command, "--json", "--rate", "2MHz", "--carrier", "1GHz").stdout)
+    path, clock = tmp_path / "capture.cf32", {"sample_rate": 2e6, "carrier": 1e9}
+    assert mmsync.process(path, "qpsk", chains=4, **clock) == wanted
+    assert mmsync.process(mmsync.open_recording(path, chains=4), "qpsk", **clock) == wanted
+    for record in wanted:
+        del record["recording"]
+    assert mmsync.process(samples.astype(complex), "qpsk", rate=2e6, carrier=1e9) == wanted
+
+
+def test_the_receiver_in_any_chunks_is_the_synchronizer(rng, tmp_path):
+    link = mmsync.simulate(12, delay_spread=0.5, beam_overlap=0.7)
+    block = play(link.samples, mmsync.synchronizer(link.training, 4, combiner=link.combiner))
+    receiver = Receiver(link.training, 4, Settings(), link.combiner)
+    receiver.correcting = True
+    pieces = np.split(link.samples, np.sort(rng.integers(0, link.samples.shape[1], 40)), axis=1)
+    batches = [frames for frames in (*map(receiver.feed, pieces), receiver.finish()) if frames]
+    corrected = np.empty(link.samples.shape[1], np.complex64)
+    receiver.render(0, corrected)
+    np.testing.assert_allclose(corrected, block.samples[0], atol=1e-5)
+    for name in ("start", "cfo", "snr_unbiased"):
+        ours = np.concatenate([frames.columns[name] for frames in batches])
+        np.testing.assert_allclose(ours, column(block.records, name), rtol=1e-9)
+
+
+def test_notices_become_warnings_and_mistakes_are_named(capture):
+    samples = capture[0]
+    with pytest.warns(mmsync.SyncWarning, match="cuts them"):
+        assert len(mmsync.process(samples[:, :2050], "qpsk")) == 2
+    with pytest.raises(TypeError, match=r"maxcfo.*max_cfo"):
+        mmsync.process(samples, "qpsk", maxcfo=0.1)
+    with pytest.raises(ValueError, match="transposed"):
+        mmsync.process(samples.T, "qpsk")
+
+
+def test_the_commands_work_without_gnu_radio(tmp_path):
+    script = """
+import sys
+sys.modules["gnuradio.gr"] = sys.modules["pmt"] = None
+from gnuradio.mmsync.cli.main import main
+sys.exit(main())
+"""
+    np.save(tmp_path / "x.npy", mmsync.simulate(3).samples)
+    command = [sys.executable, "-c", script, "estimate", "x.npy", "--training", "qpsk", "--json"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert len(json_lines(done.stdout)) == 3

@@ -1,0 +1,58 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The public signatures, flags and Companion files are held to the options' declarations."""
+
+import ast
+import inspect
+
+import pytest
+import yaml
+from gnuradio import mmsync
+from gnuradio.mmsync.cli.main import build_parser
+from gnuradio.mmsync.dsp.settings import ModelSettings, SearchSettings
+from gnuradio.mmsync.receiver.settings import ClockSettings, Settings
+from support import ROOT
+
+DECLARED = Settings.declared()
+OFFERED = {
+    "detect": {*SearchSettings.declared()},
+    "training_correlator": {*SearchSettings.declared()},
+    "estimate": {*ModelSettings.declared()},
+    "cfo_estimator": {*ModelSettings.declared()},
+    # It takes the CFO from a tag, so how that is found is not its business.
+    "parameter_tagger": {*ModelSettings.declared(), *ClockSettings.declared()} - {"method", "pad"},
+    "synchronizer": {*DECLARED},
+}
+PAPERS_MODEL = {"taps": 1, "noise": "common"}
+
+
+@pytest.mark.parametrize("name", OFFERED)
+def test_signatures(name):
+    parameters = inspect.signature(getattr(mmsync, name)).parameters
+    defaults = {key: p.default for key, p in parameters.items() if key in DECLARED}
+    wanted = {key: DECLARED[key].default for key in OFFERED[name]}
+    assert defaults == wanted | (PAPERS_MODEL if name == "estimate" else {})
+
+
+@pytest.mark.parametrize("name", [name for name in OFFERED if name not in mmsync.__all__])
+def test_companions_defaults_make_the_declared_ones(name):
+    definition = yaml.safe_load((ROOT / f"grc/mmsync_{name}.block.yml").read_text())
+    call = definition["templates"]["make"]
+    for parameter in definition["parameters"]:
+        call = call.replace("${" + parameter["id"] + "}", str(parameter["default"]))
+    made = {k.arg: eval(ast.unparse(k.value)) for k in ast.parse(call).body[0].value.keywords}
+    assert {key: made[key] for key in OFFERED[name]} == {
+        key: DECLARED[key].default for key in OFFERED[name]
+    }
+
+
+@pytest.mark.parametrize("command", [["estimate", "x"], ["receive", "--zmq", "x"]])
+def test_flags(command):
+    assert (
+        Settings.among(vars(build_parser().parse_args([*command, "--training", "t"]))) == Settings()
+    )
+
+
+@pytest.mark.parametrize("name", DECLARED)
+def test_a_bad_value_is_refused_by_name(name):
+    with pytest.raises(ValueError, match=name):
+        Settings(**{name: "nonsense"})
