@@ -13,8 +13,10 @@ namespace gr::mmsync::HWY_NAMESPACE {
 
 template <class Engine>
 std::vector<Candidate> scan_spans(const SearchPlan& plan, const Samples& samples,
-                                  const std::vector<Index>& firsts, Index count, float floor) {
-    Engine engine(plan, samples.chains);
+                                  const std::vector<Index>& firsts, Index count, float floor,
+                                  const Checkpoint& checkpoint) {
+    Pacer pacer(checkpoint);
+    Engine engine(plan, samples.chains, pacer);
     const Index block = search_block(plan);
     std::vector<Candidate> found;
     for (Index first : firsts)
@@ -24,9 +26,11 @@ std::vector<Candidate> scan_spans(const SearchPlan& plan, const Samples& samples
 }
 
 std::vector<Candidate> search_lanes(const SearchPlan& plan, const Samples& samples,
-                                    const std::vector<Index>& firsts, Index count, float floor) {
-    return plan.fft_size ? scan_spans<BankSearch>(plan, samples, firsts, count, floor)
-                         : scan_spans<DirectSearch>(plan, samples, firsts, count, floor);
+                                    const std::vector<Index>& firsts, Index count, float floor,
+                                    const Checkpoint& checkpoint) {
+    return plan.fft_size
+               ? scan_spans<BankSearch>(plan, samples, firsts, count, floor, checkpoint)
+               : scan_spans<DirectSearch>(plan, samples, firsts, count, floor, checkpoint);
 }
 
 } // namespace gr::mmsync::HWY_NAMESPACE
@@ -44,8 +48,9 @@ Index search_block(const SearchPlan& plan) {
 }
 
 std::vector<Candidate> search(const SearchPlan& plan, const Samples& samples,
-                              const std::vector<Index>& firsts, Index count, float floor) {
-    return HWY_DYNAMIC_DISPATCH(search_lanes)(plan, samples, firsts, count, floor);
+                              const std::vector<Index>& firsts, Index count, float floor,
+                              const Checkpoint& checkpoint) {
+    return HWY_DYNAMIC_DISPATCH(search_lanes)(plan, samples, firsts, count, floor, checkpoint);
 }
 
 } // namespace gr::mmsync

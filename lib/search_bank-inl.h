@@ -12,16 +12,16 @@
 #include "whitening-inl.h"
 #include "fft.h"
 
-#include <gnuradio/mmsync/search.h>
+#include "pacer.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace gr::mmsync::HWY_NAMESPACE {
 
 class BankSearch {
 public:
-    BankSearch(const SearchPlan& plan, Index chains)
-        : d_plan(plan), d_chains(chains), d_size(plan.fft_size), d_forward(d_size, Fft::forward),
-          d_backward(d_size, Fft::backward),
+    BankSearch(const SearchPlan& plan, Index chains, Pacer& pacer)
+        : d_plan(plan), d_pacer(pacer), d_chains(chains), d_size(plan.fft_size),
+          d_forward(d_size, Fft::forward), d_backward(d_size, Fft::backward),
           d_cholesky(chains, Index(plan.training.size()), search_block(plan)),
           d_factors(search_block(plan) / lanes<float> * d_cholesky.factor_size()),
           d_white(chains * slot), d_best(search_block(plan)), d_best_bin(search_block(plan)),
@@ -42,12 +42,15 @@ public:
               std::vector<Candidate>& found) {
         transform(samples, first, count + Index(d_plan.training.size()) - 1);
         d_cholesky.restart(samples, first, count);
-        for (Index at = 0; at < count; at += lanes<float>)
+        for (Index at = 0; at < count; at += lanes<float>) {
             d_cholesky.next(factors(at));
+            d_pacer.worked(lanes<float> * d_chains * d_chains * d_chains);
+        }
         std::fill(d_best.begin(), d_best.end(), 0.0f);
         for (Index b = 0; b < d_plan.bins; b++) {
             filter(d_plan.first_bin + b);
             keep_best(b, count);
+            d_pacer.worked(d_chains * (8 * d_size + d_chains * count));
         }
         for (Index group = 0; group < count; group += lanes<float>) {
             if (hn::AllFalse(Tag<float>(), load(&d_best[group]) >= splat(floor)))
@@ -104,6 +107,7 @@ private:
     }
 
     const SearchPlan& d_plan;
+    Pacer& d_pacer;
     const Index d_chains;
     const Index d_size;
     const Fft d_forward;

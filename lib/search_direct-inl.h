@@ -12,15 +12,15 @@
 #include "whitening-inl.h"
 #include "lane_fft-inl.h"
 
-#include <gnuradio/mmsync/search.h>
+#include "pacer.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace gr::mmsync::HWY_NAMESPACE {
 
 class DirectSearch {
 public:
-    DirectSearch(const SearchPlan& plan, Index chains)
-        : d_plan(plan), d_chains(chains), d_length(Index(plan.training.size())),
+    DirectSearch(const SearchPlan& plan, Index chains, Pacer& pacer)
+        : d_plan(plan), d_pacer(pacer), d_chains(chains), d_length(Index(plan.training.size())),
           d_half(plan.grid / plan.piece / 2), d_pieces((d_length + plan.piece - 1) / plan.piece),
           d_samples(chains, search_block(plan) + d_length + widest),
           d_cholesky(chains, d_length, search_block(plan)), d_fft(d_half),
@@ -43,8 +43,10 @@ public:
         for (Index at = 0; at < count; at += lanes<float>) {
             d_cholesky.next(d_factors.data());
             std::fill(d_power.begin(), d_power.end(), 0.0f);
-            for (Index i = 0; i < d_chains; i++)
+            for (Index i = 0; i < d_chains; i++) {
                 add_chain(i, at);
+                d_pacer.worked(lanes<float> * (d_length + (4 + i) * d_half + d_chains * d_chains));
+            }
             Vec<float> best = splat(0.0f);
             for (Index position : d_position)
                 best = hn::Max(best, load(d_power.data() + position));
@@ -108,6 +110,7 @@ private:
     }
 
     const SearchPlan& d_plan;
+    Pacer& d_pacer;
     const Index d_chains;
     const Index d_length;
     const Index d_half;

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from .dsp.checks import ComplexArray, FloatArray, IntArray
 
@@ -17,7 +17,12 @@ class SearchPlan:
     ) -> None: ...
 
 def search(
-    plan: SearchPlan, samples: ComplexArray, firsts: Sequence[int], count: int, floor: float
+    plan: SearchPlan,
+    samples: ComplexArray,
+    firsts: Sequence[int],
+    count: int,
+    floor: float,
+    checkpoint: Callable[[], None],
 ) -> tuple[IntArray, IntArray, FloatArray]: ...
 def inspect(
     plan: SearchPlan, samples: ComplexArray, starts: IntArray, cfos: FloatArray, max_cfo: float

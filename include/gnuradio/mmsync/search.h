@@ -3,6 +3,7 @@
 
 #include <gnuradio/mmsync/types.h>
 
+#include <functional>
 #include <vector>
 
 namespace gr::mmsync {
@@ -25,11 +26,15 @@ struct Candidate {
     float score;
 };
 
+//! Called every few tens of milliseconds of a long search, which it can end by throwing.
+using Checkpoint = std::function<void()>;
+
 //! Scores X^H R^-1 X / N for the `count` windows from each of `firsts`, and keeps those that
 //! reach `floor`. Rounding depends on where a span starts, so callers that want the same bits
 //! however a stream is cut must start spans on multiples of `search_block(plan)`.
 std::vector<Candidate> search(const SearchPlan& plan, const Samples& samples,
-                              const std::vector<Index>& firsts, Index count, float floor);
+                              const std::vector<Index>& firsts, Index count, float floor,
+                              const Checkpoint& checkpoint = {});
 
 //! Windows that `search` handles as one unit.
 Index search_block(const SearchPlan& plan);

@@ -55,12 +55,16 @@ SearchPlan make_plan(const Dense<cf64>& training, Index grid, Index first_bin, I
 }
 
 py::tuple search_spans(const SearchPlan& plan, const Strided& array,
-                       const std::vector<Index>& firsts, Index count, float floor) {
+                       const std::vector<Index>& firsts, Index count, float floor,
+                       const py::function& checkpoint) {
     const Samples samples = borrow(array);
     std::vector<Candidate> found;
     {
         py::gil_scoped_release unlocked;
-        found = search(plan, samples, firsts, count, floor);
+        found = search(plan, samples, firsts, count, floor, [&] {
+            py::gil_scoped_acquire locked;
+            checkpoint();
+        });
     }
     Dense<Index> starts(found.size()), bins(found.size());
     Dense<double> scores(found.size());

@@ -8,6 +8,8 @@ from typing import Any
 
 from ..io.clock import Chunk
 
+_WORTH_A_WARNING = 40.0  # seconds, as predicted for a fast machine
+
 _bar: Any = None
 
 
@@ -20,6 +22,14 @@ def say(message: str) -> None:
     clear_progress()
     with suppress(OSError):
         print(f"mmsync: {message}", file=sys.stderr, flush=True)
+
+
+def forewarn(seconds: float, remedy: str) -> None:
+    """Says so if a job is going to take minutes. `seconds` may be off by a factor of three."""
+    if seconds >= _WORTH_A_WARNING:
+        minutes = max(round(float(f"{seconds / 60:.1g}")), 1)
+        span = f"{minutes} minute(s)" if minutes < 120 else f"{minutes // 60} hours"
+        say(f"this will take roughly {span}, or a few times that; {remedy}")
 
 
 class Progress:

@@ -14,10 +14,13 @@ from ..io.recordings.recording import Recording, marked_chunks
 from ..io.reports.records import Record
 from ..receiver.receiver import Receiver
 from ..receiver.recordings import Inputs, origin_fields, stream_records
-from .console import Progress, say
+from .console import Progress, forewarn, say
 from .executor import add_executor_arguments, run_tasks
 from .outputs import Outputs
 from .receiver_options import add_receiver_arguments, matrix_files, receiver_settings
+from .stopping import Stopping
+
+_SHORTEN = "a narrower --max-cfo would shorten it, and so would --period for periodic frames"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -108,6 +111,7 @@ def _run_batch(args: argparse.Namespace) -> int:
         closing(tasks),
         Progress(len(names), "file") as progress,
     ):
+        forewarn(_batch_seconds(args, inputs), _SHORTEN + ", or --workers")
         for index, result in tasks:
             finished[index] = result
             while written in finished:  # in the order given, whatever the workers
@@ -128,6 +132,15 @@ def _run_batch(args: argparse.Namespace) -> int:
     return 2 if failures else 0
 
 
+def _batch_seconds(args: argparse.Namespace, inputs: Inputs) -> float:
+    """From the first file, as the others are seldom of another kind."""
+    with suppress(ValueError, OSError), collecting():
+        first = inputs.open(args.recordings[0])
+        each = _receiver(args, inputs, first).detector.expected_seconds(first.length)
+        return each * len(args.recordings) / (args.workers or 1)
+    return 0.0
+
+
 def _most_chains(args: argparse.Namespace) -> int:
     """A CSV's columns must be fixed before its first row."""
     if not any(name.lower().endswith(".csv") for name in args.output):
@@ -146,8 +159,10 @@ def run(args: argparse.Namespace) -> int:
     with (
         Outputs(args, recording.files + matrix_files(args), recording.chains, recording) as outputs,
         Progress(recording.length, "S") as progress,
+        Stopping() as stopping,
     ):
-        chunks = progress.following(marked_chunks(recording))
+        forewarn(receiver.detector.expected_seconds(recording.length), _SHORTEN)
+        chunks = progress.following(stopping.until_asked(marked_chunks(recording)))
         for record in stream_records(
             receiver, chunks, origin_fields(recording, args.recordings[0])
         ):

@@ -50,4 +50,4 @@ def receiver_settings(args: argparse.Namespace, rate: float | None) -> Settings:
     """`rate` converts the flags that have units."""
     values = flag_values(args, Settings, rate)
     # A range in Hz may be wider than the sampled band, which then is all of it.
-    return Settings(**values | {"max_cfo": min(values["max_cfo"], 0.5)})
+    return Settings.among(values | {"max_cfo": min(values["max_cfo"], 0.5)})

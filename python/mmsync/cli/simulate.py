@@ -19,8 +19,10 @@ from ..io.reports.records import records_of
 from ..sim.link.settings import LinkSettings
 from ..sim.link.stream import Link, truth_columns
 from . import units
-from .console import Progress
+from .console import Progress, forewarn
 from .flags import add_flags, flag_values
+
+_SAMPLE_SECONDS = 5e-8  # to simulate and write one sample of one chain
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -58,6 +60,9 @@ def run(args: argparse.Namespace) -> int:
     )
     validate(document, meta)
 
+    forewarn(
+        args.frames * args.chains * link.period * _SAMPLE_SECONDS, "fewer --frames would shorten it"
+    )
     with replacing(data) as samples, replacing(truth) as values:
         length = _record(link, samples, JsonLinesWriter(values.fileno()))
     for path, array in ((training, link.training), (combiner, link.combiner)):

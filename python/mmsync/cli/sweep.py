@@ -8,23 +8,21 @@ import itertools
 import json
 import math
 import re
+import statistics
 from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 from .. import __version__
 from ..dsp.checks import one_of, real_number, whole_number
-from ..dsp.detection.detector import Detector
-from ..dsp.estimation.estimator import Estimator
-from ..dsp.notices import warn
-from ..dsp.settings import ModelSettings, SearchSettings
+from ..dsp.settings import ModelSettings
 from ..dsp.training.names import make_training
 from ..io.files import replacing
 from ..io.reports.lines import Lines
 from ..sim.link.settings import LinkSettings
-from ..sim.studies.point import Point, make_link, run_point
+from ..sim.studies.point import Point, expected_seconds, run_point
 from . import units
-from .console import Progress, say
+from .console import Progress, forewarn, say
 from .executor import add_executor_arguments, run_tasks
 from .figures.study import draw_figures
 from .flags import parser_of, switch
@@ -152,19 +150,6 @@ def _point(args: argparse.Namespace, setting: dict[str, Any]) -> Point:
     )
 
 
-def _check(point: Point) -> None:
-    """Fails on a bad setting now, and not an hour into the study."""
-    t = (
-        make_link(point, 0).training
-        if point.channel == "clustered"
-        else make_training(point.training)
-    )
-    Estimator(t, point.chains, point.model)
-    if point.pfa is not None:
-        search = SearchSettings(max_cfo=point.max_cfo, pfa=point.pfa)
-        warn(*Detector(t, point.chains, search).opening_notices)
-
-
 def _finished_points(journal: Path) -> dict[str, dict[str, float]]:
     finished = {}
     for line in journal.read_bytes().splitlines() if journal.exists() else ():
@@ -178,12 +163,14 @@ def _finished_points(journal: Path) -> dict[str, dict[str, float]]:
 
 
 def _run_points(
-    points: list[Point], journal: Path, args: argparse.Namespace
+    points: list[Point], journal: Path, args: argparse.Namespace, seconds_each: float
 ) -> list[dict[str, float]]:
     finished = _finished_points(journal)
     missing = [point for point in points if point.key() not in finished]
     if len(missing) < len(points):
         say(f"resuming: {len(points) - len(missing)} of {len(points)} points are in {journal}")
+    seconds = seconds_each * len(missing) / (args.workers or 1)
+    forewarn(seconds, "fewer --trials would shorten it, and so would --workers")
     unfinished_line = journal.exists() and journal.read_bytes()[-1:] not in (b"", b"\n")
     with (
         journal.open("a") as file,
@@ -221,11 +208,11 @@ def run(args: argparse.Namespace) -> int:
         dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())
     ]
     points = [_point(args, setting) for setting in settings]
-    for point in points[:: len(axes["snr_db"])]:
-        _check(point)
+    # This also fails on a bad setting now, and not an hour into the study.
+    seconds_each = statistics.fmean(map(expected_seconds, points[:: len(axes["snr_db"])]))
     folder = Path(args.output).expanduser()
     folder.mkdir(parents=True, exist_ok=True)
-    results = _run_points(points, folder / "points.jsonl", args)
+    results = _run_points(points, folder / "points.jsonl", args, seconds_each)
 
     rows = [
         {

@@ -4,7 +4,7 @@
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
 
@@ -19,7 +19,7 @@ from ..io.reports.records import Record
 from .receiver import Receiver
 from .settings import Settings
 
-Source = Recording | PathLike | Sequence[PathLike] | ArrayLike
+Source: TypeAlias = Recording | PathLike | Sequence[PathLike] | ArrayLike
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,12 @@
 """Interruptions, full disks, failing blocks and large files."""
 
 import os
+import re
 import resource
 import signal
 import subprocess
 import sys
+import time
 
 import pytest
 from gnuradio import mmsync
@@ -42,7 +44,8 @@ def test_a_closed_pipe_ends_the_command_quietly(endless, tmp_path):
         timeout=60,
     )
     os.close(writer)
-    assert (done.returncode, done.stderr) == (141, b"")
+    assert done.returncode == 141
+    assert re.fullmatch(b"mmsync: this will take .*\n", done.stderr)
     assert len(mmsync.read_report(tmp_path / "out.npz")) == 1
 
 
@@ -128,3 +131,18 @@ def test_memory_on_a_2_gb_capture(tmp_path):
     print("peak kB:", peak)
     assert int(peak) < 300e6 / 1024
     assert len(mmsync.read_report(tmp_path / "out.npz")) == pytest.approx(64 * 256, abs=4)
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_a_long_search_says_so_and_can_be_stopped(tmp_path, stop):
+    with (tmp_path / "x.cf32").open("wb") as file:
+        file.truncate(2**30)
+    command = [*COMMAND, "estimate", "x.cf32", "--chains", "4", "--training", "qpsk:65536"]
+    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
+        assert re.search("hours.*--max-cfo", process.stderr.readline())
+        time.sleep(0.5)
+        process.send_signal(stop)
+        try:  # one call of the kernel alone takes minutes
+            assert process.wait(20) == 130
+        finally:
+            process.kill()

@@ -9,8 +9,13 @@ from gnuradio.mmsync import _kernels
 from gnuradio.mmsync.dsp.correction.derotation import filter_and_sum
 from gnuradio.mmsync.dsp.detection.search import Inspections, Search, grid_size
 from gnuradio.mmsync.dsp.history import History
+from gnuradio.mmsync.dsp.interruption import checkpoint
 from gnuradio.mmsync.dsp.training.names import unit_training
 from support import frames, noise, stream, tone, wrap
+
+
+def search(*arguments):
+    return _kernels.search(*arguments, checkpoint)
 
 
 @pytest.fixture(autouse=True, params=_kernels.instruction_sets())
@@ -41,11 +46,11 @@ def test_search(rng, length, chains, edge, piece, fft_size):
     plan = _kernels.SearchPlan(t, grid, -edge, len(bins), piece, fft_size, [])
     # Windows hang over both ends, where the kernel must read zeros.
     surface = twins.score_surface(np.pad(samples, [(0, 0), (2, 2)]), t, bins / grid, piece)
-    starts, best_bins, scores = _kernels.search(plan, samples, [-2], len(surface), 0)
+    starts, best_bins, scores = search(plan, samples, [-2], len(surface), 0)
     assert starts.tolist() == list(range(-2, len(surface) - 2))
     np.testing.assert_allclose(scores, surface.max(axis=1), atol=2e-4)
     np.testing.assert_allclose(scores, surface[starts + 2, best_bins + edge], atol=2e-4)
-    passed = _kernels.search(plan, samples, [-2], len(surface), 0.6)[0]
+    passed = search(plan, samples, [-2], len(surface), 0.6)[0]
     assert passed.tolist() == starts[scores >= 0.6].tolist()
 
 
@@ -56,9 +61,7 @@ def test_search_survives_a_wide_dynamic_range(rng, fft_size):
     samples += np.outer(noise(rng, 4), 1e3 * noise(rng, 800))
     samples[:, 200:230] *= 10
     samples[:, 500:] = 0
-    scores = _kernels.search(
-        _kernels.SearchPlan(t, 128, 0, 1, 1, fft_size, []), samples, [200], 500, 0
-    )[2]
+    scores = search(_kernels.SearchPlan(t, 128, 0, 1, 1, fft_size, []), samples, [200], 500, 0)[2]
     np.testing.assert_allclose(
         scores[:300], twins.score_surface(samples, t, [0.0])[200:500, 0], atol=5e-3
     )
@@ -70,13 +73,13 @@ def test_search_survives_a_wide_dynamic_range(rng, fft_size):
 )
 def test_inspect(rng, spec, chains):
     t = mmsync.make_training(spec)
-    search = Search(t, chains, 0.5, 1e-3)
+    searcher = Search(t, chains, 0.5, 1e-3)
     window = stream(rng, [0], len(t), 10, t, chains, cfo=0.2013)[0] + tone(
         0.22, len(t)
     ) * np.linspace(0, 2, len(t))
-    cfo = round(0.2013 * search.grid) / search.grid
-    ours = Inspections(*search.inspect(History.of(window), np.array([0]), np.array([cfo]))[0])
-    twin = twins.inspect(window, t, search.grid, search.band, cfo)
+    cfo = round(0.2013 * searcher.grid) / searcher.grid
+    ours = Inspections(*searcher.inspect(History.of(window), np.array([0]), np.array([cfo]))[0])
+    twin = twins.inspect(window, t, searcher.grid, searcher.band, cfo)
     assert ours._asdict() == pytest.approx(
         {k: float(v) for k, v in twin._asdict().items()}, abs=2e-3
     )

@@ -52,6 +52,7 @@ class Detector:
         self.length = len(t)
         self.timing_known = settings.start is not None
         max_cfo, pfa, period = settings.max_cfo, settings.pfa, settings.period
+        self._period = period or 0.0
         if period is not None:
             real_number("period (samples)", period, self.length)
 
@@ -86,6 +87,13 @@ class Detector:
     def set_min_score(self, min_score: float) -> None:
         for search in self._searches:
             search.min_score = SearchSettings(min_score=min_score).min_score
+
+    def expected_seconds(self, samples: int) -> float:
+        """Roughly how long a stream takes to search. A lock is taken to hold once it is made."""
+        if self.timing_known:
+            return 0.0
+        searched = min(samples, self._period) if len(self._searches) > 1 else samples
+        return searched * self._searches[0].window_seconds
 
     @property
     def settled(self) -> int:

@@ -10,6 +10,7 @@ from scipy import special
 from ... import _kernels
 from ..checks import BoolArray, ComplexArray, FloatArray, IntArray
 from ..history import History
+from ..interruption import checkpoint
 from ..training.names import time_moments
 
 _LEAST_PIECE_GAIN = 0.93  # summing pieces before the FFT may cost 0.3 dB at the range's edge
@@ -125,7 +126,8 @@ class Search:
         self.grid = grid_size(self.length)
         edge = edge_bin(self.length, max_cfo)
         self.first_bin, self.bins = -edge, min(2 * edge + 1, self.grid)
-        self.piece, self.fft_size = self._cheapest_engine(edge / self.grid, span)
+        self.piece, self.fft_size, nanoseconds = self._cheapest_engine(edge / self.grid, span)
+        self.window_seconds = 1e-9 * nanoseconds * chains
         self.band = occupied_band(training, chains)
         self._band_threshold = 0.0
         if len(self.band):
@@ -147,8 +149,9 @@ class Search:
         self.screen_share = gain * max(1 - half_bin_loss, 0.2)
         self._floor = threshold * gain
 
-    def _cheapest_engine(self, edge_cfo: float, span: int) -> tuple[int, int]:
-        """(piece, fft_size). The costs are measured nanoseconds for a window of one chain."""
+    def _cheapest_engine(self, edge_cfo: float, span: int) -> tuple[int, int, float]:
+        """(piece, fft_size, cost). The cost is in nanoseconds for a window of one chain, by
+        formulas fitted to `./run benchmark scaling`; memory is the engines' buffers, in bytes."""
         length, chains = self.length, self.chains
         piece = 1
         while 4 * piece <= self.grid and piece_gain(2 * piece, edge_cfo) >= _LEAST_PIECE_GAIN:
@@ -162,7 +165,7 @@ class Search:
             transforms = (self.bins + 1) * size / min(hop, span or hop)
             bank = 0.025 * transforms * math.log2(size) ** 2 + self.bins * (0.06 * chains + 0.6)
             if memory <= _BANK_MEMORY and bank < direct and size >= 64:
-                return 1, size
+                return 1, size, bank
 
         memory = 64 * points * (chains + 3) + 200 * chains**2 + 64 * chains * length
         if memory > _MAX_MEMORY:
@@ -171,7 +174,7 @@ class Search:
                 f"{memory / 2**30:.0f} GiB, and the limit is {_MAX_MEMORY >> 30}: narrow max_cfo, "
                 "or use part of the training"
             )
-        return piece, 0
+        return piece, 0, direct
 
     def scan(
         self, history: History, firsts: list[int], count: int, floor: float | None = None
@@ -183,11 +186,13 @@ class Search:
             [first - history.origin for first in firsts],
             count,
             max(self._floor, self.min_score * self.screen_share) if floor is None else floor,
+            checkpoint,
         )
         return Candidates(start + history.origin, bins / self.grid, score)
 
     def inspect(self, history: History, starts: IntArray, cfos: FloatArray) -> FloatArray:
         """One row for each window, with the columns of `Inspections`."""
+        checkpoint()
         offsets = starts - history.origin
         return _kernels.inspect(self.plan, history.samples, offsets, cfos, self.max_cfo)
 

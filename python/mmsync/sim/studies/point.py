@@ -12,11 +12,11 @@ import numpy as np
 from ...dsp.algebra import hermitian, inverse_root, wrap_cfo
 from ...dsp.checks import ComplexArray, FloatArray
 from ...dsp.correction.whitening import whiten
-from ...dsp.detection.detector import detect
+from ...dsp.detection.detector import Detector, detect
 from ...dsp.estimation.bounds import crlb
 from ...dsp.estimation.estimator import Estimator
-from ...dsp.notices import collecting
-from ...dsp.settings import ModelSettings
+from ...dsp.notices import collecting, warn
+from ...dsp.settings import ModelSettings, SearchSettings
 from ...dsp.training.names import unit_training
 from ...dsp.training.sequences import random_qpsk
 from ..link.channel import complex_normal
@@ -25,6 +25,8 @@ from .statistics import error_statistics, share_statistics
 
 _ANTENNAS = 32
 _BATCH_SAMPLES = 2**20
+_SAMPLE_SECONDS = {False: 1.5e-7, True: 1e-6}  # to make and fit one, by whether taps are fitted
+_LINK_SECONDS = 2e-3  # to draw a channel and its front end
 
 
 @dataclass(frozen=True)
@@ -174,6 +176,19 @@ def _measure(point: Point, trials: _Trials) -> dict[str, FloatArray]:
     if point.pfa is not None:
         columns["detected"] = _detected(point, trials, samples)
     return columns
+
+
+def expected_seconds(point: Point) -> float:
+    """Roughly how long `run_point` takes. Raises if it would refuse the point's settings."""
+    clustered = point.channel == "clustered"
+    t = make_link(point, 0).training if clustered else unit_training(point.training)
+    tapped = Estimator(t, point.chains, point.model).most_taps > 1
+    trial = point.chains * len(t) * _SAMPLE_SECONDS[tapped] + clustered * _LINK_SECONDS
+    if point.pfa is not None:
+        detector = Detector(t, point.chains, SearchSettings(max_cfo=point.max_cfo, pfa=point.pfa))
+        warn(*detector.opening_notices)
+        trial += detector.expected_seconds(3 * len(t))
+    return point.trials * trial
 
 
 def run_point(point: Point) -> dict[str, float]:
