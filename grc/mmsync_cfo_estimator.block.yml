@@ -56,6 +56,11 @@ parameters:
       - per-chain
     category: Model
     hide: part
+  - id: buffer_size  # Companion's templates reserve `buffer`
+    label: Buffer
+    dtype: int
+    default: '0'
+    hide: part
 
 inputs:
   - label: in
@@ -75,6 +80,7 @@ asserts:
   - ${ 0 <= max_cfo <= 0.5 }
   - ${ pad >= 1 }
   - ${ 0 <= taps <= 257 }
+  - ${ buffer_size == 0 or buffer_size >= 16 }
 
 templates:
   imports: from gnuradio import mmsync
@@ -87,6 +93,7 @@ templates:
         pad=${pad},
         taps=(${taps}) or 'auto',
         noise=${noise},
+        buffer=(${buffer_size}) or None,
     )
 
 documentation: |-
@@ -99,5 +106,7 @@ documentation: |-
   FFT padding: FFT points per training sample; the paper uses 1.
   Taps: channel taps for each chain; 0 chooses for each frame.
   Noise: one variance for all chains, one for each, or chosen for each frame.
+  Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
+      stream, 8192 keeps the controls and plots prompt.
 
 file_format: 1

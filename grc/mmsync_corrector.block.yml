@@ -20,6 +20,11 @@ parameters:
     option_labels:
       - 'No'
       - 'Yes'
+  - id: buffer_size  # Companion's templates reserve `buffer`
+    label: Buffer
+    dtype: int
+    default: '0'
+    hide: part
 
 inputs:
   - label: in
@@ -35,6 +40,7 @@ outputs:
 
 asserts:
   - ${ 1 <= chains <= 1024 }
+  - ${ buffer_size == 0 or buffer_size >= 16 }
 
 templates:
   imports: from gnuradio import mmsync
@@ -42,6 +48,7 @@ templates:
     mmsync.corrector(
         chains=${chains},
         combine=${combine},
+        buffer=(${buffer_size}) or None,
     )
 
 documentation: |-
@@ -50,5 +57,7 @@ documentation: |-
   Chains: receive chains, one stream each.
   Combine: one output, the maximum-ratio combination at unit gain, in place of one for each
       chain.
+  Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
+      stream, 8192 keeps the controls and plots prompt.
 
 file_format: 1

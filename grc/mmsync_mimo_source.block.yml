@@ -244,6 +244,11 @@ parameters:
     default: '40.0'
     hide: ${ 'all' if link else 'part' }
     category: Impairments
+  - id: buffer_size  # Companion's templates reserve `buffer`
+    label: Buffer
+    dtype: int
+    default: '0'
+    hide: part
 
 outputs:
   - label: out
@@ -279,6 +284,7 @@ asserts:
   - ${ 0 <= delay_spread <= 256 }
   - ${ 0 <= phase_noise <= 4 }
   - ${ -180 <= interferer_angle_deg <= 180 }
+  - ${ buffer_size == 0 or buffer_size >= 16 }
 
 templates:
   imports: from gnuradio import mmsync
@@ -291,6 +297,7 @@ templates:
         sample_rate=(${sample_rate}) or None,
         carrier=(${carrier}) or None,
         realtime=${realtime},
+        buffer=(${buffer_size}) or None,
     % if context.get('link')() is None:
         training=${training},
         frames=${frames},
@@ -372,5 +379,7 @@ documentation: |-
   DC offset (dB): DC power over the noise, on each chain; None for none.
   Interferer (db): a noise jammer's mean power over the noise; None for none.
   Interferer angle (deg): its azimuth from broadside.
+  Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
+      stream, 8192 keeps the controls and plots prompt.
 
 file_format: 1

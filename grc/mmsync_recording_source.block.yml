@@ -71,6 +71,11 @@ parameters:
       - 'No'
       - 'Yes'
     hide: part
+  - id: buffer_size  # Companion's templates reserve `buffer`
+    label: Buffer
+    dtype: int
+    default: '0'
+    hide: part
 
 outputs:
   - label: out
@@ -81,6 +86,7 @@ outputs:
 asserts:
   - ${ 1 <= chains <= 1024 }
   - ${ sample_rate >= 0 }
+  - ${ buffer_size == 0 or buffer_size >= 16 }
 
 templates:
   imports: from gnuradio import mmsync
@@ -93,6 +99,7 @@ templates:
         sample_rate=(${sample_rate}) or None,
         repeat=${repeat},
         realtime=${realtime},
+        buffer=(${buffer_size}) or None,
     )
 
 documentation: |-
@@ -107,5 +114,7 @@ documentation: |-
   Sample rate: Hz, for a recording that states none.
   Repeat: starts again at the end.
   Real time: sends at the sample rate, in place of a Throttle.
+  Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
+      stream, 8192 keeps the controls and plots prompt.
 
 file_format: 1

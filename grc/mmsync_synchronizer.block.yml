@@ -97,6 +97,11 @@ parameters:
     default: '0'
     hide: part
     category: Report
+  - id: buffer_size  # Companion's templates reserve `buffer`
+    label: Buffer
+    dtype: int
+    default: '0'
+    hide: part
 
 inputs:
   - label: in
@@ -124,6 +129,7 @@ asserts:
   - ${ 0 <= taps <= 257 }
   - ${ sample_rate >= 0 }
   - ${ carrier >= 0 }
+  - ${ buffer_size == 0 or buffer_size >= 16 }
 
 templates:
   imports: from gnuradio import mmsync
@@ -143,6 +149,7 @@ templates:
         noise=${noise},
         sample_rate=(${sample_rate}) or None,
         carrier=(${carrier}) or None,
+        buffer=(${buffer_size}) or None,
     )
   callbacks:
     - set_combiner(${combiner})
@@ -171,5 +178,7 @@ documentation: |-
   Noise: one variance for all chains, one for each, or chosen for each frame.
   Sample rate: Hz, for cfo_hz and time; 0 takes the rx_rate tag.
   Carrier: Hz, for cfo_ppm; 0 takes the rx_freq tag.
+  Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
+      stream, 8192 keeps the controls and plots prompt.
 
 file_format: 1

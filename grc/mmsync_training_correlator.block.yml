@@ -42,6 +42,11 @@ parameters:
     default: '-1'
     hide: ${ 'none' if start >= 0 else 'part' }
     category: Search
+  - id: buffer_size  # Companion's templates reserve `buffer`
+    label: Buffer
+    dtype: int
+    default: '0'
+    hide: part
 
 inputs:
   - label: in
@@ -63,6 +68,7 @@ asserts:
   - ${ 0 <= min_score <= 1 }
   - ${ period >= 0 }
   - ${ start >= -1 }
+  - ${ buffer_size == 0 or buffer_size >= 16 }
 
 templates:
   imports: from gnuradio import mmsync
@@ -75,6 +81,7 @@ templates:
         min_score=${min_score},
         period=(${period}) or None,
         start=(${start}) if (${start}) >= 0 else None,
+        buffer=(${buffer_size}) or None,
     )
   callbacks:
     - set_min_score(${min_score})
@@ -91,5 +98,7 @@ documentation: |-
   Period: samples from frame to frame, to lock on and search only where one is due; 0 searches
       everywhere.
   Known start: the first frame's sample, if the timing is known; -1 searches.
+  Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
+      stream, 8192 keeps the controls and plots prompt.
 
 file_format: 1

@@ -15,6 +15,11 @@ parameters:
     dtype: raw
     default: numpy.eye(4)
     hide: part
+  - id: buffer_size  # Companion's templates reserve `buffer`
+    label: Buffer
+    dtype: int
+    default: '0'
+    hide: part
 
 inputs:
   - label: in
@@ -31,6 +36,7 @@ outputs:
 asserts:
   - ${ 1 <= chains <= 1024 }
   - ${ isinstance(combiner, str) or len(combiner) >= chains }
+  - ${ buffer_size == 0 or buffer_size >= 16 }
 
 templates:
   imports: |-
@@ -40,6 +46,7 @@ templates:
     mmsync.whitener(
         chains=${chains},
         combiner=${combiner},
+        buffer=(${buffer_size}) or None,
     )
   callbacks:
     - set_combiner(${combiner})
@@ -50,5 +57,7 @@ documentation: |-
 
   Chains: receive chains, one stream each.
   Combiner: W, antennas by chains, as a matrix or a file name.
+  Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
+      stream, 8192 keeps the controls and plots prompt.
 
 file_format: 1

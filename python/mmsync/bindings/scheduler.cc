@@ -1,13 +1,14 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
 // gnuradio.mmsync._scheduler: what a Python block needs from GNU Radio's runtime and cannot get
-// through its bindings (the end of the input), or only slowly (tags and messages in bulk).
-// Blocks are found by name, so no GNU Radio type passes through pybind11.
+// through its bindings (its neighbours, and the end of the input), or only slowly (tags and
+// messages in bulk). Blocks are found by name, so no GNU Radio type passes through pybind11.
 #include <gnuradio/block.h>
 #include <gnuradio/block_detail.h>
 #include <gnuradio/block_registry.h>
 #include <gnuradio/buffer.h>
 #include <gnuradio/buffer_reader.h>
 
+#include <boost/thread/thread.hpp>
 #include <pybind11/complex.h>
 #include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>
@@ -84,11 +85,33 @@ std::vector<Column> to_columns(const py::dict& fields, size_t rows) {
     return columns;
 }
 
+// GNU Radio lets only its scheduler, and classes derived from a block, call the handlers.
+struct Dispatcher : gr::basic_block {
+    static void dispatch(gr::basic_block& block, const pmt::pmt_t& port,
+                         const pmt::pmt_t& message) {
+        (block.*&Dispatcher::dispatch_msg)(port, message);
+    }
+};
+
+// The ports on which messages wait for a handler, without the scheduler's own.
+std::vector<pmt::pmt_t> handled_ports(const gr::block_sptr& block) {
+    static const pmt::pmt_t system = pmt::intern("system");
+    std::vector<pmt::pmt_t> found;
+    const pmt::pmt_t ports = block->message_ports_in();
+    for (size_t k = 0; k < pmt::length(ports); k++)
+        if (const pmt::pmt_t port = pmt::vector_ref(ports, k);
+            port != system && !block->empty_handled_p(port))
+            found.push_back(port);
+    return found;
+}
+
 class BlockHandle {
 public:
     explicit BlockHandle(const std::string& symbol_name)
         : d_block(std::dynamic_pointer_cast<gr::block>(
               global_block_registry.block_lookup(pmt::intern(symbol_name)))) {}
+
+    explicit BlockHandle(const gr::block_sptr& block) : d_block(block) {}
 
     long owners() const { return d_block.use_count(); }
 
@@ -104,20 +127,78 @@ public:
         return false;
     }
 
-    //! The longest queue among the running blocks that handle this port's messages.
-    size_t backlog(const std::string& port) const {
-        size_t longest = 0;
-        for (pmt::pmt_t list = block()->message_subscribers(pmt::intern(port)); pmt::is_pair(list);
-             list = pmt::cdr(list)) {
-            const pmt::pmt_t name = pmt::caar(list), queue = pmt::cdar(list);
-            const auto reader =
-                std::dynamic_pointer_cast<gr::block>(global_block_registry.block_lookup(name));
-            const bool running =
-                reader && reader->detail() && !reader->detail()->done() && !reader->finished();
-            if (running && !reader->empty_handled_p(queue))
-                longest = std::max(longest, reader->nmsgs(queue));
+    std::string name() const { return block()->name(); }
+    std::string symbol_name() const { return block()->symbol_name(); }
+    std::string alias() const { return block()->alias(); }
+    int outputs() const { return block()->detail()->noutputs(); }
+    double relative_rate() const { return block()->relative_rate(); }
+
+    //! Whether the block's own code, not the scheduler, decides which tags leave it.
+    bool handles_tags() const {
+        const gr::block_sptr self = block();
+        const auto policy = self->tag_propagation_policy();
+        return policy == gr::block::TPP_DONT || policy == gr::block::TPP_CUSTOM ||
+               std::string(typeid(*self).name()).find("block_gateway") != std::string::npos;
+    }
+
+    //! The block and the output port that feed each input.
+    std::vector<std::pair<BlockHandle, int>> writers() const {
+        const gr::block_detail_sptr detail = block()->detail();
+        std::vector<std::pair<BlockHandle, int>> found;
+        for (int port = 0; port < detail->ninputs(); port++) {
+            const gr::buffer_sptr buffer = detail->input(port)->buffer();
+            const gr::block_sptr writer = buffer->link();
+            int output = 0;
+            while (writer->detail()->output(output) != buffer)
+                output++;
+            found.emplace_back(BlockHandle(writer), output);
         }
-        return longest;
+        return found;
+    }
+
+    //! A copy of the complex samples that wait on an input.
+    Dense<gr_complex> unread(int port) const {
+        const gr::buffer_reader_sptr reader = block()->detail()->input(port);
+        gr::thread::scoped_lock lock(*reader->mutex());
+        const int count = reader->items_available();
+        lock.unlock();
+        return Dense<gr_complex>(count, static_cast<const gr_complex*>(reader->read_pointer()));
+    }
+
+    //! Whether the block has come to its end by itself, as opposed to running or being stopped.
+    bool done() const {
+        const gr::block_sptr self = block();
+        return self->detail() && (self->detail()->done() || self->finished());
+    }
+
+    //! The blocks that this one sends messages to.
+    std::vector<BlockHandle> readers() const {
+        const gr::block_sptr self = block();
+        std::vector<BlockHandle> found;
+        const pmt::pmt_t ports = self->message_ports_out();
+        for (size_t k = 0; k < pmt::length(ports); k++)
+            for (pmt::pmt_t list = self->message_subscribers(pmt::vector_ref(ports, k));
+                 pmt::is_pair(list); list = pmt::cdr(list))
+                found.emplace_back(pmt::symbol_to_string(pmt::caar(list)));
+        return found;
+    }
+
+    //! Messages that wait for one of this block's handlers.
+    size_t queued() const {
+        const gr::block_sptr self = block();
+        size_t count = 0;
+        for (const pmt::pmt_t& port : handled_ports(self))
+            count += self->nmsgs(port);
+        return count;
+    }
+
+    //! Runs the handlers on those messages. The block's own thread must have ended.
+    void dispatch_queued() const {
+        const gr::block_sptr self = block();
+        py::gil_scoped_release unlocked;
+        for (const pmt::pmt_t& port : handled_ports(self))
+            while (const pmt::pmt_t message = self->delete_head_nowait(port))
+                Dispatcher::dispatch(*self, port, message);
     }
 
     //! Tags `offsets` on one output, with each field's name as the key.
@@ -171,11 +252,23 @@ private:
 } // namespace
 
 PYBIND11_MODULE(_scheduler, m) {
+    m.def("stop_requested", [] { return boost::this_thread::interruption_requested(); });
     py::class_<BlockHandle>(m, "BlockHandle", py::module_local())
         .def(py::init<const std::string&>())
         .def("owners", &BlockHandle::owners)
         .def("input_ended", &BlockHandle::input_ended)
-        .def("backlog", &BlockHandle::backlog)
+        .def("name", &BlockHandle::name)
+        .def("symbol_name", &BlockHandle::symbol_name)
+        .def("outputs", &BlockHandle::outputs)
+        .def("alias", &BlockHandle::alias)
+        .def("relative_rate", &BlockHandle::relative_rate)
+        .def("handles_tags", &BlockHandle::handles_tags)
+        .def("writers", &BlockHandle::writers)
+        .def("unread", &BlockHandle::unread)
+        .def("done", &BlockHandle::done)
+        .def("readers", &BlockHandle::readers)
+        .def("queued", &BlockHandle::queued)
+        .def("dispatch_queued", &BlockHandle::dispatch_queued)
         .def("add_tags", &BlockHandle::add_tags)
         .def("publish", &BlockHandle::publish);
 }

@@ -21,8 +21,8 @@ class corrector(StreamBlock):
 
     _dropped_keys = (CFO_HINT, WEIGHTS, COMBINED_SNR)
 
-    def __init__(self, chains: int, *, combine: bool = False) -> None:
-        super().__init__("corrector", chains, bool(combine))
+    def __init__(self, chains: int, *, combine: bool = False, buffer: int | None = None) -> None:
+        super().__init__("corrector", chains, bool(combine), buffer)
         self._context = filter_length(MAX_TAPS) // 2 if combine else 0
 
     def _reset(self) -> None:

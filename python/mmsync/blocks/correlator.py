@@ -26,11 +26,12 @@ class training_correlator(StreamBlock):
         min_score: float = 0.0,
         period: float | None = None,
         start: int | None = None,
+        buffer: int | None = None,
     ) -> None:
         settings = SearchSettings.among(locals())
         self._detector, self._clock = Detector(read_training(training), chains, settings), Clock()
         warn(*self._detector.opening_notices)
-        super().__init__("training_correlator", chains)
+        super().__init__("training_correlator", chains, buffer=buffer)
 
     def set_min_score(self, min_score: float) -> None:
         self._detector.set_min_score(min_score)

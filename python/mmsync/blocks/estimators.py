@@ -6,6 +6,7 @@ from typing import Any
 from ..dsp.checks import ComplexArray
 from ..dsp.correction.derotation import frame_weights
 from ..dsp.detection.detector import Detections
+from ..dsp.detection.search import inspect_frames
 from ..dsp.estimation.estimator import Estimator
 from ..dsp.settings import ModelSettings
 from ..io.clock import Clock
@@ -15,15 +16,16 @@ from ..receiver.settings import Settings
 from .messages import ESTIMATES
 from .stream import StreamBlock
 from .tagged_frames import FrameCollector, Frames
-from .tags import CFO_HINT, COMBINED_SNR, WEIGHTS, Tag, chain_tags, marks_of
+from .tags import CFO_HINT, COMBINED_SNR, WEIGHTS, Tag, chain_tags, from_corr_est
+from .upstream import radio_marks
 
 
 class _FrameBlock(StreamBlock):
     """Estimates the frames that carry one of the trigger tags."""
 
-    def __init__(self, name: str, estimator: Estimator, *triggers: str) -> None:
+    def __init__(self, name: str, estimator: Estimator, buffer: int | None, *triggers: str) -> None:
         self._estimator, self._triggers = estimator, triggers
-        super().__init__(name, estimator.chains)
+        super().__init__(name, estimator.chains, buffer=buffer)
 
     def _reset(self) -> None:
         super()._reset()
@@ -51,10 +53,11 @@ class cfo_estimator(_FrameBlock):
         pad: int = 2,
         taps: int | str = "auto",
         noise: str = "auto",
+        buffer: int | None = None,
     ) -> None:
         settings = ModelSettings.among(locals())
         estimator = Estimator(read_training(training), chains, settings)
-        super().__init__("cfo_estimator", estimator, "corr_start")
+        super().__init__("cfo_estimator", estimator, buffer, "corr_start")
 
     def _process(self, frames: Frames, samples: ComplexArray) -> None:
         estimate = self._estimator(samples, frames.cfos(CFO_HINT))
@@ -78,11 +81,12 @@ class parameter_tagger(_FrameBlock):
         noise: str = "auto",
         sample_rate: float | None = None,
         carrier: float | None = None,
+        buffer: int | None = None,
     ) -> None:
         settings = Settings.among(locals())
         self._clock = Clock(settings.sample_rate, settings.carrier)
         estimator = Estimator(read_training(training), chains, settings)
-        super().__init__("parameter_tagger", estimator, "corr_start", "cfo")
+        super().__init__("parameter_tagger", estimator, buffer, "corr_start", "cfo")
         self._outbox.open(self, ESTIMATES)
 
     def latest(self, field: str) -> Any:
@@ -100,8 +104,12 @@ class parameter_tagger(_FrameBlock):
         self._clock.restart()
 
     def _advance(self, tags: list[Tag]) -> int:
-        self._clock.follow(self._history, marks_of(tags))
+        self._clock.follow(self._history, radio_marks(self, tags, self._clock))
         return super()._advance(tags)
+
+    def _drops(self, tag: Tag) -> bool:
+        # They sit on another sample than ours, where the corrector would take them for a frame.
+        return tag.key in ("phase_est", "amp_est") and from_corr_est(tag)
 
     def _process(self, frames: Frames, samples: ComplexArray) -> None:
         estimate = self._estimator(samples, frames.cfos(CFO_HINT), frames.cfos("cfo"))
@@ -110,5 +118,9 @@ class parameter_tagger(_FrameBlock):
             private = {WEIGHTS: [w[chain] for w in weights], COMBINED_SNR: estimate.combined_snr}
             self._tag(frames.start.tolist(), chain_tags(estimate, chain) | private, chain)
         timing, score = frames.column("time_est", default=0), frames.column("corr_start")
+        if (foreign := (score < 0) | (score > 1)).any():
+            t, starts = self._estimator.training, frames.start[foreign]
+            seen = inspect_frames(self._history, t, starts, estimate.cfo[foreign])
+            score[foreign], timing[foreign] = seen.grid_score, seen.timing
         found = Detections(frames.start, estimate.cfo, score, timing)
         self._outbox.publish(record_columns(found, self._estimator.length, estimate, self._clock))

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The report_sink block."""
 
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +21,7 @@ class RecordSink(Block):
 
     def __init__(self, deliver: Callable[[Record], None], name: str = "record_sink") -> None:
         super().__init__(name, 0, 0)
+        self._lock = threading.Lock()  # after this block has stopped, its senders call it
         self._deliver = deliver
         self._port = pmt.intern(ESTIMATES)
         self.message_port_register_in(self._port)
@@ -29,7 +31,8 @@ class RecordSink(Block):
         if self.error:
             return
         try:
-            self._deliver(finish_record(message_fields(message)))
+            with self._lock:
+                self._deliver(finish_record(message_fields(message)))
         except Exception as error:
             self._fail(error)
 
@@ -52,4 +55,11 @@ class report_sink(RecordSink):
 
     def _on_stop(self) -> None:
         super()._on_stop()
-        self._writer.flush()
+        self._on_late_messages()
+
+    def _on_late_messages(self) -> None:
+        try:
+            with self._lock:
+                self._writer.flush()
+        except Exception as error:
+            self._fail(error)

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The mimo_source and recording_source blocks, and the source that the radios share."""
+"""The mimo_source and recording_source blocks."""
 
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -30,11 +30,12 @@ class ChunkSource(Block):
         chains: int,
         chunks: Callable[[int], Iterator[Chunk]],
         pace: float | None = None,
+        buffer: int | None = None,
     ) -> None:
         """`pace` holds the output to so many samples a second."""
-        super().__init__(name, 0, chains)
+        super().__init__(name, 0, chains, buffer=buffer)
         self.chains, self._chunks, self._pace = chains, chunks, pace
-        self._size = chunk_size(chains)
+        self._size = min(chunk_size(chains), self._buffer // 2)
         if pace:
             self._size = max(min(self._size, int(pace * _PACED_CHUNK)), 1)
         self._reset()
@@ -46,12 +47,11 @@ class ChunkSource(Block):
         self.samples_sent = self._recount = 0
         self._finished = False
 
-    def start(self) -> bool:
+    def _on_start(self) -> None:
         if self._finished:
             self._reset()
         # Unlocking a flowgraph, or starting it again, sets GNU Radio's item counts back to 0.
         self._recount = self.samples_sent - self.nitems_written(0)
-        return True
 
     def _work(self, inputs: list[ComplexArray], outputs: list[ComplexArray]) -> int:
         if self._unsent.shape[1] == 0:
@@ -101,6 +101,7 @@ class recording_source(ChunkSource):
         sample_rate: float | None = None,
         repeat: bool = False,
         realtime: bool = False,
+        buffer: int | None = None,
     ) -> None:
         self.recording = recording = open_recording(
             path, chains=chains, format=format, variable=variable
@@ -113,6 +114,7 @@ class recording_source(ChunkSource):
             recording.chains,
             lambda size: marked_chunks(recording, size, repeat),
             pace,
+            buffer,
         )
 
 
@@ -132,6 +134,7 @@ class mimo_source(ChunkSource):
         sample_rate: float | None = None,
         carrier: float | None = None,
         realtime: bool = False,
+        buffer: int | None = None,
         **options: Any,
     ) -> None:
         if "training" in options:
@@ -140,13 +143,13 @@ class mimo_source(ChunkSource):
         self.training, self.combiner = self._link.training, self._link.combiner
         self._mark = Mark(0, sample_rate, carrier and positive_number("the carrier", carrier))
         pace = _pace(realtime, sample_rate)
-        super().__init__("mimo_source", self._link.settings.chains, self._simulate, pace)
+        super().__init__("mimo_source", self._link.settings.chains, self._simulate, pace, buffer)
         self._outbox.open(self, "truth")
 
-    def start(self) -> bool:
+    def _on_start(self) -> None:
         if self._finished:
             self._link = Link(**vars(self._link.settings))
-        return super().start()
+        super()._on_start()
 
     def set_snr_db(self, snr_db: float) -> None:
         self._link.retune(snr_db=snr_db)

@@ -1,18 +1,31 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Buffering, look-ahead, tags and the end of the stream, for every block with inputs."""
 
+import math
+import threading
+import time
 from bisect import bisect_left
 from collections.abc import Collection
 
+import numpy as np
 import pmt
 from gnuradio import gr
 
+from .._scheduler import stop_requested
 from ..dsp.checks import ComplexArray, chain_count
 from ..dsp.history import History
+from ..dsp.interruption import checking
 from ..dsp.notices import warn
 from ..io.reports.records import Columns
-from .base import WORK_DONE, Block, buffer_items
-from .tags import Tag
+from .base import WORK_DONE, Block, connected
+from .tags import Tag, tags_in_range
+
+_GRACE = 1.0  # seconds that a stopped block may go on working
+_LONGEST_FLUSH = 10.0  # seconds to wait for the blocks upstream to do so
+
+
+class _OutOfTime(Exception):
+    pass
 
 
 class StreamBlock(Block):
@@ -25,12 +38,18 @@ class StreamBlock(Block):
     _context = 0  # samples that `_render` reads on each side of those it writes
     _dropped_keys: Collection[str] = ()
 
-    def __init__(self, name: str, chains: int, combined: bool = False) -> None:
+    def __init__(
+        self, name: str, chains: int, combined: bool = False, buffer: int | None = None
+    ) -> None:
         self.chains = chain_count(chains)
         self._combined = combined
-        super().__init__(name, self.chains, 1 if combined else self.chains, optional=True)
+        super().__init__(
+            name, self.chains, 1 if combined else self.chains, optional=True, buffer=buffer
+        )
         self.set_tag_propagation_policy(gr.TPP_DONT)
-        self._ask_for_large_buffers()
+        self._ask_for_input_buffers()
+        self._flushed = threading.Event()
+        self._give_up_at = math.inf
         self._reset()
 
     def _reset(self) -> None:
@@ -39,6 +58,7 @@ class StreamBlock(Block):
         self._held = self._settled = self._written = self._ports = 0
         self._upstream: list[Tag] = []
         self._own_keys: dict[int, set[str]] = {}
+        self._unsent: list[ComplexArray] = []
 
     def _prepare(self, chains: list[ComplexArray]) -> list[ComplexArray]:
         """The input as it should enter the history."""
@@ -57,6 +77,10 @@ class StreamBlock(Block):
     def _notes(self) -> list[str]:
         return []
 
+    def _drops(self, tag: Tag) -> bool:
+        """Whether an upstream tag ends here."""
+        return tag.key in self._dropped_keys
+
     def _tag(self, offsets: list[int], columns: Columns, port: int | None = None) -> None:
         """Tags one output, or all. Upstream tags of the same key and offset give way."""
         for each in range(self._ports):
@@ -66,21 +90,53 @@ class StreamBlock(Block):
             for offset in offsets:
                 self._own_keys.setdefault(offset, set()).update(columns)
 
-    def _ask_for_large_buffers(self) -> None:
-        # The scheduler sizes upstream buffers by a reader's decimation, and has no other knob.
-        self.set_relative_rate(1, buffer_items(self.chains) // 2 - 1)
-
-    def start(self) -> bool:
-        self.set_relative_rate(1, 1)
+    def _on_start(self) -> None:
+        self._flushed.clear()
+        self._give_up_at = math.inf
         # Unlocking a flowgraph, or starting it again, sets GNU Radio's item counts back to 0.
-        if self._history.ended or self.nitems_read(0) + self._held != self._history.end:
+        if self._history.end or self._history.ended:
             self._reset()
-        return True
 
     def _on_stop(self) -> None:
-        self._ask_for_large_buffers()
-        for note in self._notes():
-            warn(note)
+        try:
+            if not self._handle.done() and not self.error:
+                self._flush()
+        except _OutOfTime:
+            unsettled = self._history.end - self._settled
+            warn(f"{self.name()} was stopped with {unsettled} or more samples still to be searched")
+        finally:
+            self._flushed.set()
+        warn(*self._notes())
+
+    def _check_time(self) -> None:
+        if self._give_up_at == math.inf and stop_requested():
+            self._give_up_at = time.monotonic() + _GRACE
+        if time.monotonic() > self._give_up_at:
+            raise _OutOfTime
+
+    def _flush(self) -> None:
+        """The flowgraph has been stopped: ends the stream after the samples that have arrived.
+
+        No more output can be sent, so the next of our blocks takes it from `_unsent`.
+        """
+        self._check_time()  # the last call may have been given up half way
+        self._ports = self._handle.outputs()
+        inputs = []
+        for port, (writer, output) in enumerate(self._handle.writers()):
+            before = connected.get(writer.symbol_name())
+            ours = isinstance(before, StreamBlock) and before._flushed.wait(_LONGEST_FLUSH)
+            unsent = before._unsent[output : output + 1] if before and ours else []
+            inputs.append(np.concatenate([self._handle.unread(port)[self._held :], *unsent]))
+        self._give_up_at = time.monotonic() + _GRACE
+        count, step = min(map(len, inputs)), self._buffer // 8
+        for first in range(0, count, step):
+            self._absorb([chain[first : min(first + step, count)] for chain in inputs], False)
+        if not self._history.ended:
+            self._absorb([chain[:0] for chain in inputs], True)
+        if self._ports and self._written < self._settled:
+            size = self._settled - self._written
+            self._unsent = list(np.empty((self._ports, size), np.complex64))
+            self._send(self._unsent, size)
 
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
         # The scheduler ends a block without calling it once its input has run dry. So the last
@@ -93,46 +149,54 @@ class StreamBlock(Block):
         self._ports = len(outputs)
         space = len(outputs[0]) if outputs else 2**62
         if not history.ended and self._settled - self._written < space:
-            self._take(inputs)
+            try:
+                self._take(inputs)
+            except _OutOfTime:
+                return 0
         count = min(self._settled - self._written, space)
         if count == 0:
             return WORK_DONE if history.ended else 0
+        self._send(outputs, count)
+        return count if outputs else 0
+
+    def _send(self, outputs: list[ComplexArray], count: int) -> None:
         if outputs:
             self._render(self._written, [out[:count] for out in outputs])
         self._written += count
         self._forward_tags()
-        history.forget_before(self._written - self._context)
-        return count if outputs else 0
+        self._history.forget_before(self._written - self._context)
 
     def _take(self, inputs: list[ComplexArray]) -> None:
-        history = self._history
         # Temporaries grow with this; with no stream to send, large calls gain little.
-        most = buffer_items(self.chains) // (2 if self._ports else 8)
-        available = min(self._held + most, *map(len, inputs))
-        ended = self._handle.input_ended(available)
+        most = self._buffer // (2 if self._ports else 8)
+        held = self._held
+        available = min(held + most, *map(len, inputs))
+        try:
+            ended = self._handle.input_ended(available)
+            self._absorb([chain[held:available] for chain in inputs], ended)
+        finally:
+            if available > held:
+                self.consume_each(available - 1)
+                self._held = 1
+
+    def _absorb(self, chains: list[ComplexArray], ended: bool) -> None:
+        history = self._history
         tags: list[Tag] = []
-        if available > self._held:
-            first, stop = history.end, history.end + available - self._held
-            for port in range(self.chains):
-                tags += (
-                    Tag(tag.offset, port, pmt.write_string(tag.key), tag.value, tag.srcid)
-                    for tag in self.get_tags_in_range(port, first, stop)
-                )
-            tags.sort(key=lambda tag: tag.offset)
-            history.append(self._prepare([chain[self._held : available] for chain in inputs]))
-            self.consume_each(available - 1)
-            self._held = 1
+        if count := len(chains[0]):
+            tags = tags_in_range(self, self.chains, history.end, history.end + count)
+            history.append(self._prepare(chains))
         history.ended = ended
         if self._ports:
             self._upstream += tags
-        settled = min(self._advance(tags), history.end - self._context)
+        with checking(self._check_time):
+            settled = min(self._advance(tags), history.end - self._context)
         self._settled = history.end if ended else max(settled, self._settled)
 
     def _forward_tags(self) -> None:
         count = bisect_left(self._upstream, self._written, key=lambda tag: tag.offset)
         merged: dict[tuple[int, str], list[Tag]] = {}
         for tag in self._upstream[:count]:
-            if tag.key in self._dropped_keys or tag.key in self._own_keys.get(tag.offset, ()):
+            if self._drops(tag) or tag.key in self._own_keys.get(tag.offset, ()):
                 continue
             if self._combined:
                 # A tag that every port carries, such as rx_time, comes out once.

@@ -10,7 +10,8 @@ from ..receiver.receiver import Receiver
 from ..receiver.settings import Settings
 from .messages import ESTIMATES
 from .stream import StreamBlock
-from .tags import Tag, combined_tags, detection_tags, marks_of
+from .tags import Tag, combined_tags, detection_tags
+from .upstream import radio_marks
 
 
 class synchronizer(StreamBlock):
@@ -37,11 +38,12 @@ class synchronizer(StreamBlock):
         noise: str = "auto",
         sample_rate: float | None = None,
         carrier: float | None = None,
+        buffer: int | None = None,
     ) -> None:
         settings = Settings.among(locals())
         self._receiver = Receiver(read_training(training), chains, settings)
         warn(*self._receiver.opening_notices)
-        super().__init__("synchronizer", chains, combined=True)
+        super().__init__("synchronizer", chains, combined=True, buffer=buffer)
         self._context = self._receiver.context
         self.set_combiner(combiner)
         self._outbox.open(self, ESTIMATES)
@@ -73,7 +75,7 @@ class synchronizer(StreamBlock):
 
     def _advance(self, tags: list[Tag]) -> int:
         self._receiver.correcting = self._ports > 0
-        if frames := self._receiver.advance(marks_of(tags)):
+        if frames := self._receiver.advance(radio_marks(self, tags, self._receiver.clock)):
             found, estimate, columns = frames
             self._outbox.publish(columns)
             if self._ports:

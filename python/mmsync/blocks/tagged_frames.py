@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Frames that an earlier block has tagged."""
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,7 @@ import pmt
 from ..dsp.algebra import wrap_cfo
 from ..dsp.checks import FloatArray, IntArray
 from ..dsp.history import History
-from .tags import Tag, number
+from .tags import Tag, from_corr_est, number
 
 
 @dataclass(frozen=True)
@@ -21,12 +22,19 @@ class Frames:
 
     def column(self, key: str, port: int = 0, default: float = np.nan) -> FloatArray:
         values = (number(tags.get((key, port), pmt.PMT_NIL)) for tags in self.tags)
-        return np.array([default if value is None else value for value in values])
+        return np.array([default if value is None else value for value in values], float)
 
     def cfos(self, key: str) -> FloatArray | None:
         """This tag as a CFO, if every frame has it."""
         column = self.column(key)
         return wrap_cfo(column) if np.isfinite(column).all() else None
+
+
+def _as_ours(start: Tag) -> Tag:
+    """`corr_est_cc` tags the sample before the training, and its score has no scale."""
+    if not from_corr_est(start):
+        return start
+    return start._replace(offset=start.offset + 1, value=pmt.from_double(math.inf))
 
 
 class FrameCollector:
@@ -38,6 +46,7 @@ class FrameCollector:
 
     def collect(self, tags: list[Tag], history: History) -> Frames | None:
         """The frames that have become whole, less those with damaged samples."""
+        tags = [_as_ours(tag) if tag.key == "corr_start" else tag for tag in tags]
         for tag in tags:
             if tag.key in self._triggers:
                 self._waiting.setdefault(tag.offset, {})
@@ -45,11 +54,13 @@ class FrameCollector:
             if tag.offset in self._waiting:
                 self._waiting[tag.offset][tag.key, tag.port] = tag.value
         whole = {
-            s: self._waiting.pop(s) for s in list(self._waiting) if s + self._length <= history.end
+            s: self._waiting.pop(s)
+            for s in sorted(self._waiting)
+            if s + self._length <= history.end
         }
         starts = np.array(list(whole), np.int64)
         starts = starts[history.intact(starts, self._length)]
         return Frames(starts, [whole[start] for start in starts.tolist()]) if len(starts) else None
 
     def settled(self, history: History) -> int:
-        return next(iter(self._waiting), history.end)
+        return min(self._waiting, default=history.end)

@@ -26,6 +26,20 @@ class Tag(NamedTuple):
     srcid: Any = pmt.PMT_F
 
 
+def tags_in_range(block: Any, ports: int, first: int, stop: int) -> list[Tag]:
+    """The tags on a block's first so many inputs, in order of offset."""
+    tags = [
+        Tag(tag.offset, port, pmt.write_string(tag.key), tag.value, tag.srcid)
+        for port in range(ports)
+        for tag in block.get_tags_in_range(port, first, stop)
+    ]
+    return sorted(tags, key=lambda tag: tag.offset)
+
+
+def from_corr_est(tag: Tag) -> bool:
+    return pmt.is_symbol(tag.srcid) and pmt.symbol_to_string(tag.srcid).startswith("corr_est_cc")
+
+
 def number(value: Any) -> float | None:
     return float(pmt.to_double(value)) if pmt.is_real(value) or pmt.is_integer(value) else None
 

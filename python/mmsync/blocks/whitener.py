@@ -15,10 +15,12 @@ class whitener(Block):
     combiner: W, antennas by chains, as an array or a file.
     """
 
-    def __init__(self, combiner: MatrixSource, chains: int | None = None) -> None:
+    def __init__(
+        self, combiner: MatrixSource, chains: int | None = None, *, buffer: int | None = None
+    ) -> None:
         matrix = read_combiner(combiner, chains=chains)
         self.chains = matrix.shape[1]
-        super().__init__("whitener", self.chains, self.chains)
+        super().__init__("whitener", self.chains, self.chains, buffer=buffer)
         self.set_tag_propagation_policy(gr.TPP_ONE_TO_ONE)
         self._whitening = Whitening(self.chains, matrix)
 

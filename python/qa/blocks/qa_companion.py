@@ -35,7 +35,8 @@ def test_every_block_offers_and_explains_every_parameter(name):
     wanted = set(inspect.signature(block).parameters)
     if name == "mimo_source":
         wanted = wanted - {"options"} | {field.name for field in dataclasses.fields(LinkSettings)}
-    assert {parameter["id"] for parameter in definition["parameters"]} - {"more_paths"} == wanted
+    offered = {parameter["id"].removesuffix("_size") for parameter in definition["parameters"]}
+    assert offered - {"more_paths"} == wanted
     assert all(
         f"{parameter['label']}: " in definition["documentation"]
         for parameter in definition["parameters"]

@@ -100,6 +100,16 @@ def score_threshold(length: float, chains: int, cell_pfa: float) -> float:
     return float(1 - special.betaincinv(length - chains, chains, cell_pfa))
 
 
+def inspect_frames(
+    history: History, training: ComplexArray, starts: IntArray, cfos: FloatArray
+) -> Inspections:
+    """For frames that something else has found."""
+    plan = _kernels.SearchPlan(training, grid_size(len(training)), 0, 1, 1, 0, [])
+    return Inspections(
+        *_kernels.inspect(plan, history.samples, starts - history.origin, cfos, 0.5).T
+    )
+
+
 class Search:
     """Scores windows on the grid, and decides whether a window holds the training."""
 
