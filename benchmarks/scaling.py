@@ -11,7 +11,6 @@ from gnuradio import gr, mmsync
 from gnuradio.mmsync import _kernels
 from gnuradio.mmsync.blocks.sinks import RecordSink
 from gnuradio.mmsync.blocks.sources import ChunkSource
-from gnuradio.mmsync.cli.flowgraph import connect_chains
 from gnuradio.mmsync.dsp.detection.detector import Detector
 from gnuradio.mmsync.dsp.detection.search import edge_bin, grid_size
 from gnuradio.mmsync.dsp.history import History
@@ -97,7 +96,9 @@ def _delay(rate: float, **options: Any) -> tuple[float, float]:
     sink = RecordSink(
         lambda record: delays.append(time.perf_counter() - sent[(record["start"] + 63) // size])
     )
-    connect_chains(top, 4, ChunkSource("paced", 4, chunks), block)
+    source = ChunkSource("paced", 4, chunks)
+    for chain in range(4):
+        top.connect((source, chain), (block, chain))
     top.msg_connect(block, "estimates", sink, "estimates")
     top.run()
     median, tail = 1e3 * np.percentile(delays, [50, 99])

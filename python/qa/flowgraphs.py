@@ -2,11 +2,11 @@
 """Running blocks between stock sources and sinks."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pmt
 from gnuradio import blocks, gr, mmsync
-from gnuradio.mmsync.cli.flowgraph import connect_chains
 
 
 @dataclass
@@ -19,6 +19,12 @@ class Result:
         """Offsets and values."""
         found = [(offset, value) for offset, name, value in self.tags[port] if name == key]
         return [offset for offset, _ in found], [value for _, value in found]
+
+
+def connect_chains(top, chains, *chain):
+    for upstream, downstream in pairwise(chain):
+        for port in range(chains):
+            top.connect((upstream, port), (downstream, port))
 
 
 def tag(offset, key, value):

@@ -3,18 +3,22 @@
 
 import argparse
 import time
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
 
 from ..dsp.checks import chain_count
-from ..io.radios import Chunk, SoapyReceiver, ZmqReceiver
-from ..io.reports.records import Record
-from ..receiver.recordings import Inputs
+from ..dsp.notices import warn
+from ..io.clock import Chunk
+from ..io.radios.radio import Radio, Reader, Tuning
+from ..io.radios.soapy import SoapyRadio
+from ..io.radios.zeromq import ZmqRadio
+from ..receiver.recordings import Inputs, stream_records
 from . import units
 from .console import Progress, say
-from .flowgraph import synchronise
 from .outputs import Outputs
 from .receiver_options import add_receiver_arguments, matrix_files, receiver_settings
+from .stopping import Stopping
 
 _PATIENCE = 5.0  # seconds without a sample before a hint
 
@@ -26,113 +30,70 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--zmq-socket", choices=("sub", "pull"), default="sub", help="pull reads a PUSH sink (sub)")
     add("--gain", type=float, metavar="DB", help="the device's receive gain")
+    shared = "internal, external, gpsdo ..., or one for each board (external with several USRPs)"
+    add("--clock-source", metavar="NAME", help=f"the frequency reference: {shared}")
+    add("--time-source", metavar="NAME", help="the PPS; likewise")
     add("--samples", type=units.count, metavar="N", help="stop after so many samples")
     add("--frames", type=units.count, metavar="N", help="stop after so many frames")
     add("--duration", type=float, metavar="SECONDS", help="stop after so long")
     add_receiver_arguments(parser)
 
 
-class _Limit:
-    """Ends a stream in good order, so that the frames in its last samples are reported."""
+def _open_radio(args: argparse.Namespace, chains: int) -> Radio:
+    if args.zmq is not None:
+        if args.clock_source or args.time_source:
+            raise ValueError("--clock-source and --time-source are for a --device")
+        from ..blocks.tags import parse_zmq_tags
 
-    def __init__(self, chunks: Callable[[int], Iterator[Chunk]], samples: int | None) -> None:
-        self._chunks, self._left = chunks, 2**63 if samples is None else samples
-        self.stopped = False
-
-    def chunks(self, size: int) -> Iterator[Chunk]:
-        for samples, marks in self._chunks(size):
-            yield samples[:, : self._left], marks
-            self._left -= samples.shape[1]
-            if self._left <= 0 or self.stopped:
-                return
-
-
-def _uhd_source(args: argparse.Namespace, chains: int) -> tuple[Any, float]:
-    from gnuradio import blocks, gr, uhd
-
-    from ..blocks.base import complex_ports
-
-    try:
-        usrp = uhd.usrp_source(
-            args.device, uhd.stream_args(cpu_format="fc32", channels=list(range(chains)))
+        return ZmqRadio(
+            args.zmq, chains, args.zmq_socket == "pull", args.sample_rate, parse_zmq_tags
         )
-        if args.sample_rate:
-            usrp.set_samp_rate(args.sample_rate)
-        for channel in range(chains):
-            if args.carrier:
-                usrp.set_center_freq(args.carrier, channel)
-            if args.gain is not None:
-                usrp.set_gain(args.gain, channel)
-        if usrp.get_num_mboards() > 1:
-            usrp.set_time_unknown_pps(uhd.time_spec(0))
-    except (RuntimeError, LookupError) as error:
-        raise ValueError(f"the UHD device {args.device!r} failed: {error}") from None
-    ports = complex_ports(chains, chains).gr_io_signature()
-    source = gr.hier_block2("usrp", gr.io_signature(0, 0, 0), ports)
-    for chain in range(chains):
-        limit = [] if args.samples is None else [blocks.head(gr.sizeof_gr_complex, args.samples)]
-        source.connect((usrp, chain), *limit, (source, chain))
-    source.usrp = usrp
-    return source, usrp.get_samp_rate()
+    tuning = Tuning(args.sample_rate, args.carrier, args.gain, args.clock_source, args.time_source)
+    if "driver=" in args.device.replace(" ", ""):
+        return SoapyRadio(args.device, chains, tuning)
+    from ..blocks.usrp import UsrpRadio
+
+    return UsrpRadio(args.device, chains, tuning)
+
+
+def _until_stopped(reader: Reader, args: argparse.Namespace, stopping: Stopping) -> Iterator[Chunk]:
+    """Stopping the radio ends the stream after the samples that it has already given."""
+    began, hinted = time.monotonic(), False
+    for chunk in reader:
+        elapsed = time.monotonic() - began
+        if stopping.asked or (args.duration is not None and elapsed >= args.duration):
+            reader.stop()
+        if not reader.received and elapsed > _PATIENCE and not hinted:
+            hinted = True
+            hint = ": is the sender up? A PUSH sink needs --zmq-socket pull" if args.zmq else ""
+            say("no samples yet" + hint)
+        yield chunk
 
 
 def run(args: argparse.Namespace) -> int:
-    from ..blocks.sources import ChunkSource
-    from ..blocks.synchronizer import synchronizer as make
-    from ..blocks.tags import parse_zmq_tags
-
     inputs = Inputs.among(vars(args))
-    training, combiner = inputs.read_training(), inputs.read_combiner(args.chains)
+    combiner = inputs.read_combiner(args.chains)
     implied = 1 if combiner is None else combiner.shape[1]
     chains = chain_count(implied if args.chains is None else args.chains)
-    limit = None
-    if args.zmq is not None:
-        rate = args.sample_rate
-        limit = _Limit(
-            ZmqReceiver(args.zmq, chains, args.zmq_socket == "pull", parse_zmq_tags).chunks,
-            args.samples,
-        )
-    elif "driver=" in args.device.replace(" ", ""):
-        soapy = SoapyReceiver(args.device, chains, args.sample_rate, args.carrier, args.gain)
-        rate, limit = soapy.rate, _Limit(soapy.chunks, args.samples)
-    else:
-        source, rate = _uhd_source(args, chains)
-    if limit:
-        source = ChunkSource("radio_source", chains, limit.chunks)
-    # A device's own tags say what it was really tuned to.
-    clock = {} if args.zmq is not None else {"sample_rate": None, "carrier": None}
-    settings = vars(receiver_settings(args, rate)) | clock
-    synchronizer = make(training, chains, combiner=combiner, **settings)
-
-    with (
-        Outputs(args, matrix_files(args), chains) as outputs,
-        Progress(args.samples, "S") as progress,
-    ):
-        began, hinted = time.monotonic(), False
-
-        def deliver(record: Record) -> None:
-            if outputs.frames != args.frames:
-                outputs.write(record)
-
-        def poll() -> bool:
-            nonlocal hinted
-            elapsed, received = time.monotonic() - began, synchronizer.nitems_read(0)
-            progress.show(received)
-            if not received and elapsed > _PATIENCE and not hinted:
-                hinted = True
-                say(
-                    "no samples yet"
-                    + (
-                        ": is the sender up? A PUSH sink needs --zmq-socket pull"
-                        if args.zmq
-                        else ""
-                    )
-                )
-            expired = args.duration is not None and elapsed >= args.duration
-            if limit:
-                limit.stopped = expired
-            return outputs.frames == args.frames or (expired and not limit)
-
-        synchronise(source, synchronizer, deliver, poll)
+    inputs = replace(inputs, training=inputs.read_training(), combiner=combiner)
+    with Outputs(args, matrix_files(args), chains) as outputs:
+        radio = _open_radio(args, chains)
+        settings = receiver_settings(args, radio.rate)
+        if args.zmq is None:  # a device's own marks say what it was really tuned to
+            settings = replace(settings, sample_rate=None, carrier=None)
+        receiver = inputs.receiver(chains, settings)
+        with (
+            Progress(args.samples, "S") as progress,
+            Reader(radio, args.samples) as reader,
+            Stopping() as stopping,
+        ):
+            chunks = progress.following(_until_stopped(reader, args, stopping))
+            try:
+                for record in islice(stream_records(receiver, chunks, {}), args.frames):
+                    outputs.write(record)
+            except KeyboardInterrupt:
+                warn(f"the last {reader.received - receiver.settled} samples were not searched")
+                raise
+        reader.raise_error()
     outputs.advise()
     return 0

@@ -78,9 +78,11 @@ def origin_fields(recording: Recording, name: str) -> Record:
 
 def stream_records(receiver: Receiver, chunks: Iterable[Chunk], origin: Record) -> Iterator[Record]:
     """The stream's records, and then its notices as warnings."""
-    for record in receiver.records(chunks):
-        yield record | origin
-    warn(*receiver.closing_notices())
+    try:
+        for record in receiver.records(chunks):
+            yield record | origin
+    finally:  # also if the caller has had enough
+        warn(*receiver.closing_notices())
 
 
 def process(source: Source, training: MatrixSource, **options: Any) -> list[Record]:

@@ -2,6 +2,7 @@
 """`receive`, on loopback and on stand-ins. Nothing here looks for a real radio."""
 
 import os
+import signal
 import struct
 import subprocess
 import sys
@@ -136,3 +137,24 @@ sys.exit(main())
     records = json_lines(done.stdout)
     assert column(records, "start").tolist() == STARTS[:3], done.stderr
     np.testing.assert_allclose(column(records, "cfo_hz") / column(records, "cfo"), 999e3)
+
+
+def test_zeromq_without_tags_says_what_it_cannot_see_and_takes_any_sample(samples):
+    message = b"\xf0\x5f\x01\x3f" + samples.T.tobytes()[4:]  # 0.505, or the tags' magic number
+    code, records, err = publish([message], "--samples", "3000")
+    assert (code, column(records, "start").tolist()) == (0, STARTS)
+    assert "Pass Tags" in err
+    late = struct.pack("<HBQQ", 0x5FF0, 1, 10**6, 0) + samples.T.tobytes()
+    assert "--rate" in publish([late], "--samples", "3000")[2]
+
+
+def test_ctrl_c_reports_the_frame_in_the_look_ahead(samples):
+    with zmq.Context() as context, context.socket(zmq.PUSH) as socket:
+        address = f"tcp://127.0.0.1:{socket.bind_to_random_port('tcp://127.0.0.1')}"
+        command = [*COMMAND, *RECEIVE, "--zmq", address, "--zmq-socket", "pull"]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+            socket.send(samples.T.tobytes())
+            early = "".join(process.stdout.readline() for _ in range(3))
+            process.send_signal(signal.SIGINT)
+            records = json_lines(early + process.stdout.read())
+    assert (process.returncode, column(records, "start").tolist()) == (130, STARTS)

@@ -1,154 +1,140 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Live samples from SoapySDR and ZeroMQ, with their marks."""
+"""SoapySDR devices. GNU Radio's own Soapy source drops their timestamps, and so hides losses."""
 
-import struct
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import time
+from collections.abc import Generator, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from .clock import Chunk, Mark
+from ...dsp.notices import warn
+from ..clock import Chunk, Mark
+from .radio import WAIT, Tuning, await_lock, device_errors, no_samples
 
-_WAIT_MS = 100
-_TAG_HEADER = struct.Struct("<HBQQ")  # gr-zeromq: magic, version, item offset, tag count
-_TAG_MAGIC = b"\xf0\x5f\x01"
-
-
-@contextmanager
-def _device_errors(args: str) -> Iterator[None]:
-    try:
-        yield
-    except RuntimeError as error:
-        raise ValueError(f"the Soapy device {args!r} failed: {error}") from None
+_START_DELAY_NS = 200_000_000  # for a timed command to reach every board
+_QUIET_END = 1.0  # seconds of silence after END_BURST that make it the stream's end
+_STAMP_ROUNDING_NS = 2
 
 
-class SoapyReceiver:
-    """GNU Radio's own Soapy source drops the device's timestamps, and so hides lost samples."""
-
-    def __init__(
-        self, args: str, chains: int, rate: float | None, carrier: float | None, gain: float | None
-    ) -> None:
+class SoapyRadio:
+    def __init__(self, args: str, chains: int, tuning: Tuning) -> None:
         try:
             import SoapySDR
         except ImportError:
             raise ValueError(
                 "Soapy devices need its Python bindings: apt install python3-soapysdr"
             ) from None
-        self._soapy, self._args, self.chains = SoapySDR, args, chains
+        self._soapy, self._name, self.chains = SoapySDR, f"the Soapy device {args!r}", chains
         rx = SoapySDR.SOAPY_SDR_RX
-        with _device_errors(args):
+        with device_errors(self._name):
             self._device = device = SoapySDR.Device(args)
             if chains > device.getNumChannels(rx):
                 raise ValueError(
                     f"the device has {device.getNumChannels(rx)} chain(s), not {chains}"
                 )
+            self._select_sources(tuning)
             for channel in range(chains):
                 settings = (
-                    (device.setSampleRate, rate),
-                    (device.setFrequency, carrier),
-                    (device.setGain, gain),
+                    (device.setSampleRate, tuning.rate),
+                    (device.setFrequency, tuning.carrier),
+                    (device.setGain, tuning.gain),
                 )
                 for setter, value in settings:
                     if value is not None:
                         setter(rx, channel, value)
+            if tuning.time_source not in (None, "internal") and "driver=uhd" in args:
+                device.setHardwareTime(0, "UNKNOWN_PPS")  # the same time on every board
             # What the hardware settled on, which need not be what was asked.
-            self.rate, self.carrier = device.getSampleRate(rx, 0), device.getFrequency(rx, 0)
+            self.rate: float | None = device.getSampleRate(rx, 0) or None
+            self._carrier = device.getFrequency(rx, 0)
 
-    def chunks(self, size: int) -> Iterator[Chunk]:
+    def _select_sources(self, tuning: Tuning) -> None:
+        device = self._device
+        for flag, source, offered, select in (
+            ("--clock-source", tuning.clock_source, "listClockSources", "setClockSource"),
+            ("--time-source", tuning.time_source, "listTimeSources", "setTimeSource"),
+        ):
+            if source is None:
+                continue
+            # Soapy's base class takes any source in silence, and does nothing.
+            if source not in (known := list(getattr(device, offered)())):
+                raise ValueError(f"{flag}: {self._name} offers {', '.join(known) or 'none'}")
+            getattr(device, select)(source)
+        if tuning.clock_source in (None, "internal"):
+            return
+        if "ref_locked" in device.listSensors():
+            await_lock(
+                lambda: device.readSensor("ref_locked") == "true",
+                self._name,
+                str(tuning.clock_source),
+            )
+        else:
+            warn(f"{self._name} does not say whether it locks to the reference")
+
+    def _activate(self, stream: Any) -> None:
         soapy, device = self._soapy, self._device
-        with _device_errors(self._args):
+        # UHD refuses to start several chains "now", as they would not be aligned. Other drivers
+        # align them anyway, and some of those refuse a time.
+        if self.chains > 1 and device.hasHardwareTime():
+            with suppress(RuntimeError):
+                when = device.getHardwareTime() + _START_DELAY_NS
+                if device.activateStream(stream, soapy.SOAPY_SDR_HAS_TIME, when) == 0:
+                    return
+        if (status := device.activateStream(stream)) != 0:
+            raise OSError(f"the Soapy stream did not start: {soapy.errToStr(status)}")
+
+    def chunks(self, size: int) -> Generator[Chunk, None, None]:
+        soapy, device = self._soapy, self._device
+        with device_errors(self._name):
             stream = device.setupStream(
                 soapy.SOAPY_SDR_RX, soapy.SOAPY_SDR_CF32, list(range(self.chains))
             )
-        try:
-            if (status := device.activateStream(stream)) != 0:
-                raise OSError(f"the Soapy stream did not start: {soapy.errToStr(status)}")
-            marks, position, overflowed, due = (
-                [Mark(0, self.rate or None, self.carrier)],
-                0,
-                False,
-                None,
-            )
-            while True:
-                buffer = np.empty((self.chains, size), np.complex64)
-                read = device.readStream(stream, list(buffer), size, timeoutUs=1000 * _WAIT_MS)
-                overflowed |= read.ret == soapy.SOAPY_SDR_OVERFLOW
-                if read.ret in (0, soapy.SOAPY_SDR_TIMEOUT, soapy.SOAPY_SDR_OVERFLOW):
-                    yield buffer[:, :0], []
-                    continue
-                if read.ret < 0:
-                    raise OSError(f"the Soapy stream failed: {soapy.errToStr(read.ret)}")
-                if read.flags & soapy.SOAPY_SDR_HAS_TIME and self.rate:
-                    if due is None or abs(read.timeNs - due) > max(0.5e9 / self.rate, 2):
-                        seconds, nanoseconds = divmod(read.timeNs, 10**9)
-                        marks.append(Mark(position, time=(max(seconds, 0), nanoseconds * 1e-9)))
-                    due = read.timeNs + round(read.ret * 1e9 / self.rate)
-                elif overflowed:
-                    marks.append(Mark(position, lost=-1))
-                yield buffer[:, : read.ret], marks
-                if read.flags & soapy.SOAPY_SDR_END_BURST:
+            try:
+                self._activate(stream)
+                yield from self._read(stream, size)
+            finally:
+                device.deactivateStream(stream)
+                device.closeStream(stream)
+
+    def _read(self, stream: Any, size: int) -> Iterator[Chunk]:
+        soapy = self._soapy
+        buffer = np.empty((self.chains, size), np.complex64)
+        marks, position, overflowed = [Mark(0, self.rate, self._carrier)], 0, False
+        due_ns, ends_at = None, None
+        while True:
+            read = self._device.readStream(stream, list(buffer), size, timeoutUs=int(1e6 * WAIT))
+            if read.ret == soapy.SOAPY_SDR_OVERFLOW:
+                warn(
+                    "the radio overflowed, and samples were lost; narrow --max-cfo or lower --rate"
+                )
+                overflowed, ends_at = True, None
+            elif read.ret <= 0:
+                waiting = read.ret in (0, soapy.SOAPY_SDR_TIMEOUT)
+                if ends_at and (not waiting or time.monotonic() > ends_at):
                     return
-                marks, position, overflowed = [], position + read.ret, False
-        finally:
-            device.deactivateStream(stream)
-            device.closeStream(stream)
+                if not waiting:
+                    raise OSError(f"the Soapy stream failed: {soapy.errToStr(read.ret)}")
+            if read.ret <= 0:
+                yield no_samples(self.chains)
+                continue
 
-
-class ZmqReceiver:
-    """Reads GNU Radio's ZMQ PUB or PUSH sink, whose items are vectors of one sample a chain.
-
-    The stock sources must be told whether tags are passed, and take them for samples otherwise;
-    nor do they notice dropped messages.
-    """
-
-    def __init__(
-        self,
-        address: str,
-        chains: int,
-        pull: bool,
-        parse_tags: Callable[[bytes, int, int], tuple[list[Mark], int]],
-    ) -> None:
-        """`parse_tags(data, count, shift)` returns the tags' marks and their size in bytes."""
-        import zmq
-
-        self.chains, self._parse_tags = chains, parse_tags
-        self._socket: Any = zmq.Context.instance().socket(zmq.PULL if pull else zmq.SUB)
-        self._socket.setsockopt(zmq.LINGER, 0)
-        if not pull:
-            self._socket.subscribe(b"")
-        try:
-            self._socket.connect(address)
-        except zmq.ZMQError as error:
-            self._socket.close()
-            raise ValueError(
-                f"{address!r} is no address such as tcp://127.0.0.1:5555: {error}"
-            ) from None
-
-    def chunks(self, size: int) -> Iterator[Chunk]:
-        position, due = 0, None
-        with self._socket as socket:
-            while True:
-                if not socket.poll(_WAIT_MS):
-                    yield np.empty((self.chains, 0), np.complex64), []
-                    continue
-                data = socket.recv_multipart()[-1]  # a first part is the sender's key
-                marks: list[Mark] = []
-                offset = None
-                if data.startswith(_TAG_MAGIC) and len(data) >= _TAG_HEADER.size:
-                    _, _, offset, count = _TAG_HEADER.unpack_from(data)
-                    marks, used = self._parse_tags(
-                        data[_TAG_HEADER.size :], count, position - offset
-                    )
-                    data = data[_TAG_HEADER.size + used :]
-                    if due is not None and offset != due:
-                        marks.insert(0, Mark(position, lost=max(offset - due, -1)))
-                if len(data) % (8 * self.chains):
-                    raise ValueError(
-                        f"a ZeroMQ message of {len(data)} bytes is not whole vectors of "
-                        f"{self.chains} complex64 sample(s); check --chains and the sink's length"
-                    )
-                samples = np.frombuffer(data, np.complex64).reshape(-1, self.chains).T
-                yield samples, marks
-                position += samples.shape[1]
-                due = None if offset is None else offset + samples.shape[1]
+            if read.flags & soapy.SOAPY_SDR_HAS_TIME and self.rate:
+                slack_ns = max(0.5e9 / self.rate, _STAMP_ROUNDING_NS)
+                if due_ns is None or abs(read.timeNs - due_ns) > slack_ns:
+                    seconds, nanoseconds = divmod(read.timeNs, 10**9)
+                    marks.append(Mark(position, time=(max(seconds, 0), nanoseconds * 1e-9)))
+                    overflowed = False  # the time says how much was lost
+                due_ns = read.timeNs + round(read.ret * 1e9 / self.rate)
+            elif position == 0:
+                warn(
+                    "this driver gives no timestamps, so samples that it loses without reporting "
+                    "an overflow go unnoticed, and `start` and `time` do not count them"
+                )
+            if overflowed:
+                marks.append(Mark(position, lost=-1))
+            yield buffer[:, : read.ret].copy(), marks
+            # UHD also sets END_BURST on the last packet before an overflow, and then goes on.
+            ended = read.flags & soapy.SOAPY_SDR_END_BURST
+            ends_at = time.monotonic() + _QUIET_END if ended else None
+            marks, position, overflowed = [], position + read.ret, False
