@@ -252,3 +252,53 @@ def test_bad_files(tmp_path, name, write, cause):
     write(tmp_path / name)
     with pytest.raises(ValueError, match=cause):
         mmsync.open_recording(tmp_path / name)
+
+
+def test_a_gap_in_any_stream_of_a_collection_keeps_the_chains_in_step(tmp_path):
+    lost = {"a": (30, 34), "b": (10, 15), "c": (12, 20)}
+    for (name, (first, stop)), chain in zip(lost.items(), SAMPLES, strict=True):
+        captures = [{"sample_start": 0}, {"sample_start": first, "global_index": stop}]
+        write_sigmf(
+            tmp_path / name, np.delete(chain, range(first, stop))[None], "cf32_le", captures
+        )
+    path = tmp_path / "all.sigmf-collection"
+    path.write_text(json.dumps({"collection": {"core:streams": [{"name": n} for n in lost]}}))
+    with pytest.warns(mmsync.SyncWarning, match="14 samples are left out of every chain"):
+        source, sizes = mmsync.recording_source(path), [read(path, size) for size in (1, 7, 99)]
+    result = play(source)
+    for samples in (result.samples, *sizes):
+        np.testing.assert_array_equal(samples, np.delete(SAMPLES, np.r_[10:20, 30:34], axis=1))
+    assert result.tagged("mmsync_lost") == ([10, 20], [10, 4])
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "more", "frames"),
+    [
+        ("00:00:00.000000", "00:00:00.000033", {}, 1),
+        ("00:00:00", "00:00:00.000032000", {}, 1),
+        ("00:00:00.000", "00:00:00.000", {}, 1),
+        ("23:59:60", "23:59:60.000033", {}, 1),
+        ("00:00:00.000000", "00:00:00.000140", {"global_index": 1000}, 1),
+        ("00:00:00.000000", "00:00:00.000035", {}, 0),
+        ("00:00:00.000000000", "00:00:00.000032700", {}, 0),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:1 frame.*lost samples")
+def test_a_time_is_a_gap_only_beyond_its_rounding(tmp_path, first, second, more, frames):
+    """1,000 samples last 32.552 µs."""
+    captures = [
+        {"sample_start": 0, "datetime": f"2016-12-31T{first}Z"},
+        {"sample_start": 1000, "datetime": f"2016-12-31T{second}Z", **more},
+    ]
+    samples = np.pad(mmsync.make_training(), 970)[None]
+    meta = write_sigmf(tmp_path / "x", samples, "cf32_le", captures, sample_rate=30.72e6)
+    assert len(mmsync.process(meta, "qpsk")) == frames
+
+
+def test_a_named_dataset_is_read_and_a_required_extension_is_mentioned(tmp_path):
+    required = [{"name": "packed", "version": "1.0.0", "optional": False}]
+    info = {"dataset": "x.bin", "metadata_only": True, "extensions": required}
+    meta = write_sigmf(tmp_path / "x", SAMPLES, **info)
+    meta.with_suffix(".sigmf-data").rename(tmp_path / "x.bin")
+    with pytest.warns(mmsync.SyncWarning, match="extension 'packed'"):
+        np.testing.assert_array_equal(read(meta), SAMPLES)

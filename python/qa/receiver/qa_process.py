@@ -3,11 +3,14 @@
 
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from flowgraphs import play
 from gnuradio import mmsync
+from gnuradio.mmsync.dsp.notices import collecting
 from gnuradio.mmsync.receiver.receiver import Receiver
 from gnuradio.mmsync.receiver.settings import Settings
 from support import column, json_lines, run
@@ -60,3 +63,20 @@ sys.exit(main())
     command = [sys.executable, "-c", script, "estimate", "x.npy", "--training", "qpsk", "--json"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     assert len(json_lines(done.stdout)) == 3
+
+
+def test_each_thread_collects_its_own_notices(capture):
+    """As a Dask worker's threads do, one file each."""
+    together = threading.Barrier(2)
+
+    def work(bad):
+        samples = capture[0].copy()
+        samples[0, :bad] = np.nan
+        with collecting() as notices:
+            together.wait()
+            mmsync.process(samples, "qpsk")
+            together.wait()
+        return [notice[:5] for notice in notices]
+
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(work, (3, 7))) == [["3 NaN"], ["7 NaN"]]

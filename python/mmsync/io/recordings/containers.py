@@ -18,7 +18,8 @@ from ...dsp.notices import warn
 from ..clock import Mark
 from ..files import reading
 from .raw import Opener, interleaved
-from .recording import Recording, in_memory, stack
+from .recording import Recording, in_memory
+from .stacking import stack
 
 EXTENSIONS = (".npy", ".npz", ".mat")
 _RATE_NAMES = ("sample_rate", "samp_rate", "samplerate", "sampling_rate", "fs", "rate")

@@ -10,7 +10,8 @@ from ...dsp.checks import chain_count
 from ...dsp.notices import collecting
 from ..files import PathLike, existing_file
 from . import containers, raw, sigmf_input
-from .recording import Recording, stack
+from .recording import Recording
+from .stacking import stack
 
 
 def is_self_describing(name: PathLike) -> bool:

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...dsp.checks import ComplexArray, chain_count, chains_by_samples, whole_number
-from ...dsp.notices import warn
 from ..clock import Chunk, Mark
 
 
@@ -82,27 +81,3 @@ def marked_chunks(
 def chunk_size(chains: int) -> int:
     """Samples that are few enough to stay in the cache, and enough to hide Python's overhead."""
     return max(min(2**16, 2**20 // chains), 2**12)
-
-
-def stack(parts: list[Recording]) -> Recording:
-    """Recordings made side by side, as the chains of one."""
-    if len(parts) == 1:
-        return parts[0]
-    rates = {part.sample_rate for part in parts} - {None}
-    if len(rates) > 1:
-        raise ValueError(f"the chains' files differ in sample rate: {sorted(map(str, rates))}")
-    length = min(part.length for part in parts)
-    if any(part.length != length for part in parts):
-        warn(f"the chains' files differ in length; reading the first {length} samples of each")
-    began = {mark.time for part in parts for mark in part.marks if mark.sample == 0} - {None}
-    if len(began) > 1:
-        warn("the chains' files give different start times; reading them as simultaneous")
-
-    def chunks(size: int) -> Iterator[ComplexArray]:
-        for pieces in zip(*(part.chunks(size) for part in parts), strict=False):
-            shortest = min(piece.shape[1] for piece in pieces)
-            yield np.concatenate([piece[:, :shortest] for piece in pieces])
-
-    files = [file for part in parts for file in part.files]
-    chains = sum(part.chains for part in parts)
-    return Recording(chains, length, chunks, files, parts[0].marks, parts[0].description)

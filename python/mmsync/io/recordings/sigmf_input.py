@@ -5,22 +5,21 @@ The sigmf package maps a whole dataset into memory, so only its metadata classes
 """
 
 import json
-import math
 import posixpath
-import re
 import tarfile
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import datetime, timezone
 from pathlib import Path
 from typing import IO, Any
 
-from ...dsp.checks import MAX_CHAINS, positive_number, real_number, whole_number
-from ..clock import Mark
+from ...dsp.checks import MAX_CHAINS, whole_number
+from ...dsp.notices import warn
 from ..files import decode_text, existing_file, reading
 from .raw import component_type, interleaved, sigmf_datatype
-from .recording import Recording, stack
+from .recording import Recording
+from .sigmf_captures import layout
+from .stacking import stack
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
@@ -90,58 +89,6 @@ def parse_metadata(data: bytes, path: Path, section: str = "global") -> dict[str
     return document
 
 
-def _parse_time(text: Any) -> tuple[int, float]:
-    match = re.fullmatch(r"(.{19})([.,]\d+)?([Zz]|[+-]\d\d:\d\d)?", str(text).strip())
-    try:
-        assert match
-        moment = datetime.fromisoformat(match[1] + (match[3] or "").upper().replace("Z", "+00:00"))
-    except (AssertionError, ValueError):
-        raise ValueError(f"core:datetime is {text!r}, not like 2025-01-31T12:00:00.5Z") from None
-    seconds = moment.replace(tzinfo=moment.tzinfo or timezone.utc).timestamp()
-    return max(math.floor(seconds), 0), float("0." + (match[2] or ".0")[1:])
-
-
-def first_index(document: dict[str, Any]) -> int:
-    """The number that the metadata gives to the dataset's first sample."""
-    offset = whole_number("core:offset", document["global"].get("core:offset", 0), 0)
-    starts = [capture.get("core:sample_start", 0) for capture in document.get("captures") or []]
-    # The specification counts from core:offset, but some writers count from 0 regardless.
-    return offset if all(isinstance(s, int | float) and s >= offset for s in starts) else 0
-
-
-def _layout(
-    document: dict[str, Any], size: int, frame: int
-) -> tuple[list[tuple[int, int]], list[Mark]]:
-    """Where the samples lie in a dataset of `size` bytes, and the captures' marks."""
-    info, captures = document["global"], document.get("captures") or [{}]
-    if not isinstance(captures, list) or not all(isinstance(item, dict) for item in captures):
-        raise ValueError('"captures" must be a list of objects')
-    rate = info.get("core:sample_rate")
-    rate = None if rate is None else positive_number("core:sample_rate", rate)
-    end = size - whole_number("core:trailing_bytes", info.get("core:trailing_bytes", 0), 0, size)
-    origin = first_index(document)
-    runs, marks = [], [Mark(0, rate)]
-    position = sample = skipped = 0
-    for number, capture in enumerate(captures):
-        stated = whole_number("core:sample_start", capture.get("core:sample_start", origin), 0)
-        if stated - origin < sample:
-            raise ValueError("the captures are not in order of core:sample_start")
-        run = (stated - origin - sample) * frame
-        runs.append((position, max(min(run, end - position), 0)))
-        position += run + whole_number("core:header_bytes", capture.get("core:header_bytes", 0), 0)
-        sample = stated - origin
-
-        index = capture.get("core:global_index", stated + skipped)
-        gap = whole_number("core:global_index", index, 0) - stated - skipped
-        skipped += gap
-        carrier, time = capture.get("core:frequency"), capture.get("core:datetime")
-        carrier = None if carrier is None else real_number("core:frequency", carrier)
-        lost = max(gap, -1) if number else 0
-        marks.append(Mark(sample, None, carrier, _parse_time(time) if time else None, lost))
-    runs.append((position, max(end - position, 0)))
-    return [run for run in runs if run[1]] or [(0, 0)], marks
-
-
 def _open_pair(store: _Folder, name: str) -> Recording:
     with store.open(name) as file:
         document = parse_metadata(file.read(), store.file(name))
@@ -150,14 +97,21 @@ def _open_pair(store: _Folder, name: str) -> Recording:
     if info.get("core:dataset"):
         dataset = posixpath.join(posixpath.dirname(name), str(info["core:dataset"]))
     with reading(store.file(name), "SigMF metadata"):
-        if info.get("core:metadata_only"):
+        # With a dataset of another name, it only means that there is no .sigmf-data file.
+        if info.get("core:metadata_only") and not info.get("core:dataset"):
             raise ValueError("it is core:metadata_only, and has no samples")
         if "core:datatype" not in info:
             raise ValueError("core:datatype is missing")
         datatype = sigmf_datatype(str(info["core:datatype"]).strip())
         component = component_type(datatype)
         chains = whole_number("core:num_channels", info.get("core:num_channels", 1), 1, MAX_CHAINS)
-        runs, marks = _layout(document, store.size(dataset), 2 * component.itemsize * chains)
+        runs, marks = layout(document, store.size(dataset), 2 * component.itemsize * chains)
+    for extension in info.get("core:extensions") or []:
+        if isinstance(extension, dict) and extension.get("optional") is False:
+            warn(
+                f"{store.file(name)} requires the SigMF extension {extension.get('name')!r}, which "
+                "is not read; if that changes what the samples mean, the results are wrong"
+            )
     recording = interleaved(
         store.file(dataset), lambda: store.open(dataset), runs, component, chains
     )

@@ -8,7 +8,8 @@ from typing import Any
 
 from ..files import reading, replacing
 from ..recordings.recording import Recording
-from ..recordings.sigmf_input import DATA, first_index, parse_metadata
+from ..recordings.sigmf_captures import first_index
+from ..recordings.sigmf_input import DATA, parse_metadata
 from .arrays import SpooledWriter
 from .lines import read_json_lines
 from .records import FORMAT_VERSION, Record
