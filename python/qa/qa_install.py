@@ -86,15 +86,7 @@ def test_wheel_with_and_without_gnu_radio(tmp_path):
     assert "Training length" in call(
         tmp_path / "plain/bin/mmsync", "design", "--snr", "0", "--pd", "0.9", cwd=tmp_path
     )
-    done = subprocess.run(
-        [tmp_path / "plain/bin/mmsync", "demo"],
-        cwd=tmp_path,
-        env=CLEAN,
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 2
-    assert "apt install gnuradio" in done.stderr
+    assert "8 frames found" in call(tmp_path / "plain/bin/mmsync", "demo", cwd=tmp_path)
 
 
 @pytest.mark.slow

@@ -3,12 +3,13 @@
 
 import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import pmt
 
-from ..io.files import PathLike
-from ..io.reports.formats import open_writer
+from ..io.files import PathLike, check_outputs
+from ..io.reports.formats import LINE_FORMATS, open_writer
 from ..io.reports.lines import JsonLinesWriter
 from ..io.reports.records import Record, finish_record
 from .base import Block
@@ -44,11 +45,13 @@ class RecordSink(Block):
 class report_sink(RecordSink):
     """Writes each record from `estimates` to a report.
 
-    path: its ending picks the format: .jsonl, .csv, .npz, .mat, or .sigmf-meta, which gains
-    annotations if it exists. "-" is JSON Lines on standard output.
+    path: its ending picks the format: .jsonl, .csv, .npz, .mat, or .sigmf-meta, which is
+    annotated if it exists. "-" is JSON Lines on standard output.
     """
 
     def __init__(self, path: PathLike = "-") -> None:
+        if path != "-":
+            check_outputs([Path(path).expanduser()], in_place=LINE_FORMATS)
         writer = JsonLinesWriter(1) if path == "-" else open_writer(path)
         super().__init__(writer.write, "report_sink")
         self._writer = writer

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..dsp.checks import ComplexArray
 from ..dsp.correction.whitening import whiten
-from ..io.files import refuse_overwriting
+from ..io.files import check_outputs
 from ..io.reports.lines import Lines
 from ..io.reports.records import Record, records_of
 from ..receiver.receiver import Receiver
@@ -72,7 +72,7 @@ def _tables(truths: list[Record], found: dict[int, Record]) -> str:
 
 def run(args: argparse.Namespace) -> int:
     path = picture_path(args.plot)
-    refuse_overwriting([path], [])
+    check_outputs([path])
     if not abs(args.snr) <= 100:
         raise ValueError("--snr must be from -100 to 100 dB")
     link = simulate(

@@ -125,9 +125,10 @@ def _run_batch(args: argparse.Namespace) -> int:
                 failures += bool(failure)
                 written += 1
             progress.show(written + len(finished))
+        outputs.failed = failures == len(names)
     if failures:
         say(f"{failures} of {len(names)} recordings failed")
-    if failures < len(names):
+    if not outputs.failed:
         outputs.advise()
     return 2 if failures else 0
 

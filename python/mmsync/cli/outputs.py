@@ -5,10 +5,15 @@ import argparse
 from contextlib import ExitStack
 from pathlib import Path
 
-from ..io.files import refuse_overwriting
+from ..io.files import check_outputs
 from ..io.recordings.recording import Recording
 from ..io.recordings.sigmf_input import META
-from ..io.reports.formats import open_writer, report_format
+from ..io.reports.formats import (
+    LINE_FORMATS,
+    open_writer,
+    refuse_replacing_other_data,
+    report_format,
+)
 from ..io.reports.lines import JsonLinesWriter, Writer
 from ..io.reports.records import Record
 from .console import say
@@ -17,8 +22,11 @@ from .figures.timeline import TimelineWriter
 from .table import TableWriter
 
 
-class Outputs(ExitStack):
-    """However the command ends, each report is finished with the records so far."""
+class Outputs:
+    """Checks every output when it is made, and finishes each however the command ends.
+
+    But a run that fails before its first record leaves earlier reports as they were.
+    """
 
     def __init__(
         self,
@@ -27,8 +35,8 @@ class Outputs(ExitStack):
         chains: int,
         recording: Recording | None = None,
     ) -> None:
-        super().__init__()
         self.frames = self._clipped = 0
+        self.failed = False
         paths = [Path(name).expanduser() for name in args.output]
         annotations = [path for path in paths if report_format(path) == META]
         if annotations and recording is None:
@@ -36,36 +44,31 @@ class Outputs(ExitStack):
         picture = [picture_path(args.plot)] if args.plot else []
         # Annotating a recording's own metadata adds to it, and is the one exception.
         own = recording.metadata if recording else None
-        refuse_overwriting(annotations, [file for file in inputs if file != own])
-        refuse_overwriting([path for path in paths + picture if path not in annotations], inputs)
+        check_outputs(annotations, [file for file in inputs if file != own])
+        check_outputs([p for p in paths + picture if p not in annotations], inputs, LINE_FORMATS)
+        for path in paths:
+            refuse_replacing_other_data(path)
 
-        self._writers: list[Writer] = []
-        try:
-            for path in paths:
-                self._add(
-                    open_writer(
-                        path,
-                        chains=chains,
-                        recording=recording,
-                        rate=args.sample_rate,
-                        carrier=args.carrier,
-                    )
-                )
-        except BaseException:
-            self.close()
-            raise
-        if picture:
-            self._add(TimelineWriter(picture[0]))
-        self._add(JsonLinesWriter(args.stdout) if args.json else TableWriter(args.stdout))
+        clock = {"rate": args.sample_rate, "carrier": args.carrier}
+        self._writers: list[Writer] = [
+            *(open_writer(p, chains=chains, recording=recording, **clock) for p in paths),
+            *map(TimelineWriter, picture),
+            JsonLinesWriter(args.stdout) if args.json else TableWriter(args.stdout),
+        ]
 
-    def _add(self, writer: Writer) -> None:
-        self._writers.append(writer)
-        self.callback(writer.close)
+    def __enter__(self) -> "Outputs":
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        if self.frames or not (failure or self.failed):
+            with ExitStack() as each:  # one that fails must not keep the others from finishing
+                for writer in self._writers:
+                    each.callback(writer.close)
 
     def write(self, record: Record) -> None:
+        self.frames += 1
         for writer in self._writers:
             writer.write(record)
-        self.frames += 1
         self._clipped += record["cfo_clipped"]
 
     def advise(self) -> None:

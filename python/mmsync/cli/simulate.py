@@ -3,17 +3,20 @@
 
 import argparse
 import re
+import zlib
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
-from ..io.files import refuse_overwriting, replacing
+from ..dsp.notices import collecting
+from ..io.files import check_outputs, replacing
 from ..io.matrices import read_training, training_file
 from ..io.recordings.formats import input_files
 from ..io.recordings.recording import chunk_size
-from ..io.recordings.sigmf_input import DATA, META
-from ..io.reports.annotations import new_metadata, save_metadata, validate
+from ..io.recordings.sigmf_input import DATA, META, parse_metadata
+from ..io.recordings.sigmf_output import EXTENSION, new_metadata, validate, write_metadata
 from ..io.reports.lines import JsonLinesWriter, Lines
 from ..io.reports.records import records_of
 from ..sim.link.settings import LinkSettings
@@ -22,6 +25,9 @@ from . import units
 from .console import Progress, forewarn
 from .flags import add_flags, flag_values
 
+_ENDINGS = (META, DATA, "-training.npy", "-combiner.npy", "-truth.jsonl")
+_DESCRIPTION = "gr-mmsync simulation, seed "
+_CHECKSUMS = "mmsync:simulated"
 _SAMPLE_SECONDS = 5e-8  # to simulate and write one sample of one chain
 
 
@@ -46,29 +52,74 @@ def _record(link: Link, data: IO[bytes], truth: JsonLinesWriter) -> int:
             progress.show(written := written + samples.shape[1])
 
 
+def _checksum(path: Path) -> int:
+    checksum = 0
+    with path.open("rb") as file:
+        while piece := file.read(2**20):
+            checksum = zlib.crc32(piece, checksum)
+    return checksum
+
+
+def _made_here(paths: list[Path]) -> list[Path]:
+    """Those of the files that are still as an earlier simulation left them."""
+    meta, *others = paths
+    with suppress(ValueError, OSError, TypeError), collecting():
+        document = parse_metadata(meta.read_bytes(), meta)
+        info = document["global"]
+        annotated = any("mmsync:cfo" not in each for each in document.get("annotations", []))
+        if annotated or not re.fullmatch(_DESCRIPTION + r"\d+", str(info.get("core:description"))):
+            return []
+        present = [
+            (end, path) for end, path in zip(_ENDINGS[1:], others, strict=True) if path.exists()
+        ]
+        if _CHECKSUMS in info:
+            return [meta, *(p for end, p in present if info[_CHECKSUMS].get(end) == _checksum(p))]
+        # Version 1.0 kept no checksums, but it wrote the metadata last.
+        return [meta, *(p for _, p in present if p.stat().st_mtime <= meta.stat().st_mtime)]
+    return []
+
+
+def _refuse_replacing_others(paths: list[Path]) -> None:
+    ours = _made_here(paths)
+    if others := [str(path) for path in paths if path.exists() and path not in ours]:
+        raise FileExistsError(
+            f"this would replace {', '.join(others)}, which simulate did not make or which has "
+            "been changed since; choose another name"
+        )
+
+
 def run(args: argparse.Namespace) -> int:
     options = flag_values(args, LinkSettings, args.rate)
     link = Link(**options | {"training": read_training(args.training)})
     stem = re.sub(r"\.sigmf(-meta|-data)?$", "", str(Path(args.output).expanduser()))
-    endings = (META, DATA, "-training.npy", "-combiner.npy", "-truth.jsonl")
-    meta, data, training, combiner, truth = paths = [Path(stem + ending) for ending in endings]
+    meta, data, training, combiner, truth = paths = [Path(stem + ending) for ending in _ENDINGS]
     given = training_file(args.training)
-    refuse_overwriting(paths, input_files(given) if given else [])
-    description = f"gr-mmsync simulation, seed {args.seed}"
+    check_outputs(paths, input_files(given) if given else [])
+    _refuse_replacing_others(paths)
+    description = f"{_DESCRIPTION}{args.seed}"
     document = new_metadata(
-        "cf32_le", args.chains, args.rate, args.carrier, description=description
+        "cf32_le",
+        args.chains,
+        args.rate,
+        args.carrier,
+        description=description,
+        extensions=[EXTENSION],
     )
     validate(document, meta)
 
     forewarn(
         args.frames * args.chains * link.period * _SAMPLE_SECONDS, "fewer --frames would shorten it"
     )
-    with replacing(data) as samples, replacing(truth) as values:
-        length = _record(link, samples, JsonLinesWriter(values.fileno()))
-    for path, array in ((training, link.training), (combiner, link.combiner)):
-        with replacing(path) as file:
-            np.save(file, array)
-    save_metadata(document, meta)
+    with ExitStack() as together:  # no old file is replaced until all the new ones are written
+        files = {path: together.enter_context(replacing(path)) for path in paths}
+        length = _record(link, files[data], JsonLinesWriter(files[truth].fileno()))
+        np.save(files[training], link.training)
+        np.save(files[combiner], link.combiner)
+        for file in files.values():
+            file.flush()
+        made = zip(_ENDINGS[1:], paths[1:], strict=True)
+        document["global"][_CHECKSUMS] = {end: _checksum(Path(files[p].name)) for end, p in made}
+        write_metadata(document, files[meta])
     Lines(args.stdout).write(
         f"Wrote {args.frames} frames, {length} samples on {args.chains} chain(s):\n"
         + "".join(f"  {path}\n" for path in paths)

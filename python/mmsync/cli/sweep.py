@@ -17,14 +17,16 @@ from .. import __version__
 from ..dsp.checks import one_of, real_number, whole_number
 from ..dsp.settings import ModelSettings
 from ..dsp.training.names import make_training
-from ..io.files import replacing
+from ..io.files import check_outputs, replacing
+from ..io.reports.formats import refuse_replacing_other_data
 from ..io.reports.lines import Lines
 from ..sim.link.settings import LinkSettings
 from ..sim.studies.point import Point, expected_seconds, run_point
 from . import units
 from .console import Progress, forewarn, say
 from .executor import add_executor_arguments, run_tasks
-from .figures.study import draw_figures
+from .figures.canvas import picture_path
+from .figures.study import draw_figures, figure_files
 from .flags import parser_of, switch
 
 FORMAT_VERSION = 1
@@ -212,7 +214,11 @@ def run(args: argparse.Namespace) -> int:
     seconds_each = statistics.fmean(map(expected_seconds, points[:: len(axes["snr_db"])]))
     folder = Path(args.output).expanduser()
     folder.mkdir(parents=True, exist_ok=True)
-    results = _run_points(points, folder / "points.jsonl", args, seconds_each)
+    journal, table = folder / "points.jsonl", folder / "sweep.csv"
+    check_outputs([journal, table, *map(picture_path, figure_files(folder))])
+    for path in (journal, table):
+        refuse_replacing_other_data(path)
+    results = _run_points(points, journal, args, seconds_each)
 
     rows = [
         {
@@ -227,10 +233,10 @@ def run(args: argparse.Namespace) -> int:
         | result
         for point, setting, result in zip(points, settings, results, strict=True)
     ]
-    _write_csv(folder / "sweep.csv", rows)
+    _write_csv(table, rows)
     names = draw_figures(folder, rows, [name for name, values in axes.items() if len(values) > 1])
     Lines(args.stdout).write(
-        f"{len(points)} points of {args.trials} trials: {folder / 'sweep.csv'}\n"
+        f"{len(points)} points of {args.trials} trials: {table}\n"
         f"Figures in {folder}, as PNG and PDF: {', '.join(names)}\n"
     )
     return 0

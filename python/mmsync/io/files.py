@@ -1,9 +1,11 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Checks on input files, and writing that never leaves half a file."""
 
+import errno
 import os
 import shutil
-from collections.abc import Iterable, Iterator
+import tempfile
+from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
@@ -37,7 +39,13 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise ValueError(f"{path} cannot be read as {kind}: {error}") from error
 
 
-def refuse_overwriting(outputs: Iterable[PathLike], inputs: Iterable[PathLike]) -> None:
+def check_outputs(
+    outputs: Iterable[PathLike], inputs: Iterable[PathLike] = (), in_place: Container[str] = ()
+) -> None:
+    """Raises now if an output could not be written later, or is an input or another output.
+
+    `in_place` are the endings of files that are written as they stand, and not by `replacing`.
+    """
     taken = [Path(name) for name in inputs]
     for output in map(Path, outputs):
         for other in taken:
@@ -48,6 +56,14 @@ def refuse_overwriting(outputs: Iterable[PathLike], inputs: Iterable[PathLike]) 
             raise ValueError(f"{output} is a folder; name a file")
         if not output.parent.is_dir():
             raise FileNotFoundError(f"{output}: the folder {output.parent} does not exist")
+        if output.exists() and not os.access(output, os.W_OK):
+            raise PermissionError(errno.EACCES, "the file is read-only", str(output))
+        if not output.exists() or (output.is_file() and output.suffix.lower() not in in_place):
+            try:
+                tempfile.TemporaryFile(dir=output.resolve().parent).close()
+            except OSError as error:
+                cause = f"its folder cannot be written to ({error.strerror})"
+                raise PermissionError(errno.EACCES, cause, str(output)) from None
         taken.append(output)
 
 
@@ -55,7 +71,7 @@ def refuse_overwriting(outputs: Iterable[PathLike], inputs: Iterable[PathLike]) 
 def replacing(path: Path) -> Iterator[IO[bytes]]:
     """The new content takes the file's place only once all of it is on the disk."""
     target = path.resolve()
-    temporary = target.with_name(f".{target.name}.{os.getpid()}.tmp")
+    temporary = target.with_name(f".{target.name[:50]}.{os.getpid()}.tmp")
     try:
         with temporary.open("wb") as file:
             yield file

@@ -67,6 +67,9 @@ def test_a_full_disk_leaves_sigmf_metadata_as_it_was(capture, tmp_path):
     pytest.importorskip("sigmf")
     run(*capture[1], "--annotate")
     meta = tmp_path / "capture.sigmf-meta"
+    meta.write_text(
+        meta.read_text().replace('"global": {', f'"global": {{"core:author": "{"x" * 3000}",')
+    )
     before = meta.read_bytes()
     done = run(
         "estimate",
@@ -83,7 +86,7 @@ def test_a_full_disk_leaves_sigmf_metadata_as_it_was(capture, tmp_path):
     assert meta.read_bytes() == before
 
 
-def test_an_exception_in_a_block_ends_the_command(endless):
+def test_an_exception_in_a_stage_ends_the_command(endless):
     script = (
         "import sys; from gnuradio.mmsync.cli.main import main\n"
         "from gnuradio.mmsync.dsp.estimation.estimator import Estimator\n"
@@ -94,7 +97,7 @@ def test_an_exception_in_a_block_ends_the_command(endless):
         [sys.executable, "-c", script, *endless[3:]], capture_output=True, text=True, timeout=60
     )
     assert done.returncode == 1
-    assert done.stderr.startswith("mmsync: ZeroDivisionError")
+    assert done.stderr.splitlines()[-1].startswith("mmsync: ZeroDivisionError")
 
 
 @pytest.mark.slow

@@ -1,18 +1,21 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """What the commands' pictures share."""
 
+import importlib.util
 from pathlib import Path
 from typing import Any
 
-from ...io.files import replacing
+from ...io.files import PathLike, replacing
 
 _FORMATS = (".png", ".pdf", ".svg")
 
 
-def picture_path(name: str) -> Path:
+def picture_path(name: PathLike) -> Path:
     path = Path(name).expanduser()
     if path.suffix.lower() not in _FORMATS:
         raise ValueError(f"{path}: a picture's name must end in one of {', '.join(_FORMATS)}")
+    if not importlib.util.find_spec("matplotlib"):
+        raise ImportError(f"drawing {path} needs matplotlib: pip install matplotlib")
     return path
 
 

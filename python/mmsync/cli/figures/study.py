@@ -12,6 +12,7 @@ from .canvas import new_figure, save_figure
 
 Row = dict[str, Any]
 
+_ENDINGS = (".png", ".pdf")
 _AXIS_LABELS = {
     "snr_db": "mean SNR (dB)",
     "cfo": "CFO (cycles/sample)",
@@ -131,6 +132,12 @@ def _name(quantity: str) -> str:
     return quantity.upper() if len(quantity) == 3 else quantity
 
 
+def figure_files(folder: Path) -> list[Path]:
+    """All that a study may draw."""
+    names = ["bias-amplitude-snr", "bias-phase-cfo", *(f"variance-{q}" for q in _NORMALISED)]
+    return [folder / (name + end) for name in (*names, "detection") for end in _ENDINGS]
+
+
 def draw_figures(folder: Path, rows: list[Row], swept: list[str]) -> list[str]:
     """Saves each figure as PNG and PDF, and returns their names."""
     curves = _Curves(rows, swept)
@@ -148,6 +155,6 @@ def draw_figures(folder: Path, rows: list[Row], swept: list[str]) -> list[str]:
     for name, figure in figures.items():
         note = f"{rows[0]['trials']} trials a point; bands are 95% confidence intervals"
         figure.supxlabel(note, fontsize="small", color="0.35")
-        for extension in (".png", ".pdf"):
+        for extension in _ENDINGS:
             save_figure(figure, folder / (name + extension))
     return list(figures)

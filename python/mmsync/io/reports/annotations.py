@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Writing SigMF: frames as annotations, and the metadata of a new recording."""
+"""Frames as SigMF annotations; docs/mmsync.sigmf-ext.md defines their fields."""
 
 import copy
 import json
@@ -10,52 +10,21 @@ from ..files import reading, replacing
 from ..recordings.recording import Recording
 from ..recordings.sigmf_captures import first_index
 from ..recordings.sigmf_input import DATA, parse_metadata
+from ..recordings.sigmf_output import EXTENSION, new_metadata, validate, write_metadata
 from .arrays import SpooledWriter
 from .lines import read_json_lines
-from .records import FORMAT_VERSION, Record
+from .records import Record
 
-_EXTENSION = {"name": "mmsync", "version": f"{FORMAT_VERSION}.0.0", "optional": True}
+_OWN_LABELS = {"core:generator": "gr-mmsync", "core:label": "training"}
+_PLACE = ("core:sample_start", "core:sample_count")
 _ANNOTATED = (
     *("timing", "score", "cfo", "cfo_std", "cfo_hz", "cfo_ppm", "amplitude", "phase", "phase_std"),
     *("snr_db", "snr_unbiased", "taps", "noise"),
 )
 
 
-def _sigmf() -> Any:
-    """Imported late: it is slow to load, and only writing needs it."""
-    try:
-        import sigmf.validate
-    except ImportError:
-        raise ImportError("writing SigMF needs the sigmf package: pip install sigmf") from None
-    return sigmf
-
-
-def new_metadata(
-    datatype: str, chains: int, rate: float | None, carrier: float | None, **more: Any
-) -> dict[str, Any]:
-    """`more` holds further core fields of the global object."""
-    info = {"datatype": datatype, "num_channels": chains, "sample_rate": rate, **more}
-    recording = _sigmf().SigMFFile(
-        global_info={f"core:{key}": value for key, value in info.items() if value is not None}
-    )
-    recording.add_capture(0, {"core:frequency": carrier} if carrier else {})
-    return dict(json.loads(recording.dumps()))
-
-
-def validate(document: dict[str, Any], path: Path) -> None:
-    validate_sigmf = _sigmf().validate.validate
-    try:
-        validate_sigmf(document)
-    except Exception as error:
-        cause = str(error).splitlines()[0]
-        raise ValueError(f"{path} would not be valid SigMF metadata: {cause}") from None
-
-
-def save_metadata(document: dict[str, Any], path: Path) -> None:
-    with replacing(path) as file:
-        for piece in json.JSONEncoder(indent=4, ensure_ascii=False).iterencode(document):
-            file.write(piece.encode(errors="backslashreplace"))
-        file.write(b"\n")
+def _identity(annotation: dict[str, Any]) -> str:
+    return json.dumps(annotation, sort_keys=True)
 
 
 def _describe(
@@ -80,7 +49,7 @@ def _describe(
 
 
 class AnnotationWriter(SpooledWriter):
-    """Adds one annotation for each frame to a .sigmf-meta file, and keeps all that it holds."""
+    """Adds one annotation for each frame to a .sigmf-meta file, in place of an earlier run's."""
 
     def __init__(
         self,
@@ -92,7 +61,11 @@ class AnnotationWriter(SpooledWriter):
         """The other arguments describe the samples, should the file not exist yet."""
         self.path = path
         self._fresh = None if path.exists() else _describe(recording, path, rate, carrier)
-        validate(self._with([]), path)
+        # Those that another writer adds from now on are not an earlier run's.
+        self._earlier: set[str] = set()
+        document = self._with([])
+        validate(document, path)
+        self._earlier = {_identity(a) for a in document["annotations"] if "mmsync:cfo" in a}
         super().__init__(path)
 
     def _with(self, records: Any) -> dict[str, Any]:
@@ -109,27 +82,38 @@ class AnnotationWriter(SpooledWriter):
             annotations = document.setdefault("annotations", [])
             extensions = document["global"].setdefault("core:extensions", [])
             if not any(extension["name"] == "mmsync" for extension in extensions):
-                extensions.append(_EXTENSION)
+                extensions.append(EXTENSION)
             origin = first_index(document)
-            present = {json.dumps(a, sort_keys=True) for a in annotations if "mmsync:cfo" in a}
+            annotations[:] = filter(None, map(self._without_earlier_results, annotations))
+            present = {_identity(a) for a in annotations if "mmsync:cfo" in a}
             for record in records:
                 annotation = self._annotation(record, origin)
-                if json.dumps(annotation, sort_keys=True) not in present:
+                if _identity(annotation) not in present:
                     annotations.append(annotation)
             annotations.sort(key=lambda annotation: annotation["core:sample_start"])
         return document
+
+    def _without_earlier_results(self, annotation: dict[str, Any]) -> dict[str, Any] | None:
+        """What a user has written into one of our annotations stays."""
+        if _identity(annotation) not in self._earlier:
+            return annotation
+        rest = {key: value for key, value in annotation.items() if not key.startswith("mmsync:")}
+        edited = any(key not in _PLACE and _OWN_LABELS.get(key) != rest[key] for key in rest)
+        return rest if edited else None
 
     def _annotation(self, record: Record, origin: int) -> dict[str, Any]:
         return {
             "core:sample_start": origin + record["start"],
             "core:sample_count": record.get("length", 1),
-            "core:generator": "gr-mmsync",
-            "core:label": "training",
+            **_OWN_LABELS,
             **{f"mmsync:{name}": record[name] for name in _ANNOTATED if name in record},
         }
 
     def save(self, spool: Path) -> None:
-        save_metadata(self._with(read_json_lines(spool)), self.path)
+        document = self._with(read_json_lines(spool))
+        with replacing(self.path) as file:
+            write_metadata(document, file)
+        self._earlier = set()
 
 
 def read_annotations(path: Path) -> list[Record]:

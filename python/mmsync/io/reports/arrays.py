@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Reports that are one array for each field: .npz and .mat."""
 
+import itertools
 import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -21,7 +22,9 @@ class SpooledWriter(Writer):
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._spool_path = path.with_name(path.name + ".partial.jsonl")
+        # An earlier crash may have left its records under the plain name.
+        names = (f"{path.name}.partial{k if k > 1 else ''}.jsonl" for k in itertools.count(1))
+        self._spool_path = next(p for p in map(path.with_name, names) if not p.exists())
         self._spool: JsonLinesWriter | None = JsonLinesWriter(self._spool_path)
 
     def write(self, record: Record) -> None:
@@ -34,6 +37,7 @@ class SpooledWriter(Writer):
     def flush(self) -> None:
         if self._spool is None:
             return
+        self._spool.flush()
         try:
             self.save(self._spool_path)
         except OSError as error:

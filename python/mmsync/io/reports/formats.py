@@ -2,16 +2,22 @@
 """Opening a report by its file name, to write or to read."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 from ...dsp.checks import whole_number
-from ..files import PathLike, existing_file, reading
+from ..files import PathLike, decode_text, existing_file, reading
 from ..recordings.recording import Recording
 from ..recordings.sigmf_input import META
 from .annotations import AnnotationWriter, read_annotations
 from .arrays import ArrayWriter, read_arrays
 from .lines import CsvWriter, JsonLinesWriter, Writer, read_csv, read_json_lines
 from .records import FORMAT_VERSION, Record
+
+LINE_FORMATS = (".jsonl", ".ndjson", ".json", ".csv")
+_HEAD_BYTES = 2**14
 
 _READERS: dict[str, Callable[[Path], Iterable[Record]]] = {
     ".jsonl": read_json_lines,
@@ -30,6 +36,30 @@ def report_format(path: Path) -> str:
     if path.suffix.lower() not in _READERS:
         raise ValueError(f"{path}: a report's name must end in one of {', '.join(_READERS)}")
     return path.suffix.lower()
+
+
+def _holds_records(path: Path) -> bool:
+    """From the file's first lines or its list of arrays, as it could be a large recording."""
+    extension = path.suffix.lower()
+    with suppress(Exception):  # libraries fail on other kinds of file in many ways
+        if extension == ".npz":
+            with np.load(path) as file:
+                return "format_version" in file
+        if extension == ".mat":
+            from scipy.io import whosmat
+
+            return any(name == "format_version" for name, *_ in whosmat(path))
+        with path.open("rb") as file:
+            head = decode_text(file.read(_HEAD_BYTES))
+        return "format_version" in head or not head.strip()
+    return False
+
+
+def refuse_replacing_other_data(path: Path) -> None:
+    """Only a report may be replaced by one. Annotations are added to what is there."""
+    holds_data = path.is_file() and path.stat().st_size > 0
+    if holds_data and path.suffix.lower() != META and not _holds_records(path):
+        raise FileExistsError(f"{path} exists and is not a report; remove it, or name another file")
 
 
 def open_writer(

@@ -24,11 +24,14 @@ class Lines:
     """Unbuffered output on which a failed write leaves no half line."""
 
     def __init__(self, target: Path | int) -> None:
-        """`target` is a file to create, or a descriptor that stays open."""
-        self._file = io.FileIO(target, "w", closefd=not isinstance(target, int))
+        """`target` is a descriptor that stays open, or a file that the first write replaces."""
+        self._target = target
+        self._file: io.FileIO | None = None
         self._name = "standard output" if isinstance(target, int) else str(target)
 
     def write(self, text: str) -> None:
+        if self._file is None:
+            self._file = io.FileIO(self._target, "w", closefd=not isinstance(self._target, int))
         data, written = text.encode(errors="backslashreplace"), 0
         try:
             while written < len(data):
@@ -39,11 +42,15 @@ class Lines:
             raise OSError(error.errno, error.strerror, self._name) from None
 
     def close(self) -> None:
-        self._file.close()
+        if self._file:
+            self._file.close()
 
 
 class Writer:
-    """Takes records. After `flush` the report is whole, and more may still follow."""
+    """Takes records. After `flush` the report is whole, and more may still follow.
+
+    Until the first record or `flush`, an earlier report of the same name is left as it is.
+    """
 
     def write(self, record: Record) -> None:
         raise NotImplementedError
@@ -62,7 +69,11 @@ class JsonLinesWriter(Writer):
     def write(self, record: Record) -> None:
         self._lines.write(to_json(record) + "\n")
 
+    def flush(self) -> None:
+        self._lines.write("")
+
     def close(self) -> None:
+        self.flush()
         self._lines.close()
 
 
