@@ -18,6 +18,12 @@ if(MMSYNC_SANITIZE)
     add_link_options(-fsanitize=address,undefined)
 endif()
 
+function(require_version name found oldest remedy)
+    if(found VERSION_LESS oldest)
+        message(FATAL_ERROR "${name} ${found} is too old; ${oldest} or later is needed: ${remedy}")
+    endif()
+endfunction()
+
 include(GNUInstallDirs)
 find_package(PkgConfig REQUIRED)
 include(cmake/Python.cmake)

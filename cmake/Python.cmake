@@ -21,7 +21,27 @@ if(NOT Python_EXECUTABLE)
     endforeach()
 endif()
 find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
-find_package(pybind11 2.10 CONFIG REQUIRED)
+find_package(pybind11 CONFIG REQUIRED)
+require_version(pybind11 ${pybind11_VERSION} 2.9 "pip install pybind11, and give -Dpybind11_DIR")
+if(Python_VERSION VERSION_GREATER_EQUAL 3.11)
+    require_version("For Python 3.11, pybind11" ${pybind11_VERSION} 2.9.2 "pip install pybind11")
+endif()
+
+# These are needed only to run, so an old or missing one does not stop the build.
+if(NOT SKBUILD)
+    foreach(floor numpy:1.21 scipy:1.8 matplotlib:3.5)
+        string(REPLACE ":" ";" floor ${floor})
+        list(GET floor 0 package)
+        list(GET floor 1 oldest)
+        execute_process(
+            COMMAND ${Python_EXECUTABLE} -c "import ${package}; print(${package}.__version__, end='')"
+            OUTPUT_VARIABLE found ERROR_QUIET)
+        if(NOT found OR found VERSION_LESS oldest)
+            message(WARNING "gr-mmsync is tested with ${package} ${oldest} and later, but "
+                            "${Python_EXECUTABLE} has '${found}'")
+        endif()
+    endforeach()
+endif()
 
 if(SKBUILD)
     set(GR_PYTHON_DIR .)

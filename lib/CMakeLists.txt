@@ -1,5 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-pkg_check_modules(HIGHWAY REQUIRED IMPORTED_TARGET libhwy>=1.0.3)
+pkg_check_modules(HIGHWAY REQUIRED IMPORTED_TARGET libhwy)
+require_version(Highway ${HIGHWAY_VERSION} 1.0.3
+                "build a newer one from source, and put its libhwy.pc on PKG_CONFIG_PATH")
 pkg_check_modules(FFTW REQUIRED IMPORTED_TARGET fftw3f)
 find_library(FFTW_THREADS fftw3f_threads HINTS ${FFTW_LIBRARY_DIRS} REQUIRED)
 

@@ -19,9 +19,11 @@ endfunction()
 add_extension(kernels gnuradio-mmsync)
 
 if(MMSYNC_BLOCKS)
-    pkg_check_modules(GNURADIO IMPORTED_TARGET gnuradio-runtime>=3.10 spdlog)
+    pkg_check_modules(GNURADIO IMPORTED_TARGET gnuradio-runtime spdlog)
 endif()
 if(MMSYNC_BLOCKS AND GNURADIO_FOUND)
+    require_version("GNU Radio" ${GNURADIO_gnuradio-runtime_VERSION} 3.10
+                    "upgrade it, or build the library alone with -DMMSYNC_BLOCKS=OFF")
     find_library(BOOST_THREAD boost_thread HINTS ${GNURADIO_LIBRARY_DIRS} REQUIRED)
     add_extension(scheduler "PkgConfig::GNURADIO;${BOOST_THREAD}")
 else()

@@ -26,7 +26,7 @@ def draw_demo(
     seen = Inspections(*search.inspect(History.of(white), starts.ravel(), tried.ravel()).T)
     scores = seen.grid_score.reshape(starts.shape)
     figure = new_figure(12, 3.9)
-    surface, before, after = figure.subplots(1, 3, width_ratios=(1.35, 1, 1))
+    surface, before, after = figure.subplots(1, 3, gridspec_kw={"width_ratios": (1.35, 1, 1)})
     mesh = surface.pcolormesh(
         first["start"] + delays,
         cfos,

@@ -112,7 +112,9 @@ def _bias_figure(curves: _Curves, *quantities: str) -> Any:
 def _variance_figure(curves: _Curves, quantity: str) -> Any:
     figure = new_figure(*((10, 4.6) if quantity == "cfo" else (6.4, 4.6)))
     axes, *more = np.atleast_1d(
-        figure.subplots(1, 2, width_ratios=(3, 2)) if quantity == "cfo" else figure.subplots()
+        figure.subplots(1, 2, gridspec_kw={"width_ratios": (3, 2)})
+        if quantity == "cfo"
+        else figure.subplots()
     )
     _statistic(axes, curves, quantity, "var")
     for index, (_, _, x, column) in enumerate(curves.each(f"{quantity}_bound")):

@@ -89,5 +89,5 @@ class TimelineWriter(Writer):
         axes[-1].set_xlabel("time from the first frame (ms)" if timed else "sample")
         shown = f", 1 in {self._stride} shown" if self._stride > 1 else ""
         title = f"{Path(self._title).name} ({self._seen} frames{shown}; bars are ±1σ)"
-        figure.suptitle(title.strip(), parse_math=False)
+        figure.suptitle(title.strip().replace("$", r"\$"))  # a file's name is no formula
         save_figure(figure, self._path)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
@@ -40,12 +40,12 @@ def sigmf_datatype(name: str) -> str:
     return base if base[2:] == "8" else f"{base}_{order or 'le'}"
 
 
-def component_type(datatype: str) -> np.dtype[Any]:
+def component_type(datatype: str) -> np.dtype:
     base, _, order = datatype.partition("_")
     return np.dtype(f"{'>' if order == 'be' else '<'}{base[1]}{int(base[2:]) // 8}")
 
 
-def _to_complex(data: bytes, component: np.dtype[Any]) -> ComplexArray:
+def _to_complex(data: bytes, component: np.dtype) -> ComplexArray:
     """Integers are scaled to [-1, 1), as the sigmf package scales them."""
     values = np.frombuffer(data, component)
     if component.kind != "f":
@@ -56,7 +56,7 @@ def _to_complex(data: bytes, component: np.dtype[Any]) -> ComplexArray:
 
 
 def interleaved(
-    path: Path, opener: Opener, runs: list[tuple[int, int]], component: np.dtype[Any], chains: int
+    path: Path, opener: Opener, runs: list[tuple[int, int]], component: np.dtype, chains: int
 ) -> Recording:
     """`runs` are the (offset, size) in bytes of each stretch of samples."""
     frame = 2 * component.itemsize * chain_count(chains)

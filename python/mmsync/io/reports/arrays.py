@@ -64,7 +64,7 @@ def _as_array(name: str, value: Any) -> NDArray[Any]:
 
 def _to_arrays(spool: Path) -> dict[str, Any]:
     """Frames come first. Absent values are NaN, and `response` is centred among zeros."""
-    layout: dict[str, tuple[tuple[int, ...], np.dtype[Any]]] = {"start": ((), np.dtype(np.int64))}
+    layout: dict[str, tuple[tuple[int, ...], np.dtype]] = {"start": ((), np.dtype(np.int64))}
     count = 0
     for record in read_json_lines(spool):
         count += 1
