@@ -9,6 +9,7 @@ import sys
 
 import pytest
 from gnuradio import mmsync
+from gnuradio.mmsync.io.reports.annotations import _ANNOTATED
 from gnuradio.mmsync.io.reports.records import FIELDS
 from gnuradio.mmsync.sim.link.settings import LinkSettings
 from support import COMMAND, ROOT
@@ -56,6 +57,7 @@ def test_links(page):
         ("python.md", mmsync.__all__),
         ("blocks.md", set(dir(mmsync)) - {*mmsync.__all__, "__version__"}),
         ("reports.md", FIELDS),
+        ("mmsync.sigmf-ext.md", _ANNOTATED),
         ("simulator.md", [field.name for field in dataclasses.fields(LinkSettings)]),
     ],
 )
