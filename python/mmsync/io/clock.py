@@ -94,6 +94,6 @@ class Clock:
             "cfo_std_hz": cfo_std * rate,
             "cfo_ppm": 1e6 * cfo * rate / np.where(np.greater(carrier, 0), carrier, np.nan),
             "time": seconds + fraction,
-            "time_fraction": fraction % 1,
+            "time_fraction": fraction - np.floor(fraction),
         }
         return {name: column for name, column in known.items() if not np.isnan(column).all()}
