@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Estimation, detection and correction on the simulated link: N = 64, 4 chains, any CFO."""
+"""Estimation and correction on the simulated link: N = 64, 4 chains, any CFO."""
 
 from typing import Any
 
@@ -58,51 +58,6 @@ def _estimation() -> None:
         )
 
 
-def _found(frames: int, **options: Any) -> str:
-    link = mmsync.simulate(frames, beam_overlap=0.85, payload=64, gap=64, gap_jitter=64, **options)
-    found = mmsync.detect(link.samples, link.training, pfa=1e-6).start
-    return f"{np.isin(starts_of(link), found).mean():.1%}"
-
-
-def _detection() -> None:
-    levels = (-9, -8, -7, -6, -5)
-    heading(
-        "Found at the right sample, of 10,000, at pfa 1e-6",
-        *(f"{s} dB" for s in levels),
-        "5 dB, jammer at 30 dB",
-    )
-    row(
-        *(_found(10000, snr_db=snr_db) for snr_db in levels),
-        _found(10000, snr_db=5, interferer_db=30),
-    )
-
-    size = 1_500_000
-    one_frame: dict[str, Any] = {"frames": 1, "payload": size, "snr_db": 20, "cfo": 0.1}
-    noise = mmsync.Link(gap=size).read(size)[0]
-    direction = np.exp(1j * np.arange(4))[:, None] * 10 * noise.std()
-    streams = {
-        "20 dB payload": mmsync.simulate(**one_frame).samples[:, 400:],
-        "at 4 samples a symbol": mmsync.simulate(
-            sps=4, **one_frame | {"payload": size // 4}
-        ).samples[:, 600:],
-        "DC": noise + direction,
-        "tone": noise + direction * np.exp(0.46j * np.arange(size)),
-        "40 dB steps": noise * np.where(np.arange(size) // 333 % 2, 100, 1),
-        "zeros": 0 * noise,
-    }
-    heading(
-        "False frames in 1.5 million samples, at pfa 1e-6",
-        "training",
-        *streams,
-        "noise: rate / pfa, at 1e-4",
-    )
-    for spec in ("qpsk:64", "qpsk:17,sps=4", "qpsk:64,sps=4", "80211a"):
-        counts = (len(mmsync.detect(samples, spec, pfa=1e-6)) for samples in streams.values())
-        row(
-            f"`{spec}`", *counts, f"{len(mmsync.detect(noise, spec, pfa=1e-4)) / (1e-4 * size):.2f}"
-        )
-
-
 def _correction() -> None:
     edges = (0, 16, 32, 64, 128, 256, 512)
     heading(
@@ -123,5 +78,4 @@ def _correction() -> None:
 
 def main() -> None:
     _estimation()
-    _detection()
     _correction()

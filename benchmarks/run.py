@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""./run benchmark [PART ...]: prints the tables of docs/speed.md and docs/accuracy.md."""
+"""./run benchmark [PART ...]: prints the tables of the manual."""
 
 import argparse
 import importlib
@@ -10,7 +10,7 @@ from pathlib import Path
 from gnuradio import gr
 from gnuradio.mmsync import _kernels
 
-PARTS = ("speed", "scaling", "accuracy", "impairments", "peers")
+PARTS = ("speed", "scaling", "accuracy", "detection", "impairments", "peers")
 
 
 def main() -> None:

@@ -12,9 +12,10 @@ from gnuradio.mmsync import _kernels
 from gnuradio.mmsync.blocks.sinks import RecordSink
 from gnuradio.mmsync.blocks.sources import ChunkSource
 from gnuradio.mmsync.dsp.detection.detector import Detector
-from gnuradio.mmsync.dsp.detection.search import edge_bin, grid_size
+from gnuradio.mmsync.dsp.detection.laws import edge_bin
 from gnuradio.mmsync.dsp.history import History
 from gnuradio.mmsync.dsp.settings import SearchSettings
+from gnuradio.mmsync.dsp.training.spectrum import grid_size
 from measure import bursts, heading, in_turn, one_core, row
 
 
@@ -26,7 +27,7 @@ def _search_ns(chains: int, length: int, max_cfo: float) -> tuple[float, int]:
     for _ in range(7):
         detector = Detector(link.training, chains, SearchSettings(max_cfo=max_cfo))
         ((taken, found),) = in_turn(partial(detector.advance, history), rounds=1)
-        assert len(found) == len(link.truth)
+        assert len(found.start) == len(link.truth)
         seconds = min(seconds, taken)
     return 1e9 * seconds / link.samples.shape[1], bins
 

@@ -18,6 +18,11 @@ parameters:
     label: Max CFO
     dtype: real
     default: '0.5'
+  - id: center_cfo
+    label: Center CFO
+    dtype: real
+    default: '0'
+    hide: part
   - id: method
     label: Method
     dtype: enum
@@ -81,6 +86,7 @@ asserts:
   - ${ pad >= 1 }
   - ${ 0 <= taps <= 257 }
   - ${ buffer_size == 0 or buffer_size >= 16 }
+  - ${ -0.5 <= center_cfo <= 0.5 }
 
 templates:
   imports: from gnuradio import mmsync
@@ -89,6 +95,7 @@ templates:
         training=${training},
         chains=${chains},
         max_cfo=${max_cfo},
+        center_cfo=${center_cfo},
         method=${method},
         pad=${pad},
         taps=(${taps}) or 'auto',
@@ -106,6 +113,7 @@ documentation: |-
   FFT padding: FFT points per training sample; the paper uses 1.
   Taps: channel taps for each chain; 0 chooses for each frame.
   Noise: one variance for all chains, one for each, or chosen for each frame.
+  Center CFO: cycles per sample; the middle of the range that Max CFO spans.
   Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
 

@@ -18,6 +18,11 @@ parameters:
     label: Max CFO
     dtype: real
     default: '0.5'
+  - id: center_cfo
+    label: Center CFO
+    dtype: real
+    default: '0'
+    hide: part
   - id: taps
     label: Taps
     dtype: int
@@ -79,6 +84,7 @@ asserts:
   - ${ sample_rate >= 0 }
   - ${ carrier >= 0 }
   - ${ buffer_size == 0 or buffer_size >= 16 }
+  - ${ -0.5 <= center_cfo <= 0.5 }
 
 templates:
   imports: from gnuradio import mmsync
@@ -87,6 +93,7 @@ templates:
         training=${training},
         chains=${chains},
         max_cfo=${max_cfo},
+        center_cfo=${center_cfo},
         taps=(${taps}) or 'auto',
         noise=${noise},
         sample_rate=(${sample_rate}) or None,
@@ -109,6 +116,7 @@ documentation: |-
   Noise: one variance for all chains, one for each, or chosen for each frame.
   Sample rate: Hz, for cfo_hz and time; 0 takes the rx_rate tag.
   Carrier: Hz, for cfo_ppm; 0 takes the rx_freq tag.
+  Center CFO: cycles per sample; the middle of the range that Max CFO spans.
   Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
 

@@ -19,10 +19,20 @@ parameters:
     dtype: raw
     default: None
     hide: part
+  - id: swap_iq
+    label: Swap I and Q
+    dtype: bool
+    default: 'False'
+    hide: part
   - id: max_cfo
     label: Max CFO
     dtype: real
     default: '0.5'
+  - id: center_cfo
+    label: Center CFO
+    dtype: real
+    default: '0'
+    hide: part
   - id: pfa
     label: False alarms
     dtype: real
@@ -46,6 +56,12 @@ parameters:
     dtype: int
     default: '-1'
     hide: ${ 'none' if start >= 0 else 'part' }
+    category: Search
+  - id: integrate
+    label: Integrate
+    dtype: int
+    default: '1'
+    hide: part
     category: Search
   - id: method
     label: Method
@@ -130,6 +146,8 @@ asserts:
   - ${ sample_rate >= 0 }
   - ${ carrier >= 0 }
   - ${ buffer_size == 0 or buffer_size >= 16 }
+  - ${ -0.5 <= center_cfo <= 0.5 }
+  - ${ integrate == 1 or (integrate > 1 and period > 0) }
 
 templates:
   imports: from gnuradio import mmsync
@@ -138,11 +156,14 @@ templates:
         training=${training},
         chains=${chains},
         combiner=${combiner},
+        swap_iq=${swap_iq},
         max_cfo=${max_cfo},
+        center_cfo=${center_cfo},
         pfa=${pfa},
         min_score=${min_score},
         period=(${period}) or None,
         start=(${start}) if (${start}) >= 0 else None,
+        integrate=${integrate},
         method=${method},
         pad=${pad},
         taps=(${taps}) or 'auto',
@@ -178,6 +199,9 @@ documentation: |-
   Noise: one variance for all chains, one for each, or chosen for each frame.
   Sample rate: Hz, for cfo_hz and time; 0 takes the rx_rate tag.
   Carrier: Hz, for cfo_ppm; 0 takes the rx_freq tag.
+  Center CFO: cycles per sample; the middle of the range that Max CFO spans.
+  Integrate: with a Period, sums the evidence of so many, to find frames too weak to find singly.
+  Swap I and Q: for a radio or file that has them swapped.
   Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
 

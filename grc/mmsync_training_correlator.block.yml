@@ -18,6 +18,11 @@ parameters:
     label: Max CFO
     dtype: real
     default: '0.5'
+  - id: center_cfo
+    label: Center CFO
+    dtype: real
+    default: '0'
+    hide: part
   - id: pfa
     label: False alarms
     dtype: real
@@ -41,6 +46,12 @@ parameters:
     dtype: int
     default: '-1'
     hide: ${ 'none' if start >= 0 else 'part' }
+    category: Search
+  - id: integrate
+    label: Integrate
+    dtype: int
+    default: '1'
+    hide: part
     category: Search
   - id: buffer_size  # Companion's templates reserve `buffer`
     label: Buffer
@@ -69,6 +80,8 @@ asserts:
   - ${ period >= 0 }
   - ${ start >= -1 }
   - ${ buffer_size == 0 or buffer_size >= 16 }
+  - ${ -0.5 <= center_cfo <= 0.5 }
+  - ${ integrate == 1 or (integrate > 1 and period > 0) }
 
 templates:
   imports: from gnuradio import mmsync
@@ -77,10 +90,12 @@ templates:
         training=${training},
         chains=${chains},
         max_cfo=${max_cfo},
+        center_cfo=${center_cfo},
         pfa=${pfa},
         min_score=${min_score},
         period=(${period}) or None,
         start=(${start}) if (${start}) >= 0 else None,
+        integrate=${integrate},
         buffer=(${buffer_size}) or None,
     )
   callbacks:
@@ -98,6 +113,8 @@ documentation: |-
   Period: samples from frame to frame, to lock on and search only where one is due; 0 searches
       everywhere.
   Known start: the first frame's sample, if the timing is known; -1 searches.
+  Center CFO: cycles per sample; the middle of the range that Max CFO spans.
+  Integrate: with a Period, sums the evidence of so many, to find frames too weak to find singly.
   Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
 

@@ -15,6 +15,11 @@ parameters:
     dtype: raw
     default: numpy.eye(4)
     hide: part
+  - id: swap_iq
+    label: Swap I and Q
+    dtype: bool
+    default: 'False'
+    hide: part
   - id: buffer_size  # Companion's templates reserve `buffer`
     label: Buffer
     dtype: int
@@ -46,6 +51,7 @@ templates:
     mmsync.whitener(
         chains=${chains},
         combiner=${combiner},
+        swap_iq=${swap_iq},
         buffer=(${buffer_size}) or None,
     )
   callbacks:
@@ -57,6 +63,7 @@ documentation: |-
 
   Chains: receive chains, one stream each.
   Combiner: W, antennas by chains, as a matrix or a file name.
+  Swap I and Q: for a radio or file that has them swapped.
   Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
 

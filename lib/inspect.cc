@@ -1,135 +1,251 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
-#include <gnuradio/mmsync/search.h>
+#include <gnuradio/mmsync/inspect.h>
 
 #undef HWY_TARGET_INCLUDE
 #define HWY_TARGET_INCLUDE "inspect.cc"
 #include <hwy/foreach_target.h>
 
-#include "fft.h"
-#include "periodogram-inl.h"
+#include "colour-inl.h"
+#include "lines-inl.h"
+#include "tap_fit-inl.h"
+
+#include <numeric>
 
 HWY_BEFORE_NAMESPACE();
 namespace gr::mmsync::HWY_NAMESPACE {
 
 class Inspector {
 public:
-    Inspector(const SearchPlan& plan, Index chains)
-        : d_band(plan.band), d_length(Index(plan.training.size())), d_grid(plan.grid),
-          d_forward(d_grid, Fft::forward), d_training(1, d_length), d_white(chains, d_length),
-          d_phasors(1, d_length), d_residual(1, d_length), d_in_band(chains, Index(d_band.size())),
-          d_training_in_band(1, Index(d_band.size())), d_matched(chains, d_length),
-          d_cross(chains, d_grid), d_time(d_grid), d_training_spectrum(round_up(d_grid, widest)),
-          d_spectrum(round_up(d_grid, widest)), d_power(d_grid), d_training_lags(d_grid),
-          d_lags(d_grid) {
-        deinterleave(plan.training.data(), d_length, d_training.re(0), d_training.im(0));
-        transform(d_training, d_training_spectrum, d_training_lags);
-        keep_band(d_training_spectrum, d_training_in_band, 0);
+    Inspector(const InspectionPlan& plan, const Stream& stream)
+        : d_plan(plan), d_length(Index(plan.training.size())), d_grid(plan.grid),
+          d_lags(2 * plan.tests.back().reach), d_room(d_lags * plan.stride),
+          d_band(plan.band.empty() ? 1.0 : double(plan.band.size()) / double(d_grid)),
+          d_reader(stream), d_fit(plan, stream.samples.chains), d_colour(d_length, d_grid, d_band),
+          d_forward(d_grid, Fft::forward), d_training(1, d_length + 2 * d_room + widest),
+          d_white(stream.samples.chains, d_length), d_phasors(1, d_length), d_row(1, d_length),
+          d_matched(stream.samples.chains, d_length), d_beam_matched(1, d_length),
+          d_cross(stream.samples.chains, d_grid), d_time(d_grid),
+          d_training_spectrum(round_up(d_grid, widest)), d_spectrum(round_up(d_grid, widest)),
+          d_profile(2 * d_lags + 1), d_sidelobes(2 * d_lags + 1) {
+        deinterleave(plan.training.data(), d_length, d_training.re(0) + d_room,
+                     d_training.im(0) + d_room);
+        deinterleave(plan.training.data(), d_length, d_row.re(0), d_row.im(0));
+        spectrum_of(d_row, d_training_spectrum);
+        for (Index lag = -d_lags; lag <= d_lags; lag++)
+            d_sidelobes[lag + d_lags] = correlation(d_row, 0, lag) / double(d_length);
     }
 
-    Inspection operator()(const Samples& samples, Index start, double cfo, double max_cfo) {
-        gather(samples, start, d_length, d_white);
-        orthonormalise(d_white);
-        for (Index i = 0; i < d_white.rows; i++)
-            for (Index n = 0; n < d_white.width; n += lanes<double>)
-                store(mul(load(d_white, i, n), conj(load(d_training, 0, n))), d_matched.rows, i, n);
-
-        Inspection result{d_matched.evaluate(cfo) / double(d_length), 0.0, 0.0, 0.0, 1.0, 0.0, 1.0};
-        const double limit = cfo_limit(max_cfo), bin = 1.0 / double(d_grid);
-        if (std::abs(cfo) > limit)
-            d_matched.evaluate(cfo = std::copysign(limit, cfo));
-        cfo = d_matched.climb(std::max(cfo - bin, -limit), std::min(cfo + bin, limit));
-        result.cfo = wrap_cfo(cfo);
-        result.score = std::min(d_matched.power() / double(d_length), 1.0);
-        if (result.score > 0.0) {
-            const double gain = std::sqrt(d_matched.power()) / double(d_length);
-            fill_phasors(cfo, d_phasors);
-            form_residual(gain);
-            transform(d_residual, d_spectrum, d_lags);
-            result.colour = colour();
-            result.anywhere = best_anywhere(gain);
-            transform_chains();
+    Inspection operator()(Index start, double cfo, bool thorough) {
+        const View view = view_at(start);
+        Inspection result{};
+        fit_one_tap(view, cfo, result);
+        result.score = result.tap_score;
+        result.tap_cfo = wrap_cfo(result.cfo);
+        result.colour = 1.0;
+        result.threshold = d_plan.tests[0].critical[0];
+        if (!(result.tap_score > 0.0))
+            return result;
+        run_tests(view, result);
+        result.cfo = wrap_cfo(result.cfo);
+        if (thorough || result.margin >= 1.0) {
+            find_best_anywhere(result.tap_cfo, result);
             result.timing = timing();
-            if (!d_band.empty())
-                result.band_score = band_score();
         }
         return result;
     }
 
+    void weigh(Index start, double cfo, double* out) {
+        const View view = view_at(start);
+        for (size_t k = 0; k < d_plan.tests.size(); k++) {
+            d_fit.take(k, view.samples, view.first, cfo);
+            *out++ = d_fit.statistic(k);
+            *out++ = colour(k);
+        }
+    }
+
 private:
-    // A lag counts as colour when N |correlation|^2 passes this; white noise does on 1 in 400.
-    static constexpr double significant_lag = 6.0;
+    // Below this share of its threshold, a better CFO would not make a test pass.
+    static constexpr double promising = 0.7;
 
-    // Gram-Schmidt on the chains is Cholesky whitening that never squares the condition number.
-    static void orthonormalise(Planar<double>& y) {
-        for (Index i = 0; i < y.rows; i++) {
-            const double energy = inner(y, i, y, i, y.width).real();
-            for (Index j = 0; j < i; j++) {
-                const Cx<double> overlap = splat(inner(y, i, y, j, y.width));
-                for (Index n = 0; n < y.width; n += lanes<double>)
-                    store(mul_sub(load(y, j, n), overlap, load(y, i, n)), y, i, n);
+    View view_at(Index start) {
+        const View view = d_reader.view(start - d_room, d_length + 2 * d_room);
+        return {view.samples, view.first + d_room};
+    }
+
+    // The range's edges, around the centre's alias that lies nearest to `cfo`.
+    std::pair<double, double> limits(double cfo) const {
+        const double centre = cfo - wrap_cfo(cfo - d_plan.centre_cfo);
+        return {centre - cfo_limit(d_plan.max_cfo), centre + cfo_limit(d_plan.max_cfo)};
+    }
+
+    // Leaves `d_white` as the whitened chains without their CFO.
+    void fit_one_tap(const View& view, double cfo, Inspection& result) {
+        gather(view.samples, view.first, d_length, d_white);
+        orthonormalise(d_white);
+        for (Index i = 0; i < d_white.rows; i++)
+            for (Index n = 0; n < d_white.width; n += lanes<double>)
+                store(mul(load(d_white, i, n), conj(load(d_training, 0, d_room + n))),
+                      d_matched.rows, i, n);
+        result.grid_score = std::min(d_matched.evaluate(cfo) / double(d_length), 1.0);
+        const auto [low, high] = limits(cfo);
+        if (cfo < low || cfo > high)
+            d_matched.evaluate(cfo = std::clamp(cfo, low, high));
+        const double bin = 1.0 / double(d_grid);
+        result.cfo = d_matched.climb(std::max(cfo - bin, low), std::min(cfo + bin, high));
+        result.tap_score = std::min(d_matched.power() / double(d_length), 1.0);
+        fill_phasors(result.cfo, d_phasors);
+        for (Index i = 0; i < d_white.rows; i++)
+            for (Index n = 0; n < d_white.width; n += lanes<double>)
+                store(mul(load(d_white, i, n), load(d_phasors, 0, n)), d_white, i, n);
+    }
+
+    void run_tests(const View& view, Inspection& result) {
+        const double tap_cfo = result.cfo;
+        const bool flat = d_lags > 0 && is_flat(result.tap_score);
+        result.evidence = -HUGE_VAL;
+        for (size_t k = 0; k < d_plan.tests.size(); k++) {
+            const TapTest& test = d_plan.tests[k];
+            if (test.taps > 1 && flat && result.margin >= 1.0)
+                break;
+            const Index centre = busiest_centre(test);
+            if (k == 0 || test.taps > 1) // all tests of one tap see the same samples
+                d_fit.take(k, view.samples, view.first + centre, tap_cfo);
+            double statistic = d_fit.statistic(k), cfo = tap_cfo;
+            if (test.taps > 1 && statistic > promising * test.critical[0]) {
+                cfo = refined(cfo);
+                d_fit.take(k, view.samples, view.first + centre, cfo);
+                statistic = d_fit.statistic(k);
             }
-            const double pivot = inner(y, i, y, i, y.width).real() + diagonal_loading * energy;
-            const Vec<double> gain = splat(pivot > 0.0 ? 1.0 / std::sqrt(pivot) : 0.0);
-            for (Index n = 0; n < y.width; n += lanes<double>)
-                store(scale(load(y, i, n), gain), y, i, n);
+            const double evidence = statistic * test.freedom - test.penalty;
+            const bool chosen = evidence > result.evidence;
+            if (chosen) {
+                result.evidence = evidence;
+                result.score = d_fit.score();
+                result.cfo = cfo;
+                result.test = double(k);
+                result.centre = double(centre);
+            }
+            if (k == 0 && d_plan.band.empty()) // its law is exact on the grid
+                statistic = -std::log(std::max(1.0 - result.grid_score, diagonal_loading));
+            if (result.margin < 1.0)
+                judge(k, statistic, chosen, result);
         }
     }
 
-    // The beam that best matches the training, with its CFO and the training taken out.
-    void form_residual(double gain) {
-        const double unit = 1.0 / std::sqrt(d_matched.power());
-        for (Index n = 0; n < d_white.width; n += lanes<double>) {
-            Cx<double> beam = splat(cf64());
-            for (Index i = 0; i < d_white.rows; i++)
-                beam = mul_add(load(d_white, i, n), splat(std::conj(d_matched.transform(i))), beam);
-            beam = scale(mul(beam, load(d_phasors, 0, n)), splat(unit));
-            store(sub(beam, scale(load(d_training, 0, n), splat(gain))), d_residual, 0, n);
+    static double at_colour(const std::vector<double>& thresholds, double colour) {
+        const size_t below = std::min(size_t(std::log2(colour)), thresholds.size() - 2);
+        const double above = colour / double(size_t(1) << below) - 1.0;
+        return thresholds[below] + above * (thresholds[below + 1] - thresholds[below]);
+    }
+
+    void judge(size_t k, double statistic, bool chosen, Inspection& result) {
+        const TapTest& test = d_plan.tests[k];
+        const double colour = statistic >= test.critical[0] ? this->colour(k) : 1.0;
+        double threshold = at_colour(test.critical, colour);
+        // A strong burst's own far echoes colour its beam, but not the next best. If that is white,
+        // the colour adds only what it would on one chain.
+        const auto with_others_at = [&](double others) {
+            return at_colour(test.critical, others) + at_colour(test.one_chain, colour) -
+                   at_colour(test.one_chain, others);
+        };
+        if (test.taps > 1 && statistic < threshold && statistic >= with_others_at(1.0)) {
+            d_fit.drop_best_beam();
+            threshold = with_others_at(std::min(this->colour(k), colour));
+        }
+        if (chosen || statistic >= threshold) {
+            result.margin = statistic / threshold;
+            result.threshold = threshold;
+            result.colour = colour;
         }
     }
 
-    void spectrum_of(const Planar<double>& row, Buffer<cf32>& spectrum) {
-        interleave(row.re(0), row.im(0), d_length, d_time.data());
+    // Of the last fit. A short window tells little of it, so it counts one standard error higher.
+    double colour(size_t k) {
+        const double share_left = 1.0 - d_fit.score();
+        d_fit.form_beam();
+        Planar<double>& residual = d_fit.beam();
+        // Several taps can shape the training after a narrowband input, and leave a white residual.
+        // The beam's own colour shows that, but a real channel's too; so a close fit excuses it.
+        const bool shapes = d_plan.tests[k].taps > 1;
+        const double absorbed =
+            shapes ? (d_colour(residual, d_fit.fitted()) - 1.0) * share_left : 0.0;
+        for (Index n = 0; n < residual.width; n += lanes<double>)
+            store(sub(load(residual, 0, n), load(d_fit.fitted(), 0, n)), residual, 0, n);
+        const double seen = std::max(d_colour(residual, d_fit.fitted()), 1.0 + absorbed);
+        return seen + (seen - 1.0) * std::sqrt(seen / d_plan.tests[k].freedom);
+    }
+
+    // Echoes pull one tap's CFO aside; the last fit's whole signal is a better reference.
+    double refined(double cfo) {
+        d_fit.score();
+        d_fit.form_beam();
+        for (Index n = 0; n < d_row.width; n += lanes<double>)
+            store(mul(load(d_fit.beam(), 0, n), conj(load(d_fit.fitted(), 0, n))),
+                  d_beam_matched.rows, 0, n);
+        const auto [low, high] = limits(cfo);
+        const double reach = 0.5 / double(d_length);
+        d_beam_matched.evaluate(0.0);
+        return cfo +
+               d_beam_matched.climb(std::max(-reach, low - cfo), std::min(reach, high - cfo), 1e-2);
+    }
+
+    // Of a row with the training, delayed by so many strides.
+    cf64 correlation(const Planar<double>& rows, Index row, Index lag) const {
+        Cx<double> sum = splat(cf64());
+        for (Index n = 0; n < rows.width; n += lanes<double>)
+            sum = mul_add(load(rows, row, n),
+                          conj(load(d_training, 0, d_room + n - lag * d_plan.stride)), sum);
+        return total(sum);
+    }
+
+    // Fills the profile of scores over nearby delays. Less the one tap's own side lobes, and
+    // against what that tap leaves over, each is exponential on each chain if there is no echo.
+    bool is_flat(double tap_score) {
+        double all_chains = 0.0, best_beam = 0.0;
+        for (Index lag = -d_lags; lag <= d_lags; lag++) {
+            double score = 0.0, beyond = 0.0;
+            cf64 in_beam = 0.0;
+            for (Index i = 0; i < d_white.rows; i++) {
+                const cf64 x = correlation(d_white, i, lag), own = d_matched.transform(i);
+                const cf64 echo = x - own * d_sidelobes[lag + d_lags];
+                score += std::norm(x);
+                beyond += std::norm(echo);
+                in_beam += echo * std::conj(own);
+            }
+            d_profile[lag + d_lags] = score;
+            const double share_left = std::max(1.0 - tap_score, diagonal_loading);
+            const double echo_in_beam = std::norm(in_beam) / d_matched.power();
+            best_beam += echo_in_beam / share_left;
+            all_chains += beyond - echo_in_beam;
+        }
+        return best_beam < d_plan.flat[0] && all_chains + best_beam < d_plan.flat[1];
+    }
+
+    Index busiest_centre(const TapTest& test) const {
+        Index best = 0;
+        double most = -1.0;
+        for (Index centre = -test.reach; centre <= test.reach && test.reach; centre++) {
+            const auto first = d_profile.begin() + d_lags + centre - test.reach;
+            if (const double sum = std::accumulate(first, first + 2 * test.reach + 1, 0.0);
+                sum > most) {
+                most = sum;
+                best = centre;
+            }
+        }
+        return best * d_plan.stride;
+    }
+
+    void spectrum_of(const Planar<double>& rows, Buffer<cf32>& spectrum, Index row = 0) {
+        interleave(rows.re(row), rows.im(row), d_length, d_time.data());
         d_forward(d_time.data(), spectrum.data());
     }
 
-    // `lags` is the conjugate autocorrelation, up to a scale.
-    void transform(const Planar<double>& row, Buffer<cf32>& spectrum, Buffer<cf32>& lags) {
-        spectrum_of(row, spectrum);
-        for (Index k = 0; k < d_grid; k++)
-            d_power[k] = std::norm(spectrum[k]);
-        d_forward(d_power.data(), lags.data());
-    }
-
-    // How far the residual gathers where the training does, in frequency and in time.
-    double colour() const {
-        const double energy = d_lags[0].real();
-        if (!(energy > 1e-12 * double(d_grid)))
-            return 1.0;
-        const float least = float(significant_lag * energy * energy / double(d_length));
-        double overlap = 0.0;
-        for (Index k = 1; k < d_length; k++)
-            if (std::norm(d_lags[k]) > least)
-                overlap += (d_lags[k] * std::conj(d_training_lags[k])).real();
-        const double in_frequency = 1.0 + 2.0 * overlap / (energy * d_training_lags[0].real());
-
-        Vec<double> plain = splat(0.0), weighted = plain;
-        for (Index n = 0; n < d_residual.width; n += lanes<double>) {
-            const Vec<double> power = add_power(load(d_residual, 0, n), splat(0.0));
-            plain = plain + power;
-            weighted = hn::MulAdd(power, add_power(load(d_training, 0, n), splat(0.0)), weighted);
-        }
-        return std::max(in_frequency, 1.0) * std::max(total(weighted) / total(plain), 1.0);
-    }
-
-    // Spectra of the whitened chains without their CFO, for `timing` and `band_score`.
-    void transform_chains() {
+    // Where the score peaks between the samples, by band-limited interpolation.
+    double timing() {
         const Index half = d_grid / 2;
         Planar<double>& cross = d_cross.rows;
         for (Index i = 0; i < d_white.rows; i++) {
-            for (Index n = 0; n < d_white.width; n += lanes<double>)
-                store(mul(load(d_white, i, n), load(d_phasors, 0, n)), d_residual, 0, n);
-            spectrum_of(d_residual, d_spectrum);
-            keep_band(d_spectrum, d_in_band, i);
+            spectrum_of(d_white, d_spectrum, i);
             for (Index k = 0; k < d_grid; k += lanes<float>)
                 store_interleaved(mul(load_interleaved(&d_spectrum[k]),
                                       conj(load_interleaved(&d_training_spectrum[k]))),
@@ -137,58 +253,55 @@ private:
             deinterleave(d_spectrum.data() + half, half, cross.re(i), cross.im(i));
             deinterleave(d_spectrum.data(), half, cross.re(i) + half, cross.im(i) + half);
         }
-    }
-
-    // Where the score peaks between the samples, by band-limited interpolation.
-    double timing() {
         const double sample = 1.0 / double(d_grid);
         d_cross.evaluate(0.0);
         return 0.0 - d_cross.climb(-sample, sample, 1e-2) / sample;
     }
 
-    double best_anywhere(double gain) {
-        for (Index n = 0; n < d_residual.width; n += lanes<double>) {
-            const Cx<double> t = load(d_training, 0, n);
-            store(mul(add(load(d_residual, 0, n), scale(t, splat(gain))), conj(t)), d_residual, 0,
-                  n);
+    void find_best_anywhere(double cfo, Inspection& result) {
+        const double unit = 1.0 / std::sqrt(d_matched.power());
+        for (Index n = 0; n < d_white.width; n += lanes<double>) {
+            Cx<double> beam = splat(cf64());
+            for (Index i = 0; i < d_white.rows; i++)
+                beam = mul_add(load(d_white, i, n), splat(unit * std::conj(d_matched.transform(i))),
+                               beam);
+            store(mul(beam, conj(load(d_training, 0, d_room + n))), d_row, 0, n);
         }
-        spectrum_of(d_residual, d_spectrum);
-        Vec<float> best = splat(0.0f);
-        for (Index k = 0; k < d_grid; k += lanes<float>)
-            best = hn::Max(best, add_power(load_interleaved(&d_spectrum[k]), splat(0.0f)));
-        return largest(best) / double(d_length);
+        spectrum_of(d_row, d_spectrum);
+        const auto weaker = [](cf32 a, cf32 b) { return std::norm(a) < std::norm(b); };
+        const auto top = std::max_element(d_spectrum.begin(), d_spectrum.begin() + d_grid, weaker);
+        result.anywhere = std::norm(*top) / double(d_length);
+        result.anywhere_cfo = wrap_cfo(cfo + double(top - d_spectrum.begin()) / double(d_grid));
     }
 
-    double band_score() {
-        orthonormalise(d_in_band);
-        const Index width = d_in_band.width;
-        double matched = 0.0;
-        for (Index i = 0; i < d_in_band.rows; i++)
-            matched += std::norm(inner(d_in_band, i, d_training_in_band, 0, width));
-        return matched / inner(d_training_in_band, 0, d_training_in_band, 0, width).real();
-    }
-
-    void keep_band(const Buffer<cf32>& spectrum, Planar<double>& rows, Index row) const {
-        for (size_t k = 0; k < d_band.size(); k++) {
-            rows.re(row)[k] = spectrum[d_band[k]].real();
-            rows.im(row)[k] = spectrum[d_band[k]].imag();
-        }
-    }
-
-    const std::vector<Index>& d_band;
-    const Index d_length;
-    const Index d_grid;
+    const InspectionPlan& d_plan;
+    const Index d_length, d_grid;
+    const Index d_lags, d_room; //!< how far echoes are looked for, in strides and in samples
+    const double d_band;
+    LineFreeReader d_reader;
+    TapFit d_fit;
+    Colour d_colour;
     const Fft d_forward;
-    Planar<double> d_training, d_white, d_phasors, d_residual, d_in_band, d_training_in_band;
-    Periodogram d_matched, d_cross;
-    Buffer<cf32> d_time, d_training_spectrum, d_spectrum, d_power, d_training_lags, d_lags;
+    Planar<double> d_training; //!< with `d_room` zeros on each side
+    Planar<double> d_white, d_phasors, d_row;
+    Periodogram d_matched, d_beam_matched, d_cross;
+    Buffer<cf32> d_time, d_training_spectrum, d_spectrum;
+    std::vector<double> d_profile;
+    std::vector<cf64> d_sidelobes;
 };
 
-void inspect_lanes(const SearchPlan& plan, const Samples& samples, const Index* starts,
-                   const double* cfos, Index count, double max_cfo, Inspection* out) {
-    Inspector inspector(plan, samples.chains);
+void inspect_lanes(const InspectionPlan& plan, const Stream& stream, const Index* starts,
+                   const double* cfos, Index count, bool thorough, Inspection* out) {
+    Inspector inspector(plan, stream);
     for (Index k = 0; k < count; k++)
-        out[k] = inspector(samples, starts[k], cfos[k], max_cfo);
+        out[k] = inspector(starts[k], cfos[k], thorough);
+}
+
+void weigh_lanes(const InspectionPlan& plan, const Stream& stream, const Index* starts,
+                 const double* cfos, Index count, double* out) {
+    Inspector inspector(plan, stream);
+    for (Index k = 0; k < count; k++)
+        inspector.weigh(starts[k], cfos[k], out + 2 * k * Index(plan.tests.size()));
 }
 
 } // namespace gr::mmsync::HWY_NAMESPACE
@@ -198,10 +311,16 @@ HWY_AFTER_NAMESPACE();
 namespace gr::mmsync {
 
 HWY_EXPORT(inspect_lanes);
+HWY_EXPORT(weigh_lanes);
 
-void inspect(const SearchPlan& plan, const Samples& samples, const Index* starts,
-             const double* cfos, Index count, double max_cfo, Inspection* out) {
-    HWY_DYNAMIC_DISPATCH(inspect_lanes)(plan, samples, starts, cfos, count, max_cfo, out);
+void inspect(const InspectionPlan& plan, const Stream& stream, const Index* starts,
+             const double* cfos, Index count, bool thorough, Inspection* out) {
+    HWY_DYNAMIC_DISPATCH(inspect_lanes)(plan, stream, starts, cfos, count, thorough, out);
+}
+
+void weigh(const InspectionPlan& plan, const Stream& stream, const Index* starts,
+           const double* cfos, Index count, double* out) {
+    HWY_DYNAMIC_DISPATCH(weigh_lanes)(plan, stream, starts, cfos, count, out);
 }
 
 } // namespace gr::mmsync

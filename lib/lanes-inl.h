@@ -47,6 +47,10 @@ HWY_INLINE double total(Vec<double> v) {
     return hn::GetLane(hn::SumOfLanes(Tag<double>(), v));
 }
 
+HWY_INLINE float total(Vec<float> v) {
+    return hn::GetLane(hn::SumOfLanes(Tag<float>(), v));
+}
+
 HWY_INLINE float largest(Vec<float> v) {
     return hn::GetLane(hn::MaxOfLanes(Tag<float>(), v));
 }
@@ -197,6 +201,23 @@ void gather(const Samples& samples, Index first, Index count, Planar<T>& rows) {
         if (inside.to > inside.from)
             deinterleave(samples.chain(i) + first + inside.from, inside.to - inside.from,
                          rows.re(i) + inside.from, rows.im(i) + inside.from);
+    }
+}
+
+//! Gram-Schmidt on the rows: Cholesky whitening that never squares the condition number.
+inline void orthonormalise(Planar<double>& y) {
+    for (Index i = 0; i < y.rows; i++) {
+        const double energy = inner(y, i, y, i, y.width).real();
+        for (Index j = 0; j < i; j++) {
+            const Cx<double> overlap = splat(inner(y, i, y, j, y.width));
+            for (Index n = 0; n < y.width; n += lanes<double>)
+                store(mul_sub(load(y, j, n), overlap, load(y, i, n)), y, i, n);
+        }
+        const double left = i ? inner(y, i, y, i, y.width).real() : energy;
+        const double pivot = left + diagonal_loading * energy;
+        const Vec<double> gain = splat(pivot > 0.0 ? 1.0 / std::sqrt(pivot) : 0.0);
+        for (Index n = 0; n < y.width; n += lanes<double>)
+            store(scale(load(y, i, n), gain), y, i, n);
     }
 }
 

@@ -13,20 +13,20 @@
 #include "fft.h"
 
 #include "pacer.h"
+#include "surface-inl.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace gr::mmsync::HWY_NAMESPACE {
 
 class BankSearch {
 public:
-    BankSearch(const SearchPlan& plan, Index chains, Pacer& pacer)
+    BankSearch(const SearchPlan& plan, Index chains, Index most, Pacer& pacer)
         : d_plan(plan), d_pacer(pacer), d_chains(chains), d_size(plan.fft_size),
           d_forward(d_size, Fft::forward), d_backward(d_size, Fft::backward),
-          d_cholesky(chains, Index(plan.training.size()), search_block(plan)),
-          d_factors(search_block(plan) / lanes<float> * d_cholesky.factor_size()),
-          d_white(chains * slot), d_best(search_block(plan)), d_best_bin(search_block(plan)),
-          d_scratch(d_size), d_spectra(chains * d_size), d_outputs(chains * d_size),
-          d_filter(1, 2 * d_size) {
+          d_cholesky(chains, Index(plan.training.size()), most),
+          d_factors(round_up(most, widest) / lanes<float> * d_cholesky.factor_size()),
+          d_white(chains * slot), d_scratch(d_size), d_spectra(chains * d_size),
+          d_outputs(chains * d_size), d_filter(1, 2 * d_size) {
         const double gain = 1.0 / (double(d_size) * std::sqrt(double(plan.training.size())));
         for (size_t n = 0; n < plan.training.size(); n++)
             d_scratch[n] = cf32(plan.training[n] * gain);
@@ -38,27 +38,17 @@ public:
         }
     }
 
-    void scan(const Samples& samples, Index first, Index count, float floor,
-              std::vector<Candidate>& found) {
+    void scan(const Samples& samples, Index first, Index count, Surface& surface, bool adding) {
         transform(samples, first, count + Index(d_plan.training.size()) - 1);
         d_cholesky.restart(samples, first, count);
         for (Index at = 0; at < count; at += lanes<float>) {
             d_cholesky.next(factors(at));
             d_pacer.worked(lanes<float> * d_chains * d_chains * d_chains);
         }
-        std::fill(d_best.begin(), d_best.end(), 0.0f);
         for (Index b = 0; b < d_plan.bins; b++) {
             filter(d_plan.first_bin + b);
-            keep_best(b, count);
+            score_bin(b, count, surface, adding);
             d_pacer.worked(d_chains * (8 * d_size + d_chains * count));
-        }
-        for (Index group = 0; group < count; group += lanes<float>) {
-            if (hn::AllFalse(Tag<float>(), load(&d_best[group]) >= splat(floor)))
-                continue;
-            for (Index at = group; at < std::min(group + lanes<float>, count); at++)
-                if (d_best[at] >= floor)
-                    found.push_back(
-                        {first + at, d_plan.first_bin + Index(d_best_bin[at]), d_best[at]});
         }
     }
 
@@ -89,7 +79,7 @@ private:
         }
     }
 
-    void keep_best(Index b, Index count) {
+    void score_bin(Index b, Index count, Surface& surface, bool adding) {
         for (Index at = 0; at < count; at += lanes<float>) {
             Vec<float> score = splat(0.0f);
             for (Index i = 0; i < d_chains; i++) {
@@ -98,11 +88,7 @@ private:
                 store_slot(white, d_white.data(), i);
                 score = add_power(white, score);
             }
-            float* best = d_best.data() + at;
-            float* best_bin = d_best_bin.data() + at;
-            const auto better = score > load(best);
-            store(hn::IfThenElse(better, splat(float(b)), load(best_bin)), best_bin);
-            store(hn::IfThenElse(better, score, load(best)), best);
+            surface.put(b, at, score, adding);
         }
     }
 
@@ -115,8 +101,6 @@ private:
     SlidingCholesky d_cholesky;
     Buffer<float> d_factors;
     Buffer<float> d_white;
-    Buffer<float> d_best;
-    Buffer<float> d_best_bin;
     Buffer<cf32> d_scratch;
     Buffer<cf32> d_spectra;
     Buffer<cf32> d_outputs;

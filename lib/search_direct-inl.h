@@ -13,18 +13,18 @@
 #include "lane_fft-inl.h"
 
 #include "pacer.h"
+#include "surface-inl.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace gr::mmsync::HWY_NAMESPACE {
 
 class DirectSearch {
 public:
-    DirectSearch(const SearchPlan& plan, Index chains, Pacer& pacer)
+    DirectSearch(const SearchPlan& plan, Index chains, Index most, Pacer& pacer)
         : d_plan(plan), d_pacer(pacer), d_chains(chains), d_length(Index(plan.training.size())),
           d_half(plan.grid / plan.piece / 2), d_pieces((d_length + plan.piece - 1) / plan.piece),
-          d_samples(chains, search_block(plan) + d_length + widest),
-          d_cholesky(chains, d_length, search_block(plan)), d_fft(d_half),
-          d_factors(d_cholesky.factor_size()), d_white(d_pieces * chains * slot),
+          d_samples(chains, most + d_length + widest), d_cholesky(chains, d_length, most),
+          d_fft(d_half), d_factors(d_cholesky.factor_size()), d_white(d_pieces * chains * slot),
           d_spectrum(2 * d_half * slot), d_power(2 * d_half * lanes<float>) {
         for (cf64 t : plan.training)
             d_matched.emplace_back(std::conj(t) / std::sqrt(double(d_length)));
@@ -36,8 +36,7 @@ public:
         }
     }
 
-    void scan(const Samples& samples, Index first, Index count, float floor,
-              std::vector<Candidate>& found) {
+    void scan(const Samples& samples, Index first, Index count, Surface& surface, bool adding) {
         gather(samples, first, round_up(count, lanes<float>) + d_length, d_samples);
         d_cholesky.restart(samples, first, count);
         for (Index at = 0; at < count; at += lanes<float>) {
@@ -47,11 +46,8 @@ public:
                 add_chain(i, at);
                 d_pacer.worked(lanes<float> * (d_length + (4 + i) * d_half + d_chains * d_chains));
             }
-            Vec<float> best = splat(0.0f);
-            for (Index position : d_position)
-                best = hn::Max(best, load(d_power.data() + position));
-            if (!hn::AllFalse(Tag<float>(), best >= splat(floor)))
-                report(first + at, std::min(lanes<float>, count - at), best, floor, found);
+            for (Index b = 0; b < d_plan.bins; b++)
+                surface.put(b, at, load(d_power.data() + d_position[b]), adding);
         }
     }
 
@@ -93,20 +89,6 @@ private:
         }
         d_fft.add_spectrum(even, d_power.data());
         d_fft.add_spectrum(odd, d_power.data() + d_half * lanes<float>);
-    }
-
-    void report(Index first, Index count, Vec<float> best, float floor,
-                std::vector<Candidate>& found) const {
-        float scores[lanes<float>];
-        store(best, scores);
-        for (Index l = 0; l < count; l++) {
-            if (!(scores[l] >= floor))
-                continue;
-            Index b = 0;
-            while (b + 1 < d_plan.bins && d_power[d_position[b] + l] != scores[l])
-                b++;
-            found.push_back({first + l, d_plan.first_bin + b, scores[l]});
-        }
     }
 
     const SearchPlan& d_plan;

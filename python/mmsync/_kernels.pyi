@@ -1,5 +1,6 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 from .dsp.checks import ComplexArray, FloatArray, IntArray
 
@@ -13,20 +14,52 @@ class SearchPlan:
         bins: int,
         piece: int,
         fft_size: int,
-        band: Sequence[int],
+        margin: int,
+        band: float,
     ) -> None: ...
+
+class TapTest:
+    def __init__(
+        self,
+        window: FloatArray,
+        basis: ComplexArray,
+        reach: int,
+        freedom: float,
+        penalty: float,
+        critical: FloatArray,
+    ) -> None: ...
+
+class InspectionPlan:
+    def __init__(
+        self,
+        training: ComplexArray,
+        grid: int,
+        band: IntArray,
+        tests: Sequence[TapTest],
+        stride: int,
+        flat: FloatArray,
+        centre_cfo: float,
+        max_cfo: float,
+    ) -> None: ...
+
+_Stream: TypeAlias = tuple[ComplexArray, int, int, float]
 
 def search(
     plan: SearchPlan,
-    samples: ComplexArray,
+    stream: _Stream,
     firsts: Sequence[int],
     count: int,
-    floor: float,
+    repeats: Sequence[int],
+    floors: tuple[float, float, float],
     checkpoint: Callable[[], None],
-) -> tuple[IntArray, IntArray, FloatArray]: ...
+) -> tuple[IntArray, IntArray, FloatArray, IntArray]: ...
 def inspect(
-    plan: SearchPlan, samples: ComplexArray, starts: IntArray, cfos: FloatArray, max_cfo: float
+    plan: InspectionPlan, stream: _Stream, starts: IntArray, cfos: FloatArray, thorough: bool
 ) -> FloatArray: ...
+def weigh(
+    plan: InspectionPlan, stream: _Stream, starts: IntArray, cfos: FloatArray
+) -> FloatArray: ...
+def windows(stream: _Stream, starts: IntArray, length: int) -> ComplexArray: ...
 def fit(
     frames: ComplexArray,
     training: ComplexArray,

@@ -78,7 +78,7 @@ def assert_same_records(ours, theirs, rtol=1e-6):
     assert [sorted(record) for record in ours] == [sorted(record) for record in theirs]
     for a, b in zip(ours, theirs, strict=True):
         for name, value in a.items():
-            if isinstance(value, str | bool | int):
+            if isinstance(value, str | bool | int | list):
                 assert value == b[name], name
             else:
                 np.testing.assert_allclose(value, b[name], rtol=rtol, atol=1e-9, err_msg=name)

@@ -59,6 +59,23 @@ def stream(rng, starts, size, snr_db=10, training=QPSK, chains=4, cfo=None, payl
     return samples.astype(np.complex64), h, cfo
 
 
+def through_rays(rng, training, count, chains, snr_db, delays, cfo=None, period=600):
+    """Bursts with payload in unit noise, over equal rays with new phases on each chain in each
+    frame. `delays(rng)` gives a frame's rays. Also gives the starts and CFOs."""
+    length, starts = len(training), 300 + period * np.arange(count)
+    samples, size = noise(rng, chains, period * count + 300), 2 * length + 60
+    cfos = rng.uniform(-0.5, 0.5, count) if cfo is None else np.broadcast_to(cfo, count)
+    for start, f in zip(starts, cfos, strict=True):
+        late = np.exp(-2j * np.pi * np.outer(delays(rng), np.fft.fftfreq(2 * size)))
+        sent = np.fft.fft(np.r_[np.zeros(20), training, symbols(rng, length)], 2 * size)
+        phases = np.exp(2j * np.pi * rng.random((chains, len(late))))
+        heard = (
+            phases @ np.fft.ifft(sent * late)[:, :size] * np.sqrt(10 ** (snr_db / 10) / len(late))
+        )
+        samples[:, start - 20 : start - 20 + size] += heard * tone(f, size)
+    return samples.astype(np.complex64), starts, cfos
+
+
 def run(*args, expect=0, **options):
     done = subprocess.run(
         [*COMMAND, *map(str, args)], capture_output=True, text=True, timeout=120, **options

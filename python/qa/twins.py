@@ -9,7 +9,8 @@ from collections.abc import Callable
 import numpy as np
 from gnuradio.mmsync.dsp.algebra import diagonal, energy_of, hermitian, wrap_cfo
 from gnuradio.mmsync.dsp.checks import ComplexArray, FloatArray, IntArray
-from gnuradio.mmsync.dsp.detection.search import Inspections
+from gnuradio.mmsync.dsp.detection.inspection import TapTest
+from gnuradio.mmsync.dsp.training.spectrum import grid_size
 from scipy import optimize
 
 _LOADING = 1e-10
@@ -47,38 +48,70 @@ def score_surface(
     return (np.abs(matched) ** 2).sum(axis=1) / length
 
 
-def inspect(
-    window: ComplexArray, training: ComplexArray, grid: int, band: IntArray, cfo: float
-) -> Inspections:
-    """One window, (chains, N), near one CFO of the grid, with the whole range allowed."""
-    length = len(training)
-    white = _orthonormal(window.astype(complex))
-    matched = white * training.conj()
-    best = _peak(lambda f: _power(matched, f), cfo - 1 / grid, cfo + 1 / grid)
+def wilks(window: ComplexArray, basis: ComplexArray) -> tuple[float, float]:
+    """-ln of Wilks' lambda for (chains, rows) against orthonormal (taps, rows), and the share
+    of the best beam that the taps explain."""
+    scatter, fitted = window @ hermitian(window), window @ hermitian(basis)
+    explained = fitted @ hermitian(fitted)
+    statistic = np.linalg.slogdet(scatter)[1] - np.linalg.slogdet(scatter - explained)[1]
+    return statistic, np.linalg.eigvals(np.linalg.solve(scatter, explained)).real.max()
 
-    still = white * np.exp(-2j * np.pi * best * np.arange(length))
-    match = still @ training.conj()
-    beam = match.conj() @ still / np.linalg.norm(match)
-    residual = beam - np.linalg.norm(match) / length * training
+
+def tap_test(
+    window: ComplexArray, test: TapTest, band: IntArray, cfo: float
+) -> tuple[float, float]:
+    """`wilks` on a window that is turned back, weighted, and cut to the band."""
+    length = window.shape[-1]
+    rows = window * np.exp(-2j * np.pi * cfo * np.arange(length)) * test.window
+    return wilks(np.fft.fft(rows, grid_size(length))[:, band] if len(band) else rows, test.basis)
+
+
+def colour(residual: ComplexArray, fitted: ComplexArray) -> float:
+    """For a training that fills the band, and is shorter than 256 samples."""
+    length = len(fitted)
 
     def lags(x: ComplexArray) -> ComplexArray:
         return np.correlate(x, x, "full")[length:] / np.vdot(x, x)
 
-    significant = length * np.abs(lags(residual)) ** 2 > 6
-    in_frequency = 1 + 2 * np.vdot(lags(training), lags(residual) * significant).real
-    in_time = np.average(np.abs(training) ** 2, weights=np.abs(residual) ** 2)
+    significant = np.abs(lags(residual)) ** 2 > 6 / length
+    in_frequency = 1 + 2 * np.vdot(lags(fitted), lags(residual) * significant).real
+    power = np.abs(fitted) ** 2
+    in_time = np.average(power, weights=np.abs(residual) ** 2) / power.mean()
+    seen = max(in_frequency, 1) * max(in_time, 1)
+    return seen + (seen - 1) * np.sqrt(seen / length)
+
+
+def one_tap(window: ComplexArray, training: ComplexArray, cfo: float) -> dict[str, float]:
+    """The one-tap fields of an inspection, near one CFO of the grid, with any CFO allowed."""
+    length, grid = len(training), grid_size(len(training))
+    white = _orthonormal(window.astype(complex))
+    matched = white * training.conj()
+    best = _peak(lambda f: _power(matched, f), cfo - 1 / grid, cfo + 1 / grid)
+    still = white * np.exp(-2j * np.pi * best * np.arange(length))
+    match = still @ training.conj()
+    beam = match.conj() @ still / np.linalg.norm(match)
+    fitted = np.linalg.norm(match) / length * training
     cross = np.fft.fftshift(np.fft.fft(still, grid) * np.fft.fft(training, grid).conj(), axes=1)
-    in_band, wanted = np.fft.fft(still, grid)[:, band], np.fft.fft(training, grid)[band]
-    values = (
-        _power(matched, cfo) / length,
-        _power(matched, best) / length,
-        wrap_cfo(np.array(best)),
-        _peak(lambda delay: _power(cross, -delay / grid), -1, 1),
-        max(in_frequency, 1) * max(in_time, 1),
-        np.max(np.abs(np.fft.fft(beam * training.conj(), grid)) ** 2) / length,
-        energy_of(_orthonormal(in_band) @ wanted.conj()) / energy_of(wanted) if len(band) else 1.0,
-    )
-    return Inspections(*map(np.asarray, values))
+    return {
+        "grid_score": _power(matched, cfo) / length,
+        "tap_score": _power(matched, best) / length,
+        "tap_cfo": float(wrap_cfo(np.array(best))),
+        "timing": _peak(lambda delay: _power(cross, -delay / grid), -1, 1),
+        "colour": colour(beam - fitted, fitted),
+        "anywhere": np.max(np.abs(np.fft.fft(beam * training.conj(), grid)) ** 2) / length,
+    }
+
+
+def without_a_line(span: ComplexArray, piece: int, near: float) -> ComplexArray:
+    """Less the tone that fits best when each piece counts inversely to the power that is left."""
+    n, left = np.arange(len(span)), span
+    for _ in range(2):
+        weights = np.repeat(1 / energy_of(left.reshape(-1, piece)), piece)
+        rows = (weights * span)[None]
+        f = _peak(lambda f, rows=rows: _power(rows, f), near - 0.5 / len(n), near + 0.5 / len(n))
+        tone = np.exp(2j * np.pi * f * n)
+        left = span - tone * np.average(span * tone.conj(), weights=weights)
+    return left
 
 
 def fit(

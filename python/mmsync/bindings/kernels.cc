@@ -2,6 +2,7 @@
 // gnuradio.mmsync._kernels: shape checks around lib/, with the GIL released while it runs.
 #include <gnuradio/mmsync/correct.h>
 #include <gnuradio/mmsync/estimate.h>
+#include <gnuradio/mmsync/inspect.h>
 #include <gnuradio/mmsync/instruction_set.h>
 #include <gnuradio/mmsync/noise.h>
 #include <gnuradio/mmsync/search.h>
@@ -40,54 +41,128 @@ Samples borrow(const Strided& array) {
     return {array.data(), array.shape(0), array.shape(1), array.strides(0) / item};
 }
 
-SearchPlan make_plan(const Dense<cf64>& training, Index grid, Index first_bin, Index bins,
-                     Index piece, Index fft_size, const std::vector<Index>& band) {
-    require(training.size() > 0 && is_power_of_two(grid) && grid >= 2 * training.size(),
+// Samples, with what a `Stream` adds to them: (samples, origin, block, share).
+using StreamParts = std::tuple<Strided, Index, Index, double>;
+
+Stream borrow(const StreamParts& parts) {
+    const auto& [samples, origin, block, share] = parts;
+    require(origin >= 0 && (block == 0 || (is_power_of_two(block) && block >= 128)),
+            "lines are removed in blocks of a power of two, from 128");
+    return {borrow(samples), origin, block, share};
+}
+
+template <class T>
+std::vector<T> to_vector(const Dense<T>& array) {
+    return {array.data(), array.data() + array.size()};
+}
+
+void require_grid(Index grid, Index length) {
+    require(length > 0 && is_power_of_two(grid) && grid >= 2 * length,
             "the grid must be a power of two, at least twice the training's length");
+}
+
+SearchPlan make_search_plan(const Dense<cf64>& training, Index grid, Index first_bin, Index bins,
+                            Index piece, Index fft_size, Index margin, double band) {
+    require_grid(grid, training.size());
     require(is_power_of_two(piece) && 2 * piece <= grid && bins > 0 && bins * piece <= grid,
             "the pieces are too long for the CFO bins");
     require(fft_size == 0 || (is_power_of_two(fft_size) && fft_size >= std::max<Index>(grid, 64)),
             "the bank's FFT must be a power of two that covers the grid");
-    for (Index bin : band)
-        require(bin >= 0 && bin < grid, "the band must be bins of the grid");
-    const std::vector<cf64> values(training.data(), training.data() + training.size());
-    return {values, grid, first_bin, bins, piece, fft_size, band};
+    require((margin == 0 || margin == 8) && band > 0.0 && band <= 1.0, "bad margin or band");
+    return {to_vector(training), grid, first_bin, bins, piece, fft_size, margin, band};
 }
 
-py::tuple search_spans(const SearchPlan& plan, const Strided& array,
-                       const std::vector<Index>& firsts, Index count, float floor,
+TapTest make_test(const Dense<double>& window, const Dense<cf64>& basis, Index reach,
+                  double freedom, double penalty, const Dense<double>& critical) {
+    require(basis.ndim() == 2 && basis.shape(0) > 0 && reach >= 0 && critical.ndim() == 2 &&
+                critical.shape(0) == 2 && critical.shape(1) > 1,
+            "a test needs a basis (taps, width), and thresholds (2, colours)");
+    const double *all = critical.data(0), *one = critical.data(1);
+    return {to_vector(window), to_vector(basis), basis.shape(0), reach,
+            freedom,           penalty,          {all, one},     {one, one + critical.shape(1)}};
+}
+
+InspectionPlan make_inspection_plan(const Dense<cf64>& training, Index grid,
+                                    const Dense<Index>& band, const std::vector<TapTest>& tests,
+                                    Index stride, const std::array<double, 2>& flat,
+                                    double centre_cfo, double max_cfo) {
+    require_grid(grid, training.size());
+    for (Index bin : to_vector(band))
+        require(bin >= 0 && bin < grid, "the band must be bins of the grid");
+    require(!tests.empty() && stride > 0, "an inspection needs a test and a stride");
+    const Index width = band.size() ? band.size() : training.size();
+    for (const TapTest& test : tests)
+        require(Index(test.window.size()) == training.size() &&
+                    Index(test.basis.size()) == test.taps * width &&
+                    test.reach <= tests.back().reach,
+                "a test does not fit the training, or reaches further than the last");
+    return {to_vector(training), grid, to_vector(band), tests, stride, flat, centre_cfo, max_cfo};
+}
+
+py::tuple search_spans(const SearchPlan& plan, const StreamParts& parts,
+                       const std::vector<Index>& firsts, Index count,
+                       const std::vector<Index>& repeats, const std::array<float, 3>& floors,
                        const py::function& checkpoint) {
-    const Samples samples = borrow(array);
+    const Stream stream = borrow(parts);
+    require(count >= 0 && !repeats.empty(), "a search needs a count and a repeat");
     std::vector<Candidate> found;
     {
         py::gil_scoped_release unlocked;
-        found = search(plan, samples, firsts, count, floor, [&] {
-            py::gil_scoped_acquire locked;
-            checkpoint();
-        });
+        found =
+            search(plan, stream, firsts, count, repeats, {floors[0], floors[1], floors[2]}, [&] {
+                py::gil_scoped_acquire locked;
+                checkpoint();
+            });
     }
     Dense<Index> starts(found.size()), bins(found.size());
     Dense<double> scores(found.size());
+    Dense<uint8_t> kinds(found.size());
     for (size_t k = 0; k < found.size(); k++) {
         starts.mutable_data()[k] = found[k].start;
         bins.mutable_data()[k] = found[k].bin;
         scores.mutable_data()[k] = found[k].score;
+        kinds.mutable_data()[k] = static_cast<uint8_t>(found[k].passed);
     }
-    return py::make_tuple(starts, bins, scores);
+    return py::make_tuple(starts, bins, scores, kinds);
 }
 
-Dense<double> inspect_windows(const SearchPlan& plan, const Strided& array,
+Dense<double> inspect_windows(const InspectionPlan& plan, const StreamParts& parts,
                               const Dense<Index>& starts, const Dense<double>& cfos,
-                              double max_cfo) {
-    const Samples samples = borrow(array);
+                              bool thorough) {
+    const Stream stream = borrow(parts);
     require(starts.size() == cfos.size(), "each start needs one CFO");
     Dense<double> table({Index(starts.size()), Index(sizeof(Inspection) / sizeof(double))});
     auto* rows = reinterpret_cast<Inspection*>(table.mutable_data());
-    {
+    if (starts.size()) {
         py::gil_scoped_release unlocked;
-        inspect(plan, samples, starts.data(), cfos.data(), starts.size(), max_cfo, rows);
+        inspect(plan, stream, starts.data(), cfos.data(), starts.size(), thorough, rows);
     }
     return table;
+}
+
+Dense<double> weigh_windows(const InspectionPlan& plan, const StreamParts& parts,
+                            const Dense<Index>& starts, const Dense<double>& cfos) {
+    const Stream stream = borrow(parts);
+    require(starts.size() == cfos.size(), "each start needs one CFO");
+    Dense<double> table({Index(starts.size()), Index(plan.tests.size()), Index(2)});
+    double* out = table.mutable_data();
+    {
+        py::gil_scoped_release unlocked;
+        weigh(plan, stream, starts.data(), cfos.data(), starts.size(), out);
+    }
+    return table;
+}
+
+Dense<cf32> windows(const StreamParts& parts, const Dense<Index>& starts, Index length) {
+    const Stream stream = borrow(parts);
+    require(length >= 0, "a window's length cannot be negative");
+    Dense<cf32> frames({Index(starts.size()), stream.samples.chains, length});
+    cf32* out = frames.mutable_data();
+    {
+        py::gil_scoped_release unlocked;
+        read_windows(stream, starts.data(), starts.size(), length, out);
+    }
+    return frames;
 }
 
 py::tuple fit(const py::array& frames, const Dense<cf64>& training, double max_cfo, Index pad,
@@ -176,10 +251,15 @@ Dense<cf32> normals(const Dense<int32_t>& level, const Dense<int32_t>& turn) {
 
 PYBIND11_MODULE(_kernels, m) {
     py::class_<SearchPlan>(m, "SearchPlan", py::module_local())
-        .def(py::init(&make_plan))
+        .def(py::init(&make_search_plan))
         .def_property_readonly("block", &search_block);
+    py::class_<TapTest>(m, "TapTest", py::module_local()).def(py::init(&make_test));
+    py::class_<InspectionPlan>(m, "InspectionPlan", py::module_local())
+        .def(py::init(&make_inspection_plan));
     m.def("search", &search_spans);
     m.def("inspect", &inspect_windows);
+    m.def("weigh", &weigh_windows);
+    m.def("windows", &windows);
     m.def("fit", &fit);
     m.def("correct", &correct_runs, py::arg(), py::arg(), py::arg(), py::arg(), py::arg(),
           py::arg().noconvert());

@@ -21,8 +21,8 @@ namespace {
 template <class T>
 using Dense = py::array_t<T, py::array::c_style | py::array::forcecast>;
 
-// A field's values for many frames: an array, or a list of strings or of complex arrays.
-// Made and destroyed with the GIL held; `value` needs no GIL.
+// A field's values for many frames: an array, or a list of strings, of tuples of strings, or of
+// complex arrays. Made and destroyed with the GIL held; `value` needs no GIL.
 class Column {
 public:
     Column(const py::handle& name, const py::handle& values, size_t rows)
@@ -38,6 +38,8 @@ public:
         for (const py::handle& item : values) {
             if (py::isinstance<py::str>(item))
                 d_words.push_back(item.cast<std::string>());
+            else if (py::isinstance<py::tuple>(item))
+                d_word_lists.push_back(item.cast<std::vector<std::string>>());
             else
                 d_vectors.push_back(item.cast<Dense<std::complex<double>>>());
         }
@@ -49,12 +51,21 @@ public:
             return false;
         if (!d_words.empty())
             return d_words.at(row) == d_words[row - 1];
+        if (!d_word_lists.empty())
+            return d_word_lists.at(row) == d_word_lists[row - 1];
         return std::equal(numbers(row), numbers(row + 1), numbers(row - 1));
     }
 
     pmt::pmt_t value(size_t row) const {
         if (!d_words.empty())
             return pmt::intern(d_words.at(row));
+        if (!d_word_lists.empty()) {
+            const std::vector<std::string>& words = d_word_lists.at(row);
+            const pmt::pmt_t symbols = pmt::make_vector(words.size(), pmt::PMT_NIL);
+            for (size_t k = 0; k < words.size(); k++)
+                pmt::vector_set(symbols, k, pmt::intern(words[k]));
+            return symbols;
+        }
         if (!d_vectors.empty())
             return pmt::init_c64vector(d_vectors.at(row).size(), d_vectors[row].data());
         if (d_numbers.ndim() > 1)
@@ -75,6 +86,7 @@ private:
     size_t d_width = 0;
     Dense<double> d_numbers;
     std::vector<std::string> d_words;
+    std::vector<std::vector<std::string>> d_word_lists;
     std::vector<Dense<std::complex<double>>> d_vectors;
 };
 

@@ -10,7 +10,7 @@ from ..dsp.correction.derotation import Corrections, phase_weights
 from ..dsp.settings import MAX_TAPS
 from .stream import StreamBlock
 from .tagged_frames import FrameCollector, Frames
-from .tags import CFO_HINT, COMBINED_SNR, WEIGHTS, Tag, combined_tags
+from .tags import CFO_HINT, COMBINED_SNR, FLAG_BITS, WEIGHTS, Tag, combined_tags
 
 
 class corrector(StreamBlock):
@@ -19,7 +19,7 @@ class corrector(StreamBlock):
     combine: one output, the maximum-ratio combination at unit gain, instead of one a chain.
     """
 
-    _dropped_keys = (CFO_HINT, WEIGHTS, COMBINED_SNR)
+    _dropped_keys = (CFO_HINT, FLAG_BITS, WEIGHTS, COMBINED_SNR)
 
     def __init__(self, chains: int, *, combine: bool = False, buffer: int | None = None) -> None:
         super().__init__("corrector", chains, bool(combine), buffer)

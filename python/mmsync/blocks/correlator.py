@@ -7,7 +7,7 @@ from ..dsp.settings import SearchSettings
 from ..io.clock import Clock
 from ..io.matrices import MatrixSource, read_training
 from .stream import StreamBlock
-from .tags import CFO_HINT, Tag, detection_tags, marks_of
+from .tags import CFO_HINT, FLAG_BITS, Tag, detection_tags, marks_of
 
 
 class training_correlator(StreamBlock):
@@ -22,16 +22,19 @@ class training_correlator(StreamBlock):
         chains: int,
         *,
         max_cfo: float = 0.5,
+        center_cfo: float = 0.0,
         pfa: float = 1e-8,
         min_score: float = 0.0,
         period: float | None = None,
         start: int | None = None,
+        integrate: int = 1,
         buffer: int | None = None,
     ) -> None:
         settings = SearchSettings.among(locals())
         self._detector, self._clock = Detector(read_training(training), chains, settings), Clock()
         warn(*self._detector.opening_notices)
         super().__init__("training_correlator", chains, buffer=buffer)
+        self._look_back = self._detector.look_back
 
     def set_min_score(self, min_score: float) -> None:
         self._detector.set_min_score(min_score)
@@ -44,7 +47,9 @@ class training_correlator(StreamBlock):
     def _advance(self, tags: list[Tag]) -> int:
         self._clock.follow(self._history, marks_of(tags))
         if found := self._detector.advance(self._history):
-            hint = {} if self._detector.timing_known else {CFO_HINT: found.cfo}
+            hint = (
+                {} if self._detector.timing_known else {CFO_HINT: found.cfo, FLAG_BITS: found.flags}
+            )
             self._tag(found.start.tolist(), detection_tags(found.score, found.timing) | hint)
         return self._detector.settled
 

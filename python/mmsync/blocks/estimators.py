@@ -5,7 +5,7 @@ from typing import Any
 
 from ..dsp.checks import ComplexArray
 from ..dsp.correction.derotation import frame_weights
-from ..dsp.detection.detector import Detections
+from ..dsp.detection.detector import Found
 from ..dsp.detection.search import inspect_frames
 from ..dsp.estimation.estimator import Estimator
 from ..dsp.settings import ModelSettings
@@ -16,7 +16,7 @@ from ..receiver.settings import Settings
 from .messages import ESTIMATES
 from .stream import StreamBlock
 from .tagged_frames import FrameCollector, Frames
-from .tags import CFO_HINT, COMBINED_SNR, WEIGHTS, Tag, chain_tags, from_corr_est
+from .tags import CFO_HINT, COMBINED_SNR, FLAG_BITS, WEIGHTS, Tag, chain_tags, from_corr_est
 from .upstream import radio_marks
 
 
@@ -49,6 +49,7 @@ class cfo_estimator(_FrameBlock):
         chains: int,
         *,
         max_cfo: float = 0.5,
+        center_cfo: float = 0.0,
         method: str = "ml",
         pad: int = 2,
         taps: int | str = "auto",
@@ -77,6 +78,7 @@ class parameter_tagger(_FrameBlock):
         chains: int,
         *,
         max_cfo: float = 0.5,
+        center_cfo: float = 0.0,
         taps: int | str = "auto",
         noise: str = "auto",
         sample_rate: float | None = None,
@@ -122,5 +124,6 @@ class parameter_tagger(_FrameBlock):
             t, starts = self._estimator.training, frames.start[foreign]
             seen = inspect_frames(self._history, t, starts, estimate.cfo[foreign])
             score[foreign], timing[foreign] = seen.grid_score, seen.timing
-        found = Detections(frames.start, estimate.cfo, score, timing)
+        flags = frames.column(FLAG_BITS, default=0).astype(int)
+        found = Found(frames.start, estimate.cfo, score, timing, flags)
         self._outbox.publish(record_columns(found, self._estimator.length, estimate, self._clock))

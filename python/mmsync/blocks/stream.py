@@ -36,6 +36,7 @@ class StreamBlock(Block):
     """
 
     _context = 0  # samples that `_render` reads on each side of those it writes
+    _look_back = 0  # samples before the settled ones that `_advance` may still read
     _dropped_keys: Collection[str] = ()
 
     def __init__(
@@ -164,7 +165,7 @@ class StreamBlock(Block):
             self._render(self._written, [out[:count] for out in outputs])
         self._written += count
         self._forward_tags()
-        self._history.forget_before(self._written - self._context)
+        self._history.forget_before(self._written - max(self._context, self._look_back))
 
     def _take(self, inputs: list[ComplexArray]) -> None:
         # Temporaries grow with this; with no stream to send, large calls gain little.

@@ -27,11 +27,14 @@ class synchronizer(StreamBlock):
         chains: int,
         *,
         combiner: MatrixSource | None = None,
+        swap_iq: bool = False,
         max_cfo: float = 0.5,
+        center_cfo: float = 0.0,
         pfa: float = 1e-8,
         min_score: float = 0.0,
         period: float | None = None,
         start: int | None = None,
+        integrate: int = 1,
         method: str = "ml",
         pad: int = 2,
         taps: int | str = "auto",
@@ -45,6 +48,7 @@ class synchronizer(StreamBlock):
         warn(*self._receiver.opening_notices)
         super().__init__("synchronizer", chains, combined=True, buffer=buffer)
         self._context = self._receiver.context
+        self._look_back = self._receiver.detector.look_back
         self.set_combiner(combiner)
         self._outbox.open(self, ESTIMATES)
 

@@ -16,6 +16,7 @@ from ..io.reports.records import Columns
 LOST = "mmsync_lost"
 # These carry what the next block of the chain needs, and the corrector removes them.
 CFO_HINT, WEIGHTS, COMBINED_SNR = "mmsync_cfo_hint", "mmsync_weights", "mmsync_combined_snr"
+FLAG_BITS = "mmsync_flags"
 
 
 class Tag(NamedTuple):
@@ -128,6 +129,8 @@ def to_python(value: Any) -> Any:
         return pmt.f64vector_elements(value)
     if pmt.is_integer(value):
         return pmt.to_long(value)
+    if pmt.is_vector(value):
+        return [to_python(pmt.vector_ref(value, k)) for k in range(pmt.length(value))]
     if pmt.is_bool(value):
         return pmt.to_bool(value)
     if pmt.is_c64vector(value):

@@ -6,6 +6,7 @@ from gnuradio import gr
 from ..dsp.checks import ComplexArray
 from ..dsp.correction.whitening import Whitening
 from ..io.matrices import MatrixSource, read_combiner
+from ..receiver.settings import InputSettings
 from .base import Block
 
 
@@ -16,13 +17,18 @@ class whitener(Block):
     """
 
     def __init__(
-        self, combiner: MatrixSource, chains: int | None = None, *, buffer: int | None = None
+        self,
+        combiner: MatrixSource,
+        chains: int | None = None,
+        *,
+        swap_iq: bool = False,
+        buffer: int | None = None,
     ) -> None:
         matrix = read_combiner(combiner, chains=chains)
         self.chains = matrix.shape[1]
         super().__init__("whitener", self.chains, self.chains, buffer=buffer)
         self.set_tag_propagation_policy(gr.TPP_ONE_TO_ONE)
-        self._whitening = Whitening(self.chains, matrix)
+        self._whitening = Whitening(self.chains, matrix, InputSettings(swap_iq).swap_iq)
 
     def set_combiner(self, combiner: MatrixSource | None) -> None:
         matrix = None if combiner is None else read_combiner(combiner, chains=self.chains)

@@ -86,6 +86,8 @@ def _run_file(
             receiver, origin = _receiver(args, inputs, recording), origin_fields(recording, file[0])
             for record in stream_records(receiver, marked_chunks(recording), origin):
                 records.append(record)  # one by one, to keep those before a failure
+            if near_miss := receiver.near_miss():
+                notices.append(near_miss)
         except Exception as error:
             failure = str(error) or type(error).__name__
     return records, notices, failure
@@ -168,5 +170,5 @@ def run(args: argparse.Namespace) -> int:
             receiver, chunks, origin_fields(recording, args.recordings[0])
         ):
             outputs.write(record)
-    outputs.advise()
+    outputs.advise(receiver.near_miss())
     return 0

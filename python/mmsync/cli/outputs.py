@@ -71,12 +71,14 @@ class Outputs:
             writer.write(record)
         self._clipped += record["cfo_clipped"]
 
-    def advise(self) -> None:
+    def advise(self, near_miss: str = "") -> None:
         if self._clipped:
             say(f"warning: in {self._clipped} frame(s) the CFO stopped at --max-cfo; widen it")
         if self.frames == 0:
             say(
-                "no frame found. Check --chains, --format, and that the training is at the "
-                "recording's sample rate (sps=) and not conjugated; then try a wider --max-cfo, "
-                "a higher --pfa such as 1e-5, or --start if you know the timing"
+                f"no frame found. {near_miss} ".rstrip()
+                + " Check --chains, --format, and that the "
+                "training is at the recording's sample rate (sps=); then try a wider --max-cfo, a "
+                "higher --pfa such as 1e-5, --integrate with --period, or --start if you know the "
+                "timing"
             )

@@ -13,6 +13,7 @@ from ..io.clock import Chunk
 from ..io.radios.radio import Radio, Reader, Tuning
 from ..io.radios.soapy import SoapyRadio
 from ..io.radios.zeromq import ZmqRadio
+from ..receiver.receiver import Receiver
 from ..receiver.recordings import Inputs, stream_records
 from . import units
 from .console import Progress, say
@@ -56,9 +57,11 @@ def _open_radio(args: argparse.Namespace, chains: int) -> Radio:
     return UsrpRadio(args.device, chains, tuning)
 
 
-def _until_stopped(reader: Reader, args: argparse.Namespace, stopping: Stopping) -> Iterator[Chunk]:
+def _until_stopped(
+    reader: Reader, receiver: Receiver, args: argparse.Namespace, stopping: Stopping
+) -> Iterator[Chunk]:
     """Stopping the radio ends the stream after the samples that it has already given."""
-    began, hinted = time.monotonic(), False
+    began, hinted, advised = time.monotonic(), False, False
     for chunk in reader:
         elapsed = time.monotonic() - began
         if stopping.asked or (args.duration is not None and elapsed >= args.duration):
@@ -67,6 +70,12 @@ def _until_stopped(reader: Reader, args: argparse.Namespace, stopping: Stopping)
             hinted = True
             hint = ": is the sender up? A PUSH sink needs --zmq-socket pull" if args.zmq else ""
             say("no samples yet" + hint)
+        if reader.received and elapsed > _PATIENCE and not advised:
+            advised = True  # a live stream may go on for hours before its closing notices
+            near_miss = receiver.near_miss()
+            warn(
+                *receiver.closing_notices(), *([f"no frame yet. {near_miss}"] if near_miss else [])
+            )
         yield chunk
 
 
@@ -87,7 +96,7 @@ def run(args: argparse.Namespace) -> int:
             Reader(radio, args.samples) as reader,
             Stopping() as stopping,
         ):
-            chunks = progress.following(_until_stopped(reader, args, stopping))
+            chunks = progress.following(_until_stopped(reader, receiver, args, stopping))
             try:
                 for record in islice(stream_records(receiver, chunks, {}), args.frames):
                     outputs.write(record)
@@ -95,5 +104,5 @@ def run(args: argparse.Namespace) -> int:
                 warn(f"the last {reader.received - receiver.settled} samples were not searched")
                 raise
         reader.raise_error()
-    outputs.advise()
+    outputs.advise(receiver.near_miss())
     return 0

@@ -2,10 +2,13 @@
 """The readable report: a row for each frame, and a summary."""
 
 import math
+import textwrap
 from array import array
+from collections import Counter
 
 import numpy as np
 
+from ..dsp.flags import ADVICE
 from ..io.reports.lines import Lines, Writer
 from ..io.reports.records import Record
 from .console import clear_progress
@@ -40,6 +43,7 @@ class TableWriter(Writer):
 
     def _begin(self) -> None:
         self._cfos = array("d")
+        self._flags: Counter[str] = Counter()
         self._snr_sum, self._turn_sum = np.zeros(1), np.zeros(1, complex)
 
     def write(self, record: Record) -> None:
@@ -60,6 +64,8 @@ class TableWriter(Writer):
         self._turn_sum = self._turn_sum + np.exp(1j * (phases - phases[0]))
         noise = "correlated" if record["noise_correlated"] else record["noise"]
         shown = "".join(f"{phase:+7.2f}" for phase in phases[:_CHAINS_IN_A_ROW])
+        marks = "".join(f"  ! {flag}" for flag in record["flags"])
+        self._flags.update(record["flags"])
         self._lines.write(
             _ROW(
                 record["start"],
@@ -68,7 +74,7 @@ class TableWriter(Writer):
                 snr_text(record["snr_unbiased"], record["snr_std"]),
                 record["taps"],
                 noise,
-                shown + (" ..." if len(phases) > _CHAINS_IN_A_ROW else ""),
+                shown + (" ..." if len(phases) > _CHAINS_IN_A_ROW else "") + marks,
             )
         )
 
@@ -97,6 +103,13 @@ class TableWriter(Writer):
             for chain, (level, mean) in enumerate(zip(snr, turn, strict=True)):
                 angle, steadiness = f"{np.angle(mean):+.3f}", f"{abs(mean):.2f}"
                 text += _CHAIN_ROW(chain, _decibels(level), angle, steadiness)
+        for flag, count in self._flags.most_common():
+            text += (
+                textwrap.fill(
+                    f"! {flag}, {count} frame(s): {ADVICE[flag]}.", 96, subsequent_indent="  "
+                )
+                + "\n"
+            )
         self._begin()
         self._lines.write(
             text

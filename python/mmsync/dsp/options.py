@@ -32,6 +32,8 @@ class Option:
             return value
         if isinstance(self.kind, tuple):
             return one_of(name, value, *self.kind)
+        if self.kind is bool and isinstance(value, str):  # "False" would be true
+            raise ValueError(f"{name} must be True or False, not {value!r}")
         if self.kind not in (int, float):
             return value
         remarks = ", ".join(filter(None, [self.unit, *(f'or "{word}"' for word in self.words)]))

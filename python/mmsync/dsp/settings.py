@@ -13,6 +13,7 @@ class CfoRange(Options):
     """The CFO range."""
 
     max_cfo: float = option(0.5, float, "the largest CFO to look for", 0, 0.5, CYCLES)
+    center_cfo: float = option(0.0, float, "the middle of that range", -0.5, 0.5, CYCLES)
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class SearchSettings(CfoRange):
         None, float, "lock on, and search only where a frame is due", 1, 2**48, SAMPLES
     )
     start: int | None = option(None, int, "known timing: the first frame's sample", 0, 2**60)
+    integrate: int = option(1, int, "with a period: sum the evidence of so many", 1, 4096)
 
 
 @dataclass(frozen=True)

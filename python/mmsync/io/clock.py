@@ -51,6 +51,12 @@ class Clock:
     def takes_the_streams_rate(self) -> bool:
         return self._rate is None
 
+    @property
+    def rate(self) -> float | None:
+        """The newest."""
+        rate = self._rate or self._epochs[-1][1]
+        return None if math.isnan(rate) else rate
+
     def follow(self, history: History, marks: Iterable[Mark]) -> None:
         """Takes the marks of the history's newest samples, and tells it where the stream breaks."""
         while len(self._epochs) > 1 and self._epochs[1][0] <= history.origin:

@@ -8,7 +8,7 @@ from ..dsp.checks import ComplexArray
 from ..dsp.correction.combining import filter_length
 from ..dsp.correction.derotation import Corrections, frame_weights
 from ..dsp.correction.whitening import Whitening
-from ..dsp.detection.detector import Detections, Detector
+from ..dsp.detection.detector import Detector, Found
 from ..dsp.estimation.estimator import Estimator
 from ..dsp.estimation.result import Estimate
 from ..dsp.history import History
@@ -18,7 +18,7 @@ from .settings import Settings
 
 
 class Frames(NamedTuple):
-    found: Detections
+    found: Found
     estimate: Estimate
     columns: Columns  # their records
 
@@ -40,7 +40,7 @@ class Receiver:
         self.detector = Detector(training, chains, settings)
         self.estimator = Estimator(training, chains, settings)
         self.chains = self.estimator.chains
-        self.whitening = Whitening(self.chains, combiner)
+        self.whitening = Whitening(self.chains, combiner, settings.swap_iq)
         self.correcting = False
         # Samples that `render` reads on each side of those that it writes.
         self.context = filter_length(self.estimator.most_taps) // 2
@@ -63,7 +63,10 @@ class Receiver:
         return self.detector.opening_notices
 
     def closing_notices(self) -> list[str]:
-        return self.detector.closing_notices(self.history)
+        return self.detector.closing_notices(self.history, self.clock.rate)
+
+    def near_miss(self) -> str:
+        return self.detector.near_miss(self.clock.rate)
 
     def feed(self, samples: Sequence[ComplexArray], marks: Sequence[Mark] = ()) -> Frames | None:
         self.history.append(self.whitening(samples))
@@ -97,6 +100,6 @@ class Receiver:
         for samples, marks in chunks:
             if frames := self.feed(samples, marks):
                 yield from records_of(frames.columns)
-            self.history.forget_before(self.settled)
+            self.history.forget_before(self.settled - self.detector.look_back)
         if frames := self.finish():
             yield from records_of(frames.columns)

@@ -102,4 +102,7 @@ def process(source: Source, training: MatrixSource, **options: Any) -> list[Reco
     name = next(iter(_paths(source) or [recording.metadata or next(iter(recording.files), "")]))
     origin = origin_fields(recording, os.fspath(name))
     receiver = inputs.receiver(recording.chains, settings)
-    return list(stream_records(receiver, marked_chunks(recording), origin))
+    records = list(stream_records(receiver, marked_chunks(recording), origin))
+    if near_miss := receiver.near_miss():
+        warn(f"no frame found. {near_miss}")
+    return records

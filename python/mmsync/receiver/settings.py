@@ -20,5 +20,14 @@ class ClockSettings(Options):
 
 
 @dataclass(frozen=True)
-class Settings(ClockSettings, ModelSettings, SearchSettings):
+class InputSettings(Options):
+    """The input."""
+
+    swap_iq: bool = option(
+        False, bool, "exchange I and Q, for a radio or file that has them swapped"
+    )
+
+
+@dataclass(frozen=True)
+class Settings(InputSettings, ClockSettings, ModelSettings, SearchSettings):
     pass

@@ -78,6 +78,7 @@ def test_a_reader_hears_every_sender_to_its_end(rng, tmp_path, name):
     assert len(mmsync.read_report(tmp_path / name)) == store.num_messages() == 102
 
 
+@pytest.mark.slow
 def test_a_search_that_would_take_minutes_is_given_up_with_a_warning(rng):
     top, block = gr.top_block(), mmsync.synchronizer("qpsk:32768", 1, taps=1)
     top.connect(blocks.vector_source_c(noise(rng, 2**16), True), block)

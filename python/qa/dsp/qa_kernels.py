@@ -7,15 +7,20 @@ import twins
 from gnuradio import mmsync
 from gnuradio.mmsync import _kernels
 from gnuradio.mmsync.dsp.correction.derotation import filter_and_sum
-from gnuradio.mmsync.dsp.detection.search import Inspections, Search, grid_size
+from gnuradio.mmsync.dsp.detection.inspection import Inspections, Inspector
+from gnuradio.mmsync.dsp.detection.screen import NEVER, Passed
+from gnuradio.mmsync.dsp.detection.streams import LineRemoval
 from gnuradio.mmsync.dsp.history import History
 from gnuradio.mmsync.dsp.interruption import checkpoint
+from gnuradio.mmsync.dsp.settings import CfoRange
 from gnuradio.mmsync.dsp.training.names import unit_training
-from support import frames, noise, stream, tone, wrap
+from gnuradio.mmsync.dsp.training.spectrum import grid_size
+from support import frames, noise, stream, symbols, tone, wrap
 
 
-def search(*arguments):
-    return _kernels.search(*arguments, checkpoint)
+def search(plan, samples, firsts, count, floor, sums=(NEVER, NEVER), repeats=(0,)):
+    stream = samples, 0, 0, 1.0
+    return _kernels.search(plan, stream, firsts, count, repeats, (floor, *sums), checkpoint)
 
 
 @pytest.fixture(autouse=True, params=_kernels.instruction_sets())
@@ -43,15 +48,55 @@ def test_search(rng, length, chains, edge, piece, fft_size):
     t, grid = unit_training(noise(rng, length)), grid_size(length)
     samples = stream(rng, [40], 700, 20, t, chains, cfo=0.0)[0] * np.float32(1e3)
     bins = np.arange(-edge, edge + 1)[:grid]
-    plan = _kernels.SearchPlan(t, grid, -edge, len(bins), piece, fft_size, [])
+    plan = _kernels.SearchPlan(t, grid, -edge, len(bins), piece, fft_size, 8, 1.0)
     # Windows hang over both ends, where the kernel must read zeros.
     surface = twins.score_surface(np.pad(samples, [(0, 0), (2, 2)]), t, bins / grid, piece)
-    starts, best_bins, scores = search(plan, samples, [-2], len(surface), 0)
+    starts, best_bins, scores, _ = search(plan, samples, [-2], len(surface), 0)
     assert starts.tolist() == list(range(-2, len(surface) - 2))
     np.testing.assert_allclose(scores, surface.max(axis=1), atol=2e-4)
     np.testing.assert_allclose(scores, surface[starts + 2, best_bins + edge], atol=2e-4)
     passed = search(plan, samples, [-2], len(surface), 0.6)[0]
     assert passed.tolist() == starts[scores >= 0.6].tolist()
+
+
+@pytest.mark.parametrize("fft_size", [0, 512])
+@pytest.mark.parametrize("width", [2, 8])
+def test_sums_over_delays_and_repeats(rng, fft_size, width):
+    t, samples = mmsync.make_training(), noise(rng, 2, 2400).astype(np.complex64)
+    surface = twins.score_surface(samples, t, np.arange(-3, 4) / 128)
+    surface = surface[:1100] + surface[1200:2300]
+    sums = np.lib.stride_tricks.sliding_window_view(surface, width, axis=0).sum(axis=-1)
+    highest, floor = sums.max(axis=1), np.quantile(sums, 0.995)
+    wanted = set()
+    for at in np.flatnonzero(highest > floor):
+        if highest[at] == highest[max(at - 7, 0) : at + 8].max():
+            wanted.add(
+                (at + surface[at : at + width, sums[at].argmax()].argmax(), sums[at].argmax())
+            )
+    plan = _kernels.SearchPlan(t, 128, -3, 7, 1, fft_size, 8, 1.0)
+    floors = (floor, NEVER) if width == 2 else (NEVER, floor)
+    starts, bins, scores, passed = search(plan, samples, [20], 1060, NEVER, floors, [0, 1200])
+    # At a block's edge a peak may be seen from both sides.
+    assert {cell for cell in wanted if 20 <= cell[0] < 1080} <= set(
+        zip(starts, bins + 3, strict=True)
+    )
+    assert 3 < len(starts) <= len(wanted) + 2
+    assert set(passed) == {Passed.GATHERED}
+    np.testing.assert_allclose(scores, surface[starts, bins + 3], atol=2e-4)
+
+
+@pytest.mark.parametrize("cfo", [0.0, 0.2345])
+def test_lines(rng, cfo):
+    samples = stream(rng, [600], 1024, 30, chains=2, payload=100)[0]
+    clean = samples.copy()
+    samples[0] += 100 * tone(cfo, 1024)
+    out = _kernels.windows((samples, 0, 512, 0.25), np.array([512, 1020]), 512)
+    np.testing.assert_allclose(
+        out[0, 0], twins.without_a_line(samples[0], 64, cfo)[512:], atol=0.02
+    )
+    np.testing.assert_allclose(out[0, 0], clean[0, 512:], atol=0.25)
+    np.testing.assert_array_equal(out[0, 1], clean[1, 512:])
+    np.testing.assert_array_equal(out[1], np.pad(out[0, :, -4:], [(0, 0), (0, 508)]))
 
 
 @pytest.mark.parametrize("fft_size", [0, 512])
@@ -61,7 +106,9 @@ def test_search_survives_a_wide_dynamic_range(rng, fft_size):
     samples += np.outer(noise(rng, 4), 1e3 * noise(rng, 800))
     samples[:, 200:230] *= 10
     samples[:, 500:] = 0
-    scores = search(_kernels.SearchPlan(t, 128, 0, 1, 1, fft_size, []), samples, [200], 500, 0)[2]
+    scores = search(_kernels.SearchPlan(t, 128, 0, 1, 1, fft_size, 0, 1.0), samples, [200], 500, 0)[
+        2
+    ]
     np.testing.assert_allclose(
         scores[:300], twins.score_surface(samples, t, [0.0])[200:500, 0], atol=5e-3
     )
@@ -73,17 +120,38 @@ def test_search_survives_a_wide_dynamic_range(rng, fft_size):
 )
 def test_inspect(rng, spec, chains):
     t = mmsync.make_training(spec)
-    searcher = Search(t, chains, 0.5, 1e-3)
-    window = stream(rng, [0], len(t), 10, t, chains, cfo=0.2013)[0] + tone(
-        0.22, len(t)
-    ) * np.linspace(0, 2, len(t))
-    cfo = round(0.2013 * searcher.grid) / searcher.grid
-    ours = Inspections(*searcher.inspect(History.of(window), np.array([0]), np.array([cfo]))[0])
-    twin = twins.inspect(window, t, searcher.grid, searcher.band, cfo)
-    assert ours._asdict() == pytest.approx(
-        {k: float(v) for k, v in twin._asdict().items()}, abs=2e-3
+    inspector, grid = Inspector(t, chains, CfoRange(), 1e-3, LineRemoval()), grid_size(len(t))
+    window = stream(rng, [0], len(t), 10, t, chains, cfo=0.2013)[0]
+    window = (window + tone(0.22, len(t)) * np.linspace(0, 2, len(t))).astype(np.complex64)
+    place = History.of(window), np.array([0]), np.array([round(0.2013 * grid) / grid])
+    ours = Inspections(*inspector.inspect(*place)[0])._asdict()
+    twin = twins.one_tap(window, t, place[2][0])
+    if len(inspector.band) or len(t) >= 256:
+        del twin["colour"]
+    assert {name: ours[name] for name in twin} == pytest.approx(twin, abs=2e-3)
+    assert ours["tap_cfo"] == pytest.approx(twin["tap_cfo"], abs=1e-6)
+    seen = _kernels.weigh(inspector._plan, (window, 0, 0, 1.0), *place[1:])[0, :, 0]
+    wanted = [
+        twins.tap_test(window, test, inspector.band, place[2][0])[0] for test in inspector.tests
+    ]
+    np.testing.assert_allclose(seen, wanted, rtol=1e-4)
+
+
+def test_the_score_gathers_echoes(rng):
+    t = mmsync.make_training()
+    rays = np.array([np.roll(np.pad(t, 20), delay) for delay in (0, 2, 5)])
+    samples = (
+        (10 * noise(rng, 3, 1) * symbols(rng, 3) @ rays + noise(rng, 3, 104)) * tone(0.1, 104)
+    ).astype("c8")
+    inspector = Inspector(t, 3, CfoRange(), 1e-8, LineRemoval())
+    seen = Inspections(*inspector.inspect(History.of(samples), np.array([20]), np.array([0.1]))[0])
+    test, first = inspector.tests[int(seen.test)], 20 + int(seen.centre)
+    statistic, score = twins.tap_test(
+        samples[:, first : first + 64], test, inspector.band, seen.cfo
     )
-    assert (ours.cfo, ours.score) == pytest.approx((float(twin.cfo), float(twin.score)), abs=1e-6)
+    assert test.taps >= 7
+    assert (seen.score, seen.cfo) == pytest.approx((score, 0.1), abs=5e-3)
+    assert seen.evidence < statistic * test.freedom < 1.2 * seen.evidence
 
 
 @pytest.mark.parametrize(

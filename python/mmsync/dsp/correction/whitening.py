@@ -60,11 +60,17 @@ def mix_stream(matrix: ComplexArray, samples: ComplexArray) -> ComplexArray:
     return mixed
 
 
+def _swapped(chain: ComplexArray) -> ComplexArray:
+    swapped = np.empty(len(chain), np.complex64)
+    swapped.real, swapped.imag = chain.imag, chain.real
+    return swapped
+
+
 class Whitening:
     """The whitening of a stream. Without a combiner, samples pass as they are."""
 
-    def __init__(self, chains: int, combiner: ArrayLike | None) -> None:
-        self._chains = chains
+    def __init__(self, chains: int, combiner: ArrayLike | None, swap_iq: bool = False) -> None:
+        self._chains, self._swap_iq = chains, swap_iq
         self.set_combiner(combiner)
 
     def set_combiner(self, combiner: ArrayLike | None) -> None:
@@ -73,6 +79,8 @@ class Whitening:
 
     def __call__(self, chains: Sequence[ComplexArray]) -> list[ComplexArray]:
         matrix = self._matrix  # another thread may set a new one meanwhile
+        if self._swap_iq:
+            chains = [_swapped(chain) for chain in chains]
         if matrix is None:
             return list(chains)
         return list(mix_stream(matrix, np.ascontiguousarray(chains, np.complex64)))

@@ -1,33 +1,35 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Finding a training in a stream."""
 
+import math
+from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from ..checks import (
-    FloatArray,
-    IntArray,
-    chain_count,
-    chains_by_samples,
-    real_number,
-)
+from ..checks import FloatArray, IntArray, chain_count, chains_by_samples, real_number
+from ..flags import Flag, word_lists
 from ..history import History
 from ..notices import warn
 from ..settings import SearchSettings
 from ..training.ambiguity import ambiguity_warning
 from ..training.names import Training, unit_training
-from .peaks import least_spacing
-from .search import LOOSEST_PFA, Inspections, Search
+from .aliases import Aliases
+from .inspection import Inspections
+from .integration import Integrating
+from .lookout import ConjugateLookout
+from .peaks import NO_PEAKS, join_peaks, least_spacing
+from .search import LOOSEST_PFA, Search
 from .timing import Everywhere, Known, Locked, lock_reach
 
-# A peak is only the skirt of a burst beyond max_cfo if that burst scores this many times more.
-_SKIRT_RATIO = 2.0
 # Under lock a false frame also moves the schedule, so a window's share of `pfa` stops here.
 _MOST_LOCKED_PFA = 1e-4
+_MOST_INTEGRATED = 2**27  # samples of all chains in the periods that are summed: a gigabyte
+_CFOS_KEPT = 101  # of the bursts outside the range, to name their median
 
 
 @dataclass(frozen=True)
@@ -38,51 +40,91 @@ class Detections:
     cfo: FloatArray  # cycles per sample
     score: FloatArray  # 0 to 1
     timing: FloatArray  # samples after `start`, within [-1, 1]
+    flags: NDArray[Any] = field(default=None)  # a list of words for each
 
     def __len__(self) -> int:
         return len(self.start)
+
+
+class Found(NamedTuple):
+    """`Detections`, with the flags as bits."""
+
+    start: IntArray
+    cfo: FloatArray
+    score: FloatArray
+    timing: FloatArray
+    flags: IntArray
 
 
 class Detector:
     """Finds the frames in a History as it grows, and counts the bursts it had to leave out."""
 
     def __init__(self, training: Training, chains: int, settings: SearchSettings) -> None:
-        t = unit_training(training)
-        chains = chain_count(chains)
-        self.length = len(t)
+        t, chains = unit_training(training), chain_count(chains)
+        self.length, self._settings = len(t), settings
         self.timing_known = settings.start is not None
-        max_cfo, pfa, period = settings.max_cfo, settings.pfa, settings.period
-        self._period = period or 0.0
-        if period is not None:
-            real_number("period (samples)", period, self.length)
-
-        self._new_policy: Callable[[], Everywhere | Locked | Known]
-        width = 2 * lock_reach(period or 0) + 1
-        if settings.start is not None:
-            self._searches = [Search(t, chains, max_cfo, LOOSEST_PFA, span=1)]
-            self._new_policy = partial(Known, self._searches[0], settings.start, period)
-        elif period is None or period < least_spacing(self.length) + 2 * width:
-            # Frames that follow each other so closely leave nothing to skip.
-            self._searches = [Search(t, chains, max_cfo, pfa)]
-            self._new_policy = partial(Everywhere, self._searches[0])
-        else:
-            # Fewer windows are tried, so each may take more of the false alarms.
-            window_pfa = min(pfa * period / width, max(pfa, _MOST_LOCKED_PFA))
-            wide, narrow = (
-                Search(t, chains, max_cfo, pfa),
-                Search(t, chains, max_cfo, window_pfa, width),
-            )
-            self._searches = [wide, narrow]
-            self._new_policy = partial(Locked, wide, narrow, period)
+        if settings.period is not None:
+            real_number("period (samples)", settings.period, self.length)
+        self._searches: list[Search] = []
+        self._new_policy = self._choose_policy(partial(self._add_search, t, chains), chains)
         self.set_min_score(settings.min_score)
-        ambiguity = None if self.timing_known else ambiguity_warning(t, max_cfo)
+
+        search = self._searches[0]
+        self._aliases = None if self.timing_known else Aliases(search, settings)
+        self._alias_reach = self._aliases.reach if self._aliases else 0
+        # Samples before `settled` that may still be read.
+        self.look_back = search.look_back + self._alias_reach
+        if settings.integrate > 1 and not self.timing_known:
+            self.look_back += math.ceil((settings.integrate + 1) * (settings.period or 0))
+        ambiguity = None if self.timing_known else ambiguity_warning(t, settings.max_cfo)
         self.opening_notices = [ambiguity] if ambiguity else []
         self.restart()
+
+    def _add_search(self, training: Any, chains: int, pfa: float, span: int = 0) -> Search:
+        self._searches.append(Search(training, chains, self._settings, pfa, span))
+        return self._searches[-1]
+
+    def _choose_policy(
+        self, search: Callable[..., Search], chains: int
+    ) -> Callable[[], Everywhere | Locked | Known | Integrating]:
+        settings = self._settings
+        pfa, period = settings.pfa, settings.period
+        if settings.start is not None:
+            return partial(Known, search(LOOSEST_PFA, 1), settings.start, period)
+        if period is None:
+            if settings.integrate > 1:
+                raise ValueError(
+                    "integrate sums the evidence of several periods, so it needs period"
+                )
+            return partial(Everywhere, search(pfa))
+        width = min(2 * lock_reach(period) + 1, int(period) - 1 | 1)
+        # Fewer windows are tried, so each may take more of the false alarms.
+        window_pfa = min(pfa * period / width, max(pfa, _MOST_LOCKED_PFA))
+        if settings.integrate > 1:
+            if settings.integrate * period * chains > _MOST_INTEGRATED:
+                raise ValueError(
+                    f"integrate times period times the chains must be at most {_MOST_INTEGRATED}, "
+                    "as all those samples are held in memory"
+                )
+            wide, narrow = search(pfa), search(pfa, width)
+            return partial(Integrating, wide, narrow, width, period, settings.integrate)
+        if period < least_spacing(self.length) + 2 * width:
+            # Frames that follow each other so closely leave nothing to skip.
+            return partial(Everywhere, search(pfa))
+        return partial(Locked, search(pfa), search(window_pfa, width), period)
 
     def restart(self) -> None:
         """Gets ready for a new stream."""
         self._policy = self._new_policy()
+        self._waiting = NO_PEAKS
         self._left_out = {"cut": 0, "damaged": 0, "beyond": 0}
+        self._cfos_beyond: deque[float] = deque(maxlen=_CFOS_KEPT)
+        self._peaks = self._swapped = 0
+        self._lookout = ConjugateLookout(self._searches[0], self._settings)
+        for search in self._searches:
+            search.closest = None
+        if self._aliases:
+            self._aliases.restart()
 
     def set_min_score(self, min_score: float) -> None:
         for search in self._searches:
@@ -90,33 +132,68 @@ class Detector:
 
     def expected_seconds(self, samples: int) -> float:
         """Roughly how long a stream takes to search. A lock is taken to hold once it is made."""
-        if self.timing_known:
+        if isinstance(self._policy, Known):
             return 0.0
-        searched = min(samples, self._period) if len(self._searches) > 1 else samples
-        return searched * self._searches[0].window_seconds
+        if isinstance(self._policy, Locked):
+            samples = min(samples, round(self._settings.period or 0))
+        return samples * self._searches[0].screen.window_seconds
 
     @property
     def settled(self) -> int:
-        """No frame still to come starts before this sample, and none needs an earlier one."""
-        return self._policy.settled
+        """No frame still to come starts before this sample."""
+        if self.timing_known:
+            return self._policy.settled
+        waiting = [self._policy.settled, *self._waiting[0][:1].tolist()]
+        if not self._peaks and (lookout := self._lookout.needs_from()) is not None:
+            waiting.append(lookout)
+        return min(waiting) - self._searches[0].reach - self._alias_reach
 
-    def advance(self, history: History) -> Detections:
+    def advance(self, history: History) -> Found | None:
         starts, rows = self._policy.advance(history)
-        seen = Inspections(*rows.T)
-        keep = np.ones(len(starts), bool)
-        if len(starts):
-            faults = {
-                "cut": (starts < 0) | (starts + self.length > history.end),
-                "damaged": ~history.intact(starts, self.length),
-                "beyond": (seen.anywhere > _SKIRT_RATIO * seen.score) & (not self.timing_known),
-            }
-            for name, faulty in faults.items():
-                self._left_out[name] += np.count_nonzero(faulty & keep)
-                keep &= ~faulty
-        return Detections(starts[keep], seen.cfo[keep], seen.score[keep], seen.timing[keep])
+        self._peaks += len(starts)
+        if not self._peaks and not self.timing_known:
+            self._lookout.advance(history)
+        if self._alias_reach and not (history.ended and len(self._waiting[0]) == 0):
+            starts, rows = join_peaks([self._waiting, (starts, rows)])
+            last = self._searches[0].readable_end(history) - self.length - self._alias_reach
+            ready = len(starts) if history.ended else starts.searchsorted(last, side="right")
+            self._waiting, starts, rows = (
+                (starts[ready:], rows[ready:]),
+                starts[:ready],
+                rows[:ready],
+            )
+        if len(starts) == 0:
+            return None
 
-    def closing_notices(self, history: History) -> list[str]:
-        """What the user should hear once the stream has ended."""
+        flags, beyond = np.zeros(len(starts), np.int64), np.zeros(len(starts), bool)
+        for k in (
+            np.flatnonzero(self._aliases.suspects(Inspections(*rows.T))) if self._aliases else ()
+        ):
+            assert self._aliases
+            starts[k], rows[k], flags[k], cfo = self._aliases.judge(
+                history, int(starts[k]), rows[k]
+            )
+            if cfo is not None:
+                beyond[k] = True
+                self._cfos_beyond.append(cfo)
+        faults = {
+            "cut": (starts < 0) | (starts + self.length > history.end),
+            "damaged": ~history.intact(starts, self.length),
+            "beyond": beyond,
+        }
+        keep = np.ones(len(starts), bool)
+        for name, faulty in faults.items():
+            self._left_out[name] += np.count_nonzero(faulty & keep)
+            keep &= ~faulty
+        self._swapped += np.count_nonzero(flags[keep] & Flag.SWAPPED_IQ)
+        seen = Inspections(*rows[keep].T)
+        found = Found(starts[keep], seen.cfo, seen.score, seen.timing, flags[keep])
+        return found if keep.any() else None
+
+    def closing_notices(self, history: History, rate: float | None = None) -> list[str]:
+        """What the user should hear once the stream has ended. `rate` puts CFOs in Hz too."""
+        beyond = sorted(self._cfos_beyond)[len(self._cfos_beyond) // 2] if self._cfos_beyond else 0
+        swap = "I and Q may be swapped, which swap_iq (--swap-iq) mends"
         counted = [
             (history.bad_samples, "NaN or infinite sample(s) were read as zero"),
             (
@@ -124,9 +201,54 @@ class Detector:
                 "frame(s) were dropped: their training had NaN, infinite or lost samples",
             ),
             (self._left_out["cut"], "burst(s) were dropped: the stream's start or end cuts them"),
-            (self._left_out["beyond"], "burst(s) were dropped: their CFO is beyond max_cfo"),
+            (
+                self._left_out["beyond"],
+                f"burst(s) were dropped: their CFO, {_cfo_text(beyond, rate)}, is beyond max_cfo, "
+                "and only an alias lies within it; widen max_cfo (--max-cfo) or set center_cfo",
+            ),
+            (self._swapped, f"frame(s) are flagged swapped-iq: {swap}"),
+            (
+                0 if self._peaks else self._lookout.found,
+                f"or more burst(s) match only the conjugate of the training: {swap}",
+            ),
         ]
         return [f"{count} {text}" for count, text in counted if count]
+
+    def near_miss(self, rate: float | None = None) -> str:
+        """What came closest to a frame, if the search has found no burst at all."""
+        misses = [search.closest for search in self._searches if search.closest]
+        if self._peaks or not misses:
+            return ""
+        start, seen = max(misses, key=lambda miss: miss.seen.evidence)
+        if seen.margin >= 1:
+            scores = f"{seen.score:.2f} against min_score (--min-score)"
+        else:
+            score, threshold = (-math.expm1(-x * seen.threshold) for x in (seen.margin, 1))
+            scores = f"{score:.2f} against a threshold of {threshold:.2f}"
+        text = (
+            f"The closest window was at sample {start}, with a CFO of {_cfo_text(seen.cfo, rate)} "
+            f"and a score of {scores}. "
+        )
+        if self._lookout.found:
+            return text + "The conjugate of the training does match."
+        if not self._lookout.covered:
+            return text + "The conjugate of the training was not tried."
+        covered = self._lookout.covered
+        return (
+            text + f"The conjugate of the training matches nothing in the first {covered} samples."
+        )
+
+
+def _cfo_text(cfo: float, rate: float | None) -> str:
+    text = f"{cfo:+.4g} cycles per sample"
+    if not rate:
+        return text
+    scale, unit = next(
+        each
+        for each in ((1e6, "MHz"), (1e3, "kHz"), (1, "Hz"))
+        if abs(cfo * rate) >= each[0] or each[0] == 1
+    )
+    return f"{cfo * rate / scale:+.3g} {unit} ({text})"
 
 
 def detect(
@@ -134,15 +256,18 @@ def detect(
     training: Training,
     *,
     max_cfo: float = 0.5,
+    center_cfo: float = 0.0,
     pfa: float = 1e-8,
     min_score: float = 0.0,
     period: float | None = None,
     start: int | None = None,
+    integrate: int = 1,
 ) -> Detections:
     """Every burst of `training` in `samples`, (chains, samples), whitened or not.
 
     `pfa` is false alarms per input sample. With `period`, only the places where a frame is due
-    are searched once one is found. With `start`, the timing is known and nothing is searched.
+    are searched once one is found; with `integrate` too, so many periods' evidence is summed.
+    With `start`, the timing is known and nothing is searched.
     """
     settings = SearchSettings.among(locals())
     stream = chains_by_samples("samples", samples)
@@ -153,4 +278,5 @@ def detect(
     history = History.of(stream)
     found = detector.advance(history)
     warn(*detector.closing_notices(history))
-    return found
+    found = found or Found(*(np.empty(0, kind) for kind in (int, float, float, float, int)))
+    return Detections(*found[:-1], word_lists(found.flags))

@@ -7,21 +7,20 @@ import numpy as np
 
 from ..checks import FloatArray, IntArray
 from ..history import History
-from .search import Candidates, Inspections, Search
+from .inspection import Inspections
+from .screen import Candidates, Passed
+from .search import Peaks, Search
 
-Peaks = tuple[IntArray, FloatArray]  # starts, and their rows from Search.inspect
+# Of its threshold. A window that passed the screen, and misses by more, was lifted by colour.
+_CLEAR_MISS = 0.85
 
-NO_CANDIDATES = Candidates(np.empty(0, np.int64), np.empty(0), np.empty(0))
+NO_CANDIDATES = Candidates(np.empty(0, np.int64), np.empty(0), np.empty(0), np.empty(0, np.uint8))
 NO_PEAKS: Peaks = np.empty(0, np.int64), np.empty((0, len(Inspections._fields)))
 
 
 def least_spacing(length: int) -> int:
     """Frames closer than this are one burst. The slack lets multipath shift back-to-back ones."""
-    return length - min(length // 16, 8)
-
-
-def take(candidates: Candidates, which: slice | IntArray) -> Candidates:
-    return Candidates(*(column[which] for column in candidates))
+    return length - min(length // 8, 8)
 
 
 def join_peaks(parts: list[Peaks]) -> Peaks:
@@ -36,14 +35,14 @@ def group_peaks(
 ) -> Peaks:
     """The peaks of each group of candidates; group k is [edges[k], edges[k + 1])."""
     sizes = np.diff(edges)
-    alone = take(candidates, edges[:-1][sizes == 1])
+    alone = candidates.take(edges[:-1][sizes == 1])
     rows = search.inspect(history, alone.start, alone.cfo)
     real = search.is_significant(Inspections(*rows.T))
     parts = [(alone.start[real], rows[real])]
     if len(rows) < len(sizes):
         for first, stop in pairwise(edges.tolist()):
             if stop - first > 1:
-                group = take(candidates, slice(first, stop))
+                group = candidates.take(slice(first, stop))
                 parts.append(strongest_first(search, history, group, spacing))
     return join_peaks(parts)
 
@@ -52,10 +51,12 @@ def strongest_first(search: Search, history: History, group: Candidates, spacing
     """Accepts the best window, drops those that overlap it, and repeats.
 
     Only accepted windows drop others, so a strong burst's side peaks cannot hide a weak
-    neighbour. Windows compete on their refined scores, since the grid's scalloping exceeds the
-    differences along a Zadoff-Chu ridge; each is refined only if it could still win.
+    neighbour. Windows compete on their refined one-tap scores, since the grid's scalloping exceeds
+    the differences along a Zadoff-Chu ridge; each is refined only if it could still win.
     """
-    standing = group.score / search.screen_share  # a ceiling until refined, and -1 once dropped
+    standing = (
+        group.score / search.screen.refined_share
+    )  # a ceiling until refined, and -1 once dropped
     rows: dict[int, FloatArray] = {}
     accepted = []
 
@@ -72,10 +73,13 @@ def strongest_first(search: Search, history: History, group: Candidates, spacing
         row = search.inspect(history, group.start[k : k + 1], group.cfo[k : k + 1])[0]
         seen = Inspections(*row)
         if search.is_significant(seen):
-            rows[k], standing[k] = row, seen.score
+            rows[k], standing[k] = row, seen.tap_score
         else:
             # Weaker windows with nearly the same samples have the same colour, and would fail too.
-            nearby = around(k, search.length // 8 + 1 if seen.colour > 1 else 1)
-            standing[nearby][group.score[nearby] <= group.score[k]] = -1
+            coloured = seen.colour > 1 or seen.margin < _CLEAR_MISS
+            nearby = around(k, search.length // 8 + 1 if coloured else 1)
+            untried = group.passed[nearby] == Passed.SINGLE
+            standing[nearby][untried & (group.score[nearby] <= group.score[k])] = -1
+            standing[k] = -1
     accepted.sort()
     return (group.start[accepted], np.array([rows[k] for k in accepted])) if accepted else NO_PEAKS

@@ -1,8 +1,8 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Where to look for frames in a stream: everywhere, where the next is due, or at known samples.
 
-Each policy returns the same peaks however the stream arrives. After `advance`, no later peak
-starts before `settled`, and no sample before it is needed again.
+Each policy returns the same peaks however the stream arrives. After `advance`, no later peak's
+window starts before `settled`.
 """
 
 import math
@@ -11,21 +11,13 @@ import numpy as np
 
 from ..checks import IntArray
 from ..history import History
-from .peaks import (
-    NO_CANDIDATES,
-    NO_PEAKS,
-    Peaks,
-    group_peaks,
-    join_peaks,
-    least_spacing,
-    strongest_first,
-    take,
-)
-from .search import SPARE_CELLS, Candidates, Inspections, Search
+from .inspection import Inspections
+from .peaks import NO_CANDIDATES, NO_PEAKS, group_peaks, join_peaks, least_spacing, strongest_first
+from .screen import SPARE_CELLS, Candidates
+from .search import Peaks, Search
 
 _SCAN_STEP = 2**17  # windows in one scan, which bounds the list of candidates
 _EDGE_TOLERANCE = 2  # samples by which a whole burst at the stream's edge may peak outside it
-_VECTOR = 16  # windows that the kernel scores at once, even if fewer are asked for
 _LEAST_REACH = 7  # samples; the 15 windows around a due frame then fit one vector
 _MOST_DRIFT = 1e-4  # between two crystals
 _LARGEST_BATCH = 1024  # due frames tried at once; a surprise wastes those after it
@@ -48,7 +40,9 @@ class Everywhere:
     def __init__(self, search: Search, begin: int | None = None) -> None:
         self._search = search
         self._spacing = least_spacing(search.length)
-        self._overhang = min(search.length // 2, SPARE_CELLS // (search.bins * search.chains))
+        self._overhang = min(
+            search.length // 2, SPARE_CELLS // (search.screen.bins * search.chains)
+        )
         self._next = -self._overhang if begin is None else begin
         self._pending = NO_CANDIDATES
         self._free_from = self._next
@@ -66,8 +60,8 @@ class Everywhere:
 
     def step(self, history: History, windows: int) -> Peaks | None:
         """Scans about so many windows more; None when that takes more samples."""
-        block, length = self._search.plan.block, self._search.length
-        last = history.end - length
+        block, length = self._search.screen.block, self._search.length
+        last = self._search.readable_end(history) - length
         ready = last + self._overhang + 1 - self._next if history.ended else last - self._next
         count = min(
             ready if history.ended else ready // block * block, -(-windows // block) * block
@@ -87,7 +81,7 @@ class Everywhere:
                 for old, new in zip(self._pending, found, strict=True)
             )
         )
-        return self._decide(history)
+        return self._search.place(history, self._decide(history))
 
     def _decide(self, history: History) -> Peaks:
         """Resolves every group of overlapping candidates that nothing can join any more."""
@@ -105,7 +99,7 @@ class Everywhere:
                 parts.append(
                     group_peaks(self._search, history, self._pending, group_edges, self._spacing)
                 )
-                self._pending = take(self._pending, slice(edges[closed], None))
+                self._pending = self._pending.take(slice(edges[closed], None))
             if closed == len(waiting) or not too_long[closed]:
                 break
             self._decide_long_group(history, int(edges[closed + 1] - edges[closed]), parts)
@@ -116,12 +110,12 @@ class Everywhere:
         length, last = self._search.length, self._pending.start[size - 1]
         while len(starts := self._pending.start) and last - starts[0] >= 4 * length:
             commit, horizon = starts[0] + 2 * length, starts[0] + 4 * length
-            group = take(self._pending, slice(starts.searchsorted(horizon)))
+            group = self._pending.take(slice(starts.searchsorted(horizon)))
             peaks, rows = strongest_first(self._search, history, group, self._spacing)
             early = peaks < commit
             parts.append((peaks[early], rows[early]))
             self._free_from = max([commit, *(peaks[early] + self._spacing)])
-            self._pending = take(self._pending, slice(starts.searchsorted(self._free_from), None))
+            self._pending = self._pending.take(slice(starts.searchsorted(self._free_from), None))
 
 
 class Locked:
@@ -179,8 +173,8 @@ class Locked:
         """Tries many due frames at once, and keeps them up to the first surprise."""
         width, length = 2 * self._reach + 1, self._wide.length
         firsts = self._due(self._batch) - self._reach
-        needed = 0 if history.ended else width + _VECTOR
-        firsts = firsts[firsts + needed + length <= history.end]
+        needed = length if history.ended else length + width
+        firsts = firsts[firsts + needed <= self._narrow.readable_end(history)]
         if len(firsts) == 0:
             if history.ended and self._misses:
                 self._unlock()
@@ -189,12 +183,14 @@ class Locked:
 
         found = self._narrow.scan(history, firsts.tolist(), width)
         edges = np.append(found.start.searchsorted(firsts), len(found.start))
-        starts, rows = group_peaks(self._narrow, history, found, edges, width)
+        peaks = group_peaks(self._narrow, history, found, edges, width)
+        inside = peaks[0]  # the windows, before a first ray may lie outside them
+        starts, rows = self._narrow.place(history, peaks)
         unexpected = np.flatnonzero(starts != firsts[: len(starts)] + self._reach)
         hits = int(unexpected[0]) if len(unexpected) else len(starts)
         self._batch = min(2 * hits + 2, _LARGEST_BATCH)
         self._index += hits
-        moved = hits < len(starts) and starts[hits] < firsts[hits] + width
+        moved = hits < len(starts) and inside[hits] < firsts[hits] + width
         if moved:
             self._follow(float(starts[hits] + Inspections(*rows[hits]).timing))
         if kept := hits + moved:
@@ -225,12 +221,12 @@ class Known:
         return self._start + round(self._index * self._period)
 
     def advance(self, history: History) -> Peaks:
-        last = history.end - self._search.length - (0 if history.ended else _VECTOR)
+        last = self._search.readable_end(history) - self._search.length
         if self.settled > last:
             return NO_PEAKS
         indices = np.arange(self._index, (last - self._start) // self._period + 2)
         starts = self._start + np.rint(indices * self._period).astype(np.int64)
         starts = starts[starts <= last]
         self._index += len(starts)
-        best = self._search.scan(history, starts.tolist(), 1, floor=0.0)
+        best = self._search.screen.above(history, starts.tolist(), 1, 0.0)
         return best.start, self._search.inspect(history, best.start, best.cfo)

@@ -2,12 +2,13 @@
 """Joint maximum-likelihood estimation for frames whose timing is known."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ... import _kernels
-from ..algebra import energy_of, hermitian, inverse_root
+from ..algebra import energy_of, hermitian, inverse_root, wrap_cfo
 from ..checks import (
     ComplexArray,
     FloatArray,
@@ -49,6 +50,7 @@ class Estimator:
         self.length = len(self.training)
         self.chains = chains = chain_count(chains)
         self._max_cfo, self._noise, taps = settings.max_cfo, settings.noise, settings.taps
+        self._centre = settings.center_cfo
         self._refine = settings.method == "ml"
         self._pad = whole_number("pad", settings.pad, 1, max(_LARGEST_TABLE // self.length, 2))
         self._moments = time_moments(self.training)
@@ -69,6 +71,16 @@ class Estimator:
         near: the detector's CFO for each frame, to refine instead of searching the range.
         cfo: CFOs to take as they are. The choice of model does not depend on them.
         """
+        if not self._centre:
+            return self._around_zero(frames, near, cfo)
+        centred = derotate(frames, np.full(1, self._centre), slice(None))
+        hints = (None if given is None else wrap_cfo(given - self._centre) for given in (near, cfo))
+        estimate = self._around_zero(centred, *hints)
+        return replace(estimate, cfo=wrap_cfo(estimate.cfo + self._centre))
+
+    def _around_zero(
+        self, frames: ComplexArray, near: FloatArray | None, cfo: FloatArray | None
+    ) -> Estimate:
         if self._papers_model or len(frames) == 0:
             return self._paper(frames, near, cfo)
         width = filter_length(self.most_taps)
@@ -212,6 +224,7 @@ def estimate(
     *,
     combiner: ArrayLike | None = None,
     max_cfo: float = 0.5,
+    center_cfo: float = 0.0,
     method: str = "ml",
     pad: int = 2,
     taps: int | str = 1,

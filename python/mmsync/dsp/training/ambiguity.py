@@ -6,30 +6,60 @@ import math
 import numpy as np
 
 from ..checks import ComplexArray
-from ..detection.search import LOOSEST_PFA, SPARE_CELLS, Inspections, Search, grid_size
+from ..detection.inspection import Inspections, Inspector
+from ..detection.screen import SPARE_CELLS, Screen
+from ..detection.search import LOOSEST_PFA
+from ..detection.streams import LineRemoval
 from ..history import History
+from ..settings import CfoRange
+from .spectrum import grid_size
 
 _AMBIGUOUS_SCORE = 0.8  # against 1 at the true delay and CFO
 _MOST_INSPECTED = 64
+
+
+def resemblance(training: ComplexArray, delay: int, shift: float) -> float:
+    """The score of a lone burst, in a window that starts so much later and at a CFO so much
+    higher; the best within a sample and half a bin."""
+    length, best = len(training), 0.0
+    for lag in range(max(delay - 1, 1 - length), min(delay + 2, length)):
+        heard = np.roll(training, -lag) * ((np.arange(length) + lag) // length == 0)
+        turned = heard * training.conj() * np.exp(-2j * np.pi * shift * np.arange(length))
+        bins = np.abs(np.fft.fft(turned, 4 * length)[[-1, 0, 1]]) ** 2
+        best = max(best, bins.max() / (length * np.vdot(heard, heard).real + 1e-30))
+    return best
+
+
+def strongest_lookalike(training: ComplexArray, delays: int, conjugate: bool) -> float:
+    """The best score of a lone burst at a wrong delay, or of its conjugate at any."""
+    screen = Screen(training, 1, CfoRange(), LineRemoval(), span=delays)
+    if conjugate:
+        found = screen.above(History.of(training.conj()[None]), [-delays], 2 * delays + 1, 0.0)
+        return float(found.score.max())
+    found = screen.above(History.of(training[None]), [1], delays, 0.0)
+    own_lobe = np.cumprod(np.abs(found.cfo) * len(training) < 0.5)
+    return float(found.score[own_lobe == 0].max(initial=0))
 
 
 def _nearest_rival(
     training: ComplexArray, reach: float, delays: int
 ) -> tuple[int, float, float] | None:
     """(delay, CFO shift, score) of the look-alike with the smallest shift, up to `reach`."""
-    length = len(training)
-    search = Search(training, 1, reach, LOOSEST_PFA, span=delays)
-    history = History.of(training[None])
-    found = search.scan(history, [1], delays, floor=_AMBIGUOUS_SCORE * search.screen_share)
+    length, cfos, history = len(training), CfoRange(max_cfo=reach), History.of(training[None])
+    screen = Screen(training, 1, cfos, LineRemoval(), span=delays)
+    found = screen.above(history, [1], delays, _AMBIGUOUS_SCORE * screen.refined_share)
     # The true peak's own lobe: the delays next to it that need no shift in frequency.
     unshifted = np.abs(found.cfo) * length < 0.5
     own_lobe = np.cumprod(unshifted & (found.start == np.arange(1, len(found.start) + 1)))
     rivals = np.flatnonzero(own_lobe == 0)
     rivals = rivals[np.argsort(np.abs(found.cfo[rivals]), kind="stable")]
+    if len(rivals) == 0:
+        return None
+    inspector = Inspector(training, 1, cfos, LOOSEST_PFA, LineRemoval())
     for first in range(0, len(rivals), _MOST_INSPECTED):
         batch = rivals[first : first + _MOST_INSPECTED]
-        seen = Inspections(*search.inspect(history, found.start[batch], found.cfo[batch]).T)
-        for delay, cfo, score in zip(found.start[batch], seen.cfo, seen.score, strict=True):
+        seen = Inspections(*inspector.inspect(history, found.start[batch], found.cfo[batch]).T)
+        for delay, cfo, score in zip(found.start[batch], seen.tap_cfo, seen.tap_score, strict=True):
             if score >= _AMBIGUOUS_SCORE:
                 return int(delay), abs(cfo), score
     return None
@@ -61,5 +91,6 @@ def ambiguity_warning(training: ComplexArray, max_cfo: float) -> str | None:
     return (
         f"the training is ambiguous within this CFO range: {delay} sample(s) and {shift:.3g} "
         f"cycles per sample off, it still scores {score:.2f}, so start and CFO may both be "
-        f"wrong; max_cfo (--max-cfo) {math.floor(safe / unit) * unit:.2g} or less is safe"
+        f"wrong (flagged `alias`); if the radios are known to be that close, "
+        f"max_cfo (--max-cfo) {math.floor(safe / unit) * unit:.2g} or less is safe"
     )

@@ -19,7 +19,7 @@ _OWN_LABELS = {"core:generator": "gr-mmsync", "core:label": "training"}
 _PLACE = ("core:sample_start", "core:sample_count")
 _ANNOTATED = (
     *("timing", "score", "cfo", "cfo_std", "cfo_hz", "cfo_ppm", "amplitude", "phase", "phase_std"),
-    *("snr_db", "snr_unbiased", "taps", "noise"),
+    *("snr_db", "snr_unbiased", "taps", "noise", "flags"),
 )
 
 

@@ -15,6 +15,8 @@ from ..files import replacing
 from .lines import JsonLinesWriter, Writer, read_json_lines
 from .records import FLAG_FIELDS, FORMAT_VERSION, TEXT_FIELDS, WHOLE_FIELDS, Record
 
+_TEXTS = (*TEXT_FIELDS, "flags")
+
 
 class SpooledWriter(Writer):
     """For formats that are written whole. Until then the records stand in a JSON Lines file
@@ -58,15 +60,20 @@ class SpooledWriter(Writer):
 def _as_array(name: str, value: Any) -> NDArray[Any]:
     if name == "response":
         return np.array(value, float).view(complex)[..., 0]
-    plain = name in TEXT_FIELDS + WHOLE_FIELDS + FLAG_FIELDS
+    plain = name in _TEXTS + WHOLE_FIELDS + FLAG_FIELDS
     return np.array(value) if plain else np.array(value, float)
+
+
+def _flattened(spool: Path) -> Iterator[Record]:
+    for record in read_json_lines(spool):
+        yield record | ({"flags": " ".join(record["flags"])} if "flags" in record else {})
 
 
 def _to_arrays(spool: Path) -> dict[str, Any]:
     """Frames come first. Absent values are NaN, and `response` is centred among zeros."""
     layout: dict[str, tuple[tuple[int, ...], np.dtype]] = {"start": ((), np.dtype(np.int64))}
     count = 0
-    for record in read_json_lines(spool):
+    for record in _flattened(spool):
         count += 1
         for name, value in record.items():
             if name not in layout or isinstance(value, list | str):
@@ -82,7 +89,7 @@ def _to_arrays(spool: Path) -> dict[str, Any]:
         else np.zeros((count, *shape), dtype)
         for name, (shape, dtype) in layout.items()
     }
-    for frame, record in enumerate(read_json_lines(spool)):
+    for frame, record in enumerate(_flattened(spool)):
         for name, value in record.items():
             if name == "response":
                 taps = centre_slice(arrays[name].shape[-1], len(value[0]))
@@ -108,7 +115,7 @@ class ArrayWriter(SpooledWriter):
             from scipy.io import savemat
 
             # Cell arrays, since MATLAB pads the rows of a character matrix with spaces.
-            cells = {name: arrays[name].astype(object) for name in TEXT_FIELDS if name in arrays}
+            cells = {name: arrays[name].astype(object) for name in _TEXTS if name in arrays}
             savemat(file, arrays | cells, oned_as="column")
 
     def reopen(self) -> Iterable[Record]:
@@ -119,7 +126,7 @@ def _load_matlab(path: Path) -> dict[str, Any]:
     from scipy.io import loadmat
 
     arrays = {name: value for name, value in loadmat(path).items() if not name.startswith("__")}
-    for name in TEXT_FIELDS:
+    for name in _TEXTS:
         if name in arrays:
             arrays[name] = np.array(["".join(cell) for cell in arrays[name].ravel()])
     return arrays
@@ -143,6 +150,8 @@ def read_arrays(path: Path) -> Iterator[Record]:
                 record[name] = np.stack([taps.real, taps.imag], axis=-1).tolist()
             elif name.startswith(("amplitude", "phase", "chain_")):
                 record[name] = values[:chains].tolist()
+            elif name == "flags":
+                record[name] = values.item().split()
             elif name in FLAG_FIELDS:
                 record[name] = bool(values[0])
             elif values[0] == values[0] and values.item() != "":

@@ -82,6 +82,8 @@ def _flatten(record: Record) -> dict[str, Any]:
     for name, value in record.items():
         if name == "response":
             cells[name] = json.dumps(value, separators=(",", ":"))
+        elif name == "flags":
+            cells[name] = " ".join(value)
         elif isinstance(value, list):
             cells |= {f"{name}_{chain}": item for chain, item in enumerate(value)}
         elif isinstance(value, str):
@@ -104,7 +106,9 @@ class CsvWriter(JsonLinesWriter):
         header = not self._columns
         if header:
             widest = {
-                name: [0] * max(len(value), self._chains) if isinstance(value, list) else value
+                name: [0] * max(len(value), self._chains)
+                if isinstance(value, list) and name != "flags"
+                else value
                 for name, value in record.items()
             }
             optional = [*CLOCK_FIELDS, *(["description"] if "recording" in record else [])]
@@ -174,7 +178,9 @@ def read_csv(path: Path) -> Iterator[Record]:
         line = skipped + rows.line_num
         record: Record = {}
         for name, cell in zip(names, row, strict=False):
-            if not name or not cell.strip():
+            if name == "flags":
+                record[name] = cell.split()
+            if name in ("", "flags") or not cell.strip():
                 continue
             try:
                 value = _cell_value(name, cell, delimiter != ",")

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ...dsp.detection.detector import Detections
+from ...dsp.detection.detector import Found
 from ...dsp.estimation.result import Estimate, trimmed
+from ...dsp.flags import words
 from ..clock import Clock
 
 FORMAT_VERSION = 1
@@ -21,16 +22,25 @@ CLOCK_FIELDS = ("cfo_hz", "cfo_std_hz", "cfo_ppm", "time", "time_fraction")
 TEXT_FIELDS = ("noise", "recording", "description")
 WHOLE_FIELDS = ("format_version", "start", "length", "taps")
 FLAG_FIELDS = ("cfo_clipped", "noise_correlated")
-FIELDS = {"timing", "score", *CLOCK_FIELDS, *TEXT_FIELDS, *WHOLE_FIELDS, *Estimate.__annotations__}
+FIELDS = {
+    "flags",
+    "timing",
+    "score",
+    *CLOCK_FIELDS,
+    *TEXT_FIELDS,
+    *WHOLE_FIELDS,
+    *Estimate.__annotations__,
+}
 
 
-def record_columns(found: Detections, length: int, estimate: Estimate, clock: Clock) -> Columns:
+def record_columns(found: Found, length: int, estimate: Estimate, clock: Clock) -> Columns:
     columns: Columns = {
-        "format_version": np.full(len(found), FORMAT_VERSION),
+        "format_version": np.full(len(found.start), FORMAT_VERSION),
         "start": found.start,
-        "length": np.full(len(found), length),
+        "length": np.full(len(found.start), length),
         "timing": found.timing,
         "score": found.score,
+        "flags": [words(bits) for bits in found.flags.tolist()],
         **clock.columns(found.start, estimate.cfo, estimate.cfo_std),
         **vars(estimate),
     }
@@ -61,6 +71,8 @@ def finish_record(message: Record) -> Record:
         for name, value in message.items()
         if not (name in CLOCK_FIELDS and math.isnan(value))
     }
+    if "flags" in record:
+        record["flags"] = list(record["flags"])
     if "response" in record:
         pairs = [[tap.real, tap.imag] for tap in record["response"]]
         taps = record["taps"]

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...dsp.checks import MAX_TRAINING
-from ...dsp.detection.search import edge_bin, grid_size, independent_cells, score_threshold
+from ...dsp.detection.laws import HIGHEST_SCORE, edge_bin, independent_cells, score_threshold
+from ...dsp.training.spectrum import grid_size
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class Design:
         length, chains = self.length, self.chains
         cells = independent_cells(length, self._spread, chains, self.max_cfo)
         threshold = score_threshold(length, chains, self.pfa / cells)
-        if threshold > 1 - 1e-6:
+        if threshold > HIGHEST_SCORE:
             return 0.0
         widest = 0.5 / grid_size(length) if edge_bin(length, self.max_cfo) else self.max_cfo
         kept = np.sinc(length * widest * (np.arange(16) + 0.5) / 16) ** 2

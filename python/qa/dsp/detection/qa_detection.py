@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from gnuradio import mmsync
 from gnuradio.mmsync.dsp.detection.detector import Detector
+from gnuradio.mmsync.dsp.flags import word_lists
 from gnuradio.mmsync.dsp.history import History
 from gnuradio.mmsync.dsp.settings import SearchSettings
 from support import QPSK, gains, noise, stream, tone, wrap
@@ -166,13 +167,15 @@ def test_the_ambiguity_warning_names_a_safe_range(rng, spec):
     assert mmsync.detect(samples, t, max_cfo=safe).start.tolist() == starts.tolist()
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(16))
 def test_results_do_not_depend_on_chunking(seed):
     rng = np.random.default_rng(seed)
     t = mmsync.make_training(["qpsk", "80211a-long", "zc", "qpsk:20,sps=4"][seed % 4])
-    options = [{}, {"max_cfo": 0.002}, {"period": 400}, {"period": 400.5, "start": 7}][seed // 3]
+    options = [{}, {"max_cfo": 0.002}, {"period": 400}, {"period": 400.5, "start": 7}]
+    options = [*options, {"period": 400, "integrate": 3}][seed % 5]
     starts = np.r_[7 + 400 * np.arange(8), 5000 + len(t) * np.arange(12)]
     samples = stream(rng, starts, 8000, rng.uniform(-8, 30, 20), t, cfo=0.001, payload=30)[0]
+    samples[:, 1:] += 0.7 * (seed % 3) * samples[:, :-1] + 3 * (seed % 2)
     samples[:, 3500:4800] += 5 * tone(0.01, 1300)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mmsync.SyncWarning)
@@ -184,13 +187,12 @@ def test_results_do_not_depend_on_chunking(seed):
         history.ended = history.end == 8000
         promised = detector.settled
         parts.append(detector.advance(history))
-        assert (parts[-1].start >= promised).all()
-        history.forget_before(detector.settled)
+        assert parts[-1] is None or (parts[-1].start >= promised).all()
+        history.forget_before(detector.settled - detector.look_back)
     assert len(whole) >= 8
-    for name, values in vars(whole).items():
-        np.testing.assert_array_equal(
-            np.concatenate([getattr(part, name) for part in parts]), values
-        )
+    *columns, flags = (np.concatenate(column) for column in zip(*filter(None, parts), strict=True))
+    np.testing.assert_array_equal(columns, [whole.start, whole.cfo, whole.score, whole.timing])
+    assert word_lists(flags).tolist() == whole.flags.tolist()
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@
 import numpy as np
 import pytest
 from gnuradio import mmsync
-from support import QPSK, noise, stream
+from support import QPSK, noise, stream, through_rays, wrap
 
 
 def test_bursts_off_the_schedule_are_passed_over(rng):
@@ -55,3 +55,38 @@ def test_known_timing_reports_every_frame_however_weak(rng):
     assert mmsync.detect(samples, QPSK, start=10, period=333.4).start.tolist() == [10, 343, 677]
     assert mmsync.detect(0 * samples, QPSK, start=5).start.tolist() == [5]
     assert len(mmsync.detect(samples, QPSK, start=1001)) == 0
+
+
+def train(rng, count, snr_db, delay=0.0, seed=0):
+    t = mmsync.make_training("qpsk", 64, seed)
+    return t, *through_rays(rng, t, count, 4, snr_db, lambda _: [delay], rng.uniform(-0.5, 0.5))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_integration_finds_a_train_at_minus_15_db(seed):
+    t, samples, starts, cfo = train(np.random.default_rng(seed), 40, -15, seed / 10, seed)
+    assert len(mmsync.detect(samples, t, period=600)) == 0
+    found = mmsync.detect(samples, t, period=600, integrate=16)
+    assert len(found) >= 38
+    assert abs(found.start[:, None] - starts).min(axis=1).max() <= 1
+    assert abs(wrap(found.cfo - cfo[0])).max() < 0.3 / 64
+
+
+@pytest.mark.parametrize("snr_db", [-8, 20])
+def test_integration_reports_no_frame_where_the_train_is_not(rng, snr_db):
+    t, samples, starts, _ = train(rng, 48, snr_db)
+    silent = np.r_[0:5, 22:25, 41:48]
+    for start in starts[silent]:
+        samples[:, start - 20 : start + 200] = noise(rng, 4, 220)
+    found = mmsync.detect(samples, t, period=600, integrate=16)
+    assert found.start.tolist() == np.delete(starts, silent).tolist()
+
+
+def test_integration_keeps_strong_frames_whose_cfos_differ(rng):
+    samples, starts, _ = through_rays(rng, QPSK, 21, 4, 10, lambda rng: [0, 2])
+    assert mmsync.detect(samples, QPSK, period=600, integrate=8).start.tolist() == starts.tolist()
+
+
+def test_integration_keeps_to_the_false_alarm_rate(rng):
+    frames = len(mmsync.detect(noise(rng, 2, 10**6), QPSK, pfa=1e-3, period=100, integrate=4))
+    assert 1000 / 5 <= frames <= 1300

@@ -1,0 +1,187 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The close look at a window: a few tests with more and more taps, which share the false alarms."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from ... import _kernels
+from ..algebra import wrap_cfo
+from ..checks import ComplexArray, FloatArray, IntArray
+from ..history import History
+from ..interruption import checkpoint
+from ..settings import CfoRange
+from ..training.names import time_moments
+from ..training.spectrum import delayed, grid_size, occupied_band
+from .laws import continuous_cells, independent_cells, wilks_threshold
+from .streams import LineRemoval
+
+SPARE_DIMENSIONS = 8  # beyond the chains; with fewer, almost any signal would match
+# One tap's threshold is then a thousandth of the burst, which any echo reaches.
+LONGEST_WITH_ECHOES = 2**16
+
+# Each test's delays in strides, and its share of the false alarms. A third of a sample to each
+# side leaves at most 9% of a flat burst's energy ungathered.
+_ON_THE_GRID = (0.0,), 0.6
+_BETWEEN_SAMPLES = [((-1 / 3,), 0.125), ((1 / 3,), 0.125)]
+# Nine taps hold rays over six samples when those lie between the samples.
+_WITH_ECHOES = [(tuple(range(-half, half + 1)), 0.05) for half in (1, 3, 4)]
+_FINE_STRIDE = 3  # from here on, half a sample costs too little to need a test
+_LEAST_SPARE = 4  # degrees of freedom that a test with echoes must leave
+# A lag goes unseen up to a squared correlation of 6 / freedom, which adds twice that to the colour.
+_UNSEEN, _LONG_ENOUGH = 12.0, 48.0
+_CHOICE_LEVEL = 1e-4  # chance that a flat burst on the grid is described by another test
+_FLAT_LEVEL = 1e-2  # chance that it is tried with echoes at all
+_TAPER = 16  # each edge takes this fraction of a band-limited window, to keep other bands out
+_RANK_TOLERANCE = 1e-3  # of the largest singular value
+
+
+class Inspections(NamedTuple):
+    """See `Inspection` in include/gnuradio/mmsync/inspect.h."""
+
+    grid_score: FloatArray
+    tap_score: FloatArray
+    tap_cfo: FloatArray
+    score: FloatArray
+    cfo: FloatArray
+    timing: FloatArray
+    test: FloatArray
+    centre: FloatArray
+    evidence: FloatArray
+    margin: FloatArray
+    threshold: FloatArray
+    colour: FloatArray
+    anywhere: FloatArray
+    anywhere_cfo: FloatArray
+
+
+@dataclass(frozen=True)
+class TapTest:
+    """See `TapTest` in include/gnuradio/mmsync/inspect.h."""
+
+    window: FloatArray
+    basis: ComplexArray
+    freedom: float
+    share: float  # of the false alarms
+
+    @classmethod
+    def of(
+        cls, training: ComplexArray, band: IntArray, delays: FloatArray, share: float
+    ) -> "TapTest":
+        length, grid = len(training), grid_size(len(training))
+        trimmed = int(delays.max())
+        rows = np.arange(length - 2 * trimmed) + 0.5
+        edge = length // _TAPER if len(band) else 0
+        taper = np.sin(np.pi / 2 * np.minimum(np.minimum(rows, rows[::-1]) / (edge or 0.5), 1)) ** 2
+        window = np.pad(taper, trimmed)
+        copies = delayed(training, delays) * window
+        freedom = np.sum(window**2) ** 2 / np.sum(window**4)
+        if len(band):
+            copies, freedom = np.fft.fft(copies, grid)[:, band], freedom * len(band) / grid
+        _, singular, basis = np.linalg.svd(copies, full_matrices=False)
+        return cls(window, basis[singular > _RANK_TOLERANCE * singular[0]], float(freedom), share)
+
+    @property
+    def taps(self) -> int:
+        return len(self.basis)
+
+    @property
+    def unseen_colour(self) -> float:
+        """What a short window's residual cannot show, and several taps would take advantage of."""
+        return max(_UNSEEN / self.freedom + 1 - _UNSEEN / _LONG_ENOUGH, 1) if self.taps > 1 else 1
+
+    def spare(self, chains: int) -> float:
+        return self.freedom - chains - self.taps + 1
+
+
+class Inspector:
+    """A band-limited training is tested within its band, where power elsewhere does not count."""
+
+    def __init__(
+        self, training: ComplexArray, chains: int, cfos: CfoRange, pfa: float, lines: LineRemoval
+    ) -> None:
+        """`pfa` is per window."""
+        length, grid = len(training), grid_size(len(training))
+        self.chains, self._lines, self._cfos = chains, lines, cfos
+        band = occupied_band(training)
+        self.stride = grid // len(band) if len(band) else 1
+        if len(band) * length / grid < chains + SPARE_DIMENSIONS:
+            band = band[:0]
+        self.band, self.band_share = band, len(band) / grid or 1.0
+        self.tests = self._choose_tests(training)
+
+        spread = time_moments(training)[1]
+        self._refined_cells = continuous_cells(length, spread, chains, 2 * cfos.max_cfo)
+        self.grid_cells = independent_cells(length, spread, chains, cfos.max_cfo)
+        self._pfa = pfa / sum(test.share for test in self.tests)
+        colours = 2.0 ** np.arange(length.bit_length() + 2)
+        kernel_tests = []
+        for test in self.tests:
+            first = test is self.tests[0]
+            cells = self.grid_cells if first and not len(band) else self._refined_cells
+            critical = np.array([self.threshold(test, colours, n, cells) for n in (chains, 1)])
+            freed = (test.taps - 1) * chains or 0.5  # a delay is half a complex parameter
+            penalty = 0.0 if first else special.gammainccinv(freed, _CHOICE_LEVEL)
+            # Three taps lie around the strongest; more must find where the echoes are.
+            reach = test.taps // 2 if test.taps > 3 else 0
+            kernel_tests.append(
+                _kernels.TapTest(test.window, test.basis, reach, test.freedom, penalty, critical)
+            )
+        self.reach = 2 * reach * self.stride  # samples that it reads on each side of a window
+        flat = special.gammainccinv(max(4 * reach, 1) * np.array([1, chains]), _FLAT_LEVEL)
+        self._plan = _kernels.InspectionPlan(
+            training, grid, band, kernel_tests, self.stride, flat, cfos.center_cfo, cfos.max_cfo
+        )
+
+    def _choose_tests(self, training: ComplexArray) -> list[TapTest]:
+        shapes: list[tuple[tuple[float, ...], float]] = [_ON_THE_GRID]
+        if len(training) <= LONGEST_WITH_ECHOES:
+            shapes += _BETWEEN_SAMPLES * (self.stride < _FINE_STRIDE)
+            shapes += (s for s in _WITH_ECHOES if 3 * len(s[0]) * self.stride <= len(training))
+        tests = []
+        for delays, share in shapes:
+            scale = self.stride if len(delays) > 1 else 1
+            test = TapTest.of(training, self.band, scale * np.array(delays), share)
+            roomy = test.spare(self.chains) >= _LEAST_SPARE and 3 * test.taps <= test.freedom
+            if len(delays) == 1 or roomy:
+                tests.append(test)
+        return tests
+
+    def threshold(
+        self, test: TapTest, colour: ArrayLike, chains: int, cells: float, repeats: int = 1
+    ) -> FloatArray:
+        spare = test.spare(chains) / np.maximum(colour, test.unseen_colour)
+        return wilks_threshold(spare, chains, test.taps, self._pfa * test.share / cells, repeats)
+
+    def summed_thresholds(self, repeats: int, cells: float | None = None) -> FloatArray:
+        """Each test's, for what `weigh` gives when it is added up over so many windows.
+
+        `cells` is the tries for each window of the stream, if it is not the whole CFO range's.
+        """
+        each = (
+            self.threshold(t, 1, self.chains, cells or self._refined_cells, repeats)
+            for t in self.tests
+        )
+        return np.array(list(each))
+
+    def within_range(self, cfo: FloatArray) -> FloatArray:
+        centre, most = self._cfos.center_cfo, self._cfos.max_cfo
+        return wrap_cfo(centre + np.clip(wrap_cfo(cfo - centre), -most, most))
+
+    def inspect(
+        self, history: History, starts: IntArray, cfos: FloatArray, thorough: bool = True
+    ) -> FloatArray:
+        """One row for each window, with the columns of `Inspections`."""
+        checkpoint()
+        stream = self._lines.stream(history)
+        return _kernels.inspect(self._plan, stream, starts - history.origin, cfos, thorough)
+
+    def weigh(self, history: History, starts: IntArray, cfos: FloatArray) -> FloatArray:
+        """(windows, tests): each statistic, discounted for its colour, with nothing refined."""
+        checkpoint()
+        stream = self._lines.stream(history)
+        seen = _kernels.weigh(self._plan, stream, starts - history.origin, cfos)
+        return seen[..., 0] / seen[..., 1]
