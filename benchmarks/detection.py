@@ -3,7 +3,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from gnuradio import mmsync
@@ -12,7 +12,7 @@ from measure import heading, row
 
 _PERIOD, _SEEDS = 400, range(10)
 
-Rng = np.random.Generator
+Rng: TypeAlias = np.random.Generator
 Delays = Callable[[Rng], Any]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from ..algebra import hermitian
-from ..checks import ComplexArray, FloatArray, IntArray
+from ..checks import BoolArray, ComplexArray, FloatArray, IntArray
 from ..training.spectrum import delayed
 
 _MOST_TAPS = 15  # strides; twice the widest test, so that its placing makes no difference
@@ -39,13 +39,19 @@ class Arrival:
         self._to_profile = (undone / scale[:, None]).conj().T
         self._noise_gain = float((np.abs(self._to_profile) ** 2).sum(axis=0).mean())
 
-    def __call__(self, frames: ComplexArray, cfo: FloatArray) -> tuple[IntArray, FloatArray]:
-        """For (frames, chains, N): the first strong ray's sample, and its delay from that."""
+    def __call__(
+        self, frames: ComplexArray, cfo: FloatArray, flat: BoolArray
+    ) -> tuple[IntArray, FloatArray]:
+        """For (frames, chains, N): the first strong ray's sample, and its delay from that.
+
+        A `flat` frame has one ray, within a sample of its window.
+        """
         turns = np.exp(-2j * np.pi * cfo[:, None] * np.arange(frames.shape[-1])[self._rows])
         still = frames[..., self._rows] * turns[:, None]
         fitted = still @ self._basis.conj().T
         fitted, left_over = _without_jammers(still, fitted)
         profile = (np.abs(fitted @ self._to_profile) ** 2).sum(axis=1)
+        profile[np.ix_(flat, np.abs(self._delays) > 1)] = 0
         chains, highest = frames.shape[1], profile.max(axis=1)
         noise = left_over / (still.shape[-1] - len(self._basis)) * self._noise_gain
         above_noise = noise * special.gammainccinv(chains, _NOISE_PEAK) / chains

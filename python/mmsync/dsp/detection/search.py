@@ -23,7 +23,7 @@ LOOSEST_PFA = 0.1  # for a search whose threshold is not used
 
 # Noise passes the floors of the sums so often that inspecting it adds about a tenth to the search,
 # within these chances for each window.
-_SCREEN_CHANCE = 1e-4, 3e-3
+_SCREEN_CHANCE = 1e-4, 1e-2
 _INSPECTION_SECONDS = 4e-8  # for each sample of a window, and each chain and one more
 _TIMING, _CENTRE = map(Inspections._fields.index, ("timing", "centre"))
 
@@ -142,7 +142,10 @@ class Search:
         centres = starts[spread] + seen.centre[spread].astype(np.int64)
         stream = self._lines.stream(history)
         frames = _kernels.windows(stream, centres - history.origin, self.length)
-        ray, timing = self._arrival(frames.astype(np.complex128), seen.cfo[spread])
+        flat = np.array([test.taps == 1 for test in self.inspector.tests])[
+            seen.test[spread].astype(int)
+        ]
+        ray, timing = self._arrival(frames.astype(np.complex128), seen.cfo[spread], flat)
         placed = centres + ray
         # A ray just outside the stream does not make a whole burst a cut one.
         last = history.end - self.length if history.ended else math.inf
