@@ -244,6 +244,48 @@ parameters:
     default: '40.0'
     hide: ${ 'all' if link else 'part' }
     category: Impairments
+  - id: tone_db
+    label: Tone (dB)
+    dtype: raw
+    default: None
+    hide: ${ 'all' if link else 'part' }
+    category: Impairments
+  - id: tone_frequency
+    label: Tone frequency
+    dtype: real
+    default: '0.13'
+    hide: ${ 'all' if link else 'part' }
+    category: Impairments
+  - id: noise_bandwidth
+    label: Noise bandwidth
+    dtype: real
+    default: '1'
+    hide: ${ 'all' if link else 'part' }
+    category: Impairments
+  - id: image_db
+    label: I/Q image (dB)
+    dtype: raw
+    default: None
+    hide: ${ 'all' if link else 'part' }
+    category: Impairments
+  - id: clip_db
+    label: Clipping (dB)
+    dtype: raw
+    default: None
+    hide: ${ 'all' if link else 'part' }
+    category: Impairments
+  - id: chain_delay
+    label: Chain delays
+    dtype: raw
+    default: None
+    hide: ${ 'all' if link else 'part' }
+    category: Impairments
+  - id: chain_cfo
+    label: Chain CFOs
+    dtype: raw
+    default: None
+    hide: ${ 'all' if link else 'part' }
+    category: Impairments
   - id: buffer_size  # Companion's templates reserve `buffer`
     label: Buffer
     dtype: int
@@ -330,6 +372,13 @@ templates:
         dc_offset_db=${dc_offset_db},
         interferer_db=${interferer_db},
         interferer_angle_deg=${interferer_angle_deg},
+        tone_db=${tone_db},
+        tone_frequency=${tone_frequency},
+        noise_bandwidth=${noise_bandwidth},
+        image_db=${image_db},
+        clip_db=${clip_db},
+        chain_delay=${chain_delay},
+        chain_cfo=${chain_cfo},
     % endif
     )
   callbacks:
@@ -379,6 +428,13 @@ documentation: |-
   DC offset (dB): DC power over the noise, on each chain; None for none.
   Interferer (db): a noise jammer's mean power over the noise; None for none.
   Interferer angle (deg): its azimuth from broadside.
+  Tone (dB): a steady tone's power over the noise; None for none.
+  Tone frequency: cycles per sample.
+  Noise bandwidth: the share of the band that the noise fills.
+  I/Q image (dB): the image over the signal, such as -25; None for none.
+  Clipping (dB): I and Q clip so far over each chain's signal RMS; None for none.
+  Chain delays: samples, one for each chain.
+  Chain CFOs: cycles per sample added to the CFO, one for each chain.
   Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
 

@@ -169,3 +169,31 @@ def test_each_impairment_has_its_stated_level():
 def test_bad_settings_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         mmsync.Link(**options)
+
+
+def test_the_radios_faults():
+    def made(**faults):
+        options = {"chains": 2, "cfo": 0.01, "snr_db": 20, "gap": 4000} | faults
+        return mmsync.simulate(3, **options).samples.astype(complex)
+
+    clean, quiet = made(), {"snr_db": np.inf}
+    n, noise_power = np.arange(clean.shape[1]), np.var(clean[:, :4000], axis=1)
+    tone = (made(tone_db=10, tone_frequency=-0.2) - clean) * np.exp(0.4j * np.pi * n)
+    np.testing.assert_allclose(abs(tone.mean(axis=1)) ** 2 / noise_power, 10, rtol=0.06)
+    assert np.ptp(tone.real, axis=1).max() < 1e-5
+
+    spectrum = abs(np.fft.fft(made(noise_bandwidth=1 / 3)[:, :4000] * np.hanning(4000))) ** 2
+    assert spectrum[:, abs(np.fft.fftfreq(4000)) > 0.19].sum() < 1e-4 * spectrum.sum()
+    np.testing.assert_allclose(spectrum.mean(axis=1) / 1500, noise_power, rtol=0.15)
+
+    np.testing.assert_allclose(abs((made(image_db=-20) - clean) / clean), 0.1, rtol=1e-3)
+    signal = made(**quiet)
+    rails = abs(made(clip_db=-6).real).max(axis=1)
+    np.testing.assert_allclose(rails, 10**-0.3 * abs(signal[:, 4000]), rtol=1e-5)
+    turned = made(chain_cfo=[0, 0.003], **quiet)
+    np.testing.assert_allclose(
+        turned, signal * np.exp(2j * np.pi * np.outer([0, 0.003], n)), atol=1e-5
+    )
+    late = made(chain_delay=[0, 10], **quiet)
+    np.testing.assert_allclose(late[0], signal[0], atol=1e-5)
+    np.testing.assert_allclose(late[1, 10:], signal[1, :-10] * np.exp(0.2j * np.pi), atol=1e-5)

@@ -13,6 +13,7 @@ from .arrays import AntennaArray, Antennas
 
 _MAX_RUN = 2**24  # samples of payload or gap
 _DECIBELS = -300, 300  # what single precision can hold of an amplitude
+_PER_CHAIN = {"chain_noise_db": (-150, 150), "chain_delay": (0, 4096), "chain_cfo": (-0.5, 0.5)}
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,17 @@ class LinkSettings(Options):
         None, float, "a noise jammer's mean power over the noise", *_DECIBELS
     )
     interferer_angle_deg: float = option(40.0, float, "its azimuth from broadside", -180, 180)
+    tone_db: float | None = option(None, float, "a steady tone's power over the noise", *_DECIBELS)
+    tone_frequency: float = option(0.13, float, "of that tone", -0.5, 0.5, CYCLES)
+    noise_bandwidth: float = option(1.0, float, "share of the band that the noise fills", 0.05, 1)
+    image_db: float | None = option(
+        None, float, "I/Q imbalance: the image over the signal", -300, 0
+    )
+    clip_db: float | None = option(
+        None, float, "I and Q clip so far over the signal's RMS", -60, 60
+    )
+    chain_delay: Sequence[float] | None = option(None, "list", "each chain's own, in samples")
+    chain_cfo: Sequence[float] | None = option(None, "list", "each chain's own, added to the CFO")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -77,8 +89,10 @@ class LinkSettings(Options):
         ):
             if (count := AntennaArray(antennas).size) < chains:
                 raise ValueError(f"{chains} chains need at least as many antennas, not {count}")
-        if self.chain_noise_db is not None:
-            if len(self.chain_noise_db) != self.chains:
-                raise ValueError(f"chain_noise_db needs one value for each of {self.chains} chains")
-            for level in self.chain_noise_db:
-                real_number("chain_noise_db", level, -150, 150)
+        for name, limits in _PER_CHAIN.items():
+            if (values := getattr(self, name)) is None:
+                continue
+            if len(values) != self.chains:
+                raise ValueError(f"{name} needs one value for each of {self.chains} chains")
+            for value in values:
+                real_number(name, value, *limits)

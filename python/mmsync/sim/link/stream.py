@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 
 from ... import _kernels
-from ...dsp.algebra import chain_mean, energy_of, invert_lower
+from ...dsp.algebra import chain_mean, energy_of
 from ...dsp.checks import ComplexArray, FloatArray, whole_number
-from ...dsp.correction.whitening import colouring_matrix, mix_stream
+from ...dsp.correction.whitening import whitening_matrix
 from ...dsp.training.names import shape_training, unit_training
 from ...dsp.training.pulse import HALF_SPAN, root_raised_cosine, shape_symbols
 from ...dsp.training.sequences import random_qpsk, text_qpsk
 from .arrays import AntennaArray
-from .channel import Channel, complex_normal, draw_channel, white_noise
+from .channel import Channel, draw_channel
 from .delays import REACH, impulse_response, resample
 from .front_end import draw_front_end
+from .radio import Radio
 from .settings import LinkSettings
 
 _MAX_FRAME = 2**28  # samples, over all chains
@@ -76,7 +77,7 @@ class Link:
     def __init__(self, **options: Any) -> None:
         self.settings = s = LinkSettings(**options)
         # A generator for each purpose, so that switching one impairment on changes nothing else.
-        names = ("channel", "beams", "gaps", "payload", "cfo", "noise", "phase", "jammer")
+        names = ("channel", "beams", "gaps", "payload", "cfo", "noise", "phase", "jammer", "faults")
         seeds = np.random.SeedSequence(s.seed).spawn(len(names))
         self._rng = {
             n: np.random.Generator(np.random.SFC64(k)) for n, k in zip(names, seeds, strict=True)
@@ -92,20 +93,10 @@ class Link:
         self.channel = self._draw_channel()
         self.front_end = draw_front_end(self._rng["beams"], s, self.channel)
         self.combiner = self.front_end.combiner
-        self._colouring = colouring_matrix(self.combiner)
-        self._whitening = invert_lower(self._colouring)
+        self._whitening = whitening_matrix(self.combiner)
         self._path = self._trace(self.channel)
         self._reference_power = float(self._path.power.mean())
-        self._noise_scale = 10 ** (
-            np.array(s.chain_noise_db if s.chain_noise_db is not None else [0.0] * s.chains) / 10
-        )
-        jammer = self.combiner.conj().T @ self.channel.rx.steering(
-            [np.radians(s.interferer_angle_deg)]
-        )
-        self._jammer = jammer / (np.sqrt(np.mean(np.abs(self._whitening @ jammer) ** 2)) + 1e-30)
-        self._dc = np.linalg.norm(self._colouring, axis=1) * np.exp(
-            2j * np.pi * self._rng["beams"].random(s.chains)
-        )
+        self._radio = Radio(s, self._rng, self.combiner, self.channel, self._path.response)
 
         self._nominal = 0  # where the transmitter's clock has got to
         self._made = 0
@@ -160,6 +151,10 @@ class Link:
             pulse = root_raised_cosine(s.sps, s.rolloff) / np.sqrt(s.sps)
             shaped = np.array([np.convolve(row, pulse) for row in white])
         strongest = white[np.arange(s.chains), np.abs(white).argmax(axis=1)]
+        if s.chain_delay is not None:  # the truth stays that of the chains in step
+            cables, centre = impulse_response(np.eye(s.chains), np.array(s.chain_delay, float))
+            response = np.array([np.convolve(*pair) for pair in zip(response, cables, strict=True)])
+            zero_tap += centre
         return _Path(response, zero_tap, energy_of(shaped), strongest)
 
     def _receiver_time(self, nominal: int) -> float:
@@ -197,7 +192,7 @@ class Link:
         """From the present position to the next frame's start, or to the end of the stream."""
         s, first = self.settings, self._position
         # Pulses and echoes reach back, so frames are made well ahead of their samples.
-        ahead = 2 * (self.period + s.gap_jitter) + 2 * REACH + HALF_SPAN * s.sps
+        ahead = 2 * (self.period + s.gap_jitter) + 3 * REACH + HALF_SPAN * s.sps
         while self._made != s.frames and (
             not self._frames or self._frames[-1].start <= first + ahead
         ):
@@ -216,13 +211,13 @@ class Link:
                     self._rng["cfo"].uniform(-s.max_cfo, s.max_cfo) if s.cfo is None else s.cfo
                 )
                 self._truths.append(self._truth(frame, noise_var))
-        samples = self._disturbance(stop - first, noise_var)
+        samples = self._radio.disturbance(first, stop, noise_var)
         self._add_signal(samples, first, stop)
         self._position = stop
-        return samples
+        return self._radio.distort(samples)
 
     def _truth(self, frame: _Frame, noise_var: float) -> Truth:
-        power, chain_noise = frame.path.power, noise_var * self._noise_scale
+        power, chain_noise = frame.path.power, noise_var * self._radio.noise_scale
         chain_snr = power / chain_noise if noise_var else np.full(len(power), np.inf)
         snr = float(chain_mean(chain_snr))
         return Truth(
@@ -261,24 +256,14 @@ class Link:
                 shift, part = begin + taps // 2, slice(low - first, high - first)
                 run = [low - shift, high - shift], [first - shift], [-self._cfo]
                 heard = np.empty(high - low, np.complex64)
-                for row, weights in zip(samples, filters, strict=True):
+                for chain, (row, weights) in enumerate(zip(samples, filters, strict=True)):
                     _kernels.correct(frame.waveform, *run, [weights[None]], heard)
+                    if (offsets := self.settings.chain_cfo) is not None:
+                        heard *= np.exp(2j * np.pi * offsets[chain] * np.arange(low, high))
                     row[part] += heard if wobble is None else heard * wobble[part]
             if end <= stop and frame is self._frames[0]:
                 self._frames.popleft()
         self._cycles = (self._cycles + self._cfo * (stop - first)) % 1
-
-    def _disturbance(self, count: int, noise_var: float) -> ComplexArray:
-        """Noise with the covariance that the combiner gives it, the jammer and DC."""
-        s = self.settings
-        colour = self._colouring * np.sqrt(noise_var * self._noise_scale)
-        noise = mix_stream(colour, white_noise(self._rng["noise"], s.chains, count))
-        if s.interferer_db is not None:
-            level = np.sqrt(noise_var * 10 ** (s.interferer_db / 10))
-            noise += level * self._jammer * complex_normal(self._rng["jammer"], count)
-        if s.dc_offset_db is not None:
-            noise += np.sqrt(noise_var * 10 ** (s.dc_offset_db / 10)) * self._dc[:, None]
-        return noise
 
 
 @dataclass(frozen=True)
