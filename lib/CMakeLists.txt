@@ -6,7 +6,7 @@ pkg_check_modules(FFTW REQUIRED IMPORTED_TARGET fftw3f)
 find_library(FFTW_THREADS fftw3f_threads HINTS ${FFTW_LIBRARY_DIRS} REQUIRED)
 
 add_library(gnuradio-mmsync STATIC
-    correct.cc estimate.cc fft.cc inspect.cc instruction_set.cc noise.cc search.cc)
+    correct.cc estimate.cc fft.cc inspect.cc instruction_set.cc noise.cc search.cc walk.cc)
 target_include_directories(gnuradio-mmsync PUBLIC ${PROJECT_SOURCE_DIR}/include PRIVATE .)
 target_link_libraries(gnuradio-mmsync PRIVATE PkgConfig::HIGHWAY ${FFTW_THREADS} PkgConfig::FFTW)
 target_compile_options(gnuradio-mmsync PRIVATE

@@ -68,6 +68,9 @@ def fit(
     refine: bool,
     near: FloatArray | None,
 ) -> tuple[FloatArray, ComplexArray, FloatArray]: ...
+def walks(
+    phase: FloatArray, weight: FloatArray, step_vars: FloatArray
+) -> tuple[FloatArray, FloatArray]: ...
 def correct(
     samples: ComplexArray,
     edges: Sequence[int],

@@ -133,3 +133,22 @@ def fit(
 def box_muller(level: IntArray, turn: IntArray) -> ComplexArray:
     """CN(0, 1) from random int32 values."""
     return np.sqrt(-np.log(np.abs(level + 0.5) / 2**31)) * np.exp(1j * np.pi * turn / 2**31)
+
+
+def walk(phase: FloatArray, weight: FloatArray, step_var: float) -> dict[str, float]:
+    """Generalised least squares with the whole covariance matrix."""
+    n = np.arange(len(phase))
+    covariance = step_var * np.minimum.outer(n, n) + np.diag(1 / weight)
+    design, precision = np.stack([np.ones(len(n)), n], axis=1), np.linalg.inv(covariance)
+    information = design.T @ precision @ design
+    variances = np.linalg.inv(information)
+    first, slope = variances @ design.T @ precision @ phase
+    residual = phase - first - slope * n
+    return {
+        "slope": slope,
+        "slope_var": variances[1, 1],
+        "first": first,
+        "first_var": variances[0, 0],
+        "misfit": residual @ precision @ residual,
+        "log_det": np.linalg.slogdet(covariance)[1] + np.linalg.slogdet(information)[1],
+    }

@@ -6,6 +6,7 @@
 #include <gnuradio/mmsync/instruction_set.h>
 #include <gnuradio/mmsync/noise.h>
 #include <gnuradio/mmsync/search.h>
+#include <gnuradio/mmsync/walk.h>
 
 #include <pybind11/complex.h>
 #include <pybind11/numpy.h>
@@ -201,6 +202,28 @@ py::tuple fit(const py::array& frames, const Dense<cf64>& training, double max_c
     return py::make_tuple(cfo, gain, energy);
 }
 
+// (series, tries, the fields of Walk), and the innovations (series, length) if there is one try.
+py::tuple walks(const Dense<double>& phase, const Dense<double>& weight,
+                const Dense<double>& step_vars) {
+    require(phase.ndim() == 2 && weight.ndim() == 2 && step_vars.ndim() == 2 &&
+                weight.shape(0) == phase.shape(0) && weight.shape(1) == phase.shape(1) &&
+                step_vars.shape(0) == phase.shape(0) && step_vars.shape(1) > 0,
+            "phases and weights must be (series, length), and the steps (series, tries)");
+    const Index count = phase.shape(0), length = phase.shape(1), tries = step_vars.shape(1);
+    Dense<double> table({count, tries, Index(sizeof(Walk) / sizeof(double))});
+    Dense<double> innovations({count, tries == 1 ? length : 0});
+    auto* rows = reinterpret_cast<Walk*>(table.mutable_data());
+    double* white = innovations.mutable_data();
+    {
+        py::gil_scoped_release unlocked;
+        for (Index k = 0; k < count; k++)
+            fit_walks(phase.data() + k * length, weight.data() + k * length, length,
+                      step_vars.data() + k * tries, tries, rows + k * tries,
+                      tries == 1 ? white + k * length : nullptr);
+    }
+    return py::make_tuple(table, innovations);
+}
+
 // Correction k holds for samples [edges[k], edges[k + 1]); `out` starts at edges[0].
 void correct_runs(const Strided& array, const std::vector<Index>& edges,
                   const Dense<Index>& origins, const Dense<double>& cfos,
@@ -261,6 +284,7 @@ PYBIND11_MODULE(_kernels, m) {
     m.def("weigh", &weigh_windows);
     m.def("windows", &windows);
     m.def("fit", &fit);
+    m.def("walks", &walks);
     m.def("correct", &correct_runs, py::arg(), py::arg(), py::arg(), py::arg(), py::arg(),
           py::arg().noconvert());
     m.def("append", &append, py::arg(), py::arg().noconvert(), py::arg());

@@ -10,6 +10,7 @@ from gnuradio.mmsync.dsp.correction.derotation import filter_and_sum
 from gnuradio.mmsync.dsp.detection.inspection import Inspections, Inspector
 from gnuradio.mmsync.dsp.detection.screen import NEVER, Passed
 from gnuradio.mmsync.dsp.detection.streams import LineRemoval
+from gnuradio.mmsync.dsp.estimation.walk import fit_walks
 from gnuradio.mmsync.dsp.history import History
 from gnuradio.mmsync.dsp.interruption import checkpoint
 from gnuradio.mmsync.dsp.settings import CfoRange
@@ -195,3 +196,18 @@ def test_box_muller(rng):
     np.testing.assert_allclose(
         _kernels.box_muller(level, turn), twins.box_muller(level, turn), atol=1e-4
     )
+
+
+@pytest.mark.parametrize("length", [3, 64])
+def test_walks(rng, length):
+    phase, weight = rng.standard_normal((1, length)), rng.uniform(1, 100, (1, length))
+    steps = [0, 1e-4, 0.3]
+    ours = fit_walks(phase, weight, np.array([steps]))[0]._asdict()
+    twin = [twins.walk(phase[0], weight[0], step) for step in steps]
+    for name, values in ours.items():
+        wanted = np.array([each[name] for each in twin])
+        if name == "log_det":  # up to a constant
+            wanted += values[0, 0] - wanted[0]
+        np.testing.assert_allclose(values[0], wanted, rtol=1e-5, atol=1e-6, err_msg=name)
+    innovations = fit_walks(phase, weight, np.array([[0.3]]))[1]
+    assert np.sum(weight * innovations**2) == pytest.approx(twin[2]["misfit"], rel=1e-5)
