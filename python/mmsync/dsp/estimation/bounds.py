@@ -1,13 +1,14 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Cramér-Rao bounds for one tap and equal white noise."""
+"""Cramér-Rao bounds for one tap and equal white noise, and the hybrid bounds with phase noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import FloatArray, numeric_array
+from ..checks import FloatArray, numeric_array, real_number
 from ..training.names import Training, time_moments, unit_training
+from .walk import added_variances
 
 
 @dataclass(frozen=True)
@@ -22,10 +23,13 @@ class Bounds:
     snr: FloatArray
 
 
-def crlb(amplitude: ArrayLike, noise_var: ArrayLike, training: Training) -> Bounds:
+def crlb(
+    amplitude: ArrayLike, noise_var: ArrayLike, training: Training, *, phase_noise: float = 0.0
+) -> Bounds:
     """Bounds for whitened amplitudes (..., chains) and a noise variance (...).
 
-    A chain without signal has an infinite phase bound.
+    A chain without signal has an infinite phase bound. With `phase_noise`, in radians RMS a
+    sample, they are the hybrid bounds, for a Wiener phase common to the chains.
     """
     alpha = np.atleast_1d(numeric_array("amplitude", amplitude))
     noise = numeric_array("noise_var", noise_var)
@@ -36,7 +40,13 @@ def crlb(amplitude: ArrayLike, noise_var: ArrayLike, training: Training) -> Boun
     t = unit_training(training)
     chain_snr = alpha.astype(float) ** 2 / noise[..., None]
     noise = np.broadcast_to(noise.astype(float), chain_snr.shape[:-1])
-    return bounds_at(chain_snr, noise, len(t), *time_moments(t))
+    bounds = bounds_at(chain_snr, noise, len(t), *time_moments(t))
+    if real_number("phase_noise", phase_noise, 0, 4) == 0:
+        return bounds
+    weight = 2 * np.outer(chain_snr.sum(axis=-1), np.abs(t) ** 2)
+    added = added_variances(weight, np.full(len(weight), phase_noise**2))
+    cfo, phase = (each.reshape(noise.shape) for each in added)
+    return replace(bounds, cfo=bounds.cfo + cfo, phase=bounds.phase + phase[..., None])
 
 
 def bounds_at(

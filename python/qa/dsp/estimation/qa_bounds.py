@@ -54,3 +54,14 @@ def test_bounds_broadcast_and_allow_a_dead_chain():
 def test_bad_arguments(amplitude, noise_var):
     with pytest.raises(ValueError, match="must"):
         mmsync.crlb(amplitude, noise_var, QPSK)
+
+
+@pytest.mark.parametrize("level", [1e-4, 0.01, 0.3])
+def test_the_hybrid_bound_has_its_closed_form(level):
+    """The first differences of the phase have a tridiagonal covariance, whose inverse sums up."""
+    amplitude, noise_var, length = np.array([0.5, 2]), 0.1, 64
+    each_sample = noise_var / (2 * np.sum(amplitude**2))
+    decay = np.arccosh(1 + level**2 / (2 * each_sample))
+    wanted = level**2 / (length - np.tanh(decay * length / 2) / np.tanh(decay / 2))
+    bounds = mmsync.crlb(amplitude, noise_var, "qpsk", phase_noise=level)
+    assert bounds.cfo * (2 * np.pi) ** 2 == pytest.approx(wanted, rel=1e-4)
