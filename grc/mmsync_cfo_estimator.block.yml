@@ -61,6 +61,12 @@ parameters:
       - per-chain
     category: Model
     hide: part
+  - id: phase_noise
+    label: Phase noise
+    dtype: raw
+    default: None
+    hide: part
+    category: Model
   - id: buffer_size  # Companion's templates reserve `buffer`
     label: Buffer
     dtype: int
@@ -100,6 +106,7 @@ templates:
         pad=${pad},
         taps=(${taps}) or 'auto',
         noise=${noise},
+        phase_noise=${phase_noise},
         buffer=(${buffer_size}) or None,
     )
 
@@ -114,6 +121,7 @@ documentation: |-
   Taps: channel taps for each chain; 0 chooses for each frame.
   Noise: one variance for all chains, one for each, or chosen for each frame.
   Center CFO: cycles per sample; the middle of the range that Max CFO spans.
+  Phase noise: radians RMS a sample, or 'auto' to measure it; None is 'auto' if Noise is.
   Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
 

@@ -43,6 +43,12 @@ parameters:
       - per-chain
     category: Model
     hide: part
+  - id: phase_noise
+    label: Phase noise
+    dtype: raw
+    default: None
+    hide: part
+    category: Model
   - id: sample_rate
     label: Sample rate
     dtype: real
@@ -96,6 +102,7 @@ templates:
         center_cfo=${center_cfo},
         taps=(${taps}) or 'auto',
         noise=${noise},
+        phase_noise=${phase_noise},
         sample_rate=(${sample_rate}) or None,
         carrier=(${carrier}) or None,
         buffer=(${buffer_size}) or None,
@@ -117,6 +124,7 @@ documentation: |-
   Sample rate: Hz, for cfo_hz and time; 0 takes the rx_rate tag.
   Carrier: Hz, for cfo_ppm; 0 takes the rx_freq tag.
   Center CFO: cycles per sample; the middle of the range that Max CFO spans.
+  Phase noise: radians RMS a sample, or 'auto' to measure it; None is 'auto' if Noise is.
   Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
 

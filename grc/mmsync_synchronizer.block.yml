@@ -101,6 +101,12 @@ parameters:
       - per-chain
     category: Model
     hide: part
+  - id: phase_noise
+    label: Phase noise
+    dtype: raw
+    default: None
+    hide: part
+    category: Model
   - id: sample_rate
     label: Sample rate
     dtype: real
@@ -168,6 +174,7 @@ templates:
         pad=${pad},
         taps=(${taps}) or 'auto',
         noise=${noise},
+        phase_noise=${phase_noise},
         sample_rate=(${sample_rate}) or None,
         carrier=(${carrier}) or None,
         buffer=(${buffer_size}) or None,
@@ -202,6 +209,7 @@ documentation: |-
   Center CFO: cycles per sample; the middle of the range that Max CFO spans.
   Integrate: with a Period, sums the evidence of so many, to find frames too weak to find singly.
   Swap I and Q: for a radio or file that has them swapped.
+  Phase noise: radians RMS a sample, or 'auto' to measure it; None is 'auto' if Noise is.
   Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
 

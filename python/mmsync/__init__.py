@@ -22,7 +22,7 @@ from .io.reports.formats import read_report
 from .receiver.recordings import process
 from .sim.link.stream import Link, simulate
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "Bounds",

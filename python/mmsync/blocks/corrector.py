@@ -1,6 +1,8 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The corrector block."""
 
+from typing import Any
+
 import numpy as np
 import pmt
 
@@ -10,7 +12,7 @@ from ..dsp.correction.derotation import Corrections, phase_weights
 from ..dsp.settings import MAX_TAPS
 from .stream import StreamBlock
 from .tagged_frames import FrameCollector, Frames
-from .tags import CFO_HINT, COMBINED_SNR, FLAG_BITS, WEIGHTS, Tag, combined_tags
+from .tags import CFO_HINT, CLEANUP, COMBINED_SNR, FLAG_BITS, WEIGHTS, Tag, combined_tags
 
 
 class corrector(StreamBlock):
@@ -19,7 +21,7 @@ class corrector(StreamBlock):
     combine: one output, the maximum-ratio combination at unit gain, instead of one a chain.
     """
 
-    _dropped_keys = (CFO_HINT, FLAG_BITS, WEIGHTS, COMBINED_SNR)
+    _dropped_keys = (CFO_HINT, CLEANUP, FLAG_BITS, WEIGHTS, COMBINED_SNR)
 
     def __init__(self, chains: int, *, combine: bool = False, buffer: int | None = None) -> None:
         super().__init__("corrector", chains, bool(combine), buffer)
@@ -42,11 +44,20 @@ class corrector(StreamBlock):
             else:
                 weights = list(phase_weights(phase))
                 self._tag(starts, {"phase_est": np.zeros(len(starts))})
-            self._corrections.add(starts, frames.column("cfo", default=0).tolist(), weights)
+            cleanups = [self._rows(tags, CLEANUP) for tags in frames.tags]
+            self._corrections.add(
+                starts, frames.column("cfo", default=0).tolist(), weights, cleanups
+            )
         return self._history.end
 
     def _per_chain(self, frames: Frames, key: str, default: float) -> FloatArray:
         return np.stack([frames.column(key, port, default) for port in range(self.chains)], axis=1)
+
+    def _rows(self, tags: dict[tuple[str, int], Any], key: str) -> ComplexArray:
+        """(chains, any) from a vector on each port; without columns unless every port has one."""
+        rows = [tags.get((key, port)) for port in range(self.chains)]
+        whole = all(row is not None for row in rows)
+        return np.array([pmt.c64vector_elements(row) if whole else [] for row in rows], complex)
 
     def _combining(
         self, frames: Frames, phase: FloatArray
@@ -58,9 +69,8 @@ class corrector(StreamBlock):
         over_noise = np.where(np.isnan(chain_snr), gain, chain_snr * inverse * np.exp(1j * phase))
         weights = list(ratio_weights(gain, over_noise)[..., None])
         for frame, tags in enumerate(frames.tags):
-            rows = [tags.get((WEIGHTS, port)) for port in range(self.chains)]
-            if all(row is not None for row in rows):
-                weights[frame] = np.array([pmt.c64vector_elements(row) for row in rows])
+            if (filters := self._rows(tags, WEIGHTS)).size:
+                weights[frame] = filters
         snr = frames.column(COMBINED_SNR)
         return weights, np.where(np.isnan(snr), np.nansum(chain_snr, axis=1), snr)
 

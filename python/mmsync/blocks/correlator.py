@@ -48,7 +48,9 @@ class training_correlator(StreamBlock):
         self._clock.follow(self._history, marks_of(tags))
         if found := self._detector.advance(self._history):
             hint = (
-                {} if self._detector.timing_known else {CFO_HINT: found.cfo, FLAG_BITS: found.flags}
+                {}
+                if self._detector.timing_known
+                else {CFO_HINT: found.cfo, FLAG_BITS: found._flag_bits}
             )
             self._tag(found.start.tolist(), detection_tags(found.score, found.timing) | hint)
         return self._detector.settled

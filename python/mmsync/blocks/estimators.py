@@ -3,9 +3,9 @@
 
 from typing import Any
 
-from ..dsp.checks import ComplexArray
-from ..dsp.correction.derotation import frame_weights
-from ..dsp.detection.detector import Found
+from ..dsp.correction.cleanup import is_needed
+from ..dsp.correction.derotation import frame_cleanups, frame_weights
+from ..dsp.detection.detector import Detections
 from ..dsp.detection.search import inspect_frames
 from ..dsp.estimation.estimator import Estimator
 from ..dsp.settings import ModelSettings
@@ -16,7 +16,16 @@ from ..receiver.settings import Settings
 from .messages import ESTIMATES
 from .stream import StreamBlock
 from .tagged_frames import FrameCollector, Frames
-from .tags import CFO_HINT, COMBINED_SNR, FLAG_BITS, WEIGHTS, Tag, chain_tags, from_corr_est
+from .tags import (
+    CFO_HINT,
+    CLEANUP,
+    COMBINED_SNR,
+    FLAG_BITS,
+    WEIGHTS,
+    Tag,
+    chain_tags,
+    from_corr_est,
+)
 from .upstream import radio_marks
 
 
@@ -26,17 +35,21 @@ class _FrameBlock(StreamBlock):
     def __init__(self, name: str, estimator: Estimator, buffer: int | None, *triggers: str) -> None:
         self._estimator, self._triggers = estimator, triggers
         super().__init__(name, estimator.chains, buffer=buffer)
+        self._look_back = estimator.look_back
 
     def _reset(self) -> None:
         super()._reset()
-        self._collector = FrameCollector(self._triggers, self._estimator.length)
+        self._collector = FrameCollector(
+            self._triggers, self._estimator.length, self._estimator.look_ahead
+        )
+        self._estimator.restart()
 
     def _advance(self, tags: list[Tag]) -> int:
         if frames := self._collector.collect(tags, self._history):
-            self._process(frames, self._history.frames(frames.start, self._estimator.length))
+            self._process(frames)
         return self._collector.settled(self._history)
 
-    def _process(self, frames: Frames, samples: ComplexArray) -> None:
+    def _process(self, frames: Frames) -> None:
         raise NotImplementedError
 
 
@@ -54,14 +67,15 @@ class cfo_estimator(_FrameBlock):
         pad: int = 2,
         taps: int | str = "auto",
         noise: str = "auto",
+        phase_noise: float | str | None = None,
         buffer: int | None = None,
     ) -> None:
         settings = ModelSettings.among(locals())
         estimator = Estimator(read_training(training), chains, settings)
         super().__init__("cfo_estimator", estimator, buffer, "corr_start")
 
-    def _process(self, frames: Frames, samples: ComplexArray) -> None:
-        estimate = self._estimator(samples, frames.cfos(CFO_HINT))
+    def _process(self, frames: Frames) -> None:
+        estimate = self._estimator.in_stream(self._history, frames.start, frames.cfos(CFO_HINT))
         self._tag(frames.start.tolist(), {"cfo": estimate.cfo})
 
 
@@ -81,6 +95,7 @@ class parameter_tagger(_FrameBlock):
         center_cfo: float = 0.0,
         taps: int | str = "auto",
         noise: str = "auto",
+        phase_noise: float | str | None = None,
         sample_rate: float | None = None,
         carrier: float | None = None,
         buffer: int | None = None,
@@ -109,21 +124,31 @@ class parameter_tagger(_FrameBlock):
         self._clock.follow(self._history, radio_marks(self, tags, self._clock))
         return super()._advance(tags)
 
+    def _notes(self) -> list[str]:
+        return self._estimator.closing_notices()
+
     def _drops(self, tag: Tag) -> bool:
         # They sit on another sample than ours, where the corrector would take them for a frame.
         return tag.key in ("phase_est", "amp_est") and from_corr_est(tag)
 
-    def _process(self, frames: Frames, samples: ComplexArray) -> None:
-        estimate = self._estimator(samples, frames.cfos(CFO_HINT), frames.cfos("cfo"))
-        weights = frame_weights(estimate)
+    def _process(self, frames: Frames) -> None:
+        estimate = self._estimator.in_stream(
+            self._history, frames.start, frames.cfos(CFO_HINT), frames.cfos("cfo")
+        )
+        weights, cleanups = frame_weights(estimate), estimate._cleanup
+        unclean = [k for k, each in enumerate(frame_cleanups(estimate)) if is_needed(each)]
         for chain in range(self.chains):
             private = {WEIGHTS: [w[chain] for w in weights], COMBINED_SNR: estimate.combined_snr}
             self._tag(frames.start.tolist(), chain_tags(estimate, chain) | private, chain)
+            if unclean:
+                self._tag(
+                    frames.start[unclean].tolist(), {CLEANUP: list(cleanups[unclean, chain])}, chain
+                )
         timing, score = frames.column("time_est", default=0), frames.column("corr_start")
         if (foreign := (score < 0) | (score > 1)).any():
             t, starts = self._estimator.training, frames.start[foreign]
             seen = inspect_frames(self._history, t, starts, estimate.cfo[foreign])
             score[foreign], timing[foreign] = seen.grid_score, seen.timing
         flags = frames.column(FLAG_BITS, default=0).astype(int)
-        found = Found(frames.start, estimate.cfo, score, timing, flags)
+        found = Detections(frames.start, estimate.cfo, score, timing, flags)
         self._outbox.publish(record_columns(found, self._estimator.length, estimate, self._clock))

@@ -39,6 +39,7 @@ class synchronizer(StreamBlock):
         pad: int = 2,
         taps: int | str = "auto",
         noise: str = "auto",
+        phase_noise: float | str | None = None,
         sample_rate: float | None = None,
         carrier: float | None = None,
         buffer: int | None = None,
@@ -48,7 +49,7 @@ class synchronizer(StreamBlock):
         warn(*self._receiver.opening_notices)
         super().__init__("synchronizer", chains, combined=True, buffer=buffer)
         self._context = self._receiver.context
-        self._look_back = self._receiver.detector.look_back
+        self._look_back = self._receiver.look_back
         self.set_combiner(combiner)
         self._outbox.open(self, ESTIMATES)
 

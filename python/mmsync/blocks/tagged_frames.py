@@ -40,8 +40,8 @@ def _as_ours(start: Tag) -> Tag:
 class FrameCollector:
     """Keeps the tags on each frame's first sample until all its samples have arrived."""
 
-    def __init__(self, triggers: Collection[str], length: int) -> None:
-        self._triggers, self._length = triggers, length
+    def __init__(self, triggers: Collection[str], length: int, look_ahead: int = 0) -> None:
+        self._triggers, self._length, self._look_ahead = triggers, length, look_ahead
         self._waiting: dict[int, dict[tuple[str, int], Any]] = {}
 
     def collect(self, tags: list[Tag], history: History) -> Frames | None:
@@ -53,11 +53,8 @@ class FrameCollector:
         for tag in tags:
             if tag.offset in self._waiting:
                 self._waiting[tag.offset][tag.key, tag.port] = tag.value
-        whole = {
-            s: self._waiting.pop(s)
-            for s in sorted(self._waiting)
-            if s + self._length <= history.end
-        }
+        last = history.end - self._length - (0 if history.ended else self._look_ahead)
+        whole = {s: self._waiting.pop(s) for s in sorted(self._waiting) if s <= last}
         starts = np.array(list(whole), np.int64)
         starts = starts[history.intact(starts, self._length)]
         return Frames(starts, [whole[start] for start in starts.tolist()]) if len(starts) else None

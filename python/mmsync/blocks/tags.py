@@ -16,7 +16,7 @@ from ..io.reports.records import Columns
 LOST = "mmsync_lost"
 # These carry what the next block of the chain needs, and the corrector removes them.
 CFO_HINT, WEIGHTS, COMBINED_SNR = "mmsync_cfo_hint", "mmsync_weights", "mmsync_combined_snr"
-FLAG_BITS = "mmsync_flags"
+FLAG_BITS, CLEANUP = "mmsync_flags", "mmsync_cleanup"
 
 
 class Tag(NamedTuple):

@@ -13,12 +13,27 @@ from .checks import IntArray
 class Flag(IntFlag):
     ALIAS = 1
     SWAPPED_IQ = 2
+    SATURATED = 4
+    CHAIN_DELAY = 8
+    CHAIN_CFO = 16
+    UNSTEADY = 32
+    DISTORTED = 64
 
 
 # What each means, and what to do.
 ADVICE = {
     "alias": "another start and CFO fit about as well; narrow --max-cfo to what the radios allow",
     "swapped-iq": "the conjugate training fits better, so the numbers are wrong; give --swap-iq",
+    "saturated": "a chain clips, so its own values are wrong, and the frame's are those of the "
+    "other chains if there are any; lower the gain",
+    "chain-delay": "the chains are out of step (see chain_delay); start them together, or "
+    "equalise their cables",
+    "chain-cfo": "the chains differ in CFO, so their relative phases drift and no one CFO is "
+    "right; give them one oscillator",
+    "unsteady": "the gain, phase or noise changes within the training, so SNR and CFO may be off; "
+    "switch the AGC off, and look for collisions",
+    "distorted": "the fit leaves more than the noise of the quiet samples nearby, so the SNR is "
+    "that of the fit (see idle_snr_db); check the training, and the radios' linearity",
 }
 
 

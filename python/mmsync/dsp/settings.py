@@ -3,6 +3,10 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from .algebra import wrap_cfo
+from .checks import FloatArray
 from .options import CYCLES, SAMPLES, Options, option
 
 MAX_TAPS = 257
@@ -14,6 +18,12 @@ class CfoRange(Options):
 
     max_cfo: float = option(0.5, float, "the largest CFO to look for", 0, 0.5, CYCLES)
     center_cfo: float = option(0.0, float, "the middle of that range", -0.5, 0.5, CYCLES)
+
+    def offset(self, cfo: FloatArray) -> FloatArray:
+        return wrap_cfo(cfo - self.center_cfo)
+
+    def clip(self, cfo: FloatArray) -> FloatArray:
+        return wrap_cfo(self.center_cfo + np.clip(self.offset(cfo), -self.max_cfo, self.max_cfo))
 
 
 @dataclass(frozen=True)
@@ -37,3 +47,6 @@ class ModelSettings(CfoRange):
     noise: str = option("auto", ("common", "per-chain", "auto"), "how the chains' noise differs")
     method: str = option("ml", ("ml", "parabolic"), "parabolic is the paper's")
     pad: int = option(2, int, "FFT points per training sample", 1)
+    phase_noise: float | str | None = option(
+        None, float, "radians RMS a sample; auto if the noise is", 0, 4, words=("auto",)
+    )

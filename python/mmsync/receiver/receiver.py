@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from ..dsp.checks import ComplexArray
 from ..dsp.correction.combining import filter_length
-from ..dsp.correction.derotation import Corrections, frame_weights
+from ..dsp.correction.derotation import Corrections, frame_cleanups, frame_weights
 from ..dsp.correction.whitening import Whitening
-from ..dsp.detection.detector import Detector, Found
+from ..dsp.detection.detector import Detections, Detector
 from ..dsp.estimation.estimator import Estimator
 from ..dsp.estimation.result import Estimate
 from ..dsp.history import History
@@ -18,7 +18,7 @@ from .settings import Settings
 
 
 class Frames(NamedTuple):
-    found: Found
+    found: Detections
     estimate: Estimate
     columns: Columns  # their records
 
@@ -37,8 +37,9 @@ class Receiver:
         combiner: ComplexArray | None = None,
     ) -> None:
         self.clock = Clock(settings.sample_rate, settings.carrier)
-        self.detector = Detector(training, chains, settings)
         self.estimator = Estimator(training, chains, settings)
+        self.detector = Detector(training, chains, settings, self.estimator.look_ahead)
+        self.look_back = max(self.detector.look_back, self.estimator.look_back)
         self.chains = self.estimator.chains
         self.whitening = Whitening(self.chains, combiner, settings.swap_iq)
         self.correcting = False
@@ -51,6 +52,7 @@ class Receiver:
         self.history = History(self.chains)
         self._corrections = Corrections(self.chains, combined=True)
         self.detector.restart()
+        self.estimator.restart()
         self.clock.restart()
 
     @property
@@ -63,7 +65,10 @@ class Receiver:
         return self.detector.opening_notices
 
     def closing_notices(self) -> list[str]:
-        return self.detector.closing_notices(self.history, self.clock.rate)
+        return (
+            self.detector.closing_notices(self.history, self.clock.rate)
+            + self.estimator.closing_notices()
+        )
 
     def near_miss(self) -> str:
         return self.detector.near_miss(self.clock.rate)
@@ -85,10 +90,10 @@ class Receiver:
             return None
         length = self.estimator.length
         near = None if self.detector.timing_known else found.cfo
-        estimate = self.estimator(self.history.frames(found.start, length), near)
+        estimate = self.estimator.in_stream(self.history, found.start, near)
         if self.correcting:
-            weights = frame_weights(estimate)
-            self._corrections.add(found.start.tolist(), estimate.cfo.tolist(), weights)
+            filters = frame_weights(estimate), frame_cleanups(estimate)
+            self._corrections.add(found.start.tolist(), estimate.cfo.tolist(), *filters)
         return Frames(found, estimate, record_columns(found, length, estimate, self.clock))
 
     def render(self, first: int, out: ComplexArray) -> None:
@@ -100,6 +105,6 @@ class Receiver:
         for samples, marks in chunks:
             if frames := self.feed(samples, marks):
                 yield from records_of(frames.columns)
-            self.history.forget_before(self.settled - self.detector.look_back)
+            self.history.forget_before(self.settled - self.look_back)
         if frames := self.finish():
             yield from records_of(frames.columns)

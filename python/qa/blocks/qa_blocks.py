@@ -28,6 +28,8 @@ def test_300_frames_give_300_reports():
         ({}, {}),
         ({"delay_spread": 1, "chain_noise_db": [0, 0, 5, 10]}, {"period": 512}),
         ({"interferer_db": 20}, {"start": 256, "period": 512}),
+        ({"snr_db": 25, "phase_noise": 0.03, "dc_offset_db": 20, "image_db": -20}, {}),
+        ({"snr_db": 20, "tone_db": 20, "chain_delay": (0, 0, 20, 0)}, {}),
     ],
 )
 def test_the_five_blocks_equal_the_synchronizer(impairments, search):

@@ -26,7 +26,9 @@ def test_two_users_on_eight_antennas(name):
     records = estimate(f"array/{name}", "--chains", 8, "--rate", 5e6)
     assert column(records, "start") == pytest.approx([76, 236], abs=2)
     assert column(records, "cfo_hz") == pytest.approx([377, -461], abs=300)
-    nine_taps = estimate(f"array/{name}", "--chains", 8, "--taps", 9, training="80211a-long")
+    # The reference counts the transmitters' LO leakage as noise, which `--noise auto` does not.
+    model = ["--taps", 9, "--noise", "per-chain"]
+    nine_taps = estimate(f"array/{name}", "--chains", 8, *model, training="80211a-long")
     assert 10 * np.log10(column(nine_taps, "chain_snr")) == pytest.approx(
         np.full((2, 8), 20), abs=3
     )
@@ -47,6 +49,24 @@ def test_cabled_wifi(training):
         [*starts, 14753, 16228, 17023, 18404, 19233, 20708], abs=2
     )
     assert column(records, "cfo_hz") == pytest.approx(np.full(19, -35e3), abs=2e3)
+    assert all(record["flags"] for record in records)
+    assert np.median([r["idle_snr_db"] - r["snr_db"] for r in records if "idle_snr_db" in r]) > 20
+
+
+@pytest.mark.parametrize("timing", [[], ["--start", 17910]])
+def test_5g_beside_lo_leakage(timing):
+    (record,) = estimate(
+        "cellular/nr.cf32", "--rate", 46.08e6, *timing, training="nr-pss:2,fft=1536"
+    )
+    assert record["start"] == pytest.approx(17910, abs=2)
+    assert record["cfo_hz"] == pytest.approx(9.84e6, abs=1e3)
+    assert record["band_snr_db"] == pytest.approx(30.7, abs=2)
+
+
+def test_lte():
+    records = estimate("cellular/lte.cf32", "--rate", 1.92e6, training="lte-pss:1")
+    assert column(records, "start").tolist() == [832, 10432]
+    assert column(records, "cfo_hz") == pytest.approx([-49, -49], abs=150)
 
 
 @pytest.mark.parametrize("training", [None, "80211ad,sps=2"])

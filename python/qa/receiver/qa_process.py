@@ -8,12 +8,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from flowgraphs import play
+from flowgraphs import assert_same_records, play
 from gnuradio import mmsync
 from gnuradio.mmsync.dsp.notices import collecting
 from gnuradio.mmsync.receiver.receiver import Receiver
 from gnuradio.mmsync.receiver.settings import Settings
-from support import column, json_lines, run
+from support import QPSK, column, json_lines, run
 
 
 def test_a_path_a_recording_and_an_array_give_the_commands_records(capture, tmp_path):
@@ -80,3 +80,13 @@ def test_each_thread_collects_its_own_notices(capture):
 
     with ThreadPoolExecutor(2) as pool:
         assert list(pool.map(work, (3, 7))) == [["3 NaN"], ["7 NaN"]]
+
+
+def test_pooled_phase_noise_and_flags_do_not_depend_on_the_cuts():
+    link = mmsync.simulate(20, snr_db=20, phase_noise=0.05, tone_db=20, chain_delay=(0, 0, 0, 15))
+    whole, cut = (
+        play(link.samples, mmsync.synchronizer(QPSK, 4), chunk=chunk) for chunk in (None, 173)
+    )
+    assert any(record["flags"] for record in whole.records)
+    assert_same_records(cut.records, whole.records)
+    np.testing.assert_allclose(cut.samples, whole.samples, atol=1e-4)

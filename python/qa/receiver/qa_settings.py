@@ -22,7 +22,7 @@ OFFERED = {
     "parameter_tagger": {*ModelSettings.declared(), *ClockSettings.declared()} - {"method", "pad"},
     "synchronizer": {*DECLARED},
 }
-PAPERS_MODEL = {"taps": 1, "noise": "common"}
+PAPERS_MODEL = {"taps": 1, "noise": "common", "phase_noise": 0}
 
 
 @pytest.mark.parametrize("name", OFFERED)

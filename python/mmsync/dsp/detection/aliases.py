@@ -130,7 +130,7 @@ class Aliases:
         return Verdict(start, row, Flag.ALIAS * (gain > misfit))
 
     def _in_range(self, cfo: FloatArray) -> BoolArray:
-        return np.abs(wrap_cfo(cfo - self._cfos.center_cfo)) <= self._cfos.max_cfo
+        return np.abs(self._cfos.offset(cfo)) <= self._cfos.max_cfo
 
     def _same_lobe(self, cfo: FloatArray, other: float) -> FloatArray:
         return np.abs(wrap_cfo(cfo - other)) * self._search.length < _SAME_LOBE

@@ -4,9 +4,9 @@
 import math
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -40,26 +40,24 @@ class Detections:
     cfo: FloatArray  # cycles per sample
     score: FloatArray  # 0 to 1
     timing: FloatArray  # samples after `start`, within [-1, 1]
-    flags: NDArray[Any] = field(default=None)  # a list of words for each
+    _flag_bits: IntArray = None
+
+    @property
+    def flags(self) -> NDArray[Any]:
+        """A list of words for each."""
+        return word_lists(np.zeros(len(self), int) if self._flag_bits is None else self._flag_bits)
 
     def __len__(self) -> int:
         return len(self.start)
 
 
-class Found(NamedTuple):
-    """`Detections`, with the flags as bits."""
-
-    start: IntArray
-    cfo: FloatArray
-    score: FloatArray
-    timing: FloatArray
-    flags: IntArray
-
-
 class Detector:
     """Finds the frames in a History as it grows, and counts the bursts it had to leave out."""
 
-    def __init__(self, training: Training, chains: int, settings: SearchSettings) -> None:
+    def __init__(
+        self, training: Training, chains: int, settings: SearchSettings, look_ahead: int = 0
+    ) -> None:
+        """`look_ahead` holds each frame back until so many samples after it have arrived."""
         t, chains = unit_training(training), chain_count(chains)
         self.length, self._settings = len(t), settings
         self.timing_known = settings.start is not None
@@ -72,6 +70,7 @@ class Detector:
         search = self._searches[0]
         self._aliases = None if self.timing_known else Aliases(search, settings)
         self._alias_reach = self._aliases.reach if self._aliases else 0
+        self._look_ahead = max(self._alias_reach, look_ahead)
         # Samples before `settled` that may still be read.
         self.look_back = search.look_back + self._alias_reach
         if settings.integrate > 1 and not self.timing_known:
@@ -141,21 +140,21 @@ class Detector:
     @property
     def settled(self) -> int:
         """No frame still to come starts before this sample."""
-        if self.timing_known:
-            return self._policy.settled
         waiting = [self._policy.settled, *self._waiting[0][:1].tolist()]
+        if self.timing_known:
+            return min(waiting)
         if not self._peaks and (lookout := self._lookout.needs_from()) is not None:
             waiting.append(lookout)
         return min(waiting) - self._searches[0].reach - self._alias_reach
 
-    def advance(self, history: History) -> Found | None:
+    def advance(self, history: History) -> Detections | None:
         starts, rows = self._policy.advance(history)
         self._peaks += len(starts)
         if not self._peaks and not self.timing_known:
             self._lookout.advance(history)
-        if self._alias_reach and not (history.ended and len(self._waiting[0]) == 0):
+        if self._look_ahead and not (history.ended and len(self._waiting[0]) == 0):
             starts, rows = join_peaks([self._waiting, (starts, rows)])
-            last = self._searches[0].readable_end(history) - self.length - self._alias_reach
+            last = self._searches[0].readable_end(history) - self.length - self._look_ahead
             ready = len(starts) if history.ended else starts.searchsorted(last, side="right")
             self._waiting, starts, rows = (
                 (starts[ready:], rows[ready:]),
@@ -187,7 +186,7 @@ class Detector:
             keep &= ~faulty
         self._swapped += np.count_nonzero(flags[keep] & Flag.SWAPPED_IQ)
         seen = Inspections(*rows[keep].T)
-        found = Found(starts[keep], seen.cfo, seen.score, seen.timing, flags[keep])
+        found = Detections(starts[keep], seen.cfo, seen.score, seen.timing, flags[keep])
         return found if keep.any() else None
 
     def closing_notices(self, history: History, rate: float | None = None) -> list[str]:
@@ -278,5 +277,4 @@ def detect(
     history = History.of(stream)
     found = detector.advance(history)
     warn(*detector.closing_notices(history))
-    found = found or Found(*(np.empty(0, kind) for kind in (int, float, float, float, int)))
-    return Detections(*found[:-1], word_lists(found.flags))
+    return found or Detections(*(np.empty(0, kind) for kind in (int, float, float, float, int)))

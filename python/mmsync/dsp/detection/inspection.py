@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from ... import _kernels
-from ..algebra import wrap_cfo
 from ..checks import ComplexArray, FloatArray, IntArray
 from ..history import History
 from ..interruption import checkpoint
@@ -105,7 +104,7 @@ class Inspector:
     ) -> None:
         """`pfa` is per window."""
         length, grid = len(training), grid_size(len(training))
-        self.chains, self._lines, self._cfos = chains, lines, cfos
+        self.chains, self._lines, self.cfos = chains, lines, cfos
         band = occupied_band(training)
         self.stride = grid // len(band) if len(band) else 1
         if len(band) * length / grid < chains + SPARE_DIMENSIONS:
@@ -166,10 +165,6 @@ class Inspector:
             for t in self.tests
         )
         return np.array(list(each))
-
-    def within_range(self, cfo: FloatArray) -> FloatArray:
-        centre, most = self._cfos.center_cfo, self._cfos.max_cfo
-        return wrap_cfo(centre + np.clip(wrap_cfo(cfo - centre), -most, most))
 
     def inspect(
         self, history: History, starts: IntArray, cfos: FloatArray, thorough: bool = True

@@ -97,7 +97,7 @@ class Integrating:
 
         def refined(start: int, cfo: float, thresholds: FloatArray) -> _Train:
             start = best_of(start + _NEARBY, np.full(len(_NEARBY), cfo), thresholds).start
-            finer = self._wide.inspector.within_range(cfo + _FINE_BINS / self._wide.screen.grid)
+            finer = self._wide.inspector.cfos.clip(cfo + _FINE_BINS / self._wide.screen.grid)
             return best_of(np.full(len(finer), start), finer, thresholds)
 
         last, trains = self._train, []

@@ -5,14 +5,17 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..algebra import wrap_cfo
 from ..checks import FloatArray, IntArray
 from ..history import History
+from ..training.ambiguity import resemblance
 from .inspection import Inspections
 from .screen import Candidates, Passed
 from .search import Peaks, Search
 
 # Of its threshold. A window that passed the screen, and misses by more, was lifted by colour.
 _CLEAR_MISS = 0.85
+_TWIN = 0.7  # of the best window's score
 
 NO_CANDIDATES = Candidates(np.empty(0, np.int64), np.empty(0), np.empty(0), np.empty(0, np.uint8))
 NO_PEAKS: Peaks = np.empty(0, np.int64), np.empty((0, len(Inspections._fields)))
@@ -47,6 +50,31 @@ def group_peaks(
     return join_peaks(parts)
 
 
+def _first_of_twins(
+    search: Search,
+    history: History,
+    group: Candidates,
+    standing: FloatArray,
+    rows: dict[int, FloatArray],
+    k: int,
+) -> int:
+    """The earliest window that has the same burst about as strongly, as a late chain gives it.
+
+    `Search.place` does this among echoes; these lie too far apart for it.
+    """
+    ahead, best = group.start[k] - group.start, Inspections(*rows[k])
+    same_cfo = np.abs(wrap_cfo(group.cfo - best.tap_cfo)) * search.length < 0.5
+    far = (ahead > search.inspector.reach // 2) & (ahead <= search.length // 2)
+    for j in np.flatnonzero(far & same_cfo & (standing > _TWIN * best.tap_score)).tolist():
+        if resemblance(search.training, int(ahead[j]), 0) < _TWIN / 2:  # or it is a side peak
+            row = search.inspect(history, group.start[j : j + 1], group.cfo[j : j + 1])[0]
+            seen = Inspections(*row)
+            if search.is_significant(seen) and seen.tap_score > _TWIN * best.tap_score:
+                rows[j], standing[k] = row, -1
+                return int(j)
+    return k
+
+
 def strongest_first(search: Search, history: History, group: Candidates, spacing: int) -> Peaks:
     """Accepts the best window, drops those that overlap it, and repeats.
 
@@ -67,6 +95,7 @@ def strongest_first(search: Search, history: History, group: Candidates, spacing
 
     while standing[k := int(standing.argmax())] >= 0:
         if k in rows:
+            k = _first_of_twins(search, history, group, standing, rows, k)
             accepted.append(k)
             standing[around(k, spacing)] = -1
             continue

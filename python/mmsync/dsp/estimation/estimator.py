@@ -1,15 +1,16 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Joint maximum-likelihood estimation for frames whose timing is known."""
 
-from collections.abc import Iterator
+from collections import deque
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ... import _kernels
-from ..algebra import energy_of, hermitian, inverse_root, wrap_cfo
+from ..algebra import chain_mean, energy_of
 from ..checks import (
+    BoolArray,
     ComplexArray,
     FloatArray,
     IntArray,
@@ -19,68 +20,102 @@ from ..checks import (
 )
 from ..correction.combining import filter_length
 from ..correction.whitening import whiten
+from ..flags import Flag
+from ..history import History
 from ..notices import warn
 from ..settings import MAX_TAPS, ModelSettings
-from ..training.names import Training, time_moments, unit_training
-from .fields import general_parameters, paper_parameters
-from .result import Estimate, merge, reshape_batch
-from .selection import TapChooser, can_correlate, choose_noise
-from .taps import (
-    Noise,
-    TapBasis,
-    coarse_cfo,
-    derotate,
-    refine_cfo,
-    residual_floor,
-    residual_scatter,
-)
+from ..training.names import Training, unit_training
+from .chains import Stagger, elsewhere, saturated
+from .fields import Sent, paper_parameters
+from .idle import idle_noise, is_distorted
+from .model import Fitter, Models
+from .phase_noise import Pool
+from .result import Estimate, merge, reshape_batch, select
+from .start import periodogram_fit, starting_cfo
+from .summary import describe, with_chains_set_aside
+from .taps import Noise, derotate, refine_cfo
 
 _LARGEST_TABLE = 2**26  # entries of an FFT or of the delayed copies: a gigabyte
 _BATCH_SAMPLES = 2**17  # keeps the NumPy temporaries in the cache
-_COARSE_TAPS = 9  # enough to hold most of a channel while its CFO is still unknown
-# Log-likelihood by which another CFO must beat the plain periodogram's to replace it.
-_DECISIVE = 12.0
+_LOOK_BACK, _MOST_AROUND = 264, 4096  # samples, for the idle noise and for late chains
+# Samples of training. Fewer cannot tell the oscillators' steady phase noise from a passing fault.
+_POOL_SETTLES = 512
+_CFOS_KEPT = 101  # of the frames whose chains differ in it, to name the medians
+
+
+class Surroundings(NamedTuple):
+    start: IntArray
+    samples: ComplexArray  # (frames, chains, look_back + N + look_ahead)
 
 
 class Estimator:
-    """The estimator for one training and chain count, with its tables made once."""
+    """The estimator for one training and chain count. It pools phase noise over its calls."""
 
     def __init__(self, training: Training, chains: int, settings: ModelSettings) -> None:
         self.training = unit_training(training)
-        self.length = len(self.training)
+        self.length = length = len(self.training)
         self.chains = chains = chain_count(chains)
-        self._max_cfo, self._noise, taps = settings.max_cfo, settings.noise, settings.taps
-        self._centre = settings.center_cfo
-        self._refine = settings.method == "ml"
-        self._pad = whole_number("pad", settings.pad, 1, max(_LARGEST_TABLE // self.length, 2))
-        self._moments = time_moments(self.training)
-        self._bases: dict[int, TapBasis] = {}
-        self._chooser = TapChooser(self.training, chains) if taps == "auto" else None
-        if self._chooser:
-            self._taps, self.most_taps = 1, int(self._chooser.ladder[-1])
-        else:
-            most = max(min((self.length - 2) // 2, MAX_TAPS, _LARGEST_TABLE // self.length), 1)
-            self._taps = self.most_taps = whole_number('taps (or "auto")', taps, 1, most)
-        self._papers_model = self.most_taps == 1 and (self._noise == "common" or chains == 1)
+        self._settings, self._sent = settings, Sent(self.training, settings)
+        whole_number("pad", settings.pad, 1, max(_LARGEST_TABLE // length, 2))
+        most = max(min((length - 2) // 2, MAX_TAPS, _LARGEST_TABLE // length), 1)
+        taps = (
+            None
+            if settings.taps == "auto"
+            else whole_number('taps (or "auto")', settings.taps, 1, most)
+        )
+        self._fitter = fitter = Fitter(self.training, chains, settings, taps)
+        self.most_taps = int(fitter.chooser.ladder[-1]) if fitter.chooser else taps or 1
+        self._checks, self.pools = fitter.fits_terms, fitter.level == "auto"
+        common = settings.noise == "common" or (chains == 1 and not self._checks)
+        self._papers_model = self.most_taps == 1 and common and not fitter.level
+        # Samples around a frame that `in_stream` reads.
+        self.look_ahead = min(length, _MOST_AROUND) * (self._checks and chains > 1)
+        self.look_back = max(_LOOK_BACK, min(length, _MOST_AROUND)) * self._checks
+        self.restart()
+
+    def restart(self) -> None:
+        """Gets ready for a new stream."""
+        self.pool, self._stagger = Pool(), Stagger(self.length)
+        self._chain_cfos: deque[FloatArray] = deque(maxlen=_CFOS_KEPT)
+
+    def closing_notices(self) -> list[str]:
+        notices = self._stagger.notices()
+        if len(self._chain_cfos) > self._frames_checked / 2:
+            cfos = ", ".join(f"{cfo:+.3g}" for cfo in np.median(self._chain_cfos, axis=0))
+            notices.append(f"the chains differ in CFO: they have {cfos} cycles per sample")
+        return notices
+
+    @property
+    def _frames_checked(self) -> int:
+        return min(self._stagger.frames, _CFOS_KEPT)
+
+    def in_stream(
+        self,
+        history: History,
+        starts: IntArray,
+        near: FloatArray | None,
+        cfo: FloatArray | None = None,
+    ) -> Estimate:
+        """Of the frames at `starts`, with the samples around them."""
+        if not self._checks:
+            return self(history.frames(starts, self.length), near, cfo)
+        size = self.look_back + self.length + self.look_ahead
+        samples = history.padded_frames(starts - self.look_back, size)
+        frames = samples[..., self.look_back : self.look_back + self.length]
+        return self(frames, near, cfo, Surroundings(starts, samples))
 
     def __call__(
-        self, frames: ComplexArray, near: FloatArray | None = None, cfo: FloatArray | None = None
+        self,
+        frames: ComplexArray,
+        near: FloatArray | None = None,
+        cfo: FloatArray | None = None,
+        around: Surroundings | None = None,
     ) -> Estimate:
         """Estimates for whitened (frames, chains, N).
 
         near: the detector's CFO for each frame, to refine instead of searching the range.
         cfo: CFOs to take as they are. The choice of model does not depend on them.
         """
-        if not self._centre:
-            return self._around_zero(frames, near, cfo)
-        centred = derotate(frames, np.full(1, self._centre), slice(None))
-        hints = (None if given is None else wrap_cfo(given - self._centre) for given in (near, cfo))
-        estimate = self._around_zero(centred, *hints)
-        return replace(estimate, cfo=wrap_cfo(estimate.cfo + self._centre))
-
-    def _around_zero(
-        self, frames: ComplexArray, near: FloatArray | None, cfo: FloatArray | None
-    ) -> Estimate:
         if self._papers_model or len(frames) == 0:
             return self._paper(frames, near, cfo)
         width = filter_length(self.most_taps)
@@ -89,133 +124,176 @@ class Estimator:
         for first in range(0, len(frames), size):
             batch = slice(first, first + size)
             hints = [None if given is None else given[batch] for given in (near, cfo)]
-            parts.append((batch, self._general(frames[batch], *hints)))
+            nearby = around and Surroundings(*(column[batch] for column in around))
+            parts.append((batch, self._general(frames[batch], hints[0], hints[1], nearby)))
         return merge(parts, len(frames))
-
-    def _basis(self, taps: int) -> TapBasis:
-        if taps not in self._bases:
-            self._bases[taps] = TapBasis.of(self.training, taps)
-        return self._bases[taps]
-
-    def _fit(
-        self, frames: ComplexArray, near: FloatArray | None
-    ) -> tuple[FloatArray, ComplexArray, FloatArray]:
-        return _kernels.fit(frames, self.training, self._max_cfo, self._pad, self._refine, near)
 
     def _paper(
         self, frames: ComplexArray, near: FloatArray | None, cfo: FloatArray | None
     ) -> Estimate:
         if cfo is None:
-            cfo, gain, energy = self._fit(frames, near)
+            cfo, gain, energy = periodogram_fit(frames, self.training, self._settings, near)
         else:
             gain = derotate(frames, cfo, slice(None)) @ self.training.conj() / self.length
             energy = energy_of(frames)
-        return paper_parameters(cfo, gain, energy, self.length, self._moments, self._max_cfo)
+        return paper_parameters(cfo, gain, energy, self._sent)
 
     def _general(
-        self, frames: ComplexArray, near: FloatArray | None, cfo: FloatArray | None
+        self,
+        frames: ComplexArray,
+        near: FloatArray | None,
+        cfo: FloatArray | None,
+        around: Surroundings | None,
     ) -> Estimate:
         paper = self._paper(frames, near, cfo)
-        finite = np.flatnonzero(np.isfinite(paper.snr))
-        if len(finite) == 0:
-            return paper
-        y = frames[finite].astype(np.complex128)
-        if near is None:
-            plain = paper.cfo[finite] if cfo is None else self._fit(y, None)[0]
-            start = self._starting_cfo(y, plain)
-        else:
-            start = near[finite]
-        taps, noise, start = self._choose_model(y, start)
+        if not (finite := np.isfinite(paper.snr)).all():  # never in a stream, so nothing is given
+            parts: list[tuple[IntArray | slice, Estimate]] = [(slice(None), paper)]
+            if finite.any():
+                parts.append(
+                    (np.flatnonzero(finite), self._general(frames[finite], None, None, None))
+                )
+            return merge(parts, len(frames))
 
-        parts: list[tuple[IntArray | slice, Estimate]] = [(slice(None), paper)]
-        for basis, model, group in self._other_models(taps, noise):
-            if cfo is not None:
-                best = cfo[finite[group]]
-            elif self._refine:
-                best = refine_cfo(y[group], start[group], basis, model, self._max_cfo)
-            else:
-                best = paper.cfo[finite[group]]
-            part = general_parameters(y[group], best, self.training, basis, model, self._max_cfo)
-            parts.append((finite[group], part))
-        return merge(parts, len(frames))
+        y = np.ascontiguousarray(frames, np.complex128)
+        m, aside, delays, flags = self._fit_the_sound_chains(y, near, paper.snr, around)
+        if self.pools:
+            levels, overrules, heard = self.pool.levels(m.nats)
+            settled = heard * self.length >= _POOL_SETTLES
+            self._fitter.set_phase_noise(m, levels, settled)
+            flags |= np.where(overrules & settled & (m.flags == 0), Flag.UNSTEADY, 0)
+        if cfo is not None or self._settings.method != "ml":
+            m.cfo = paper.cfo
+        estimate = self._describe(m, paper, y, aside, delays, around)
+        if not self._checks:
+            return replace(estimate, _flag_bits=0 * flags)
+        flags |= m.flags | estimate._flag_bits
+        if (detuned := flags & Flag.CHAIN_CFO > 0).any():
+            self._note_chain_cfos(m, np.flatnonzero(detuned), y, aside)
+        if around:
+            return self._with_surroundings(estimate, m, aside, flags, around)
+        return replace(estimate, _flag_bits=flags)
 
-    def _other_models(
-        self, taps: IntArray, noise: IntArray
-    ) -> Iterator[tuple[TapBasis, Noise, IntArray]]:
-        """Each model in use besides the paper's, with the frames that use it."""
-        for count, model in sorted(set(zip(taps.tolist(), noise.tolist(), strict=True))):
-            if (count, model) != (1, Noise.COMMON):
-                group = np.flatnonzero((taps == count) & (noise == model))
-                yield self._basis(count), Noise(model), group
+    def _fit_the_sound_chains(
+        self, y: ComplexArray, near: FloatArray | None, snr: FloatArray, around: Surroundings | None
+    ) -> tuple[Models, BoolArray, IntArray, IntArray]:
+        """The models; the chains that they leave out, and those chains' delays; and why."""
 
-    def _choose_model(
-        self, y: ComplexArray, cfo: FloatArray
-    ) -> tuple[IntArray, IntArray, FloatArray]:
-        """Taps and noise model of each frame, and a CFO to refine from."""
-        taps, noise = self._test_models(y, cfo, np.zeros(len(y), bool))
-        if self._chooser is None and self._noise != "auto":
-            return taps, noise, cfo
-        # A wrong model biases the CFO, which blurs the tests; so those frames go round again.
-        cfo = cfo.copy()
-        for basis, model, group in self._other_models(taps, noise):
-            cfo[group] = refine_cfo(y[group], cfo[group], basis, model, self._max_cfo)
-        again = np.flatnonzero((taps > 1) | (noise != Noise.COMMON))
-        if len(again):
-            correlated = noise[again] == Noise.CORRELATED
-            taps[again], noise[again] = self._test_models(y[again], cfo[again], correlated)
-        return taps, noise, cfo
-
-    def _test_models(
-        self, y: ComplexArray, cfo: FloatArray, correlated: IntArray
-    ) -> tuple[IntArray, IntArray]:
-        if self._chooser:
-            taps = self._chooser.choose(y, cfo, correlated)
-        else:
-            taps = np.full(len(y), self._taps)
-        noise = np.full(len(y), Noise.PER_CHAIN if self._noise == "per-chain" else Noise.COMMON)
-        if self._noise == "auto":
-            for count in set(taps.tolist()):
-                group = taps == count
-                noise[group] = choose_noise(y[group], cfo[group], self._basis(count))
-        return taps, noise
-
-    def _starting_cfo(self, y: ComplexArray, plain: FloatArray) -> FloatArray:
-        """The plain periodogram's CFO, unless noisy chains or echoes have misled it."""
-        y = self._balance(y)
-        energy = energy_of(y)
-        total = energy.sum(axis=1) + residual_floor(energy)[:, 0]
-
-        def improve(
-            cfo: FloatArray, rival: FloatArray, basis: TapBasis, rival_energy: FloatArray
-        ) -> FloatArray:
-            held = energy_of(basis.project(derotate(y, cfo, basis.rows))).sum(axis=1)
-            left_over = np.maximum(total - rival_energy, 1e-12 * total) / (
-                self.length * self.chains
+        def fit(which: IntArray) -> Models:
+            sound = y[which] * ~aside[which, :, None]
+            if near is not None:
+                return self._fitter.fit(sound, near[which])
+            return self._fitter.fit(
+                sound, starting_cfo(sound, self._fitter, self._settings, self.most_taps)
             )
-            decisive = rival_energy - held > _DECISIVE * left_over
-            return np.where(decisive & (np.abs(rival - cfo) * self.length > 0.5), rival, cfo)
 
-        cfo = plain
-        if self._noise != "common":
-            rival, gain, _ = self._fit(y, None)
-            cfo = improve(cfo, rival, self._basis(1), self.length * energy_of(gain))
-        if self.most_taps > 1:
-            basis = self._basis(min(self.most_taps, _COARSE_TAPS) if self._chooser else self._taps)
-            rival, rival_energy = coarse_cfo(y, basis, self._max_cfo)
-            if self._chooser:  # extra taps fit noise too, most of all at their own best CFO
-                rival_energy -= np.sqrt(8 * basis.taps * self.chains) * total / y[0].size
-            cfo = improve(cfo, rival, basis, rival_energy)
-        return cfo
+        aside, delays = np.zeros(y.shape[:2], bool), np.zeros(y.shape[:2], np.int64)
+        flags = np.zeros(len(y), np.int64)
+        if self._checks:
+            before = around.samples[..., : self.look_back] if around else y[..., :0]
+            clipped = saturated(
+                y, snr, before[..., -self.look_back // 8 :].all(axis=-1).any(axis=-1) & bool(around)
+            )
+            flags[clipped.any(axis=1)] = Flag.SATURATED
+            aside = clipped & ~clipped.all(axis=1, keepdims=True)
+        m = fit(np.arange(len(y)))
+        # Where the fit explains less than half of a chain, that may have the burst somewhere else.
+        frame, chain = np.nonzero(
+            (m.signal < m.left_over) & ~aside & (self._checks and self.chains > 1)
+        )
+        if len(frame):
+            wide = (
+                around.samples[frame, chain, self.look_back - self.look_ahead :]
+                if around
+                else y[frame, chain]
+            )
+            own = (m.signal / (m.signal + m.left_over))[frame, chain]
+            colour = 1 if self._sent.band_share == 1 else 2 / self._sent.band_share
+            late, detuned = elsewhere(
+                m.cleaned[frame, chain], wide, m.cfo[frame], own, self.training, colour
+            )
+            delays[frame, chain], aside[frame, chain] = late, (late != 0) | detuned
+            flags[frame[late != 0]] |= Flag.CHAIN_DELAY
+            flags[frame[detuned]] |= Flag.CHAIN_CFO
+            nothing_left = aside.all(axis=1)
+            aside[nothing_left], delays[nothing_left] = False, 0
+            if (again := np.unique(frame[aside[frame, chain]])).size:
+                m.put(again, fit(again))
+        return m, aside, delays, flags
 
-    def _balance(self, y: ComplexArray) -> ComplexArray:
-        """Evens out the chains as far as the noise model allows."""
-        if self._noise == "auto" and can_correlate(self.length - 1, self.chains):
-            scatter = residual_scatter(y @ hermitian(y), y[..., :0])
-            return inverse_root(scatter) @ y
-        if self._noise == "common":
-            return y
-        energy = energy_of(y)
-        return y / np.sqrt(energy + residual_floor(energy))[..., None]
+    def _describe(
+        self,
+        m: Models,
+        paper: Estimate,
+        y: ComplexArray,
+        aside: BoolArray,
+        delays: IntArray,
+        around: Surroundings | None,
+    ) -> Estimate:
+        parts: list[tuple[IntArray | slice, Estimate]] = [(slice(None), paper)]
+        partial = aside.any(axis=1)
+        others = (m.taps > 1) | (m.noise != Noise.COMMON) | m.has_terms | partial
+        for group, basis, noise in self._fitter.groups(m, np.flatnonzero(others)):
+            part = m.take(group)
+            estimate = describe(part, basis, noise, self._sent, self._fitter.band)
+            if partial[group].any():
+                rows = y[group]
+                for k, i in zip(*np.nonzero(delays[group]), strict=True):
+                    assert around
+                    first, turns = (
+                        self.look_back + delays[group[k], i],
+                        part.cfo[k] * delays[group[k], i],
+                    )
+                    rows[k, i] = around.samples[group[k], i, first : first + self.length] * np.exp(
+                        -2j * np.pi * turns
+                    )
+                part.cleaned = np.where(
+                    aside[group, :, None], rows * np.exp(-1j * part.track)[:, None], part.cleaned
+                )
+                whole = describe(part, basis, Noise.PER_CHAIN, self._sent, self._fitter.band)
+                joined = with_chains_set_aside(estimate, whole, aside[group], delays[group])
+                parts.append((group, estimate))
+                group, estimate = group[partial[group]], select(joined, partial[group])
+            parts.append((group, estimate))
+        return merge(parts, len(y))
+
+    def _note_chain_cfos(
+        self, m: Models, which: IntArray, y: ComplexArray, aside: BoolArray
+    ) -> None:
+        """Only a chain that was set aside may be far from the frame's CFO."""
+        cfos = np.empty(aside.shape)
+        for group, basis, _ in self._fitter.groups(m, which):
+            single = y[group].reshape(-1, 1, self.length)
+            far = periodogram_fit(single, self.training, ModelSettings(), None)[0]
+            near = np.where(aside[group].ravel(), far, np.repeat(m.cfo[group], self.chains))
+            step = refine_cfo(derotate(single, near, slice(None)), basis, Noise.COMMON)
+            cfos[group] = (near + step).reshape(len(group), -1)
+        self._chain_cfos.extend(cfos[which])
+
+    def _with_surroundings(
+        self, estimate: Estimate, m: Models, aside: BoolArray, flags: IntArray, around: Surroundings
+    ) -> Estimate:
+        rows = self.length - m.taps + 1
+        to_unbiased = (estimate.noise_var_unbiased / estimate.noise_var)[:, None]
+        fit_noise, signal = (
+            estimate.chain_noise_var * to_unbiased,
+            estimate.amplitude_unbiased**2 * ~aside,
+        )
+        idle, samples = idle_noise(
+            around.samples[..., : self.look_back], m.lines, fit_noise, m.spread
+        )
+        common = (m.noise == Noise.COMMON)[:, None]
+        idle = np.where(common, chain_mean(idle)[:, None], idle)
+        fit_samples = self.chains * (rows - m.taps) / m.spread
+        distorted = is_distorted(fit_noise, fit_samples, idle, samples, np.where(common, 1, signal))
+        staggered = self._stagger.check(
+            around.start, estimate.cfo, estimate.chain_snr * (rows / m.taps)[:, None]
+        )
+        flags[staggered] |= Flag.CHAIN_DELAY
+        flags[distorted & (flags & ~int(Flag.UNSTEADY) == 0)] |= (
+            Flag.DISTORTED
+        )  # or the cause is known
+        idle_snr = (signal / np.maximum(idle, 1e-13 * fit_noise)).sum(axis=1) / (~aside).sum(axis=1)
+        return replace(estimate, _flag_bits=flags, _idle_snr=idle_snr * (samples > 0))
 
 
 def estimate(
@@ -229,12 +307,15 @@ def estimate(
     pad: int = 2,
     taps: int | str = 1,
     noise: str = "common",
+    phase_noise: float | str | None = 0.0,
 ) -> Estimate:
     """CFO, per-chain amplitude and phase, noise and SNR of frames (..., chains, N).
 
     combiner: W, antennas by chains; the estimates are then those of the whitened chains.
     method: "ml", or "parabolic" for the paper's interpolation of a pad * N point FFT.
-    taps: a count for each chain, or "auto". noise: "common", "per-chain" or "auto".
+    taps: a count for each chain, or "auto". noise: "common", "per-chain", or "auto", which
+    also fits DC, tones, coloured noise and the I/Q image, and sets `flags`.
+    phase_noise: radians RMS a sample, or "auto" to find one level for the whole batch.
     """
     settings = ModelSettings.among(locals())
     frames = chains_by_samples("r", r)
@@ -246,7 +327,11 @@ def estimate(
         )
     estimator = Estimator(t, frames.shape[-2], settings)
     with np.errstate(invalid="ignore"):
-        result = estimator(whiten(frames, combiner).reshape(-1, *frames.shape[-2:]))
+        white = whiten(frames, combiner).reshape(-1, *frames.shape[-2:])
+        if estimator.pools:  # so that the first frames profit from the later ones too
+            estimator(white)
+            estimator.pool.frozen = True
+        result = estimator(white)
     damaged = ~np.isfinite(result.snr)
     if damaged.any():
         warn(f"{damaged.sum()} frame(s) hold NaN or infinite samples; their estimates are NaN")

@@ -1,13 +1,28 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """From a fit to every reported field, with bias corrections and error bars."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
-from ..algebra import chain_mean, diagonal, energy_of, hermitian
+from ..algebra import chain_mean, diagonal, energy_of, hermitian, wrap_cfo
 from ..checks import ComplexArray, FloatArray
 from ..correction.combining import equaliser, ratio_weights
-from .result import Estimate, decibels
-from .taps import Noise, TapBasis, derotate, noise_weights, residual_floor, residual_scatter
+from ..flags import Flag
+from ..settings import CfoRange
+from ..training.names import time_moments
+from ..training.spectrum import autocorrelation, grid_size, occupied_band
+from .relative import against_the_first
+from .result import NOTHING_DB, Estimate, decibels
+from .taps import (
+    Noise,
+    TapBasis,
+    informative_part,
+    noise_weights,
+    residual_floor,
+    residual_scatter,
+)
 
 # Error bars stop at the spread of a value that could be anywhere on its circle.
 _WIDEST_CFO_VAR = 1 / 12
@@ -22,10 +37,38 @@ _PASS_BAND = 0.3
 _LEAST_SIGNAL_SHARE = 0.25  # so that a frame in the noise at most doubles its CFO's error bar
 
 
+class Sent:
+    """The training and the CFO's range, with what is derived from them once."""
+
+    def __init__(self, training: ComplexArray, cfos: CfoRange) -> None:
+        self.training, self.cfos = training, cfos
+        self.moments = time_moments(training)
+        self.lags = autocorrelation(training)
+        self.band_share = len(occupied_band(training)) / grid_size(len(training)) or 1.0
+
+
+@dataclass(frozen=True)
+class Allowances:
+    """For the terms that have been taken out of the frames. Each has a value for each frame."""
+
+    spent: FloatArray  # degrees of freedom of each chain
+    walk_vars: FloatArray  # (frames, 2), that phase noise adds to the CFO's and the phase's
+    cfo_var: FloatArray | None = None  # if the noise is coloured
+
+
 def _power_fields(
-    power: FloatArray, residual: FloatArray, rows: int, rank: int, noise: Noise, max_cfo: float
+    power: FloatArray,
+    residual: FloatArray,
+    rows: int,
+    rank: int,
+    noise: Noise,
+    max_cfo: float,
+    gain: Any = 1.0,
 ) -> dict[str, FloatArray]:
-    """Amplitudes, noise and SNR from the fitted power and residual energy, (frames, chains)."""
+    """Amplitudes, noise and SNR from the fitted power and residual energy, (frames, chains).
+
+    `gain` is the noise that reaches the taps over its mean level, which differ if it is coloured.
+    """
     chains = power.shape[1]
     pooled = chains if noise is Noise.COMMON else 1  # chains behind each noise estimate
     if noise is Noise.COMMON:
@@ -39,20 +82,22 @@ def _power_fields(
     cfo_share = chain_snr * (cfo_freedom / (chains * snr + _TINY))[:, None]
     freedom = pooled * (rows - rank) - (cfo_freedom if noise is Noise.COMMON else cfo_share)
     variance_unbiased = residual * (pooled / freedom)
-    chain_snr_unbiased = chain_snr * ((freedom - 1) / (pooled * rows)) - (rank + cfo_share) / rows
+    chain_snr_unbiased = (
+        chain_snr * ((freedom - 1) / (pooled * rows)) - gain * (rank + cfo_share) / rows
+    )
 
-    chain_snr_var = (2 + chain_snr / pooled) * chain_snr / rows
+    chain_snr_var = (2 * gain + chain_snr / pooled) * chain_snr / rows
     if noise is Noise.COMMON:
-        snr_var = (2 + snr) * snr / (rows * chains)
+        snr_var = (2 * np.ravel(gain) + snr) * snr / (rows * chains)
     else:
         snr_var = chain_mean(chain_snr_var) / chains
     every_chain = np.ones(chains)
     return {
         "amplitude": np.sqrt(power),
         "amplitude_unbiased": np.sqrt(
-            np.maximum(power - variance_unbiased * (rank - 0.5 + cfo_share) / rows, 0)
+            np.maximum(power - gain * variance_unbiased * (rank - 0.5 + cfo_share) / rows, 0)
         ),
-        "amplitude_std": np.sqrt(variance / (2 * rows)) * every_chain,
+        "amplitude_std": np.sqrt(gain * variance / (2 * rows)) * every_chain,
         "noise_var": chain_mean(variance),
         "noise_var_unbiased": chain_mean(variance_unbiased),
         "noise_var_std": np.sqrt(chain_mean(variance**2) / (rows * chains)),
@@ -67,23 +112,38 @@ def _power_fields(
     }
 
 
-def _cfo_and_model_fields(
+def _common_fields(
     cfo: FloatArray,
     cfo_var: FloatArray,
     phase_var: FloatArray,
+    snr: FloatArray,
     taps: int,
     noise: Noise,
-    max_cfo: float,
-) -> dict[str, FloatArray]:
+    sent: Sent,
+) -> dict[str, Any]:
+    """Those that every model fills in alike, with the other terms as they are when absent."""
+    count, cfos, snr_db = len(cfo), sent.cfos, decibels(snr)
+    at_the_edge = np.abs(cfos.offset(cfo)) >= cfos.max_cfo * (1 - 1e-9)
     return {
         "cfo": cfo,
-        "cfo_std": np.sqrt(cfo_var),
-        "cfo_clipped": (np.abs(cfo) >= max_cfo * (1 - 1e-12)) & (0 < max_cfo < 0.5),
-        "phase_std": np.sqrt(np.minimum(phase_var, _WIDEST_PHASE_VAR)),
-        "taps": np.full(len(cfo), taps),
-        "noise": np.full(len(cfo), "common" if noise is Noise.COMMON else "per-chain", "U9"),
-        "noise_correlated": np.full(len(cfo), noise is Noise.CORRELATED),
+        "cfo_std": np.sqrt(np.minimum(cfo_var, _WIDEST_CFO_VAR)),
+        "cfo_clipped": at_the_edge & (0 < cfos.max_cfo < 0.5),
+        "phase_std": _phase_std(phase_var),
+        "taps": np.full(count, taps),
+        "noise": np.full(count, "common" if noise is Noise.COMMON else "per-chain", "U9"),
+        "noise_correlated": np.full(count, noise is Noise.CORRELATED),
+        "snr_unbiased_db": snr_db,
+        "band_snr_db": snr_db - decibels(sent.band_share),
+        "dc_db": np.full(phase_var.shape, NOTHING_DB),
+        "image_db": np.full(phase_var.shape, NOTHING_DB),
+        "phase_noise": np.zeros(count),
+        "_idle_snr": np.zeros(count),
+        "_cleanup": np.zeros((*phase_var.shape, 0), complex),
     }
+
+
+def _phase_std(variance: FloatArray) -> FloatArray:
+    return np.sqrt(np.minimum(variance, _WIDEST_PHASE_VAR))
 
 
 def _cfo_variance(information: FloatArray, max_cfo: float) -> FloatArray:
@@ -91,29 +151,31 @@ def _cfo_variance(information: FloatArray, max_cfo: float) -> FloatArray:
 
 
 def paper_parameters(
-    cfo: FloatArray,
-    gain: ComplexArray,
-    energy: FloatArray,
-    length: int,
-    moments: tuple[float, float],
-    max_cfo: float,
+    cfo: FloatArray, gain: ComplexArray, energy: FloatArray, sent: Sent
 ) -> Estimate:
     """One tap and common noise. The error bars are the Cramér-Rao bounds at the estimates."""
-    centre, spread = moments
+    (centre, spread), length, max_cfo = sent.moments, len(sent.training), sent.cfos.max_cfo
     power = gain.real**2 + gain.imag**2
     residual = np.maximum(energy - length * power, 0) + residual_floor(energy)
     levels = _power_fields(power, residual, length, 1, Noise.COMMON, max_cfo)
     total_snr = power.shape[1] * levels["snr"]
     cfo_var = _cfo_variance(spread * total_snr, max_cfo)
-    phase_var = 1 / (2 * length * levels["chain_snr"] + _TINY)
-    phase_var += (2 * np.pi * centre) ** 2 * cfo_var[:, None]
+    own_var = 1 / (2 * length * levels["chain_snr"] + _TINY)
+    phase_var = own_var + (2 * np.pi * centre) ** 2 * cfo_var[:, None]
+    # The CFO's error turns all chains alike, so it drops out between them.
+    phase, relative_var = np.angle(gain), own_var + own_var[:, :1]
+    relative_var[:, 0] = 0
     return Estimate(
         **levels,
-        **_cfo_and_model_fields(cfo, cfo_var, phase_var, 1, Noise.COMMON, max_cfo),
-        phase=np.angle(gain),
+        **_common_fields(cfo, cfo_var, phase_var, levels["snr_unbiased"], 1, Noise.COMMON, sent),
+        phase=phase,
         combined_snr=total_snr,
         response=gain[..., None],
         weights=ratio_weights(gain, gain)[..., None],
+        relative_phase=2 * np.pi * wrap_cfo((phase - phase[:, :1]) / (2 * np.pi)),
+        relative_phase_std=_phase_std(relative_var),
+        chain_delay=np.zeros(phase.shape),
+        _flag_bits=np.zeros(len(cfo), np.int64),
     )
 
 
@@ -130,40 +192,61 @@ def _determined_directions(basis: TapBasis, chain_snr: FloatArray) -> FloatArray
     )
 
 
-def general_parameters(
-    frames: ComplexArray,
-    cfo: FloatArray,
-    training: ComplexArray,
-    basis: TapBasis,
-    noise: Noise,
-    max_cfo: float,
-) -> Estimate:
-    """Any taps and noise model, for whitened (frames, chains, N) at a given CFO."""
-    chains = frames.shape[1]
-    rows, rank = basis.left.shape
-    still = derotate(frames, cfo, basis.rows)
-    fitted = basis.project(still)
-    residual = residual_scatter(still @ hermitian(still), fitted)
-    levels = _power_fields(energy_of(fitted) / rows, diagonal(residual), rows, rank, noise, max_cfo)
-
-    freedom = rows - rank - 0.5 / chains
+def noise_precision(residual: ComplexArray, noise: Noise, freedom: float) -> ComplexArray:
+    """The inverse covariance, as the model sees it, from the residual's scatter."""
+    chains = residual.shape[-1]
+    freedom -= 0.5 / chains
     precision = noise_weights(residual, noise) * freedom
     if noise is Noise.CORRELATED:
         # An estimated covariance flatters its own inverse, and costs accuracy besides.
         precision *= (freedom - chains) * (freedom - chains + 1) / freedom**2
-        levels |= _correlated_error_bars(fitted, residual, rows)
+    return precision
 
-    # A CFO error adds j 2 pi n times the signal. The taps absorb `absorbed`; the rest informs.
-    sloped = (fitted @ basis.left.T) * np.arange(frames.shape[-1])[basis.rows]
-    absorbed = basis.project(sloped)
-    informative: ComplexArray = sloped - absorbed @ basis.left.T
+
+def cfo_variance(
+    fitted: ComplexArray, informative: ComplexArray, precision: ComplexArray, max_cfo: float
+) -> FloatArray:
     information = _trace_product(precision, informative @ hermitian(informative))
     total = _trace_product(precision, fitted @ hermitian(fitted))
     # The taps also fit some noise, which tells nothing of the CFO.
-    signal_share = np.maximum(1 - rank * chains / (total + _TINY), _LEAST_SIGNAL_SHARE)
-    cfo_var = _cfo_variance(information * signal_share, max_cfo)
+    signal_share = np.maximum(1 - fitted[0].size / (total + _TINY), _LEAST_SIGNAL_SHARE)
+    return _cfo_variance(information * signal_share, max_cfo)
 
-    inverse = _determined_directions(basis, levels["chain_snr"])
+
+def general_parameters(
+    still: ComplexArray,
+    cfo: FloatArray,
+    basis: TapBasis,
+    noise: Noise,
+    sent: Sent,
+    allow: Allowances,
+) -> Estimate:
+    """Any taps and noise model, for derotated (frames, chains, rows)."""
+    rows, max_cfo = len(basis.left), sent.cfos.max_cfo
+    fitted = basis.project(still)
+    residual = residual_scatter(still @ hermitian(still), fitted)
+    residual *= (basis.freedom / (basis.freedom - allow.spent))[:, None, None]
+    precision = noise_precision(residual, noise, basis.freedom)
+    informative, absorbed = informative_part(fitted, basis)
+    cfo_var, gain = cfo_variance(fitted, informative, precision, 0.5), np.ones(len(cfo))
+    if allow.cfo_var is not None:  # the taps hear the same part of the spectrum as the CFO does
+        cfo_var, gain = allow.cfo_var, allow.cfo_var / cfo_var
+    cfo_var = cfo_var * (max_cfo > 0)
+
+    # Columns beyond the taps' also fit noise. It is put back, so that they bias no plain value.
+    rank = len(basis.singular)
+    extra = (rows - rank) / basis.freedom - 1
+    power = np.maximum(energy_of(fitted) - gain[:, None] * extra * diagonal(residual), 0) / rows
+    residual = residual * (1 + extra)
+    levels = _power_fields(power, diagonal(residual), rows, rank, noise, max_cfo, gain[:, None])
+    covariance = levels["chain_noise_var"][..., None] * np.eye(still.shape[1])
+    if noise is Noise.CORRELATED:
+        levels |= _correlated_error_bars(fitted, residual, rows)
+        covariance = residual / rows
+    covariance = covariance * (gain * rows / (rows - rank - 0.5 / still.shape[1]))[:, None, None]
+
+    inverse = _determined_directions(basis, levels["chain_snr"] / gain[:, None])
+    fitted, absorbed = (each[..., :rank] for each in (fitted, absorbed))
     response = (fitted * inverse) @ basis.right.conj()
     strongest = np.abs(response).argmax(axis=-1)[..., None]
 
@@ -172,20 +255,28 @@ def general_parameters(
 
     tap = at_strongest(response)
     tap_power = np.abs(tap) ** 2 + _TINY
-    tap_var = at_strongest(inverse**2 @ np.abs(basis.right) ** 2) * levels["chain_noise_var"]
+    tap_var = at_strongest(inverse**2 @ np.abs(basis.right) ** 2) * diagonal(covariance)
     lever = (at_strongest((absorbed * inverse) @ basis.right.conj()) * tap.conj()).real / tap_power
-    phase_var = tap_var * (rows / freedom) / (2 * tap_power)
+    phase_var = tap_var / (2 * tap_power) + allow.walk_vars[:, 1:]
     phase_var += (2 * np.pi * lever) ** 2 * cfo_var[:, None]
     phase_var[tap == 0] = _WIDEST_PHASE_VAR
 
-    weights, combined_snr = equaliser(response, precision, training)
+    weights, combined_snr = equaliser(response, precision / gain[:, None, None], sent.training)
+    relative, relative_var, delay, late = against_the_first(
+        response, inverse, basis, sent.lags, covariance
+    )
+    cfo_var += allow.walk_vars[:, 0] * (max_cfo > 0)
     return Estimate(
         **levels,
-        **_cfo_and_model_fields(cfo, cfo_var, phase_var, basis.taps, noise, max_cfo),
+        **_common_fields(cfo, cfo_var, phase_var, levels["snr_unbiased"], basis.taps, noise, sent),
         phase=np.angle(tap),
         combined_snr=combined_snr,
         response=response,
         weights=weights,
+        relative_phase=relative,
+        relative_phase_std=_phase_std(relative_var),
+        chain_delay=delay,
+        _flag_bits=late.any(axis=1) * np.int64(Flag.CHAIN_DELAY),
     )
 
 

@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..checks import BoolArray, ComplexArray, FloatArray, IntArray
+from ..flags import word_lists
 
+NOTHING_DB = -300.0
 _PADDED = ("response", "weights")
 
 
@@ -41,6 +43,22 @@ class Estimate:
     noise_correlated: BoolArray
     response: ComplexArray  # (..., chains, most taps), centred and padded with zeros
     weights: ComplexArray  # (..., chains, filter taps), likewise
+    snr_unbiased_db: FloatArray = None
+    band_snr_db: FloatArray = None
+    relative_phase: FloatArray = None  # (..., chains)
+    relative_phase_std: FloatArray = None  # (..., chains)
+    chain_delay: FloatArray = None  # (..., chains)
+    dc_db: FloatArray = None  # (..., chains)
+    image_db: FloatArray = None  # (..., chains)
+    phase_noise: FloatArray = None
+    _flag_bits: IntArray = None
+    _idle_snr: FloatArray = None  # 0 where no samples nearby are quiet
+    _cleanup: ComplexArray = None  # see correction/cleanup.py
+
+    @property
+    def flags(self) -> NDArray[Any]:
+        """A list of words for each frame."""
+        return word_lists(np.asarray(self._flag_bits))[()]
 
     def _map(self, change: Any) -> "Estimate":
         return Estimate(*(change(getattr(self, field.name)) for field in fields(self)))
@@ -48,6 +66,10 @@ class Estimate:
 
 def reshape_batch(estimate: Estimate, shape: tuple[int, ...]) -> Estimate:
     return estimate._map(lambda column: column.reshape(shape + column.shape[1:])[()])
+
+
+def select(estimate: Estimate, which: BoolArray) -> Estimate:
+    return estimate._map(lambda column: column[which])
 
 
 def centre_slice(width: int, taps: int) -> slice:
@@ -76,7 +98,7 @@ def merge(parts: list[tuple[IntArray | slice, Estimate]], count: int) -> Estimat
         for places, column in columns:
             if field.name in _PADDED:
                 whole[places, :, centre_slice(whole.shape[-1], column.shape[-1])] = column
-            else:
+            elif column.size:
                 whole[places] = column
         merged[field.name] = whole
     return Estimate(**merged)
@@ -84,4 +106,4 @@ def merge(parts: list[tuple[IntArray | slice, Estimate]], count: int) -> Estimat
 
 def decibels(ratio: FloatArray) -> FloatArray:
     """Finite even for no signal at all, which reads -300 dB."""
-    return 10 * np.log10(np.maximum(ratio, 1e-30))
+    return 10 * np.log10(np.maximum(ratio, 10 ** (NOTHING_DB / 10)))

@@ -10,17 +10,20 @@ from scipy import special
 
 from ..algebra import diagonal, energy_of, hermitian
 from ..checks import BoolArray, ComplexArray, FloatArray, IntArray
-from .taps import Noise, TapBasis, delayed_copies, derotate, residual_floor, residual_scatter
+from .colour import filtered, filtered_basis
+from .taps import (
+    Noise,
+    TapBasis,
+    can_correlate,
+    delayed_copies,
+    residual_floor,
+    residual_scatter,
+)
 
 LADDER = (1, 3, 5, 7, 9, 13, 17, 25, 33, 49, 65, 97, 129)
 _LARGEST_BASIS = 2**23  # entries
 _TAPS_LEVEL = 2e-3  # chance of wrongly rejecting a tap count, shared by its tests
 _NOISE_LEVEL = 1e-3  # of each of the two noise tests
-
-
-def can_correlate(freedom: float, chains: int) -> bool:
-    """Whether so many residual samples pin down a whole covariance matrix."""
-    return chains > 1 and freedom >= 2 * chains + 2
 
 
 class TapChooser:
@@ -40,9 +43,18 @@ class TapChooser:
         critical = special.gammainccinv(np.maximum(self._extra, 1) * chains, _TAPS_LEVEL / rivals)
         self._critical = np.where(self._extra > 0, critical, np.inf)
 
-    def choose(self, frames: ComplexArray, cfo: FloatArray, correlated: BoolArray) -> IntArray:
-        still = derotate(frames, cfo, self._rows)
-        fitted = still @ self._basis.conj()
+    def choose(
+        self,
+        still: ComplexArray,
+        correlated: BoolArray,
+        predictor: ComplexArray | None,
+        redundancy: FloatArray,
+    ) -> IntArray:
+        """For derotated (frames, chains, N). The last two allow for noise coloured in time."""
+        still, basis = still[..., self._rows], self._basis
+        if predictor is not None:
+            still, basis = filtered(still, predictor), filtered_basis(basis, predictor)[0]
+        fitted = still @ basis.conj()
         energy = energy_of(still)
         explained = np.cumsum(np.insert(np.abs(fitted) ** 2, 0, 0, axis=-1), axis=-1)
         residual = np.maximum(energy[..., None] - explained[..., self._ranks], 0)
@@ -57,7 +69,7 @@ class TapChooser:
                 misfit[jointly, step] = np.linalg.slogdet(left_over)[1]
 
         dimensions = np.where(jointly, self._chains, 1)[:, None, None]
-        scale = freedom + (self._extra - dimensions) / 2
+        scale = (freedom + (self._extra - dimensions) / 2) / redundancy[:, None, None]
         rejected = scale * (misfit[:, :, None] - misfit[:, None, :]) > self._critical
         return self.ladder[rejected.any(axis=2).argmin(axis=1)]
 
@@ -80,21 +92,20 @@ def _nested_basis(copies: ComplexArray) -> tuple[ComplexArray, IntArray]:
     return basis[:rank].T, ranks
 
 
-def choose_noise(frames: ComplexArray, cfo: FloatArray, basis: TapBasis) -> IntArray:
-    """A `Noise` value for each frame, from what these taps leave over."""
-    chains = frames.shape[1]
-    choice = np.full(len(frames), int(Noise.COMMON))
+def choose_noise(still: ComplexArray, basis: TapBasis, redundancy: FloatArray) -> IntArray:
+    """A `Noise` value for each frame, from what these taps leave of its derotated rows."""
+    chains = still.shape[1]
+    choice = np.full(len(still), int(Noise.COMMON))
     if chains == 1:
         return choice
-    still = derotate(frames, cfo, basis.rows)
     residual = residual_scatter(still @ hermitian(still), basis.project(still))
-    freedom = still.shape[-1] - len(basis.singular)
+    freedom = basis.freedom
     log_product = np.log(diagonal(residual)).sum(axis=1)
 
     inequality = chains * np.log(diagonal(residual).mean(axis=1)) - log_product
     scale = freedom / (1 + (chains + 1) / (6 * chains * freedom))
     critical = special.gammainccinv((chains - 1) / 2, _NOISE_LEVEL)
-    choice[scale * inequality > critical] = Noise.PER_CHAIN
+    choice[scale * inequality / redundancy > critical] = Noise.PER_CHAIN
 
     if can_correlate(freedom, chains):
         dependence = log_product - np.linalg.slogdet(residual)[1]
@@ -102,5 +113,5 @@ def choose_noise(frames: ComplexArray, cfo: FloatArray, basis: TapBasis) -> IntA
         mean = np.sum(special.digamma(freedom) - special.digamma(freedom - np.arange(chains)))
         shape = chains * (chains - 1) / 2
         critical = special.gammainccinv(shape, _NOISE_LEVEL)
-        choice[shape / mean * dependence > critical] = Noise.CORRELATED
+        choice[shape / mean * dependence / redundancy > critical] = Noise.CORRELATED
     return choice

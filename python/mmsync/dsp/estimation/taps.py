@@ -11,9 +11,9 @@ from ..algebra import (
     diagonal,
     hermitian,
     inverse_root,
-    wrap_cfo,
 )
 from ..checks import ComplexArray, FloatArray
+from ..settings import CfoRange
 
 _RANK_TOLERANCE = 1e-5  # relative singular value; float32 trainings carry nothing much weaker
 _RESIDUAL_FLOOR = 1e-13  # of the mean chain energy: what double precision can resolve
@@ -36,8 +36,17 @@ def residual_floor(energy: FloatArray) -> FloatArray:
 def residual_scatter(scatter: ComplexArray, fitted: ComplexArray) -> ComplexArray:
     """Sum of e e^H from the sum of y y^H and the fit's coordinates; always invertible."""
     residual: ComplexArray = scatter - fitted @ hermitian(fitted)
-    loading = _LOADING * np.abs(diagonal(residual)) + residual_floor(diagonal(scatter))
-    return residual + loading[..., None] * np.eye(scatter.shape[-1])
+    return loaded(residual, residual_floor(diagonal(scatter)))
+
+
+def loaded(scatter: ComplexArray, floor: FloatArray) -> ComplexArray:
+    loading = _LOADING * np.abs(diagonal(scatter)) + floor
+    return scatter + loading[..., None] * np.eye(scatter.shape[-1])
+
+
+def can_correlate(freedom: float, chains: int) -> bool:
+    """Whether so many residual samples pin down a whole covariance matrix."""
+    return chains > 1 and freedom >= 2 * chains + 2
 
 
 def noise_weights(residual: ComplexArray, noise: Noise) -> ComplexArray:
@@ -72,9 +81,9 @@ class TapBasis:
 
     taps: int
     rows: slice
-    left: ComplexArray  # (rows, rank)
-    singular: FloatArray  # (rank)
-    right: ComplexArray  # (rank, taps)
+    left: ComplexArray  # (rows, rank), or (frames, rows, rank); columns beyond the copies' last
+    singular: FloatArray  # (the copies' rank)
+    right: ComplexArray  # (the copies' rank, taps)
 
     @classmethod
     def of(cls, training: ComplexArray, taps: int) -> "TapBasis":
@@ -83,12 +92,26 @@ class TapBasis:
         kept = singular > _RANK_TOLERANCE * singular[0]
         return cls(taps, rows, left[:, kept], singular[kept], right[kept])
 
+    @property
+    def rank(self) -> int:
+        return int(self.left.shape[-1])
+
+    @property
+    def freedom(self) -> int:
+        return int(self.left.shape[-2] - self.rank)
+
     def project(self, rows: ComplexArray) -> ComplexArray:
         return rows @ self.left.conj()
 
+    def expand(self, coordinates: ComplexArray) -> ComplexArray:
+        return coordinates @ self.left.swapaxes(-1, -2)
+
+    def remainder(self, rows: ComplexArray) -> ComplexArray:
+        return rows - self.expand(self.project(rows))
+
 
 def coarse_cfo(
-    frames: ComplexArray, basis: TapBasis, max_cfo: float
+    frames: ComplexArray, basis: TapBasis, cfos: CfoRange
 ) -> tuple[FloatArray, FloatArray]:
     """The grid CFO at which the taps fit the most energy, and that energy."""
     from scipy import fft  # slow to import, and streams never need it
@@ -99,34 +122,42 @@ def coarse_cfo(
     for column in basis.left.T:
         power += (np.abs(fft.fft(rows * column.conj(), size)) ** 2).sum(axis=1)
     grid = fft.fftfreq(size)
-    power[:, np.abs(grid) > max_cfo] = -1
-    return grid[power.argmax(axis=1)], power.max(axis=1)
+    power[:, np.abs(cfos.offset(grid)) > cfos.max_cfo + 0.5 / size] = -1
+    return cfos.clip(grid[power.argmax(axis=1)]), power.max(axis=1)
 
 
-def refine_cfo(
-    frames: ComplexArray, cfo: FloatArray, basis: TapBasis, noise: Noise, max_cfo: float
-) -> FloatArray:
-    """Newton's method on the fitted energy, with the noise estimated anew at each step."""
+def refine_cfo(frames: ComplexArray, basis: TapBasis, noise: Noise) -> FloatArray:
+    """The CFO left in derotated frames: Newton's method on the fitted energy, with the noise
+    estimated anew at each step."""
     length = frames.shape[-1]
-    offset = np.arange(len(basis.left))[:, None] - (len(basis.left) - 1) / 2
-    moments = np.hstack([basis.left.conj() * offset**order for order in range(3)])
+    count = basis.left.shape[-2]
+    offset = np.arange(count)[:, None] - (count - 1) / 2
+    moments = np.concatenate([basis.left.conj() * offset**order for order in range(3)], axis=-1)
     rows = frames[..., basis.rows]
     scatter = rows @ hermitian(rows)
-    limit = max_cfo if max_cfo < 0.5 else np.inf
     largest_step = 0.25 / length
-    cfo = cfo.copy()
+    cfo = np.zeros(len(frames))
     moving = np.arange(len(frames))
     for _ in range(_MOST_STEPS):
         still = derotate(frames[moving], cfo[moving], basis.rows)
-        zeroth, first, second = np.split(still @ moments, 3, axis=-1)
+        zeroth, first, second = np.split(
+            still @ (moments[moving] if moments.ndim > 2 else moments), 3, axis=-1
+        )
         weights = noise_weights(residual_scatter(scatter[moving], zeroth), noise)
         weighted = (weights @ zeroth).conj()
         slope = (weighted * first).imag.sum(axis=(1, 2))
         curvature = ((weights @ first).conj() * first - weighted * second).real.sum(axis=(1, 2))
         step = slope / (2 * np.pi * np.maximum(-curvature, 1e-100))
-        before = cfo[moving]
-        cfo[moving] = np.clip(before + np.clip(step, -largest_step, largest_step), -limit, limit)
-        moving = moving[np.abs(cfo[moving] - before) * length > _CONVERGED]
+        cfo[moving] += np.clip(step, -largest_step, largest_step)
+        moving = moving[np.abs(step) * length > _CONVERGED]
         if len(moving) == 0:
             break
-    return wrap_cfo(cfo)
+    return cfo
+
+
+def informative_part(fitted: ComplexArray, basis: TapBasis) -> tuple[ComplexArray, ComplexArray]:
+    """A CFO error adds j 2 pi n times the signal. Of n times the signal, this gives the part that
+    the taps cannot absorb, (frames, chains, rows), and the coordinates of the part that they do."""
+    sloped = basis.expand(fitted) * np.arange(basis.rows.start, basis.rows.stop)
+    absorbed = basis.project(sloped)
+    return sloped - basis.expand(absorbed), absorbed

@@ -20,6 +20,7 @@ _PLACE = ("core:sample_start", "core:sample_count")
 _ANNOTATED = (
     *("timing", "score", "cfo", "cfo_std", "cfo_hz", "cfo_ppm", "amplitude", "phase", "phase_std"),
     *("snr_db", "snr_unbiased", "taps", "noise", "flags"),
+    *("relative_phase", "relative_phase_std", "phase_noise", "snr_unbiased_db", "idle_snr_db"),
 )
 
 

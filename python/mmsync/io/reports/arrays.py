@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ...dsp.estimation.result import centre_slice
 from ..files import replacing
 from .lines import JsonLinesWriter, Writer, read_json_lines
-from .records import FLAG_FIELDS, FORMAT_VERSION, TEXT_FIELDS, WHOLE_FIELDS, Record
+from .records import CHAIN_FIELDS, FLAG_FIELDS, FORMAT_VERSION, TEXT_FIELDS, WHOLE_FIELDS, Record
 
 _TEXTS = (*TEXT_FIELDS, "flags")
 
@@ -148,7 +148,7 @@ def read_arrays(path: Path) -> Iterator[Record]:
                 padded = values.reshape(len(row["amplitude"]), -1)
                 taps = padded[:chains, centre_slice(padded.shape[1], int(row["taps"][0]))]
                 record[name] = np.stack([taps.real, taps.imag], axis=-1).tolist()
-            elif name.startswith(("amplitude", "phase", "chain_")):
+            elif name in CHAIN_FIELDS:
                 record[name] = values[:chains].tolist()
             elif name == "flags":
                 record[name] = values.item().split()

@@ -14,7 +14,15 @@ from typing import Any
 from ...dsp.checks import whole_number
 from ...dsp.notices import warn
 from ..files import decode_text
-from .records import CLOCK_FIELDS, FIELDS, FLAG_FIELDS, TEXT_FIELDS, WHOLE_FIELDS, Record, to_json
+from .records import (
+    FIELDS,
+    FLAG_FIELDS,
+    OPTIONAL_FIELDS,
+    TEXT_FIELDS,
+    WHOLE_FIELDS,
+    Record,
+    to_json,
+)
 
 # A spreadsheet runs a cell that starts with one of these; an apostrophe in front makes it text.
 _FORMULA = re.compile(r"\s*[=+\-@]|['\t\r\n]")
@@ -111,7 +119,7 @@ class CsvWriter(JsonLinesWriter):
                 else value
                 for name, value in record.items()
             }
-            optional = [*CLOCK_FIELDS, *(["description"] if "recording" in record else [])]
+            optional = [*OPTIONAL_FIELDS, *(["description"] if "recording" in record else [])]
             self._columns = list(_flatten(widest) | dict.fromkeys(optional))
         rows = csv.DictWriter(text, self._columns, quoting=csv.QUOTE_NONNUMERIC)
         if header:
@@ -192,6 +200,6 @@ def read_csv(path: Path) -> Iterator[Record]:
                 values[int(chain[2])] = value
             else:
                 record[name] = value
-        if any(name not in CLOCK_FIELDS for name in names[len(row) :] if name):
+        if any(name not in OPTIONAL_FIELDS for name in names[len(row) :] if name):
             raise ValueError(f"line {line} has {len(row)} cells, and the header {len(names)}")
         yield record

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ...dsp.detection.detector import Found
-from ...dsp.estimation.result import Estimate, trimmed
+from ...dsp.detection.detector import Detections
+from ...dsp.estimation.result import Estimate, decibels, trimmed
 from ...dsp.flags import words
 from ..clock import Clock
 
@@ -18,32 +18,42 @@ FORMAT_VERSION = 1
 Record = dict[str, Any]  # as one line of JSON holds it
 Columns = dict[str, Any]  # each field for many frames
 
-CLOCK_FIELDS = ("cfo_hz", "cfo_std_hz", "cfo_ppm", "time", "time_fraction")
+# A record lacks these where they are not known; a message may hold NaN for them.
+OPTIONAL_FIELDS = ("cfo_hz", "cfo_std_hz", "cfo_ppm", "time", "time_fraction", "idle_snr_db")
 TEXT_FIELDS = ("noise", "recording", "description")
 WHOLE_FIELDS = ("format_version", "start", "length", "taps")
+CHAIN_FIELDS = (
+    *("amplitude", "amplitude_unbiased", "amplitude_std", "phase", "phase_std", "chain_noise_var"),
+    *("chain_snr", "chain_snr_unbiased", "chain_snr_std", "chain_delay", "dc_db", "image_db"),
+    *("relative_phase", "relative_phase_std"),
+)
 FLAG_FIELDS = ("cfo_clipped", "noise_correlated")
 FIELDS = {
     "flags",
     "timing",
     "score",
-    *CLOCK_FIELDS,
+    *OPTIONAL_FIELDS,
     *TEXT_FIELDS,
     *WHOLE_FIELDS,
-    *Estimate.__annotations__,
+    *(name for name in Estimate.__annotations__ if not name.startswith("_")),
 }
 
 
-def record_columns(found: Found, length: int, estimate: Estimate, clock: Clock) -> Columns:
+def record_columns(found: Detections, length: int, estimate: Estimate, clock: Clock) -> Columns:
     columns: Columns = {
         "format_version": np.full(len(found.start), FORMAT_VERSION),
         "start": found.start,
         "length": np.full(len(found.start), length),
         "timing": found.timing,
         "score": found.score,
-        "flags": [words(bits) for bits in found.flags.tolist()],
+        "flags": [words(bits) for bits in (found._flag_bits | estimate._flag_bits).tolist()],
         **clock.columns(found.start, estimate.cfo, estimate.cfo_std),
-        **vars(estimate),
+        **{name: column for name, column in vars(estimate).items() if not name.startswith("_")},
     }
+    if estimate._idle_snr.any():
+        columns["idle_snr_db"] = np.where(
+            estimate._idle_snr > 0, decibels(estimate._idle_snr), np.nan
+        )
     del columns["weights"]
     columns["noise"] = estimate.noise.tolist()
     columns["response"] = trimmed(estimate.response, estimate.taps)
@@ -69,7 +79,7 @@ def finish_record(message: Record) -> Record:
     record = {
         name: value
         for name, value in message.items()
-        if not (name in CLOCK_FIELDS and math.isnan(value))
+        if not (name in OPTIONAL_FIELDS and math.isnan(value))
     }
     if "flags" in record:
         record["flags"] = list(record["flags"])

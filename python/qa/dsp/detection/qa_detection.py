@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from gnuradio import mmsync
 from gnuradio.mmsync.dsp.detection.detector import Detector
-from gnuradio.mmsync.dsp.flags import word_lists
 from gnuradio.mmsync.dsp.history import History
 from gnuradio.mmsync.dsp.settings import SearchSettings
 from support import QPSK, gains, noise, stream, tone, wrap
@@ -190,9 +189,10 @@ def test_results_do_not_depend_on_chunking(seed):
         assert parts[-1] is None or (parts[-1].start >= promised).all()
         history.forget_before(detector.settled - detector.look_back)
     assert len(whole) >= 8
-    *columns, flags = (np.concatenate(column) for column in zip(*filter(None, parts), strict=True))
-    np.testing.assert_array_equal(columns, [whole.start, whole.cfo, whole.score, whole.timing])
-    assert word_lists(flags).tolist() == whole.flags.tolist()
+    for name, values in vars(whole).items():
+        np.testing.assert_array_equal(
+            np.concatenate([getattr(part, name) for part in parts if part]), values
+        )
 
 
 @pytest.mark.parametrize(

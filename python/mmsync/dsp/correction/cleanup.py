@@ -1,0 +1,36 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Taking a frame's DC, tones and I/Q image out of the samples that follow it.
+
+A cleanup is (..., chains, 1 + 2 lines) complex: the image's gain, each line's amplitude at the
+frame's first sample, and each line's frequency + j the samples for which its phase can be trusted.
+One without any column does nothing.
+"""
+
+import numpy as np
+
+from ..checks import ComplexArray, FloatArray
+
+FOREVER = 1e18
+
+
+def pack(
+    image: ComplexArray, gains: ComplexArray, frequencies: FloatArray, spans: FloatArray
+) -> ComplexArray:
+    lines = np.broadcast_to((np.nan_to_num(frequencies) + 1j * spans)[:, None], gains.shape)
+    return np.concatenate([image[..., None], gains, lines], axis=-1)
+
+
+def is_needed(cleanup: ComplexArray) -> bool:
+    return bool(cleanup[..., : (cleanup.shape[-1] + 1) // 2].any())
+
+
+def cleaned(y: ComplexArray, cleanup: ComplexArray, first: int = 0) -> ComplexArray:
+    """y is (..., chains, samples), from so many samples after the frame's first."""
+    if not is_needed(cleanup):
+        return y
+    n = first + np.arange(y.shape[-1])
+    gains, lines = np.split(cleanup[..., 1:], 2, axis=-1)
+    for k in np.flatnonzero(gains.reshape(-1, gains.shape[-1]).any(axis=0)):
+        line = lines[..., :1, k, None]
+        y = y - gains[..., k, None] * (np.exp(2j * np.pi * line.real * n) * (n < line.imag))
+    return y - cleanup[..., :1] * y.conj()

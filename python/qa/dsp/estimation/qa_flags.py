@@ -1,0 +1,113 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Faults that the model has no term for: a frame is right, or it says why not."""
+
+import numpy as np
+import pytest
+from gnuradio import mmsync
+from support import QPSK, column, noise, stream, tone, wrap
+
+COUNT, PERIOD = 100, 500
+STARTS = 300 + PERIOD * np.arange(COUNT)
+N = np.arange(PERIOD * COUNT + 300)
+INTO_FRAME = (N - 300) % PERIOD
+
+
+def link(snr_db=20, chains=4):
+    """The signal without noise, at one CFO and with chain k at k radians."""
+    sent = np.where(INTO_FRAME < 64, QPSK[INTO_FRAME % 64], 0) * tone(0.003, len(N))
+    return 10 ** (snr_db / 20) * np.exp(1j * np.arange(chains))[:, None] * sent
+
+
+def received(rng, signal):
+    return signal + noise(rng, *signal.shape)
+
+
+def share(records, flag):
+    return np.mean([flag in record["flags"] for record in records])
+
+
+def clip(x, rail):
+    return np.clip(x.real, -rail, rail) + 1j * np.clip(x.imag, -rail, rail)
+
+
+@pytest.mark.parametrize(("snr_db", "chains"), [(0, 4), (20, 1), (40, 4)])
+def test_clean_frames_are_seldom_flagged(rng, snr_db, chains):
+    samples = stream(rng, 300 + 300 * np.arange(600), 181000, snr_db, chains=chains, payload=64)[0]
+    assert np.mean([bool(r["flags"]) for r in mmsync.process(samples, QPSK)]) <= 0.01
+
+
+FAULTS = {
+    "gain step": lambda rng, x: received(rng, x * np.where(INTO_FRAME < 40, 1, 2)),
+    "small gain step": lambda rng, x: received(rng, x * np.where(INTO_FRAME < 20, 1, 1.2)),
+    "AGC step": lambda rng, x: (
+        received(rng, x) * np.where((INTO_FRAME - 30) % PERIOD < 200, 0.5, 1)
+    ),
+    "phase step": lambda rng, x: received(rng, x * np.where(INTO_FRAME < 32, 1, np.exp(0.3j))),
+    "settling": lambda rng, x: received(rng, x * (1 - np.exp(-(INTO_FRAME + 1) / 10))),
+    "chirp": lambda rng, x: received(rng, x * np.exp(4e-4j * (INTO_FRAME % 64 - 31.5) ** 2)),
+    "collision": lambda rng, x: received(
+        rng, x + 5 * noise(rng, len(N)) * (abs(INTO_FRAME - 50) < 10)
+    ),
+    "dropout": lambda rng, x: received(rng, x) * (abs(INTO_FRAME - 30) > 3),
+    "compression": lambda rng, x: 8 * np.tanh(received(rng, x).view(float) / 8).view(complex),
+    "one chain's step": lambda rng, x: received(
+        rng, x * np.exp(1j * np.outer([0, 0, 0, 1], INTO_FRAME > 32))
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore:the chains differ in CFO")
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_wrong_frame_is_flagged(rng, fault):
+    records = mmsync.process(FAULTS[fault](rng, link()), QPSK)
+    assert len(records) == COUNT
+    wrong = abs(wrap(column(records, "cfo") - 0.003)) > 4 * column(records, "cfo_std")
+    wrong |= abs(column(records, "snr_unbiased_db") - 20) > 3
+    assert np.mean(wrong & [not record["flags"] for record in records]) <= 0.05
+
+
+def test_a_clipped_chain_does_not_outvote_a_clean_one(rng):
+    samples = received(rng, link(chains=2))
+    samples[0] = clip(100 * samples[0], 1)
+    records = mmsync.process(samples, QPSK)
+    assert share(records, "saturated") == 1
+    assert (abs(column(records, "cfo") - 0.003) < 4 * column(records, "cfo_std")).all()
+    assert np.median(column(records, "snr_unbiased_db")) == pytest.approx(20, abs=0.5)
+
+
+@pytest.mark.parametrize("delay", [3, 10, -40])
+def test_a_chain_out_of_step(rng, delay):
+    signal = link()
+    signal[1] = np.roll(signal[1], delay) * np.exp(2j * np.pi * 0.003 * delay)
+    records = mmsync.process(received(rng, signal), QPSK)
+    assert share(records, "chain-delay") > 0.95
+    assert np.median(column(records, "chain_delay"), axis=0) == pytest.approx(
+        [0, delay, 0, 0], abs=0.1
+    )
+    assert np.median(column(records, "relative_phase")[:, 1]) == pytest.approx(1, abs=0.02)
+
+
+def test_chains_hundreds_of_samples_apart(rng):
+    signal = link(chains=2)
+    signal[1] = np.roll(signal[1], 180)
+    with pytest.warns(mmsync.SyncWarning, match=r"chain\(s\) 1 seem to be 180 samples late"):
+        mmsync.process(received(rng, signal), QPSK)
+
+
+@pytest.mark.parametrize("cfo", [0.006, 0.1])
+def test_chains_with_separate_oscillators(rng, cfo):
+    signal = link()
+    signal[3] *= tone(cfo - 0.003, len(N))
+    with pytest.warns(mmsync.SyncWarning, match="differ in CFO") as caught:
+        records = mmsync.process(received(rng, signal), QPSK)
+    assert share(records, "chain-cfo") > 0.95
+    named = str(caught[0].message).split("have ")[1].removesuffix(" cycles per sample")
+    assert [float(x) for x in named.split(",")] == pytest.approx([0.003] * 3 + [cfo], abs=1e-4)
+
+
+def test_a_wrong_training_shows_against_the_quiet_samples(rng):
+    error = 1 + 0.2 * noise(rng, 64)
+    records = mmsync.process(received(rng, link(30) * error[INTO_FRAME % 64]), QPSK)
+    assert share(records, "distorted") > 0.95
+    assert np.median(column(records, "idle_snr_db")) == pytest.approx(30, abs=1)
+    assert np.median(column(records, "snr_unbiased_db")) < 20
