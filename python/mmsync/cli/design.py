@@ -31,6 +31,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="of the check; 0 skips it (2000)",
     )
+    add(
+        "--phase-noise",
+        type=units.radians,
+        default=0.0,
+        metavar="A",
+        help="RMS a sample: 0.01 or 0.5deg (0)",
+    )
     add("--seed", type=units.count, default=0, metavar="S", help="of the check (0)")
     add("--json", action="store_true", help="print one JSON object")
     add = parser.add_argument_group("goals (one or more)").add_argument
@@ -72,6 +79,7 @@ def _simulate(design: Design, args: argparse.Namespace) -> Record:
         design.chains,
         max_cfo=design.max_cfo,
         pfa=pfa,
+        link={"phase_noise": design.phase_noise} if design.phase_noise else {},
     )
     result = run_point(point)
     return {
@@ -94,6 +102,11 @@ def _describe(answer: Record, rate: float | None) -> str:
         simulated = answer.get(f"simulated_{name}")
         text += f"{label:32}{answer[name] * scale:>11.4g}"
         text += "\n" if simulated is None else f"{simulated * scale:>11.4g}\n"
+    if useful := answer["useful_length"]:
+        text += (
+            f"\nBeyond {useful} samples phase noise dominates: the CFO's error then falls only as "
+            "the root\nof the length, and the phase's hardly at all.\n"
+        )
     threshold = answer["threshold_snr_db"]
     if threshold is None:
         return text + "\nThe CFO range is too narrow for outliers.\n"
@@ -110,9 +123,18 @@ def run(args: argparse.Namespace) -> int:
             positive_number("--max-cfo", args.max_cfo.resolve(args.rate, "--max-cfo")), 0.5
         ),
         pfa=real_number("--pfa", args.pfa, 1e-100, 0.1),
+        phase_noise=real_number("--phase-noise", args.phase_noise, 0, 1),
     )
     design = shortest(wanted, lambda design: all(goal(design) for goal in goals))
-    names = ("length", "cfo_std", "phase_std", "detection", "outliers", "threshold_snr_db")
+    names = (
+        "length",
+        "cfo_std",
+        "phase_std",
+        "detection",
+        "outliers",
+        "threshold_snr_db",
+        "useful_length",
+    )
     answer = {name: getattr(design, name) for name in names} | _simulate(design, args)
     Lines(args.stdout).write(to_json(answer) + "\n" if args.json else _describe(answer, args.rate))
     return 0

@@ -154,6 +154,7 @@ def test_a_dask_cluster_that_loses_a_worker(capture, tmp_path, reference):
     [
         (["--snr", "-5", "--rate", "100MHz", "--cfo-std", "30kHz"], "cfo_std", 3e-4),
         (["--snr", "3", "--chains", "1", "--phase-std", "5deg"], "phase_std", np.radians(5)),
+        (["--snr", "20", "--phase-noise", "0.03", "--cfo-std", "1e-3"], "cfo_std", 1e-3),
         (["--snr", "-8", "--pd", "0.9"], "detection", 0.9),
     ],
 )

@@ -3,11 +3,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ...dsp.checks import MAX_TRAINING
 from ...dsp.detection.laws import HIGHEST_SCORE, edge_bin, independent_cells, score_threshold
+from ...dsp.estimation.walk import added_variances
 from ...dsp.training.spectrum import grid_size
 
 
@@ -18,6 +20,24 @@ class Design:
     snr: float  # linear, of each chain
     max_cfo: float = 0.5
     pfa: float = 1e-8
+    phase_noise: float = 0.0  # radians RMS a sample
+
+    @cached_property
+    def _walk_vars(self) -> tuple[float, float]:
+        """What phase noise adds to the variances of the CFO and of the phase."""
+        if not self.phase_noise:
+            return 0.0, 0.0
+        weight = np.full((1, self.length), 2 * self.chains * self.snr)
+        cfo, phase = added_variances(weight, np.array([self.phase_noise**2]))
+        return float(cfo[0]), float(phase[0])
+
+    @property
+    def useful_length(self) -> int | None:
+        """Where phase noise adds as much to the CFO's variance as thermal noise does. Beyond it the
+        CFO's error falls only as the root of the length, and the phase's hardly at all."""
+        if not self.phase_noise:
+            return None
+        return round(np.sqrt(6 / (self.chains * self.snr)) / self.phase_noise)
 
     @property
     def _spread(self) -> float:
@@ -60,14 +80,16 @@ class Design:
     @property
     def cfo_std(self) -> float:
         """RMS error in cycles per sample, outliers included."""
-        return float(np.sqrt(self._inlier_cfo_var + self._outlier_cfo_var))
+        return float(np.sqrt(self._inlier_cfo_var + self._outlier_cfo_var + self._walk_vars[0]))
 
     @property
     def phase_std(self) -> float:
         """RMS error in radians, at the first sample."""
         own = 1 / (2 * self.length * self.snr)
         from_cfo = (np.pi * (self.length - 1)) ** 2 * self._inlier_cfo_var
-        return float(np.sqrt(own * (1 + own) + from_cfo + self.outliers * np.pi**2 / 3))
+        return float(
+            np.sqrt(own * (1 + own) + from_cfo + self._walk_vars[1] + self.outliers * np.pi**2 / 3)
+        )
 
     @property
     def detection(self) -> float:
@@ -81,6 +103,8 @@ class Design:
             return 0.0
         widest = 0.5 / grid_size(length) if edge_bin(length, self.max_cfo) else self.max_cfo
         kept = np.sinc(length * widest * (np.arange(16) + 0.5) / 16) ** 2
+        if drift := self.phase_noise**2 * length / 2:
+            kept *= 2 * (drift + np.expm1(-drift)) / drift**2  # what stays coherent
         total = chains * self.snr
         # What the grid misses of the signal counts as noise in the score.
         energy = np.minimum(length * kept * total / (1 + (1 - kept) * total), 1e7)
@@ -104,7 +128,9 @@ def shortest(design: Design, meets: Callable[[Design], bool]) -> Design:
     low = high = design.chains + 8
     while not meets(replace(design, length=high)):
         if high == MAX_TRAINING:
-            raise ValueError(f"no training of up to {MAX_TRAINING} samples meets that goal")
+            useful = design.useful_length
+            why = f"; with this phase noise, more than {useful} help little" if useful else ""
+            raise ValueError(f"no training of up to {MAX_TRAINING} samples meets that goal{why}")
         low, high = high + 1, min(2 * high, MAX_TRAINING)
     while low < high:
         middle = (low + high) // 2

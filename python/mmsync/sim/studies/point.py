@@ -54,7 +54,10 @@ class Point:
     @property
     def model(self) -> ModelSettings:
         # The paper's parabola goes through the bins of an FFT without padding.
-        return ModelSettings.among(vars(self) | {"pad": 1 if self.method == "parabolic" else 2})
+        pad = 1 if self.method == "parabolic" else 2
+        # Only the design's check draws phase noise without a link, and its formulas know the level.
+        known = None if self.channel == "clustered" else self.link.get("phase_noise")
+        return ModelSettings.among(vars(self) | {"pad": pad, "phase_noise": known})
 
     def generator(self) -> np.random.Generator:
         """Points that differ only in their receiver see the same samples."""
@@ -100,6 +103,9 @@ def _drawn_trials(point: Point, rng: np.random.Generator, count: int) -> _Trials
         before, after = complex_normal(around, 2, count, chains, lead)
         noise = np.concatenate([before, noise, after], axis=-1)
     turned = sent * np.exp(2j * np.pi * cfo[:, None] * (np.arange(sent.shape[1]) - lead))
+    if level := point.link.get("phase_noise"):
+        walk = np.cumsum(level * around.standard_normal(turned.shape), axis=1)
+        turned = turned * np.exp(1j * (walk - walk[:, [lead]]))
     signal = (amplitude * np.exp(1j * phase))[..., None] * turned[:, None]
     received = np.linalg.cholesky(gram) @ (signal + np.sqrt(noise_var)[:, None, None] * noise)
     white = inverse_root(gram) @ received
