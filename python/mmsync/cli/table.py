@@ -1,21 +1,15 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The readable report: a row for each frame, and a summary."""
+"""The readable report: a row for each frame, and then a summary."""
 
 import math
-import textwrap
-from array import array
-from collections import Counter
 
-import numpy as np
-
-from ..dsp.flags import ADVICE
 from ..io.reports.lines import Lines, Writer
 from ..io.reports.records import Record
 from .console import clear_progress
+from .summary import Summary
 
 _CHAINS_IN_A_ROW = 4
 _ROW = "{:>11} {:>6} {:>25}{:>14} {:>5}  {:<10}{}\n".format
-_CHAIN_ROW = "{:>6} {:>9} {:>26} {:>11}\n".format
 
 
 def with_error(value: float, error: float) -> str:
@@ -31,20 +25,11 @@ def snr_text(snr: float, error: float) -> str:
     return f"{10 * math.log10(snr):.2f} ± {10 / math.log(10) * error / snr:.2f}"
 
 
-def _decibels(ratio: float) -> str:
-    return f"{10 * math.log10(ratio):.1f}" if ratio > 0 else "-"
-
-
 class TableWriter(Writer):
     def __init__(self, target: int) -> None:
         self._lines = Lines(target)
         self._section: tuple[str, bool] | None = None
-        self._begin()
-
-    def _begin(self) -> None:
-        self._cfos = array("d")
-        self._flags: Counter[str] = Counter()
-        self._snr_sum, self._turn_sum = np.zeros(1), np.zeros(1, complex)
+        self._summary = Summary()
 
     def write(self, record: Record) -> None:
         clear_progress()
@@ -58,14 +43,11 @@ class TableWriter(Writer):
             if section[1]
             else (record["cfo"], record["cfo_std"])
         )
-        phases = np.array(record["phase"])
-        self._cfos.append(cfo)
-        self._snr_sum = self._snr_sum + record["chain_snr_unbiased"]
-        self._turn_sum = self._turn_sum + np.exp(1j * (phases - phases[0]))
+        phases = record["phase"]
+        self._summary.add(record, cfo)
         noise = "correlated" if record["noise_correlated"] else record["noise"]
         shown = "".join(f"{phase:+7.2f}" for phase in phases[:_CHAINS_IN_A_ROW])
         marks = "".join(f"  ! {flag}" for flag in record["flags"])
-        self._flags.update(record["flags"])
         self._lines.write(
             _ROW(
                 record["start"],
@@ -89,30 +71,6 @@ class TableWriter(Writer):
 
     def flush(self) -> None:
         """Sums up the rows since the last heading."""
-        if not self._cfos or self._section is None:
-            return
-        frames, cfos = len(self._cfos), np.array(self._cfos)
-        snr, turn = self._snr_sum / frames, self._turn_sum / frames
-        unit = "Hz" if self._section[1] else "cycles/sample"
-        text = (
-            f"\n{frames} frame(s). CFO: median {np.median(cfos):+.5g} {unit}, from "
-            f"{cfos.min():+.5g} to {cfos.max():+.5g}. Mean SNR: {_decibels(snr.mean())} dB.\n"
-        )
-        if len(snr) > 1:
-            text += _CHAIN_ROW("chain", "SNR (dB)", "phase from chain 0 (rad)", "steadiness")
-            for chain, (level, mean) in enumerate(zip(snr, turn, strict=True)):
-                angle, steadiness = f"{np.angle(mean):+.3f}", f"{abs(mean):.2f}"
-                text += _CHAIN_ROW(chain, _decibels(level), angle, steadiness)
-        for flag, count in self._flags.most_common():
-            text += (
-                textwrap.fill(
-                    f"! {flag}, {count} frame(s): {ADVICE[flag]}.", 96, subsequent_indent="  "
-                )
-                + "\n"
-            )
-        self._begin()
-        self._lines.write(
-            text
-            + "SNR is bias-corrected, and is that of the fit: distortion and any departure from\n"
-            "the training count as noise. ± is one standard deviation.\n"
-        )
+        if self._summary.frames and self._section:
+            self._lines.write(self._summary.text("Hz" if self._section[1] else "cycles/sample"))
+            self._summary = Summary()

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from gnuradio import mmsync
 from matplotlib.image import imread
-from support import COMMAND, column, json_lines, noise, run
+from support import COMMAND, QPSK, column, json_lines, noise, run
 
 
 def test_demo(tmp_path):
@@ -119,3 +119,20 @@ def test_progress_shows_on_a_terminal(tmp_path):
         process.terminate()
     os.close(reader)
     assert b"%|" in shown
+
+
+def test_the_summary_gives_medians_and_explains_flags(rng, tmp_path):
+    starts = 300 + 500 * np.arange(21)
+    samples = noise(rng, 2, 11000)
+    for start in starts:
+        samples[:, start : start + 64] += 10 * np.exp([[0], [3.14j]]) * QPSK
+    samples[:, starts[3] : starts[3] + 64] += 1e5 * np.exp([[0], [1j]]) * QPSK
+    samples[:, starts[9] + 30 : starts[9] + 64] *= 2
+    np.save(tmp_path / "x.npy", samples)
+    text = run("estimate", tmp_path / "x.npy", "--training", "qpsk").stdout
+    assert float(re.search(r"Median SNR: (\S+) dB", text)[1]) == pytest.approx(20, abs=0.3)
+    phase, error = map(float, re.search(r"\n +1 +\S+ +(\S+) ± (\S+)", text).groups())
+    assert error == pytest.approx(1.25 / np.sqrt(64 * 100 * 21), rel=0.5)
+    assert abs(np.angle(np.exp(1j * (phase - 3.14)))) < 4 * error
+    assert re.search(rf"{starts[9]} .*! unsteady", text)
+    assert "switch the AGC off" in " ".join(text.split())

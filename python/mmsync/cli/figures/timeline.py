@@ -32,7 +32,8 @@ class TimelineWriter(Writer):
             return
         scalars = ("start", "time", "cfo", "cfo_std", "cfo_hz", "cfo_std_hz")
         row = array("d", [record.get(name, math.nan) for name in scalars])
-        for name in ("chain_snr", "chain_snr_std", "phase", "amplitude_std", "amplitude"):
+        row.append(bool(record["flags"]))
+        for name in ("chain_snr_unbiased", "chain_snr_std", "relative_phase", "relative_phase_std"):
             row.extend(record[name][:_MOST_CHAINS])
         self._rows.append(row)
         if len(self._rows) > _MOST_FRAMES:
@@ -42,8 +43,8 @@ class TimelineWriter(Writer):
         if not self._rows:
             return
         table = np.array(self._rows).T
-        start, time, cfo, cfo_std, cfo_hz, cfo_std_hz = table[:6]
-        snr, snr_std, phase, amplitude_std, amplitude = np.split(table[6:], 5)
+        start, time, cfo, cfo_std, cfo_hz, cfo_std_hz, flagged = table[:7]
+        snr, snr_std, phase, phase_std = np.split(table[7:], 4)
         figure = new_figure(9, 8 if len(snr) > 1 else 5.5)
         axes = figure.subplots(3 if len(snr) > 1 else 2, sharex=True)
         timed = np.isfinite(time).all()
@@ -61,20 +62,16 @@ class TimelineWriter(Writer):
             )
 
         in_hz = np.isfinite(cfo_hz).all()
-        draw(0, *((cfo_hz, cfo_std_hz) if in_hz else (cfo, cfo_std)))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            # The CFO's error turns all chains alike, so it drops out of a phase difference.
-            own_phase_std = amplitude_std / amplitude
-            for chain in range(len(snr)):
-                draw(
-                    1,
-                    10 * np.log10(snr[chain]),
-                    10 / np.log(10) * snr_std[chain] / snr[chain],
-                    chain,
-                )
-                if chain:
-                    error = np.minimum(np.hypot(own_phase_std[chain], own_phase_std[0]), np.pi)
-                    draw(2, np.angle(np.exp(1j * (phase[chain] - phase[0]))), error, chain)
+        shown_cfo, shown_std = (cfo_hz, cfo_std_hz) if in_hz else (cfo, cfo_std)
+        draw(0, shown_cfo, shown_std)
+        if flagged.any():
+            axes[0].plot(x[flagged > 0], shown_cfo[flagged > 0], "rx", label="flagged", zorder=3)
+            axes[0].legend(loc="center left", bbox_to_anchor=(1, 0.5))
+        snr = np.where(snr > snr_std, snr, np.nan)  # decibels mean nothing for a chain in the noise
+        for chain in range(len(snr)):
+            draw(1, 10 * np.log10(snr[chain]), 10 / np.log(10) * snr_std[chain] / snr[chain], chain)
+            if chain:
+                draw(2, phase[chain], phase_std[chain], chain)
 
         labels = (
             "CFO (Hz)" if in_hz else "CFO (cycles/sample)",
