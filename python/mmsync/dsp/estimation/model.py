@@ -234,13 +234,13 @@ class Fitter:
     ) -> None:
         plain = colour.Prewhitened(still, self.basis(taps), m.filter_of(group))
         m.noise[group] = choose_noise(plain.rows, plain.basis, m.redundancy[group])
-        if self.chooser and (taps > 1 or not self.band.all()):
-            wider = colour.Prewhitened(still, self.basis(taps, True), m.filter_of(group))
-            m.tails[group] = tails = needs_tails(plain.rows, plain.basis, wider.basis)
+        # Behind a filter, which drops the first rows, the tails' columns would not be determined.
+        if self.chooser and (taps > 1 or not self.band.all()) and not m.filtered[group[0]]:
+            wider = self.basis(taps, True)
+            m.tails[group] = tails = needs_tails(plain.rows, plain.basis, wider)
             if tails.any():
-                m.noise[group[tails]] = choose_noise(wider.rows, wider.basis, m.redundancy[group])[
-                    tails
-                ]
+                tailed = group[tails]
+                m.noise[tailed] = choose_noise(plain.rows[tails], wider, m.redundancy[tailed])
 
     def _refine(self, m: Models, which: IntArray) -> None:
         for group, basis, noise in self.groups(m, which):
@@ -313,6 +313,7 @@ class Fitter:
         m.spread[m.coloured] = m.redundancy[m.coloured] = colour.redundancy(values, self._order)
         m.in_band[m.coloured] = colour.level_in(values, self._spectrum)
         m.filtered &= colour.worth_filtering(m.in_band, len(self.training))
+        m.tails &= ~m.filtered
         values = residual.values[m.filtered]
         predictor = colour.fit_predictor(values, m.in_band[m.filtered], self._order)
         m.predictor[m.filtered] = predictor

@@ -54,11 +54,13 @@ def test_iq_image(rng):
     assert np.median(estimate.image_db, axis=0) == pytest.approx([-22] * 4, abs=0.3)
 
 
-def test_noise_in_a_third_of_the_band(rng):
-    y, _, cfo = frames(rng, 300, 200)
+@pytest.mark.parametrize("sps", [1, 4])
+def test_noise_in_a_third_of_the_band(rng, sps):
+    t, cfo = mmsync.shape_training(QPSK, sps), rng.uniform(-0.5, 0.5, 300) * (sps == 1)
+    y = gains(rng, 300, 4, 20)[..., None] * (t * tone(cfo, len(t)))[:, None]
     lowpass = signal.firwin(65, 1 / 3)
-    coloured = signal.lfilter(lowpass / np.linalg.norm(lowpass), 1, noise(rng, 300, 4, 128))
-    assert_honest(mmsync.estimate(y * 1e-9 + coloured[..., 64:], QPSK, **AUTO), cfo, 20)
+    coloured = signal.lfilter(lowpass / np.linalg.norm(lowpass), 1, noise(rng, 300, 4, 64 + len(t)))
+    assert_honest(mmsync.estimate(y + coloured[..., 64:], t, **AUTO), cfo, 20)
 
 
 @pytest.mark.parametrize("level", [0.003, 0.01, 0.1])
