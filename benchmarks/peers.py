@@ -2,6 +2,7 @@
 """Detection and CFO error beside corr_est_cc and qdetector_cccf: one chain, N = 64.
 
 Each detector's threshold is set by bisection, on the same noise, to the same false-alarm count.
+The bursts have ten random trainings, and random fractional delays.
 Writes peers.png.
 """
 
@@ -16,20 +17,20 @@ from gnuradio.mmsync.cli.figures.canvas import new_figure, save_figure
 from gnuradio.mmsync.sim.link.channel import complex_normal
 from measure import heading, row
 
-_TRAINING = mmsync.make_training("qpsk:64")
+_TRAININGS = [mmsync.make_training("qpsk", 64, seed) for seed in range(10)]
 _REACH = rivals.LIQUID_RANGE / (2 * np.pi)
 _NOISE_SAMPLES, _FALSE_ALARMS = 500_000, 50
-_FRAMES, _SPACING = 1000, 397
+_FRAMES, _SPACING = 100, 397  # of each training
 
 Found = tuple[np.ndarray, np.ndarray]  # starts and CFOs
-Detector = Callable[[np.ndarray, float], Found]
+Detector = Callable[[np.ndarray, np.ndarray, float], Found]
 
 
-def _corr_est(samples: np.ndarray, threshold: float) -> Found:
+def _corr_est(samples: np.ndarray, training: np.ndarray, threshold: float) -> Found:
     top, sink = gr.top_block(), blocks.vector_sink_c()
     top.connect(
         blocks.vector_source_c(np.pad(samples, (0, 1024))),
-        rivals.corr_est(_TRAINING, threshold),
+        rivals.corr_est(training, threshold),
         sink,
     )
     top.run()
@@ -38,9 +39,9 @@ def _corr_est(samples: np.ndarray, threshold: float) -> Found:
 
 
 def _ours(max_cfo: float) -> Detector:
-    def detector(samples: np.ndarray, threshold: float) -> Found:
-        found = mmsync.detect(samples, _TRAINING, max_cfo=max_cfo, pfa=10 ** (-1 - 8 * threshold))
-        return found.start, found.cfo
+    def detector(samples: np.ndarray, training: np.ndarray, threshold: float) -> Found:
+        found = mmsync.process(samples, training, max_cfo=max_cfo, pfa=10 ** (-3 - 5 * threshold))
+        return np.array([r["start"] for r in found], int), np.array([r["cfo"] for r in found])
 
     return detector
 
@@ -49,37 +50,42 @@ _DETECTORS: dict[str, Detector] = {
     "gr-mmsync, whole range": _ours(0.5),
     "gr-mmsync, ±0.08": _ours(_REACH),
     "gr-mmsync, ±0.002": _ours(0.002),
-    "qdetector_cccf, ±0.08": lambda samples, threshold: rivals.qdetector(
-        samples, _TRAINING, threshold
-    ),
+    "qdetector_cccf, ±0.08": rivals.qdetector,
     "corr_est_cc": _corr_est,
 }
 
 
 def _calibrate(detector: Detector, noise: np.ndarray) -> tuple[float, int]:
+    def alarms(threshold: float) -> int:
+        parts = zip(np.split(noise, len(_TRAININGS)), _TRAININGS, strict=True)
+        return sum(len(detector(part, training, threshold)[0]) for part, training in parts)
+
     low, high = 0.02, 0.98
     for _ in range(11):
         middle = (low + high) / 2
-        low, high = (
-            (middle, high) if len(detector(noise, middle)[0]) > _FALSE_ALARMS else (low, middle)
-        )
-    return high, len(detector(noise, high)[0])
+        low, high = (middle, high) if alarms(middle) > _FALSE_ALARMS else (low, middle)
+    return high, alarms(high)
 
 
 def _trial(
     detector: Detector, threshold: float, snr_db: float, centre: float, spread: float
 ) -> tuple[float, float]:
     """Per cent found within a sample, and their RMS CFO error; the same samples for all."""
-    rng = np.random.default_rng(1)
-    cfo = centre + rng.uniform(-spread, spread, _FRAMES)
-    samples = complex_normal(rng, _FRAMES, _SPACING)
-    turns = rng.random((_FRAMES, 1)) + np.outer(cfo, np.arange(64))
-    samples[:, 150:214] += 10 ** (snr_db / 20) * _TRAINING * np.exp(2j * np.pi * turns)
-    starts, cfos = detector(samples.ravel(), threshold)
-    right = np.abs(starts % _SPACING - 150) <= 1
-    frames = starts[right] // _SPACING
-    error = np.sqrt(np.mean((cfos[right] - cfo[frames]) ** 2)) if len(frames) > 50 else np.nan
-    return 100 * len(set(frames)) / _FRAMES, float(error)
+    rng, found, errors = np.random.default_rng(1), 0, []
+    for training in _TRAININGS:
+        cfo = centre + rng.uniform(-spread, spread, _FRAMES)
+        delays = 150 + rng.uniform(-0.5, 0.5, _FRAMES)
+        late = np.exp(-2j * np.pi * np.outer(delays, np.fft.fftfreq(_SPACING)))
+        turns = rng.random((_FRAMES, 1)) + np.outer(cfo, np.arange(_SPACING))
+        bursts = np.fft.ifft(np.fft.fft(training, _SPACING) * late) * np.exp(2j * np.pi * turns)
+        samples = 10 ** (snr_db / 20) * bursts + complex_normal(rng, _FRAMES, _SPACING)
+        starts, cfos = detector(samples.ravel(), training, threshold)
+        right = np.abs(starts % _SPACING - 150) <= 1
+        frames = starts[right] // _SPACING
+        found += len(set(frames))
+        errors += list(cfos[right] - cfo[frames])
+    error = np.sqrt(np.mean(np.square(errors))) if len(errors) > 50 else np.nan
+    return 100 * found / (_FRAMES * len(_TRAININGS)), float(error)
 
 
 def main() -> None:
@@ -93,7 +99,7 @@ def main() -> None:
     by_snr, by_cfo, accuracy = figure.subplots(1, 3)
     columns = "false alarms", "SNR for 90% (dB)", "CFO error / bound at 0 dB", "at 20 dB"
     heading("One chain, CFO within ±0.002", "detector", *columns)
-    bound = np.sqrt(mmsync.crlb([1], 10 ** (-levels / 10), _TRAINING).cfo)
+    bound = np.sqrt(mmsync.crlb([1], 10 ** (-levels / 10), _TRAININGS[0]).cfo)
     for name, detector in _DETECTORS.items():
         threshold, alarms = _calibrate(detector, noise)
         found, error = np.transpose(
