@@ -1,0 +1,146 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""An array's responses over one or two coordinates in which they change evenly.
+
+The search and the fit work in these coordinates, and know nothing else of the array.
+"""
+
+import numpy as np
+
+from ..algebra import energy_of
+from ..checks import ComplexArray, FloatArray
+
+_SLOPE_STEP = 1e-5  # of a resolution cell
+_MOST_MEASURED_CELLS = 512
+
+
+def directions(azimuth: FloatArray, elevation: FloatArray) -> FloatArray:
+    """Unit vectors (3, ...): along the line, to broadside, and up."""
+    flat = np.cos(elevation)
+    return np.array([np.sin(azimuth) * flat, np.cos(azimuth) * flat, np.sin(elevation)])
+
+
+def plane_waves(positions: FloatArray, towards: FloatArray) -> ComplexArray:
+    return np.exp(2j * np.pi * (positions @ towards)) / np.sqrt(len(positions))
+
+
+class Chart:
+    """Points are (count, dims). `low`, `high`, `cell` and `period` have a value for each dim."""
+
+    low: FloatArray
+    high: FloatArray
+    cell: FloatArray  # about a beamwidth
+    period: FloatArray  # after which the responses repeat; inf if they do not
+
+    error = 0.0  # the share of a response's energy that may be wrong
+
+    @property
+    def dims(self) -> int:
+        return len(self.low)
+
+    def response(self, points: FloatArray) -> ComplexArray:
+        """(antennas, count), of unit norm and any phase."""
+        raise NotImplementedError
+
+    def angles(self, points: FloatArray) -> FloatArray:
+        """Azimuth, and elevation if there are two dims."""
+        return points
+
+    def with_slopes(self, points: FloatArray) -> ComplexArray:
+        """(antennas, 1 + dims, count): the responses, and their derivatives."""
+        steps = np.diag(_SLOPE_STEP * self.cell)
+        around = np.vstack([0 * steps[:1], steps, -steps])[:, None] + points
+        all_ = self.response(around.reshape(-1, self.dims)).reshape(-1, *around.shape[:2])
+        slopes = all_[:, 1 : 1 + self.dims] - all_[:, 1 + self.dims :]
+        return np.concatenate([all_[:, :1], slopes / (2 * np.diag(steps))[:, None]], axis=1)
+
+    def grid(self, oversampling: int) -> FloatArray:
+        counts = np.ceil(oversampling * (self.high - self.low) / self.cell - 1e-9).astype(int)
+        axes = map(np.linspace, self.low, self.high, counts + 1)
+        return np.stack([axis.ravel() for axis in np.meshgrid(*axes)], axis=1)
+
+    def confine(self, points: FloatArray) -> FloatArray:
+        """Where the responses repeat, a fit may run past the end and be folded back later."""
+        repeats = self.period <= self.high - self.low + 1e-9
+        return np.where(repeats, points, np.clip(points, self.low, self.high))
+
+    def fold(self, points: FloatArray) -> FloatArray:
+        period = np.where(np.isfinite(self.period), self.period, 1e9)
+        return np.clip(points - period * np.round(points / period), self.low, self.high)
+
+    def distance(self, a: FloatArray, b: FloatArray) -> FloatArray:
+        """In each dim, between two directions; those that merely look alike are far apart."""
+        return np.abs(a - b)
+
+
+class Cosines(Chart):
+    """A line or an upright panel, which cannot tell front from back: direction cosines."""
+
+    def __init__(self, positions: FloatArray) -> None:
+        used = positions[:, [0, 2] if np.ptp(positions[:, 2]) else [0]]
+        self._positions = used - used.mean(axis=0)
+        cells, periods = [], []
+        for axis in used.T:
+            gaps = np.diff(np.unique(axis.round(9)))
+            step = gaps.min(initial=np.inf)
+            on_a_lattice = len(gaps) and np.allclose(gaps / step, np.round(gaps / step))
+            periods.append(1 / step if on_a_lattice else np.inf)
+            cells.append(min(1 / (gaps.sum() + step), 1) if len(gaps) else 1)
+        self.cell, self.period = np.array(cells), np.array(periods)
+        self.high = 1.0 * (np.ptp(used, axis=0) > 0)
+        self.low = -self.high
+
+    def response(self, points: FloatArray) -> ComplexArray:
+        return plane_waves(self._positions, points.T)
+
+    def grid(self, oversampling: int) -> FloatArray:
+        points = super().grid(oversampling)
+        return points[np.linalg.norm(points, axis=1) <= 1 + self.cell.min() / oversampling]
+
+    def angles(self, points: FloatArray) -> FloatArray:
+        up = np.clip(points[:, 1:], -1, 1)
+        flat = np.sqrt(1 - (up**2).sum(axis=1, keepdims=True)) + 1e-300
+        return np.arcsin(np.hstack([np.clip(points[:, :1] / flat, -1, 1), up]))
+
+
+class Angles(Chart):
+    """An array with depth, which hears all around. A flat one takes its paths to be level."""
+
+    def __init__(self, positions: FloatArray) -> None:
+        self._positions = positions - positions.mean(axis=0)
+        self.high = np.array([np.pi, np.pi / 2])[: 2 if np.ptp(positions[:, 2]) else 1]
+        self.low, self.period = -self.high, np.array([2 * np.pi, np.inf])[: len(self.high)]
+        width = 2 * np.linalg.norm(self._positions, axis=1).max()
+        self.cell = np.full(self.dims, 1 / (width + 1))
+
+    def response(self, points: FloatArray) -> ComplexArray:
+        return plane_waves(self._positions, directions(points[:, 0], points[:, 1:].sum(axis=1)))
+
+    def distance(self, a: FloatArray, b: FloatArray) -> FloatArray:
+        return np.abs(np.angle(np.exp(1j * (a - b))))
+
+
+class Table(Chart):
+    """Measured responses (angles, antennas) at rising azimuths."""
+
+    def __init__(self, azimuth: FloatArray, responses: ComplexArray) -> None:
+        from scipy.interpolate import CubicSpline
+
+        rows = responses / np.linalg.norm(responses, axis=1, keepdims=True)
+        # Each row may have a phase of its own, so it is turned to follow the one before.
+        turns = np.angle(np.einsum("an,an->a", rows[1:], rows[:-1].conj()))
+        self._spline = CubicSpline(azimuth, rows * np.exp(-1j * np.r_[0, turns.cumsum()])[:, None])
+        if len(rows) > 3:  # how well every other row foretells the rest
+            told = CubicSpline(azimuth[::2], self._spline(azimuth[::2]))(azimuth[1:-1:2])
+            kept = np.abs(np.einsum("an,an->a", told.conj(), rows[1:-1:2])) ** 2 / energy_of(told)
+            self.error = float(np.mean(1 - kept))
+        self.low, self.high, self.period = azimuth[:1], azimuth[-1:], np.array([np.inf])
+        self.cell = np.maximum(np.median(np.diff(azimuth)), np.ptp(azimuth) / _MOST_MEASURED_CELLS)[
+            None
+        ]
+
+    def response(self, points: FloatArray) -> ComplexArray:
+        rows = self._spline(points[:, 0])
+        return rows.T / np.linalg.norm(rows, axis=1)
+
+    def fold(self, points: FloatArray) -> FloatArray:
+        return self.confine(points)

@@ -1,0 +1,95 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The beams of a sweep, and beams for phase shifters of a few bits."""
+
+from typing import Any
+
+import numpy as np
+
+from ..algebra import energy_of
+from ..checks import ComplexArray, one_of, whole_number
+from .array import Array, as_array
+
+MOST_FRAMES = 2**16
+_MOST_WEIGHTS = 2**26
+_WORST_CONDITION = 1e3  # of a drawn combiner
+_ROTATIONS = 16  # of a beam, within one phase step
+_MOST_ROUNDS = 50
+
+
+def quantise(beams: ComplexArray, bits: int) -> ComplexArray:
+    """Along the last axis: unit norm, one magnitude, and phases on the shifters' steps."""
+    step = 2 * np.pi / 2 ** whole_number("the phase bits", bits, 1, 16)
+    return np.exp(1j * step * np.round(np.angle(beams) / step)) / np.sqrt(beams.shape[-1])
+
+
+def dft_beams(array: Array) -> ComplexArray:
+    """(beams, antennas). Those of a line or a panel are orthogonal."""
+    rows = 1 if array.positions is None else len(np.unique(array.positions[:, 2]))
+    rows = rows if array.size % rows == 0 else 1
+    sides = (
+        np.fft.fftshift(np.fft.ifft(np.eye(n), norm="ortho"), 0) for n in (rows, array.size // rows)
+    )
+    return np.kron(*sides)
+
+
+def _random_beams(rng: np.random.Generator, bits: int, *shape: int) -> ComplexArray:
+    """(frames, chains, antennas)."""
+    whole_number("frames times chains times antennas", int(np.prod(shape)), 1, _MOST_WEIGHTS)
+    beams, singular = np.empty(shape, complex), np.ones(shape[0], bool)
+    while singular.any():  # coarse phases on few antennas can make two beams the same
+        beams[singular] = quantise(np.exp(2j * np.pi * rng.random(beams[singular].shape)), bits)
+        singular = np.linalg.cond(beams) > _WORST_CONDITION
+    return beams
+
+
+def make_codebooks(
+    rx: Any,
+    tx: Any = None,
+    *,
+    chains: int = 1,
+    frames: int | None = None,
+    kind: str = "random",
+    phase_bits: int = 2,
+    seed: int = 0,
+) -> tuple[ComplexArray, ComplexArray | None]:
+    """A sweep's combiners (frames, antennas, chains), and its precoders (frames, antennas) or None.
+
+    kind: "random" phases; or "dft", every pair of beams, with the receiver's changing fastest.
+    """
+    rx, tx = as_array(rx), None if tx is None else as_array(tx)
+    chains = whole_number("chains", chains, 1, rx.size)
+    if one_of("kind", kind, "random", "dft") == "random":
+        frames = whole_number("frames", frames, 1, MOST_FRAMES)
+        rng = np.random.default_rng(whole_number("seed", seed, 0))
+        combiners = _random_beams(rng, phase_bits, frames, chains, rx.size).swapaxes(1, 2)
+        return combiners, tx and _random_beams(rng, phase_bits, frames, 1, tx.size)[:, 0]
+    groups, sent = -(-rx.size // chains), tx.size if tx else 1
+    if frames not in (None, groups * sent):
+        raise ValueError(f"a DFT sweep of these arrays has {groups * sent} frames, not {frames}")
+    whole_number(
+        "frames times chains times antennas", groups * sent * chains * rx.size, 1, _MOST_WEIGHTS
+    )
+    heard = dft_beams(rx)[np.arange(groups * chains) % rx.size].reshape(groups, chains, -1)
+    return np.tile(heard.swapaxes(1, 2), (sent, 1, 1)), tx and dft_beams(tx).repeat(groups, axis=0)
+
+
+def best_beams(taps: ComplexArray, bits: int | None = None) -> tuple[ComplexArray, ComplexArray]:
+    """The combiner and precoder that catch the most of a channel (taps, rx, tx antennas)."""
+
+    def best(heard: ComplexArray) -> ComplexArray:
+        """For the rows of (count, antennas), the beam with the largest products."""
+        beam = np.linalg.svd(heard, full_matrices=False)[2][0]
+        if bits is None:
+            return beam
+        turns = np.exp(2j * np.pi * np.arange(_ROTATIONS) / (_ROTATIONS * 2**bits))
+        rounded = quantise(turns[:, None] * beam, bits)
+        return rounded[energy_of(rounded.conj() @ heard.T).argmax()]
+
+    precoder, caught = best(taps.reshape(-1, taps.shape[2]).conj()), 0.0
+    for _ in range(_MOST_ROUNDS):
+        combiner = best(taps @ precoder)
+        precoder = best(combiner @ taps.conj())
+        before, caught = caught, float(energy_of(taps @ precoder @ combiner.conj()))
+        if caught <= before * (1 + 1e-6):
+            break
+    return combiner, precoder
