@@ -184,6 +184,48 @@ parameters:
       - 'Yes'
     hide: ${ 'all' if link else 'part' }
     category: Channel
+  - id: sweep
+    label: Sweep
+    dtype: int
+    default: '0'
+    hide: ${ 'all' if link else 'part' }
+    category: Sweep
+  - id: codebook
+    label: Codebook
+    dtype: enum
+    default: '''random'''
+    options:
+      - '''random'''
+      - '''dft'''
+    option_labels:
+      - random
+      - DFT
+    hide: ${ 'all' if link else 'part' }
+    category: Sweep
+  - id: coherent
+    label: Coherent
+    dtype: enum
+    default: 'False'
+    options:
+      - 'False'
+      - 'True'
+    option_labels:
+      - 'No'
+      - 'Yes'
+    hide: ${ 'all' if link else 'part' }
+    category: Sweep
+  - id: sweep_gap
+    label: Sweep gap
+    dtype: int
+    default: '0'
+    hide: ${ 'all' if link else 'part' }
+    category: Sweep
+  - id: dwell
+    label: Dwell
+    dtype: int
+    default: '0'
+    hide: ${ 'all' if link else 'part' }
+    category: Sweep
   - id: sps
     label: Samples/symbol
     dtype: int
@@ -292,6 +334,11 @@ parameters:
     default: '0'
     hide: part
 
+inputs:
+  - domain: message
+    id: beams
+    optional: true
+
 outputs:
   - label: out
     domain: stream
@@ -299,6 +346,9 @@ outputs:
     multiplicity: ${chains}
   - domain: message
     id: truth
+    optional: true
+  - domain: message
+    id: paths
     optional: true
 
 asserts:
@@ -362,6 +412,11 @@ templates:
         angle_spread_deg=${angle_spread_deg},
         path_loss_db=${path_loss_db},
         fading=${fading},
+        sweep=${sweep},
+        codebook=${codebook},
+        coherent=${coherent},
+        sweep_gap=${sweep_gap},
+        dwell=${dwell},
         sps=${sps},
         rolloff=${rolloff},
         delay=${delay},
@@ -435,6 +490,11 @@ documentation: |-
   Clipping (dB): I and Q clip so far over each chain's signal RMS; None for none.
   Chain delays: samples, one for each chain.
   Chain CFOs: cycles per sample added to the CFO, one for each chain.
+  Sweep: frames in each sweep of the beams; 0 for none.
+  Codebook: a sweep's beams; random ones have Phase bits.
+  Coherent: a sweep's frames keep their phase; otherwise each gets a new one.
+  Sweep gap: further silent samples before each sweep.
+  Dwell: frames after each sweep, on the beams that arrive on the beams port.
   Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
 

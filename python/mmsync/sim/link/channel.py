@@ -34,6 +34,13 @@ class Channel:
     departures: ComplexArray  # A_T
     gains: ComplexArray
     delays: FloatArray  # samples after the first ray
+    arrival_angles: FloatArray = None  # (2, rays): azimuth and elevation
+    departure_angles: FloatArray = None
+
+    def ray_gains(self, combiner: ComplexArray, precoder: ComplexArray) -> ComplexArray:
+        """W^H H f for each ray alone, (chains, rays)."""
+        launched = self.departures.conj().T @ precoder
+        return combiner.conj().T @ self.arrivals * (self.gains * launched)
 
     @property
     def matrix(self) -> ComplexArray:
@@ -66,18 +73,18 @@ def draw_channel(
     The mean of |H|^2 over its entries is 1 / path_loss. Delays are exponential.
     """
 
-    def directions(array: AntennaArray) -> ComplexArray:
+    def directions(array: AntennaArray) -> FloatArray:
         centres = rng.uniform(-1, 1, (2, clusters, 1)) * np.reshape(
             [np.pi, _ELEVATION_RANGE], (2, 1, 1)
         )
         angles = centres + angle_spread * rng.laplace(0, np.sqrt(0.5), (2, clusters, rays))
         azimuth, elevation = angles.reshape(2, -1)
-        return array.steering(azimuth, elevation if array.rows > 1 else 0.0)
+        return np.array([azimuth, elevation * (array.rows > 1)])
 
     arrivals, departures = directions(rx), directions(tx)
     scale = np.sqrt(rx.size * tx.size / (path_loss * clusters * rays))
     gains = scale * complex_normal(rng, clusters * rays)
     delays = rng.exponential(1, (clusters, 1)) + rng.exponential(_RAY_DELAY_SHARE, (clusters, rays))
-    return Channel(
-        rx, tx, arrivals, departures, gains, delay_spread * (delays - delays.min()).ravel()
-    )
+    delays = delay_spread * (delays - delays.min()).ravel()
+    responses = rx.steering(*arrivals), tx.steering(*departures)
+    return Channel(rx, tx, *responses, gains, delays, arrivals, departures)

@@ -28,10 +28,10 @@ class FrontEnd:
     def combiner(self) -> ComplexArray:
         return self.analog_combiner @ self.baseband_combiner
 
-    def ray_gains(self, channel: Channel) -> ComplexArray:
-        """W^H H F q for each ray alone, (chains, rays)."""
-        launched = channel.departures.conj().T @ (self.precoder @ self.spatial_filter)
-        return self.combiner.conj().T @ channel.arrivals * (channel.gains * launched)
+    @property
+    def beam(self) -> ComplexArray:
+        """F q, which is sent."""
+        return self.precoder @ self.spatial_filter
 
 
 def _phase_shifters(

@@ -28,7 +28,8 @@ class Radio:
         self.noise_scale = 10 ** (extra_db / 10)
         jammer = combiner.conj().T @ channel.rx.steering([np.radians(s.interferer_angle_deg)])
         heard = np.sqrt(np.mean(np.abs(invert_lower(self._colouring) @ jammer) ** 2))
-        self._jammer = jammer / (heard + 1e-30)
+        self._jamming = channel.rx.steering([np.radians(s.interferer_angle_deg)]) / (heard + 1e-30)
+        self._combiner, self._jammer = combiner, jammer / (heard + 1e-30)
 
         def phases(purpose: str) -> ComplexArray:
             return np.exp(2j * np.pi * rng[purpose].random((s.chains, 1)))
@@ -38,6 +39,11 @@ class Radio:
         self._image = phases("faults")
         self._signal_rms = np.sqrt(energy_of(response))[:, None]
         self._recent = complex_normal(rng["faults"], s.chains, _FILTER_TAPS - 1)
+
+    def listen_through(self, combiner: ComplexArray) -> None:
+        if combiner is not self._combiner:
+            self._combiner, self._colouring = combiner, colouring_matrix(combiner)
+            self._jammer = combiner.conj().T @ self._jamming
 
     def disturbance(self, first: int, stop: int, noise_var: float) -> ComplexArray:
         """Noise with the covariance that the combiner gives it, the jammer, DC and the tone."""

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ...dsp.beams.codebooks import MOST_FRAMES
 from ...dsp.checks import MAX_CHAINS, real_number
 from ...dsp.options import CYCLES, Options, option
 from ...dsp.training.names import Training
@@ -49,7 +50,9 @@ class LinkSettings(Options):
     path_loss_db: float = option(
         0.0, float, "lowers the SNR only if noise_var is given", *_DECIBELS
     )
-    fading: bool = option(False, bool, "a new channel for each frame; beams and noise stay")
+    fading: bool = option(
+        False, bool, "a new channel for each frame, or sweep; beams and noise stay"
+    )
 
     sps: int = option(1, int, "samples per symbol, root-raised-cosine shaped", 1, MAX_SPS)
     rolloff: float = option(0.35, float, "of that pulse", 0, 1)
@@ -78,6 +81,16 @@ class LinkSettings(Options):
     )
     chain_delay: Sequence[float] | None = option(None, "list", "each chain's own, in samples")
     chain_cfo: Sequence[float] | None = option(None, "list", "each chain's own, added to the CFO")
+
+    sweep: int = option(0, int, "frames in each sweep of the beams; 0 for none", 0, MOST_FRAMES)
+    codebook: str = option(
+        "random", ("random", "dft"), "a sweep's beams; random ones have phase_bits"
+    )
+    coherent: bool = option(
+        False, bool, "a sweep's frames keep their phase; else each gets a new one"
+    )
+    sweep_gap: int = option(0, int, "further silent samples before each sweep", 0, _MAX_RUN)
+    dwell: int = option(0, int, "frames after each sweep, on the steered beams", 0, 2**40)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -21,6 +21,7 @@ from .delays import REACH, impulse_response, resample
 from .front_end import draw_front_end
 from .radio import Radio
 from .settings import LinkSettings
+from .sweeps import Schedule, TrueSweep
 
 _MAX_FRAME = 2**28  # samples, over all chains
 
@@ -40,11 +41,14 @@ class Truth:
     snr: float
     snr_db: float
     payload: ComplexArray
+    sweep: TrueSweep | None = None  # on a sweep's first frame
 
 
 def truth_columns(truths: list[Truth]) -> dict[str, Any]:
     """Each reported field for all these frames."""
-    names = [field.name for field in dataclasses.fields(Truth) if field.name != "payload"]
+    names = [
+        field.name for field in dataclasses.fields(Truth) if field.name not in ("payload", "sweep")
+    ]
     return {name: np.array([getattr(truth, name) for truth in truths]) for name in names}
 
 
@@ -56,6 +60,8 @@ class _Path:
     zero_tap: int
     power: FloatArray  # of each whitened chain, for random symbols
     strongest: ComplexArray  # each whitened chain's largest tap
+    channel: Channel
+    beams: tuple[ComplexArray, ComplexArray]  # the combiner and the precoder
 
 
 @dataclass(frozen=True)
@@ -66,6 +72,7 @@ class _Frame:
     waveform: ComplexArray  # (1, samples), before the channel
     path: _Path
     payload: ComplexArray
+    opens: bool  # a sweep, or else any frame: it gets a new CFO
 
 
 class Link:
@@ -77,7 +84,18 @@ class Link:
     def __init__(self, **options: Any) -> None:
         self.settings = s = LinkSettings(**options)
         # A generator for each purpose, so that switching one impairment on changes nothing else.
-        names = ("channel", "beams", "gaps", "payload", "cfo", "noise", "phase", "jammer", "faults")
+        names: tuple[str, ...] = (
+            "channel",
+            "beams",
+            "gaps",
+            "payload",
+            "cfo",
+            "noise",
+            "phase",
+            "jammer",
+            "faults",
+        )
+        names += ("sweeps",)
         seeds = np.random.SeedSequence(s.seed).spawn(len(names))
         self._rng = {
             n: np.random.Generator(np.random.SFC64(k)) for n, k in zip(names, seeds, strict=True)
@@ -93,9 +111,13 @@ class Link:
         self.channel = self._draw_channel()
         self.front_end = draw_front_end(self._rng["beams"], s, self.channel)
         self.combiner = self.front_end.combiner
-        self._whitening = whitening_matrix(self.combiner)
-        self._path = self._trace(self.channel)
-        self._reference_power = float(self._path.power.mean())
+        self._schedule = Schedule(s, self._rng["sweeps"], self.channel, self.front_end)
+        self.combiners, self.precoders = self._schedule.combiners, self._schedule.precoders
+        self.sweep_period = (s.sweep + s.dwell) * self.period + s.sweep_gap
+        self._path = self._trace(self.channel, (self.combiner, self.front_end.beam))
+        # A sweep's SNR is that between single antennas, before any beam's gain.
+        powers = np.abs(self.channel.matrix) ** 2 if s.sweep else self._path.power
+        self._reference_power = float(powers.mean())
         self._radio = Radio(s, self._rng, self.combiner, self.channel, self._path.response)
 
         self._nominal = 0  # where the transmitter's clock has got to
@@ -116,6 +138,10 @@ class Link:
         if fixed := set(options) - {"snr_db", "cfo"}:
             raise ValueError(f"{', '.join(sorted(fixed))} cannot change while the link runs")
         self.settings = dataclasses.replace(self.settings, **options)
+
+    def steer(self, combiner: ComplexArray, precoder: ComplexArray) -> None:
+        """Sets the precoder and chain 0's beam for the frames outside sweeps, a few frames on."""
+        self._schedule.steer(combiner, precoder)
 
     def read(self, count: int) -> tuple[ComplexArray, list[Truth]]:
         """The next (chains, count) samples, fewer at the end, and the frames that start there."""
@@ -143,10 +169,10 @@ class Link:
             s.delay_spread,
         )
 
-    def _trace(self, channel: Channel) -> _Path:
+    def _trace(self, channel: Channel, beams: tuple[ComplexArray, ComplexArray]) -> _Path:
         s = self.settings
-        response, zero_tap = impulse_response(self.front_end.ray_gains(channel), channel.delays)
-        shaped = white = self._whitening @ response
+        response, zero_tap = impulse_response(channel.ray_gains(*beams), channel.delays)
+        shaped = white = whitening_matrix(beams[0]) @ response
         if s.sps > 1:
             pulse = root_raised_cosine(s.sps, s.rolloff) / np.sqrt(s.sps)
             shaped = np.array([np.convolve(row, pulse) for row in white])
@@ -155,7 +181,7 @@ class Link:
             cables, centre = impulse_response(np.eye(s.chains), np.array(s.chain_delay, float))
             response = np.array([np.convolve(*pair) for pair in zip(response, cables, strict=True)])
             zero_tap += centre
-        return _Path(response, zero_tap, energy_of(shaped), strongest)
+        return _Path(response, zero_tap, energy_of(shaped), strongest, channel, beams)
 
     def _receiver_time(self, nominal: int) -> float:
         return nominal * (1 + 1e-6 * self.settings.clock_ppm) + self.settings.delay
@@ -165,10 +191,14 @@ class Link:
         self._nominal += s.gap + (
             int(self._rng["gaps"].integers(s.gap_jitter + 1)) if s.gap_jitter else 0
         )
+        opens, beams = self._schedule.place(self._made) == 0, self._schedule.beams(self._made)
+        self._nominal += s.sweep_gap * (opens and s.sweep > 0)
         exact = self._receiver_time(self._nominal)
         self._nominal += self._burst
-        if s.fading and self._made:
-            self._path = self._trace(self._draw_channel())
+        if s.fading and self._made and opens:
+            self._path = self._trace(self._draw_channel(), beams)
+        elif beams is not self._path.beams:
+            self._path = self._trace(self._path.channel, beams)
         self._made += 1
 
         payload = (
@@ -186,7 +216,7 @@ class Link:
             waveform = resample(waveform, (n + (start - exact)) / stretch + lead)
             lead += REACH
         samples = waveform.astype(np.complex64)[None]
-        return _Frame(start, exact - start, start - lead, samples, self._path, payload)
+        return _Frame(start, exact - start, start - lead, samples, self._path, payload, opens)
 
     def _next_segment(self) -> ComplexArray | None:
         """From the present position to the next frame's start, or to the end of the stream."""
@@ -207,9 +237,11 @@ class Link:
             noise_var = self._reference_power * 10 ** (-s.snr_db / 10)
         for frame in self._frames:
             if frame.start == first:
-                self._cfo = (
-                    self._rng["cfo"].uniform(-s.max_cfo, s.max_cfo) if s.cfo is None else s.cfo
-                )
+                if s.cfo is not None:
+                    self._cfo = s.cfo
+                elif frame.opens:
+                    self._cfo = self._rng["cfo"].uniform(-s.max_cfo, s.max_cfo)
+                self._radio.listen_through(frame.path.beams[0])
                 self._truths.append(self._truth(frame, noise_var))
         samples = self._radio.disturbance(first, stop, noise_var)
         self._add_signal(samples, first, stop)
@@ -234,6 +266,9 @@ class Link:
             snr=snr,
             snr_db=float(10 * np.log10(snr)),
             payload=frame.payload,
+            sweep=TrueSweep.of(frame.start, self._cfo, frame.path.channel)
+            if frame.opens and self.settings.sweep
+            else None,
         )
 
     def _add_signal(self, samples: ComplexArray, first: int, stop: int) -> None:
@@ -272,10 +307,16 @@ class Simulation:
     training: ComplexArray  # as received: shaped, if the link shapes
     combiner: ComplexArray  # (antennas, chains)
     truth: list[Truth]
+    combiners: ComplexArray = None  # of a sweep, (frames, antennas, chains)
+    precoders: ComplexArray = None  # (frames, antennas)
+
+    @property
+    def sweeps(self) -> list[TrueSweep]:
+        return [truth.sweep for truth in self.truth if truth.sweep]
 
 
 def simulate(frames: int = 10, **options: Any) -> Simulation:
     """A whole recording from a `Link` with these options."""
     link = Link(frames=whole_number("frames", frames, 0), **options)
     samples, truth = link.read(2**62)
-    return Simulation(samples, link.training, link.combiner, truth)
+    return Simulation(samples, link.training, link.combiner, truth, link.combiners, link.precoders)
