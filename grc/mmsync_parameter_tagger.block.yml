@@ -61,6 +61,12 @@ parameters:
     default: '0'
     hide: part
     category: Report
+  - id: rx_array
+    label: Receive array
+    dtype: string
+    default: ''
+    hide: part
+    category: Report
   - id: buffer_size  # Companion's templates reserve `buffer`
     label: Buffer
     dtype: int
@@ -105,6 +111,7 @@ templates:
         phase_noise=${phase_noise},
         sample_rate=(${sample_rate}) or None,
         carrier=(${carrier}) or None,
+        rx_array=${rx_array} or None,
         buffer=(${buffer_size}) or None,
     )
   callbacks:
@@ -125,6 +132,7 @@ documentation: |-
   Carrier: Hz, for cfo_ppm; 0 takes the rx_freq tag.
   Center CFO: cycles per sample; the middle of the range that Max CFO spans.
   Phase noise: radians RMS a sample, or 'auto' to measure it; None is 'auto' if Noise is.
+  Receive array: such as ula:4, or a file; adds each frame's direction of arrival.
   Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
 

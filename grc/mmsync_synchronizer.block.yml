@@ -24,6 +24,16 @@ parameters:
     dtype: bool
     default: 'False'
     hide: part
+  - id: calibration
+    label: Calibration
+    dtype: file_open
+    default: ''
+    hide: part
+  - id: rx_array
+    label: Receive array
+    dtype: string
+    default: ''
+    hide: part
   - id: max_cfo
     label: Max CFO
     dtype: real
@@ -163,6 +173,8 @@ templates:
         chains=${chains},
         combiner=${combiner},
         swap_iq=${swap_iq},
+        calibration=${calibration} or None,
+        rx_array=${rx_array} or None,
         max_cfo=${max_cfo},
         center_cfo=${center_cfo},
         pfa=${pfa},
@@ -210,6 +222,8 @@ documentation: |-
   Integrate: with a Period, sums the evidence of so many, to find frames too weak to find singly.
   Swap I and Q: for a radio or file that has them swapped.
   Phase noise: radians RMS a sample, or 'auto' to measure it; None is 'auto' if Noise is.
+  Calibration: a file from mmsync calibrate, applied first; empty for none.
+  Receive array: such as ula:4, or a file; adds each frame's direction of arrival.
   Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
 

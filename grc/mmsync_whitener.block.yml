@@ -20,6 +20,11 @@ parameters:
     dtype: bool
     default: 'False'
     hide: part
+  - id: calibration
+    label: Calibration
+    dtype: file_open
+    default: ''
+    hide: part
   - id: buffer_size  # Companion's templates reserve `buffer`
     label: Buffer
     dtype: int
@@ -52,6 +57,7 @@ templates:
         chains=${chains},
         combiner=${combiner},
         swap_iq=${swap_iq},
+        calibration=${calibration} or None,
         buffer=(${buffer_size}) or None,
     )
   callbacks:
@@ -64,6 +70,7 @@ documentation: |-
   Chains: receive chains, one stream each.
   Combiner: W, antennas by chains, as a matrix or a file name.
   Swap I and Q: for a radio or file that has them swapped.
+  Calibration: a file from mmsync calibrate, applied first; empty for none.
   Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
 

@@ -8,6 +8,11 @@ Arrays are (..., chains, samples), CFO is in cycles per sample, and phase is in 
 import importlib
 from typing import Any
 
+from .dsp.beams.array import Array
+from .dsp.beams.codebooks import make_codebooks
+from .dsp.beams.paths import Paths, find_paths
+from .dsp.beams.training import train_beams
+from .dsp.correction.calibration import Calibration
 from .dsp.correction.derotation import combine, correct
 from .dsp.correction.whitening import whiten
 from .dsp.detection.detector import Detections, detect
@@ -16,33 +21,45 @@ from .dsp.estimation.estimator import estimate
 from .dsp.estimation.result import Estimate
 from .dsp.notices import SyncWarning
 from .dsp.training.names import make_training, shape_training
+from .io.beams import read_array, read_codebook
+from .io.calibrations import read_calibration
 from .io.matrices import read_combiner, read_training
 from .io.recordings.formats import open_recording
 from .io.reports.formats import read_report
-from .receiver.recordings import process
+from .receiver.recordings import calibrate, process
 from .sim.link.stream import Link, simulate
 
 __version__ = "1.1.0"
 
 __all__ = [
+    "Array",
     "Bounds",
+    "Calibration",
     "Detections",
     "Estimate",
     "Link",
+    "Paths",
     "SyncWarning",
+    "calibrate",
     "combine",
     "correct",
     "crlb",
     "detect",
     "estimate",
+    "find_paths",
+    "make_codebooks",
     "make_training",
     "open_recording",
     "process",
+    "read_array",
+    "read_calibration",
+    "read_codebook",
     "read_combiner",
     "read_report",
     "read_training",
     "shape_training",
     "simulate",
+    "train_beams",
     "whiten",
 ]
 
@@ -56,6 +73,7 @@ _BLOCK_MODULES = {
     "parameter_tagger": "estimators",
     "corrector": "corrector",
     "synchronizer": "synchronizer",
+    "beam_trainer": "beam_trainer",
     "report_sink": "sinks",
 }
 

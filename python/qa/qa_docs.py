@@ -15,6 +15,7 @@ from gnuradio.mmsync.sim.link.settings import LinkSettings
 from support import COMMAND, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW = ("studies.md", "command.md", "beams.md")
 # `./run test` is what runs this, and `./run companion` needs a person.
 SHELL = (
     f'set -e; mmsync() {{ case $1 in test|companion) ;; *) {shlex.join(COMMAND)} "$@";; esac; }}\n'
@@ -24,7 +25,7 @@ SHELL = (
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p.name == "studies.md"))
+        pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p.name in SLOW))
         for p in PAGES
         if re.search("```(sh|python)", p.read_text())
     ],

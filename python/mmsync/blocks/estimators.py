@@ -3,12 +3,14 @@
 
 from typing import Any
 
+from ..dsp.beams.direction import Compass
 from ..dsp.correction.cleanup import is_needed
 from ..dsp.correction.derotation import frame_cleanups, frame_weights
 from ..dsp.detection.detector import Detections
 from ..dsp.detection.search import inspect_frames
 from ..dsp.estimation.estimator import Estimator
 from ..dsp.settings import ModelSettings
+from ..io.beams import ArraySource, read_array
 from ..io.clock import Clock
 from ..io.matrices import MatrixSource, read_training
 from ..io.reports.records import record_columns
@@ -98,11 +100,15 @@ class parameter_tagger(_FrameBlock):
         phase_noise: float | str | None = None,
         sample_rate: float | None = None,
         carrier: float | None = None,
+        rx_array: ArraySource | None = None,
         buffer: int | None = None,
     ) -> None:
         settings = Settings.among(locals())
         self._clock = Clock(settings.sample_rate, settings.carrier)
         estimator = Estimator(read_training(training), chains, settings)
+        self._compass = None
+        if rx_array is not None:
+            self._compass = Compass(read_array(rx_array), estimator.chains, estimator.length)
         super().__init__("parameter_tagger", estimator, buffer, "corr_start", "cfo")
         self._outbox.open(self, ESTIMATES)
 
@@ -151,4 +157,6 @@ class parameter_tagger(_FrameBlock):
             score[foreign], timing[foreign] = seen.grid_score, seen.timing
         flags = frames.column(FLAG_BITS, default=0).astype(int)
         found = Detections(frames.start, estimate.cfo, score, timing, flags)
-        self._outbox.publish(record_columns(found, self._estimator.length, estimate, self._clock))
+        self._outbox.publish(
+            record_columns(found, self._estimator.length, estimate, self._clock, self._compass)
+        )

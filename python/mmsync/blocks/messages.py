@@ -16,7 +16,7 @@ import pmt
 from .._scheduler import BlockHandle
 from ..io.reports.records import Columns
 
-ESTIMATES = "estimates"
+ESTIMATES, BEAMS = "estimates", "beams"
 _BULK = 16  # messages; so many at once are worth handing to another thread
 POLL = 1e-3  # seconds between looks at another thread's progress
 # A reader that takes no message for this many seconds has ended, whoever bears its thread's name.

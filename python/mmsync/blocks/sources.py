@@ -15,8 +15,10 @@ from ..io.matrices import read_training
 from ..io.recordings.formats import open_recording
 from ..io.recordings.recording import chunk_size, marked_chunks
 from ..sim.link.stream import Link, Truth, truth_columns
+from ..sim.link.sweeps import true_columns
 from .base import WORK_DONE, Block
-from .tags import mark_tags
+from .messages import BEAMS
+from .tags import mark_tags, message_fields
 
 _PACED_CHUNK = 0.02  # seconds
 
@@ -125,6 +127,9 @@ class mimo_source(ChunkSource):
 
     Each frame's true values go out on `truth`, and as `true_cfo`, `true_phase`, `true_amplitude`
     and `true_snr` tags. `training` and `combiner` are what a receiver needs.
+
+    With `sweep`, `combiners` and `precoders` are its beams, and the true paths go out on `paths`.
+    A message on `beams` steers the frames between the sweeps.
     """
 
     def __init__(
@@ -144,7 +149,18 @@ class mimo_source(ChunkSource):
         self._mark = Mark(0, sample_rate, carrier and positive_number("the carrier", carrier))
         pace = _pace(realtime, sample_rate)
         super().__init__("mimo_source", self._link.settings.chains, self._simulate, pace, buffer)
+        self.combiners, self.precoders = self._link.combiners, self._link.precoders
         self._outbox.open(self, "truth")
+        self.message_port_register_out(pmt.intern("paths"))
+        self.message_port_register_in(pmt.intern(BEAMS))
+        self.set_msg_handler(pmt.intern(BEAMS), self._steer)
+
+    def _steer(self, message: Any) -> None:
+        try:
+            fields = message_fields(message)
+            self._link.steer(fields["combiner"], fields["precoder"])
+        except Exception as error:  # left to the scheduler, it would hang the flowgraph
+            self._fail(error)
 
     def _on_start(self) -> None:
         if self._finished:
@@ -172,6 +188,8 @@ class mimo_source(ChunkSource):
     def _announce(self, truths: list[Truth]) -> None:
         columns = truth_columns(truths)
         self._outbox.publish(columns)
+        for sweep in filter(None, (truth.sweep for truth in truths)):
+            self._handle.publish("paths", 1, true_columns(sweep))
         for chain in range(self.chains):
             tags = {
                 "true_cfo": columns["cfo"],

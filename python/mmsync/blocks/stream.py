@@ -56,13 +56,13 @@ class StreamBlock(Block):
     def _reset(self) -> None:
         """Makes the state for a new stream."""
         self._history = History(self.chains)
-        self._held = self._settled = self._written = self._ports = 0
+        self._held = self._received = self._settled = self._written = self._ports = 0
         self._upstream: list[Tag] = []
         self._own_keys: dict[int, set[str]] = {}
         self._unsent: list[ComplexArray] = []
 
     def _prepare(self, chains: list[ComplexArray]) -> list[ComplexArray]:
-        """The input as it should enter the history."""
+        """The input as it should enter the history; `_advance` must add what is held back."""
         return chains
 
     def _advance(self, tags: list[Tag]) -> int:
@@ -95,7 +95,7 @@ class StreamBlock(Block):
         self._flushed.clear()
         self._give_up_at = math.inf
         # Unlocking a flowgraph, or starting it again, sets GNU Radio's item counts back to 0.
-        if self._history.end or self._history.ended:
+        if self._received or self._history.ended:
             self._reset()
 
     def _on_stop(self) -> None:
@@ -184,7 +184,8 @@ class StreamBlock(Block):
         history = self._history
         tags: list[Tag] = []
         if count := len(chains[0]):
-            tags = tags_in_range(self, self.chains, history.end, history.end + count)
+            tags = tags_in_range(self, self.chains, self._received, self._received + count)
+            self._received += count
             history.append(self._prepare(chains))
         history.ended = ended
         if self._ports:

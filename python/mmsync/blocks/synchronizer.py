@@ -5,8 +5,10 @@ from typing import Any
 
 from ..dsp.checks import ComplexArray
 from ..dsp.notices import warn
-from ..io.matrices import MatrixSource, read_combiner, read_training
-from ..receiver.receiver import Receiver
+from ..io.beams import ArraySource
+from ..io.calibrations import CalibrationSource
+from ..io.matrices import MatrixSource, read_combiner
+from ..receiver.recordings import Inputs
 from ..receiver.settings import Settings
 from .messages import ESTIMATES
 from .stream import StreamBlock
@@ -28,6 +30,8 @@ class synchronizer(StreamBlock):
         *,
         combiner: MatrixSource | None = None,
         swap_iq: bool = False,
+        calibration: CalibrationSource | None = None,
+        rx_array: ArraySource | None = None,
         max_cfo: float = 0.5,
         center_cfo: float = 0.0,
         pfa: float = 1e-8,
@@ -45,12 +49,10 @@ class synchronizer(StreamBlock):
         buffer: int | None = None,
     ) -> None:
         settings = Settings.among(locals())
-        self._receiver = Receiver(read_training(training), chains, settings)
-        warn(*self._receiver.opening_notices)
+        self._receiver = Inputs.among(locals()).receiver(chains, settings)
         super().__init__("synchronizer", chains, combined=True, buffer=buffer)
         self._context = self._receiver.context
         self._look_back = self._receiver.look_back
-        self.set_combiner(combiner)
         self._outbox.open(self, ESTIMATES)
 
     def latest(self, field: str) -> Any:
@@ -87,6 +89,7 @@ class synchronizer(StreamBlock):
                 before = detection_tags(found.score, found.timing) | {"cfo": estimate.cfo}
                 after = combined_tags(estimate.combined_snr, found.timing, estimate.taps)
                 self._tag(found.start.tolist(), before | after)
+        warn(*self._receiver.take_notices())
         return self._receiver.settled
 
     def _render(self, first: int, outputs: list[ComplexArray]) -> None:

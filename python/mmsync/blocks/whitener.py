@@ -1,10 +1,13 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The whitener block."""
 
+import pmt
 from gnuradio import gr
 
 from ..dsp.checks import ComplexArray
 from ..dsp.correction.whitening import Whitening
+from ..dsp.notices import warn
+from ..io.calibrations import CalibrationSource, read_calibration
 from ..io.matrices import MatrixSource, read_combiner
 from ..receiver.settings import InputSettings
 from .base import Block
@@ -13,7 +16,8 @@ from .base import Block
 class whitener(Block):
     """Applies D^-H, where D^H D = W^H W, so that the chains' noise is white and equal.
 
-    combiner: W, antennas by chains, as an array or a file.
+    combiner: W, antennas by chains, as an array or a file. calibration: applied first; the stream
+    then ends early by the latest chain's delay.
     """
 
     def __init__(
@@ -22,23 +26,31 @@ class whitener(Block):
         chains: int | None = None,
         *,
         swap_iq: bool = False,
+        calibration: CalibrationSource | None = None,
         buffer: int | None = None,
     ) -> None:
         matrix = read_combiner(combiner, chains=chains)
         self.chains = matrix.shape[1]
         super().__init__("whitener", self.chains, self.chains, buffer=buffer)
         self.set_tag_propagation_policy(gr.TPP_ONE_TO_ONE)
-        self._whitening = Whitening(self.chains, matrix, InputSettings(swap_iq).swap_iq)
+        self._calibration = None if calibration is None else read_calibration(calibration)
+        swap_iq = InputSettings(swap_iq).swap_iq
+        self._whitening = Whitening(self.chains, matrix, swap_iq, self._calibration)
 
     def set_combiner(self, combiner: MatrixSource | None) -> None:
         matrix = None if combiner is None else read_combiner(combiner, chains=self.chains)
         self._whitening.set_combiner(matrix)
 
+    def _on_start(self) -> None:
+        self._whitening.restart()
+
     def _work(self, inputs: list[ComplexArray], outputs: list[ComplexArray]) -> int:
         count = min(len(stream) for stream in (*inputs, *outputs))
-        for out, chain in zip(
-            outputs, self._whitening([chain[:count] for chain in inputs]), strict=True
-        ):
-            out[:count] = chain
+        white = self._whitening([chain[:count] for chain in inputs])
+        for out, chain in zip(outputs, white, strict=True):
+            out[: len(chain)] = chain
+        if self._calibration:
+            for tag in self.get_tags_in_window(0, 0, count, pmt.intern("rx_freq")):
+                warn(*self._whitening.new_notices(pmt.to_double(tag.value), None))
         self.consume_each(count)
-        return count
+        return len(white[0])

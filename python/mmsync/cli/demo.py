@@ -13,9 +13,10 @@ from ..io.reports.records import Record, records_of
 from ..receiver.receiver import Receiver
 from ..receiver.settings import Settings
 from ..sim.link.stream import Simulation, simulate
-from . import units
+from . import demo_beams, units
 from .figures.canvas import picture_path
 from .figures.demo import draw_demo
+from .flags import Noted, unless_given
 from .table import snr_text, with_error
 
 _FRAMES, _PAYLOAD, _CHAINS = 8, 64, 4
@@ -23,7 +24,15 @@ _FRAMES, _PAYLOAD, _CHAINS = 8, 64, 4
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--snr", type=float, default=10.0, metavar="DB", help="mean over the chains (10)")
+    add("subject", nargs="?", choices=["beams"], help="train the link's beams instead")
+    add(
+        "--snr",
+        action=Noted,
+        type=float,
+        default=10.0,
+        metavar="DB",
+        help="mean over the chains (10; for beams, -15)",
+    )
     add("--seed", type=units.count, default=0, metavar="S", help="(0)")
     add("--plot", default="mmsync-demo.png", metavar="FILE", help="the picture (mmsync-demo.png)")
 
@@ -73,8 +82,12 @@ def _tables(truths: list[Record], found: dict[int, Record]) -> str:
 def run(args: argparse.Namespace) -> int:
     path = picture_path(args.plot)
     check_outputs([path])
+    if args.subject:
+        unless_given(args, snr=-15.0)
     if not abs(args.snr) <= 100:
         raise ValueError("--snr must be from -100 to 100 dB")
+    if args.subject:
+        return demo_beams.run(args, path)
     link = simulate(
         _FRAMES, payload=_PAYLOAD, gap_jitter=100, snr_db=args.snr, seed=args.seed, beam_overlap=0.7
     )

@@ -3,13 +3,11 @@
 
 import argparse
 from contextlib import closing, suppress
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from ..dsp.notices import collecting
 from ..io.recordings.formats import input_files, open_recording
-from ..io.recordings.raw import FORMATS
 from ..io.recordings.recording import Recording, marked_chunks
 from ..io.reports.records import Record
 from ..receiver.receiver import Receiver
@@ -17,25 +15,20 @@ from ..receiver.recordings import Inputs, origin_fields, stream_records
 from .console import Progress, forewarn, say
 from .executor import add_executor_arguments, run_tasks
 from .outputs import Outputs
-from .receiver_options import add_receiver_arguments, matrix_files, receiver_settings
+from .receiver_options import (
+    add_receiver_arguments,
+    add_recording_arguments,
+    matrix_files,
+    receiver_settings,
+)
 from .stopping import Stopping
 
 _SHORTEN = "a narrower --max-cfo would shorten it, and so would --period for periodic frames"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_recording_arguments(parser)
     add = parser.add_argument
-    add("recordings", nargs="+", metavar="RECORDING", help="raw, SigMF, .npy, .npz or .mat")
-    add(
-        "--format",
-        metavar="FORMAT",
-        help=f"of a raw file: {', '.join(FORMATS)}; add _be if big-endian",
-    )
-    add(
-        "--variable",
-        metavar="NAME",
-        help="which array of a .mat or .npz, or recording of an archive",
-    )
     add("--batch", action="store_true", help="the files are separate recordings, not one a chain")
     add("--annotate", action="store_true", help="add the frames to the recording's SigMF metadata")
     add_executor_arguments(parser)
@@ -96,11 +89,8 @@ def _run_file(
 def _run_batch(args: argparse.Namespace) -> int:
     if args.annotate or args.plot:
         raise ValueError("--annotate and --plot are for one recording, not a batch")
-    named = Inputs.among(vars(args))
     # Read here, as a cluster's workers may have another working folder.
-    inputs = replace(
-        named, training=named.read_training(), combiner=named.read_combiner(args.chains)
-    )
+    inputs = Inputs.among(vars(args)).loaded(args.chains)
     names = args.recordings
     read = matrix_files(args) + [file for name in names for file in input_files(name)]
     files = [(name, str(Path(name).expanduser().absolute())) for name in names]

@@ -10,6 +10,19 @@ from ..sim.link.arrays import Antennas
 from . import units
 
 
+class Noted(argparse.Action):
+    """Stores a value, for a flag whose default depends on others; see `unless_given`."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        setattr(namespace, self.dest, values)
+        vars(namespace).setdefault("given", set()).add(self.dest)
+
+
+def unless_given(args: argparse.Namespace, **defaults: Any) -> None:
+    given = getattr(args, "given", ())
+    vars(args).update({name: value for name, value in defaults.items() if name not in given})
+
+
 def antennas(text: str) -> Antennas:
     rows, _, columns = text.lower().rpartition("x")
     return (units.count(rows), units.count(columns)) if rows else units.count(columns)
@@ -66,6 +79,7 @@ def add_flags(parser: argparse.ArgumentParser, options: type[Options], **default
             default = defaults.get(name, declared.default)
             _, value_name, example = _form(declared)
             how: dict[str, Any] = {
+                "action": Noted,
                 "type": parser_of(declared),
                 "metavar": "|".join([value_name, *declared.words]),
             }

@@ -2,6 +2,7 @@
 """Everything that a command writes its records to."""
 
 import argparse
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -34,6 +35,8 @@ class Outputs:
         inputs: list[Path],
         chains: int,
         recording: Recording | None = None,
+        table: Callable[[int], Writer] = TableWriter,
+        plot: Callable[[Path], Writer] = TimelineWriter,
     ) -> None:
         self.frames = self._clipped = 0
         self.failed = False
@@ -52,8 +55,8 @@ class Outputs:
         clock = {"rate": args.sample_rate, "carrier": args.carrier}
         self._writers: list[Writer] = [
             *(open_writer(p, chains=chains, recording=recording, **clock) for p in paths),
-            *map(TimelineWriter, picture),
-            JsonLinesWriter(args.stdout) if args.json else TableWriter(args.stdout),
+            *map(plot, picture),
+            JsonLinesWriter(args.stdout) if args.json else table(args.stdout),
         ]
 
     def __enter__(self) -> "Outputs":
@@ -69,7 +72,7 @@ class Outputs:
         self.frames += 1
         for writer in self._writers:
             writer.write(record)
-        self._clipped += record["cfo_clipped"]
+        self._clipped += record.get("cfo_clipped", False)
 
     def advise(self, near_miss: str = "") -> None:
         if self._clipped:

@@ -18,7 +18,12 @@ from ..receiver.recordings import Inputs, stream_records
 from . import units
 from .console import Progress, say
 from .outputs import Outputs
-from .receiver_options import add_receiver_arguments, matrix_files, receiver_settings
+from .receiver_options import (
+    add_chains_argument,
+    add_receiver_arguments,
+    matrix_files,
+    receiver_settings,
+)
 from .stopping import Stopping
 
 _PATIENCE = 5.0  # seconds without a sample before a hint
@@ -37,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--samples", type=units.count, metavar="N", help="stop after so many samples")
     add("--frames", type=units.count, metavar="N", help="stop after so many frames")
     add("--duration", type=float, metavar="SECONDS", help="stop after so long")
+    add_chains_argument(parser)
     add_receiver_arguments(parser)
 
 

@@ -1,17 +1,44 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The flags that `estimate` and `receive` share."""
+"""The flags that the commands which read a signal share."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
+from ..io.beams import array_file
 from ..io.matrices import training_file
 from ..io.recordings.formats import input_files
+from ..io.recordings.raw import FORMATS
 from ..receiver.settings import Settings
 from . import units
 from .flags import add_flags, flag_values
 
 
-def add_receiver_arguments(parser: argparse.ArgumentParser) -> None:
+def add_chains_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--chains", type=units.count, metavar="L", help="where the input does not say"
+    )
+
+
+def add_recording_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("recordings", nargs="+", metavar="RECORDING", help="raw, SigMF, .npy, .npz or .mat")
+    add(
+        "--format",
+        metavar="FORMAT",
+        help=f"of a raw file: {', '.join(FORMATS)}; add _be if big-endian",
+    )
+    add(
+        "--variable",
+        metavar="NAME",
+        help="which array of a .mat or .npz, or recording of an archive",
+    )
+    add_chains_argument(parser)
+
+
+def add_signal_arguments(parser: argparse.ArgumentParser) -> Callable[..., Any]:
+    """Returns the group's `add_argument`."""
     add = parser.add_argument_group("the signal").add_argument
     add(
         "--training",
@@ -20,13 +47,22 @@ def add_receiver_arguments(parser: argparse.ArgumentParser) -> None:
         help="a file, or a name: qpsk:64, 80211a ...",
     )
     add("--training-variable", metavar="NAME", help="which array of a .mat or .npz training")
+    add("--calibration", metavar="FILE", help="from mmsync calibrate")
+    return add
+
+
+def add_receiver_arguments(parser: argparse.ArgumentParser) -> None:
+    add = add_signal_arguments(parser)
     add("--combiner", metavar="FILE", help="W, antennas by chains, to whiten with")
     add("--combiner-variable", metavar="NAME", help="which array of a .mat or .npz combiner")
-    add("--chains", type=units.count, metavar="L", help="where the input does not say")
+    add("--rx-array", metavar="ARRAY", help="such as ula:4: adds each frame's direction of arrival")
     add_flags(parser, Settings)
+    add_report_arguments(parser, "frame", "CFO, SNR and inter-chain phase over time")
 
+
+def add_report_arguments(parser: argparse.ArgumentParser, unit: str, picture: str) -> None:
     add = parser.add_argument_group("the report").add_argument
-    add("--json", action="store_true", help="print one JSON line for each frame, not the table")
+    add("--json", action="store_true", help=f"print one JSON line for each {unit}, not the table")
     add(
         "--output",
         action="append",
@@ -37,12 +73,17 @@ def add_receiver_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--plot",
         metavar="FILE",
-        help="CFO, SNR and inter-chain phase over time: .png, .pdf or .svg",
+        help=f"{picture}: .png, .pdf or .svg",
     )
 
 
 def matrix_files(args: argparse.Namespace) -> list[Path]:
-    named = (training_file(args.training), args.combiner)
+    named = (
+        training_file(args.training),
+        getattr(args, "combiner", None),
+        args.calibration,
+        array_file(args.rx_array),
+    )
     return [file for name in named if name for file in input_files(name)]
 
 

@@ -21,11 +21,13 @@ from ..io.reports.lines import JsonLinesWriter, Lines
 from ..io.reports.records import records_of
 from ..sim.link.settings import LinkSettings
 from ..sim.link.stream import Link, truth_columns
+from ..sim.link.sweeps import TrueSweep, true_columns
 from . import units
 from .console import Progress, forewarn
-from .flags import add_flags, flag_values
+from .flags import add_flags, flag_values, unless_given
 
 _ENDINGS = (META, DATA, "-training.npy", "-combiner.npy", "-truth.jsonl")
+_SWEEP_ENDINGS = ("-combiners.npy", "-precoders.npy", "-paths.jsonl")
 _DESCRIPTION = "gr-mmsync simulation, seed "
 _CHECKSUMS = "mmsync:simulated"
 _SAMPLE_SECONDS = 5e-8  # to simulate and write one sample of one chain
@@ -38,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_flags(parser, LinkSettings, frames=20)
 
 
-def _record(link: Link, data: IO[bytes], truth: JsonLinesWriter) -> int:
+def _record(link: Link, data: IO[bytes], truth: JsonLinesWriter, sweeps: list[TrueSweep]) -> int:
     """Writes the whole stream, and returns its length."""
     written = 0
     with Progress(None, "S") as progress:
@@ -49,6 +51,7 @@ def _record(link: Link, data: IO[bytes], truth: JsonLinesWriter) -> int:
             data.write(np.ascontiguousarray(samples.T, "<c8").data)
             for record in records_of(truth_columns(truths)):
                 truth.write(record)
+            sweeps += filter(None, (each.sweep for each in truths))
             progress.show(written := written + samples.shape[1])
 
 
@@ -63,15 +66,14 @@ def _checksum(path: Path) -> int:
 def _made_here(paths: list[Path]) -> list[Path]:
     """Those of the files that are still as an earlier simulation left them."""
     meta, *others = paths
+    endings = (_ENDINGS + _SWEEP_ENDINGS)[1 : len(paths)]
     with suppress(ValueError, OSError, TypeError), collecting():
         document = parse_metadata(meta.read_bytes(), meta)
         info = document["global"]
         annotated = any("mmsync:cfo" not in each for each in document.get("annotations", []))
         if annotated or not re.fullmatch(_DESCRIPTION + r"\d+", str(info.get("core:description"))):
             return []
-        present = [
-            (end, path) for end, path in zip(_ENDINGS[1:], others, strict=True) if path.exists()
-        ]
+        present = [(end, path) for end, path in zip(endings, others, strict=True) if path.exists()]
         if _CHECKSUMS in info:
             return [meta, *(p for end, p in present if info[_CHECKSUMS].get(end) == _checksum(p))]
         # Version 1.0 kept no checksums, but it wrote the metadata last.
@@ -89,10 +91,16 @@ def _refuse_replacing_others(paths: list[Path]) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.sweep:
+        unless_given(args, frames=args.sweep)
     options = flag_values(args, LinkSettings, args.rate)
     link = Link(**options | {"training": read_training(args.training)})
     stem = re.sub(r"\.sigmf(-meta|-data)?$", "", str(Path(args.output).expanduser()))
-    meta, data, training, combiner, truth = paths = [Path(stem + ending) for ending in _ENDINGS]
+    endings = _ENDINGS + (_SWEEP_ENDINGS if args.sweep else ())
+    meta, data, training, combiner, truth, *of_sweeps = paths = [
+        Path(stem + end) for end in endings
+    ]
+    advice = f"estimate {meta} --training {training} --combiner {combiner}"
     given = training_file(args.training)
     check_outputs(paths, input_files(given) if given else [])
     _refuse_replacing_others(paths)
@@ -112,17 +120,29 @@ def run(args: argparse.Namespace) -> int:
     )
     with ExitStack() as together:  # no old file is replaced until all the new ones are written
         files = {path: together.enter_context(replacing(path)) for path in paths}
-        length = _record(link, files[data], JsonLinesWriter(files[truth].fileno()))
+        sweeps: list[TrueSweep] = []
+        length = _record(link, files[data], JsonLinesWriter(files[truth].fileno()), sweeps)
+        if of_sweeps:
+            combiners, precoders, true_paths = of_sweeps
+            np.save(files[combiners], link.combiners)
+            np.save(files[precoders], link.precoders)
+            for sweep in sweeps:
+                JsonLinesWriter(files[true_paths].fileno()).write(*records_of(true_columns(sweep)))
+            advice = (
+                f"beams {meta} --training {training} --period {link.period} "
+                f"--rx-array {link.channel.rx.name} --combiners {combiners} "
+                f"--tx-array {link.channel.tx.name} --precoders {precoders}"
+            )
         np.save(files[training], link.training)
         np.save(files[combiner], link.combiner)
         for file in files.values():
             file.flush()
-        made = zip(_ENDINGS[1:], paths[1:], strict=True)
+        made = zip(endings[1:], paths[1:], strict=True)
         document["global"][_CHECKSUMS] = {end: _checksum(Path(files[p].name)) for end, p in made}
         write_metadata(document, files[meta])
     Lines(args.stdout).write(
         f"Wrote {args.frames} frames, {length} samples on {args.chains} chain(s):\n"
         + "".join(f"  {path}\n" for path in paths)
-        + f"Next: mmsync estimate {meta} --training {training} --combiner {combiner}\n"
+        + f"Next: mmsync {advice}\n"
     )
     return 0

@@ -47,6 +47,8 @@ class TableWriter(Writer):
         self._summary.add(record, cfo)
         noise = "correlated" if record["noise_correlated"] else record["noise"]
         shown = "".join(f"{phase:+7.2f}" for phase in phases[:_CHAINS_IN_A_ROW])
+        if "arrival_deg" in record:
+            shown += f"  from {with_error(record['arrival_deg'], record['arrival_std_deg'])}°"
         marks = "".join(f"  ! {flag}" for flag in record["flags"])
         self._lines.write(
             _ROW(

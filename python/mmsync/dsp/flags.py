@@ -18,6 +18,7 @@ class Flag(IntFlag):
     CHAIN_CFO = 16
     UNSTEADY = 32
     DISTORTED = 64
+    AMBIGUOUS_ANGLE = 128
 
 
 # What each means, and what to do.
@@ -34,6 +35,8 @@ ADVICE = {
     "switch the AGC off, and look for collisions",
     "distorted": "the fit leaves more than the noise of the quiet samples nearby, so the SNR is "
     "that of the fit (see idle_snr_db); check the training, and the radios' linearity",
+    "ambiguous-angle": "another direction fits about as well; space the antennas under half a "
+    "wavelength apart, and keep sources off the line's ends",
 }
 
 

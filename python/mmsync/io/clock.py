@@ -57,6 +57,12 @@ class Clock:
         rate = self._rate or self._epochs[-1][1]
         return None if math.isnan(rate) else rate
 
+    @property
+    def carrier(self) -> float | None:
+        """The newest."""
+        carrier = self._carrier or self._epochs[-1][2]
+        return None if math.isnan(carrier) else carrier
+
     def follow(self, history: History, marks: Iterable[Mark]) -> None:
         """Takes the marks of the history's newest samples, and tells it where the stream breaks."""
         while len(self._epochs) > 1 and self._epochs[1][0] <= history.origin:

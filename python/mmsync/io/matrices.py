@@ -55,7 +55,7 @@ def _join_parts(table: Table) -> tuple[ComplexArray, bool]:
     return values, table.written_complex
 
 
-def _load(
+def load_matrix(
     path: PathLike, variable: str | None, flag: str, columns: int | None
 ) -> tuple[ComplexArray, bool]:
     """The file's array, and whether it was stored as complex. A training has one column."""
@@ -101,7 +101,7 @@ def read_training(source: MatrixSource, *, variable: str | None = None) -> Compl
     path = training_file(source)
     if path is None:
         return unit_training(source)  # type: ignore[arg-type]
-    values, is_complex = _load(path, variable, "--training-variable", 1)
+    values, is_complex = load_matrix(path, variable, "--training-variable", 1)
     if not is_complex and values.ndim == 2 and 2 in values.shape and min(values.shape) > 1:
         in_phase, quadrature = values.T if values.shape[1] == 2 else values
         values = in_phase + 1j * quadrature
@@ -117,7 +117,7 @@ def read_combiner(
         colouring_matrix(source, chains)
         return np.asarray(source).reshape(len(np.asarray(source)), -1)
     path = Path(source).expanduser()
-    values, is_complex = _load(path, variable, "--combiner-variable", chains)
+    values, is_complex = load_matrix(path, variable, "--combiner-variable", chains)
     with reading(path, "a combiner"):
         if chains and not is_complex and values.ndim == 2 and values.shape[1] == 2 * chains:
             if chains > 1:

@@ -1,20 +1,22 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """One frame's way: whitening, detection, estimation, its record, and its correction."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
+from ..dsp.beams.array import Array
+from ..dsp.beams.direction import Compass
 from ..dsp.checks import ComplexArray
+from ..dsp.correction.calibration import Calibration
 from ..dsp.correction.combining import filter_length
 from ..dsp.correction.derotation import Corrections, frame_cleanups, frame_weights
 from ..dsp.correction.whitening import Whitening
 from ..dsp.detection.detector import Detections, Detector
 from ..dsp.estimation.estimator import Estimator
 from ..dsp.estimation.result import Estimate
-from ..dsp.history import History
-from ..io.clock import Chunk, Clock, Mark
 from ..io.reports.records import Columns, Record, record_columns, records_of
 from .settings import Settings
+from .stream import StreamReceiver
 
 
 class Frames(NamedTuple):
@@ -23,11 +25,8 @@ class Frames(NamedTuple):
     columns: Columns  # their records
 
 
-class Receiver:
-    """Gives the same frames however its stream is cut into chunks.
-
-    With `correcting` set, `render` gives the corrected and combined samples up to `settled`.
-    """
+class Receiver(StreamReceiver[Frames | None]):
+    """With `correcting` set, `render` gives the corrected and combined samples up to `settled`."""
 
     def __init__(
         self,
@@ -35,29 +34,29 @@ class Receiver:
         chains: int,
         settings: Settings,
         combiner: ComplexArray | None = None,
+        calibration: Calibration | None = None,
+        rx_array: Array | None = None,
     ) -> None:
-        self.clock = Clock(settings.sample_rate, settings.carrier)
         self.estimator = Estimator(training, chains, settings)
+        chains = self.estimator.chains
         self.detector = Detector(training, chains, settings, self.estimator.look_ahead)
         self.look_back = max(self.detector.look_back, self.estimator.look_back)
-        self.chains = self.estimator.chains
-        self.whitening = Whitening(self.chains, combiner, settings.swap_iq)
+        self.compass = Compass(rx_array, chains, self.estimator.length) if rx_array else None
         self.correcting = False
         # Samples that `render` reads on each side of those that it writes.
         self.context = filter_length(self.estimator.most_taps) // 2
-        self.restart()
+        super().__init__(
+            chains, settings, Whitening(chains, combiner, settings.swap_iq, calibration)
+        )
 
     def restart(self) -> None:
-        """Gets ready for a new stream, whose samples count from 0."""
-        self.history = History(self.chains)
+        super().restart()
         self._corrections = Corrections(self.chains, combined=True)
         self.detector.restart()
         self.estimator.restart()
-        self.clock.restart()
 
     @property
     def settled(self) -> int:
-        """No frame still to come starts before this sample."""
         return self.detector.settled
 
     @property
@@ -66,25 +65,15 @@ class Receiver:
 
     def closing_notices(self) -> list[str]:
         return (
-            self.detector.closing_notices(self.history, self.clock.rate)
+            self.take_notices()
+            + self.detector.closing_notices(self.history, self.clock.rate)
             + self.estimator.closing_notices()
         )
 
     def near_miss(self) -> str:
         return self.detector.near_miss(self.clock.rate)
 
-    def feed(self, samples: Sequence[ComplexArray], marks: Sequence[Mark] = ()) -> Frames | None:
-        self.history.append(self.whitening(samples))
-        return self.advance(marks)
-
-    def finish(self) -> Frames | None:
-        """Ends the stream, and gives the frames that were waiting for more of it."""
-        self.history.ended = True
-        return self.advance(())
-
-    def advance(self, marks: Sequence[Mark]) -> Frames | None:
-        """The frames that the history's newest samples settle; `marks` came with those."""
-        self.clock.follow(self.history, marks)
+    def _search(self) -> Frames | None:
         found = self.detector.advance(self.history)
         if not found:
             return None
@@ -94,17 +83,13 @@ class Receiver:
         if self.correcting:
             filters = frame_weights(estimate), frame_cleanups(estimate)
             self._corrections.add(found.start.tolist(), estimate.cfo.tolist(), *filters)
-        return Frames(found, estimate, record_columns(found, length, estimate, self.clock))
+        return Frames(
+            found, estimate, record_columns(found, length, estimate, self.clock, self.compass)
+        )
 
     def render(self, first: int, out: ComplexArray) -> None:
         """Fills `out` from sample `first` on. Calls must come in order."""
         self._corrections.apply(self.history, first, [out])
 
-    def records(self, chunks: Iterable[Chunk]) -> Iterator[Record]:
-        """Runs a whole stream, and keeps no more of it than the stages need."""
-        for samples, marks in chunks:
-            if frames := self.feed(samples, marks):
-                yield from records_of(frames.columns)
-            self.history.forget_before(self.settled - self.look_back)
-        if frames := self.finish():
-            yield from records_of(frames.columns)
+    def _records(self, found: Frames | None) -> Iterable[Record]:
+        return records_of(found.columns) if found else ()

@@ -3,13 +3,19 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, TypeAlias
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from ..dsp.checks import ComplexArray
+from ..dsp.beams.array import Array
+from ..dsp.checks import ComplexArray, real_number
+from ..dsp.correction.calibration import Calibration
+from ..dsp.estimation.chain_errors import measure_calibration
 from ..dsp.notices import warn
+from ..io.beams import ArraySource, read_array
+from ..io.calibrations import CalibrationSource, read_calibration
 from ..io.clock import Chunk
 from ..io.files import PathLike
 from ..io.matrices import MatrixSource, read_combiner, read_training
@@ -18,8 +24,11 @@ from ..io.recordings.recording import Recording, in_memory, marked_chunks
 from ..io.reports.records import Record
 from .receiver import Receiver
 from .settings import Settings
+from .stream import StreamReceiver
 
 Source: TypeAlias = Recording | PathLike | Sequence[PathLike] | ArrayLike
+
+_CALIBRATION_SAMPLES = 2**22  # over all chains, from the start of a capture
 
 
 @dataclass(frozen=True)
@@ -33,6 +42,8 @@ class Inputs:
     variable: str | None = None
     training_variable: str | None = None
     combiner_variable: str | None = None
+    calibration: CalibrationSource | None = None
+    rx_array: ArraySource | None = None
 
     @classmethod
     def among(cls, values: dict[str, Any]) -> "Inputs":
@@ -45,6 +56,20 @@ class Inputs:
         if self.combiner is None:
             return None
         return read_combiner(self.combiner, chains=chains, variable=self.combiner_variable)
+
+    def front_end(self) -> tuple[Calibration | None, Array | None]:
+        if self.rx_array is not None and self.combiner is not None:
+            raise ValueError("rx_array is for digital arrays; behind a combiner, use beam training")
+        return (
+            None if self.calibration is None else read_calibration(self.calibration),
+            None if self.rx_array is None else read_array(self.rx_array),
+        )
+
+    def loaded(self, chains: int | None) -> "Inputs":
+        """With values in place of file names."""
+        calibration, array = self.front_end()
+        matrices = {"training": self.read_training(), "combiner": self.read_combiner(chains)}
+        return replace(self, **matrices, calibration=calibration, rx_array=array)
 
     def open(self, source: Source) -> Recording:
         if isinstance(source, Recording):
@@ -60,7 +85,8 @@ class Inputs:
         return open_recording(paths, chains=chains, format=self.format, variable=self.variable)
 
     def receiver(self, chains: int, settings: Settings) -> Receiver:
-        receiver = Receiver(self.read_training(), chains, settings, self.read_combiner(chains))
+        combiner = self.read_combiner(chains)
+        receiver = Receiver(self.read_training(), chains, settings, combiner, *self.front_end())
         warn(*receiver.opening_notices)
         return receiver
 
@@ -76,10 +102,13 @@ def origin_fields(recording: Recording, name: str) -> Record:
     return {field: text for field, text in origin.items() if text}
 
 
-def stream_records(receiver: Receiver, chunks: Iterable[Chunk], origin: Record) -> Iterator[Record]:
+def stream_records(
+    receiver: StreamReceiver[Any], chunks: Iterable[Chunk], origin: Record
+) -> Iterator[Record]:
     """The stream's records, and then its notices as warnings."""
     try:
         for record in receiver.records(chunks):
+            warn(*receiver.take_notices())
             yield record | origin
     finally:  # also if the caller has had enough
         warn(*receiver.closing_notices())
@@ -106,3 +135,36 @@ def process(source: Source, training: MatrixSource, **options: Any) -> list[Reco
     if near_miss := receiver.near_miss():
         warn(f"no frame found. {near_miss}")
     return records
+
+
+def calibrate(
+    source: Source,
+    *,
+    rx_array: ArraySource | None = None,
+    azimuth: float = 0.0,
+    elevation: float = 0.0,
+    chains: int | None = None,
+    format: str | None = None,
+    variable: str | None = None,
+    swap_iq: bool = False,
+    sample_rate: float | None = None,
+    carrier: float | None = None,
+) -> Calibration:
+    """Each chain against chain 0, from a capture of one wideband signal: through a splitter, or
+    over the air to `rx_array` from that direction, in radians. `source` is as for `process`."""
+    settings, inputs = Settings.among(locals()), Inputs("", None, chains, format, variable)
+    direction = real_number("azimuth", azimuth, -7, 7), real_number("elevation", elevation, -2, 2)
+    if rx_array is None and any(direction):
+        raise ValueError("a source's angle needs the array too (rx_array)")
+    recording = inputs.open(source)
+    expected = (
+        np.ones(recording.chains) if rx_array is None else read_array(rx_array).steering(*direction)
+    )
+    if len(expected) != recording.chains:
+        raise ValueError(f"the array has {len(expected)} antennas, for {recording.chains} chain(s)")
+    samples = recording.read(_CALIBRATION_SAMPLES // recording.chains)
+    return replace(
+        measure_calibration(1j * samples.conj() if settings.swap_iq else samples, expected),
+        carrier=settings.carrier or recording.carrier or None,
+        sample_rate=settings.sample_rate or recording.sample_rate,
+    )

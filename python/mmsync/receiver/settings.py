@@ -3,8 +3,10 @@
 
 from dataclasses import dataclass
 
-from ..dsp.options import HERTZ, Options, option
-from ..dsp.settings import ModelSettings, SearchSettings
+from ..dsp.beams.codebooks import MOST_FRAMES
+from ..dsp.beams.pursuit import MOST_PATHS
+from ..dsp.options import HERTZ, SAMPLES, Options, option
+from ..dsp.settings import CfoRange, ModelSettings, SearchSettings
 
 _ABOVE_ZERO = 1e-30
 
@@ -31,3 +33,23 @@ class InputSettings(Options):
 @dataclass(frozen=True)
 class Settings(InputSettings, ClockSettings, ModelSettings, SearchSettings):
     pass
+
+
+@dataclass(frozen=True)
+class SweepSettings(InputSettings, ClockSettings, CfoRange):
+    """The sweep."""
+
+    period: float | None = option(None, float, "from one frame to the next", 1, 2**40, SAMPLES)
+    start: int | None = option(None, int, "the first sweep's first sample, if known", 0, 2**60)
+    sweep_period: float | None = option(
+        None,
+        float,
+        "with a start: from one sweep to the next, so that none is searched for",
+        1,
+        2**48,
+        SAMPLES,
+    )
+    frames: int | None = option(None, int, "in a sweep that has no codebook", 1, MOST_FRAMES)
+    coherent: bool = option(False, bool, "the oscillators run on from frame to frame")
+    paths: int | str = option("auto", int, "how many to fit", 1, MOST_PATHS, words=("auto",))
+    phase_bits: int | None = option(None, int, "quantise the best beams' phases", 1, 16)

@@ -133,3 +133,24 @@ print("followed", flush=True)
 os._exit(0)
 """
     assert "followed" in execute(compiled, "xvfb-run", "-a", sys.executable, "-c", script)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("xvfb-run"), reason="Xvfb is not installed")
+def test_the_beam_example_closes_its_loop(compiled):
+    script = """
+import os, time
+from PyQt5 import Qt
+from beam_loop import beam_loop
+application = Qt.QApplication([])
+top = beam_loop()
+top.start()
+deadline = time.monotonic() + 60
+while not top.trained.latest("snr_unbiased_db") > 15:
+    assert time.monotonic() < deadline
+    application.processEvents()
+    time.sleep(0.02)
+print("opened", flush=True)
+os._exit(0)
+"""
+    assert "opened" in execute(compiled, "xvfb-run", "-a", sys.executable, "-c", script)

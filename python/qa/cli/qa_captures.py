@@ -69,6 +69,7 @@ def test_lte():
     assert column(records, "cfo_hz") == pytest.approx([-49, -49], abs=150)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("training", [None, "80211ad,sps=2"])
 def test_80211ad(training):
     records = estimate(

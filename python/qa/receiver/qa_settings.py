@@ -38,7 +38,8 @@ def test_companions_defaults_make_the_declared_ones(name):
     definition = yaml.safe_load((ROOT / f"grc/mmsync_{name}.block.yml").read_text())
     call = definition["templates"]["make"]
     for parameter in definition["parameters"]:
-        call = call.replace("${" + parameter["id"] + "}", str(parameter["default"]))
+        as_code = repr if parameter["dtype"] in ("string", "file_open") else str
+        call = call.replace("${" + parameter["id"] + "}", as_code(parameter["default"]))
     made = {k.arg: eval(ast.unparse(k.value)) for k in ast.parse(call).body[0].value.keywords}
     assert {key: made[key] for key in OFFERED[name]} == {
         key: DECLARED[key].default for key in OFFERED[name]

@@ -65,6 +65,7 @@ def test_confidence_intervals_cover_the_truth():
         ) == pytest.approx(0.95, abs=0.05)
 
 
+@pytest.mark.slow
 def test_comparisons_and_detection(tmp_path):
     flags = [
         "--method",
@@ -90,6 +91,7 @@ def test_comparisons_and_detection(tmp_path):
     assert (tmp_path / "detection.png").exists()
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_resumes_to_the_same_bytes(tmp_path, reference):
     with subprocess.Popen([*COMMAND, *SMALL, "--workers", "2", "--output", tmp_path]) as process:
         wait_for_points(process, tmp_path)

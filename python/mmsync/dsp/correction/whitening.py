@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ... import _kernels
 from ..algebra import invert_lower
 from ..checks import ComplexArray, chain_count, chains_by_samples, numeric_array
+from .calibration import Alignment, Calibration
 
 # Past this, whitening would turn the rounding error of 32-bit samples into noise.
 _MAX_CONDITION = 1e6
@@ -67,20 +68,41 @@ def _swapped(chain: ComplexArray) -> ComplexArray:
 
 
 class Whitening:
-    """The whitening of a stream. Without a combiner, samples pass as they are."""
+    """A stream's calibration, and then its whitening. Without them, samples pass as they are."""
 
-    def __init__(self, chains: int, combiner: ArrayLike | None, swap_iq: bool = False) -> None:
-        self._chains, self._swap_iq = chains, swap_iq
+    def __init__(
+        self,
+        chains: int,
+        combiner: ArrayLike | None,
+        swap_iq: bool = False,
+        calibration: Calibration | None = None,
+    ) -> None:
+        self._chains, self._swap_iq, self._calibration = chains, swap_iq, calibration
+        self._alignment = calibration and Alignment(calibration, chains)
+        self._said: set[str] = set()
         self.set_combiner(combiner)
+
+    def restart(self) -> None:
+        if self._alignment:
+            self._alignment.restart()
+
+    def new_notices(self, carrier: float | None, rate: float | None) -> list[str]:
+        notices = self._calibration.notices(carrier, rate) if self._calibration else []
+        new = [notice for notice in notices if notice not in self._said]
+        self._said.update(new)
+        return new
 
     def set_combiner(self, combiner: ArrayLike | None) -> None:
         """Takes effect on the samples that arrive next. A bad combiner changes nothing."""
         self._matrix = None if combiner is None else whitening_matrix(combiner, self._chains)
 
-    def __call__(self, chains: Sequence[ComplexArray]) -> list[ComplexArray]:
+    def __call__(self, chains: Sequence[ComplexArray], ended: bool = False) -> list[ComplexArray]:
+        """Under a calibration, the last samples come only once the stream has `ended`."""
         matrix = self._matrix  # another thread may set a new one meanwhile
         if self._swap_iq:
             chains = [_swapped(chain) for chain in chains]
-        if matrix is None:
+        if self._alignment:
+            chains = self._alignment(chains, ended)
+        if matrix is None or len(chains[0]) == 0:
             return list(chains)
         return list(mix_stream(matrix, np.ascontiguousarray(chains, np.complex64)))

@@ -13,7 +13,16 @@ from numpy.typing import NDArray
 from ...dsp.estimation.result import centre_slice
 from ..files import replacing
 from .lines import JsonLinesWriter, Writer, read_json_lines
-from .records import CHAIN_FIELDS, FLAG_FIELDS, FORMAT_VERSION, TEXT_FIELDS, WHOLE_FIELDS, Record
+from .records import (
+    BEAM_FIELDS,
+    CHAIN_FIELDS,
+    FLAG_FIELDS,
+    FORMAT_VERSION,
+    PATH_FIELDS,
+    TEXT_FIELDS,
+    WHOLE_FIELDS,
+    Record,
+)
 
 _TEXTS = (*TEXT_FIELDS, "flags")
 
@@ -58,7 +67,7 @@ class SpooledWriter(Writer):
 
 
 def _as_array(name: str, value: Any) -> NDArray[Any]:
-    if name == "response":
+    if name in ("response", *BEAM_FIELDS):
         return np.array(value, float).view(complex)[..., 0]
     plain = name in _TEXTS + WHOLE_FIELDS + FLAG_FIELDS
     return np.array(value) if plain else np.array(value, float)
@@ -150,6 +159,10 @@ def read_arrays(path: Path) -> Iterator[Record]:
                 record[name] = np.stack([taps.real, taps.imag], axis=-1).tolist()
             elif name in CHAIN_FIELDS:
                 record[name] = values[:chains].tolist()
+            elif name in PATH_FIELDS and "paths" in row:
+                record[name] = values[: int(row["paths"][0])].tolist()
+            elif name in BEAM_FIELDS:
+                record[name] = np.stack([values.real, values.imag], axis=-1).tolist()
             elif name == "flags":
                 record[name] = values.item().split()
             elif name in FLAG_FIELDS:

@@ -11,10 +11,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from ...dsp.beams.pursuit import MOST_PATHS
 from ...dsp.checks import whole_number
 from ...dsp.notices import warn
 from ..files import decode_text
 from .records import (
+    BEAM_FIELDS,
     FIELDS,
     FLAG_FIELDS,
     OPTIONAL_FIELDS,
@@ -26,6 +28,7 @@ from .records import (
 
 # A spreadsheet runs a cell that starts with one of these; an apostrophe in front makes it text.
 _FORMULA = re.compile(r"\s*[=+\-@]|['\t\r\n]")
+_JSON_CELLS = ("response", *BEAM_FIELDS)
 
 
 class Lines:
@@ -88,7 +91,7 @@ class JsonLinesWriter(Writer):
 def _flatten(record: Record) -> dict[str, Any]:
     cells: dict[str, Any] = {}
     for name, value in record.items():
-        if name == "response":
+        if name in _JSON_CELLS:
             cells[name] = json.dumps(value, separators=(",", ":"))
         elif name == "flags":
             cells[name] = " ".join(value)
@@ -114,7 +117,7 @@ class CsvWriter(JsonLinesWriter):
         header = not self._columns
         if header:
             widest = {
-                name: [0] * max(len(value), self._chains)
+                name: [0] * max(len(value), MOST_PATHS if "paths" in record else self._chains)
                 if isinstance(value, list) and name != "flags"
                 else value
                 for name, value in record.items()
@@ -155,7 +158,7 @@ def read_json_lines(path: Path) -> Iterator[Record]:
 def _cell_value(name: str, cell: str, decimal_comma: bool) -> Any:
     if name in TEXT_FIELDS:
         return cell.strip() if name == "noise" else cell.removeprefix("'")
-    if name == "response":
+    if name in _JSON_CELLS:
         return json.loads(cell)
     if name in FLAG_FIELDS:
         return {"1": True, "true": True, "0": False, "false": False}[cell.strip().lower()]

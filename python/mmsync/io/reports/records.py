@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ...dsp.beams.direction import Compass
 from ...dsp.detection.detector import Detections
 from ...dsp.estimation.result import Estimate, decibels, trimmed
 from ...dsp.flags import words
@@ -21,17 +22,27 @@ Columns = dict[str, Any]  # each field for many frames
 # A record lacks these where they are not known; a message may hold NaN for them.
 OPTIONAL_FIELDS = ("cfo_hz", "cfo_std_hz", "cfo_ppm", "time", "time_fraction", "idle_snr_db")
 TEXT_FIELDS = ("noise", "recording", "description")
-WHOLE_FIELDS = ("format_version", "start", "length", "taps")
+WHOLE_FIELDS = ("format_version", "start", "length", "taps", "paths")
 CHAIN_FIELDS = (
     *("amplitude", "amplitude_unbiased", "amplitude_std", "phase", "phase_std", "chain_noise_var"),
     *("chain_snr", "chain_snr_unbiased", "chain_snr_std", "chain_delay", "dc_db", "image_db"),
     *("relative_phase", "relative_phase_std"),
 )
+ANGLES = tuple(
+    side + part
+    for side in ("arrival", "departure")
+    for part in ("", "_std", "_elevation", "_elevation_std")
+)
+# A sweep's record has these for each path; a frame's may have one direction.
+PATH_FIELDS = (*(f"{name}_deg" for name in ANGLES), "gain_db", "gain_phase", "delay")
+BEAM_FIELDS = ("combiner", "precoder")  # [re, im] for each antenna
 FLAG_FIELDS = ("cfo_clipped", "noise_correlated")
 FIELDS = {
     "flags",
     "timing",
     "score",
+    "beam_snr_db",
+    *PATH_FIELDS,
     *OPTIONAL_FIELDS,
     *TEXT_FIELDS,
     *WHOLE_FIELDS,
@@ -39,16 +50,21 @@ FIELDS = {
 }
 
 
-def record_columns(found: Detections, length: int, estimate: Estimate, clock: Clock) -> Columns:
+def record_columns(
+    found: Detections, length: int, estimate: Estimate, clock: Clock, compass: Compass | None
+) -> Columns:
+    direction, bits = compass(estimate) if compass else ({}, 0)
+    bits = bits | found._flag_bits | estimate._flag_bits
     columns: Columns = {
         "format_version": np.full(len(found.start), FORMAT_VERSION),
         "start": found.start,
         "length": np.full(len(found.start), length),
         "timing": found.timing,
         "score": found.score,
-        "flags": [words(bits) for bits in (found._flag_bits | estimate._flag_bits).tolist()],
+        "flags": [words(each) for each in np.asarray(bits).tolist()],
         **clock.columns(found.start, estimate.cfo, estimate.cfo_std),
         **{name: column for name, column in vars(estimate).items() if not name.startswith("_")},
+        **direction,
     }
     if estimate._idle_snr.any():
         columns["idle_snr_db"] = np.where(
@@ -83,6 +99,9 @@ def finish_record(message: Record) -> Record:
     }
     if "flags" in record:
         record["flags"] = list(record["flags"])
+    for name in BEAM_FIELDS:
+        if name in record:
+            record[name] = [[w.real, w.imag] for w in np.asarray(record[name]).tolist()]
     if "response" in record:
         pairs = [[tap.real, tap.imag] for tap in record["response"]]
         taps = record["taps"]

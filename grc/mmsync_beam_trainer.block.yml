@@ -1,0 +1,185 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+id: mmsync_beam_trainer
+label: Beam Trainer
+category: '[mmsync]'
+flags:
+  - python
+
+parameters:
+  - id: training
+    label: Training
+    dtype: raw
+    default: '''qpsk:64'''
+  - id: chains
+    label: Chains
+    dtype: int
+    default: '4'
+  - id: rx_array
+    label: Receive array
+    dtype: string
+    default: ula:32
+  - id: period
+    label: Period (samples)
+    dtype: real
+    default: '512'
+  - id: tx_array
+    label: Transmit array
+    dtype: string
+    default: ''
+  - id: combiners
+    label: Combiners
+    dtype: raw
+    default: None
+    hide: part
+  - id: precoders
+    label: Precoders
+    dtype: raw
+    default: None
+    hide: part
+  - id: start
+    label: Start
+    dtype: raw
+    default: None
+    hide: part
+  - id: sweep_period
+    label: Sweep period
+    dtype: raw
+    default: None
+    hide: part
+  - id: frames
+    label: Frames
+    dtype: raw
+    default: None
+    hide: part
+  - id: coherent
+    label: Coherent
+    dtype: enum
+    default: 'False'
+    options:
+      - 'False'
+      - 'True'
+    option_labels:
+      - 'No'
+      - 'Yes'
+    hide: part
+  - id: paths
+    label: Paths
+    dtype: int
+    default: '0'
+    hide: part
+  - id: phase_bits
+    label: Phase bits
+    dtype: int
+    default: '0'
+    hide: part
+  - id: max_cfo
+    label: Max CFO
+    dtype: real
+    default: '0.5'
+    hide: part
+  - id: center_cfo
+    label: Center CFO
+    dtype: real
+    default: '0'
+    hide: part
+  - id: swap_iq
+    label: Swap I and Q
+    dtype: enum
+    default: 'False'
+    options:
+      - 'False'
+      - 'True'
+    option_labels:
+      - 'No'
+      - 'Yes'
+    hide: part
+  - id: calibration
+    label: Calibration
+    dtype: file_open
+    default: ''
+    hide: part
+  - id: sample_rate
+    label: Sample rate
+    dtype: real
+    default: '0'
+    hide: part
+  - id: carrier
+    label: Carrier
+    dtype: real
+    default: '0'
+    hide: part
+  - id: buffer_size
+    label: Buffer
+    dtype: int
+    default: '0'
+    hide: part
+
+inputs:
+  - label: in
+    domain: stream
+    dtype: complex
+    multiplicity: ${chains}
+
+outputs:
+  - domain: message
+    id: beams
+    optional: true
+
+asserts:
+  - ${ 1 <= chains <= 1024 }
+  - ${ period >= 8 }
+  - ${ 0 <= max_cfo <= 0.5 }
+  - ${ 0 <= paths <= 32 }
+  - ${ 0 <= phase_bits <= 16 }
+
+templates:
+  imports: from gnuradio import mmsync
+  make: |-
+    mmsync.beam_trainer(
+        training=${training},
+        chains=${chains},
+        rx_array=${rx_array},
+        period=${period},
+        tx_array=${tx_array} or None,
+        combiners=${combiners},
+        precoders=${precoders},
+        start=${start},
+        sweep_period=${sweep_period},
+        frames=${frames},
+        coherent=${coherent},
+        paths=(${paths}) or 'auto',
+        phase_bits=(${phase_bits}) or None,
+        max_cfo=${max_cfo},
+        center_cfo=${center_cfo},
+        swap_iq=${swap_iq},
+        calibration=${calibration} or None,
+        sample_rate=(${sample_rate}) or None,
+        carrier=(${carrier}) or None,
+        buffer=(${buffer_size}) or None,
+    )
+
+documentation: |-
+  Finds each sweep of beams, and sends its paths and the best combiner and precoder on beams.
+
+  Training: a name in quotes such as 'zc:63,root=25', a file name, or a vector.
+  Chains: receive chains, one stream each, not whitened.
+  Receive array: such as ula:32, upa:4x8 or uca:8,radius=0.6, in wavelengths; or a file.
+  Period (samples): from one frame to the next.
+  Transmit array: likewise; empty if the transmitter does not sweep.
+  Combiners: frames by antennas by chains, or a file name; None for a digital array.
+  Precoders: frames by antennas, or a file name.
+  Start: the first sweep's first sample; None searches.
+  Sweep period: with Start, samples between sweeps; none is then searched for.
+  Frames: in a sweep that has no codebook.
+  Coherent: the oscillators run on from frame to frame.
+  Paths: how many to fit; 0 takes those that stand out of the noise.
+  Phase bits: of the best beams' phase shifters; 0 leaves them unquantised.
+  Max CFO: cycles per sample (Hz / sample rate).
+  Center CFO: cycles per sample; the middle of the range that Max CFO spans.
+  Swap I and Q: for a radio or file that has them swapped.
+  Calibration: a file from mmsync calibrate; empty for none.
+  Sample rate: Hz; 0 takes the stream's rx_rate tag.
+  Carrier: Hz; 0 takes the stream's rx_freq tag.
+  Buffer: samples to ask for on each stream; 0 is up to 524,288.
+
+file_format: 1

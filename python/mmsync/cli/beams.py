@@ -1,0 +1,110 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Find each sweep of beams in a recording, and report its paths and the best beams."""
+
+import argparse
+from functools import partial
+
+from ..io.beams import array_file
+from ..io.recordings.formats import input_files
+from ..io.recordings.recording import marked_chunks
+from ..io.reports.lines import Lines, Writer
+from ..io.reports.records import Record
+from ..receiver.recordings import Inputs, origin_fields, stream_records
+from ..receiver.settings import SweepSettings
+from ..receiver.sweeps import SweepInputs, SweepReceiver
+from .console import Progress, clear_progress, say
+from .figures.beams import BeamsPicture
+from .flags import add_flags, flag_values
+from .outputs import Outputs
+from .receiver_options import (
+    add_recording_arguments,
+    add_report_arguments,
+    add_signal_arguments,
+    matrix_files,
+)
+from .stopping import Stopping
+from .table import with_error
+
+_ANGLES = {
+    "arrival": "arrival (°)",
+    "arrival_elevation": "its elevation",
+    "departure": "departure (°)",
+    "departure_elevation": "its elevation",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_recording_arguments(parser)
+    add = add_signal_arguments(parser)
+    add(
+        "--rx-array",
+        required=True,
+        metavar="ARRAY",
+        help="ula:32, upa:4x8, uca:8,radius=0.6 or a file",
+    )
+    add("--tx-array", metavar="ARRAY", help="likewise, if the transmitter sweeps")
+    add("--combiners", metavar="FILE", help="frames by antennas by chains; none if fully digital")
+    add("--precoders", metavar="FILE", help="frames by antennas")
+    add("--combiners-variable", metavar="NAME", help="which array of a .mat or .npz")
+    add("--precoders-variable", metavar="NAME", help="likewise")
+    add_flags(parser, SweepSettings)
+    add_report_arguments(parser, "sweep", "the last sweep's paths and beams")
+
+
+def sweep_text(record: Record) -> str:
+    hertz = "cfo_hz" in record
+    cfo = with_error(
+        *(record[x] for x in (("cfo_hz", "cfo_std_hz") if hertz else ("cfo", "cfo_std")))
+    )
+    text = (
+        f"Sweep at {record['start']}: CFO {cfo} {'Hz' if hertz else 'cycles/sample'}. SNR "
+        f"{record['snr_db']:.1f} dB, and {record['beam_snr_db']:.1f} dB on the best beams."
+        + "".join(f"  ! {flag}" for flag in record["flags"])
+    )
+    angles = [name for name in _ANGLES if f"{name}_deg" in record]
+    row = ("\n{:>6}" + "{:>20}" * len(angles) + "{:>11}{:>17}").format
+    text += row("path", *(_ANGLES[name] for name in angles), "gain (dB)", "delay (samples)")
+    for k in range(record["paths"]):
+        shown = (with_error(record[f"{x}_deg"][k], record[f"{x}_std_deg"][k]) for x in angles)
+        text += row(k, *shown, f"{record['gain_db'][k]:.1f}", f"{record['delay'][k]:+.2f}")
+    return text + "\n\n"
+
+
+class _Table(Writer):
+    def __init__(self, target: int) -> None:
+        self._lines = Lines(target)
+
+    def write(self, record: Record) -> None:
+        clear_progress()
+        self._lines.write(sweep_text(record))
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.period is None:
+        raise ValueError("give --period, the samples or time from one frame to the next")
+    signal = Inputs.among(vars(args) | {"rx_array": None})
+    recording = signal.open(args.recordings)
+    values = flag_values(args, SweepSettings, args.sample_rate or recording.sample_rate)
+    settings = SweepSettings.among(values | {"max_cfo": min(values["max_cfo"], 0.5)})
+    sweep = SweepInputs.among(vars(args)).sweep(recording.chains, settings.frames)
+    receiver = SweepReceiver(signal.read_training(), sweep, settings, signal.front_end()[0])
+    named = filter(None, (args.combiners, args.precoders, array_file(args.tx_array)))
+    read = (
+        recording.files
+        + matrix_files(args)
+        + [file for name in named for file in input_files(name)]
+    )
+    picture = partial(BeamsPicture, rx=sweep.rx, tx=sweep.tx if sweep.has_tx else None)
+    with (
+        Outputs(args, read, recording.chains, recording, _Table, picture) as outputs,
+        Progress(recording.length, "S") as progress,
+        Stopping() as stopping,
+    ):
+        chunks = progress.following(stopping.until_asked(marked_chunks(recording)))
+        for record in stream_records(
+            receiver, chunks, origin_fields(recording, args.recordings[0])
+        ):
+            outputs.write(record)
+    if near_miss := receiver.near_miss():
+        say(f"no sweep found. {near_miss}")
+    return 0

@@ -1,0 +1,108 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Which frame of a train is a sweep's first: the one with which the codebook explains the train."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..algebra import energy_of, wrap_cfo
+from ..checks import ComplexArray, FloatArray, IntArray
+from ..history import History
+from ..settings import CfoRange
+from .likelihood import Likelihood
+from .pursuit import MOST_STARTS, Pursuit
+from .sweep import Sweep
+from .training import Measured, likelihood, measure
+
+_MARGIN = 32  # samples on each side of a frame that is moved by a fraction
+_BY_SHAPE, _BY_ENERGY = 4, 2  # candidates that get a whole fit
+_QUICK_STARTS = 3
+_PLAIN_ENDS = 0.8  # of the energy from the best first frame, that another gives
+_PROOF = 10.0  # nats beyond a path's own threshold, as many starts are tried; also a tie's width
+
+
+def frames_at(history: History, starts: FloatArray, length: int, cfo: float) -> ComplexArray:
+    """(frames, chains, length), also between samples, for a band around that CFO."""
+    whole = np.rint(starts).astype(np.int64)
+    if (whole == starts).all():
+        return history.padded_frames(whole, length).astype(complex)
+    wide = history.padded_frames(whole - _MARGIN, length + 2 * _MARGIN)
+    frequencies = cfo + wrap_cfo(np.fft.fftfreq(wide.shape[-1]) - cfo)
+    early = np.exp(2j * np.pi * np.outer(starts - whole, frequencies))
+    return np.fft.ifft(np.fft.fft(wide) * early[:, None])[..., _MARGIN:-_MARGIN]
+
+
+class Aligned(NamedTuple):
+    first: int  # among the train's frames
+    seen: Measured
+    model: Likelihood
+    evidence: float
+    rival: int | None = None  # another first frame that fits about as well
+
+
+class Aligner:
+    def __init__(
+        self, sweep: Sweep, training: ComplexArray, cfos: CfoRange, coherent: bool
+    ) -> None:
+        self._sweep, self._training, self._cfos, self._coherent = sweep, training, cfos, coherent
+
+    def at(self, train: ComplexArray, first: int, cfo: float | None) -> Aligned:
+        white = self._sweep.whitening @ train[first : first + self._sweep.frames]
+        seen = measure(white, self._training, self._cfos, cfo)
+        return Aligned(first, seen, likelihood(self._sweep, seen, self._coherent), 0)
+
+    def sweeps(
+        self, train: ComplexArray, firsts: IntArray, cfo: float, due: int | None
+    ) -> list[Aligned]:
+        """In order. `train` is (frames, chains, N), and `due` the first frame that a known
+        schedule suggests, which wins a tie."""
+        if len(firsts) == 0:
+            return []
+        shares, energies = self._first_look(train, firsts, cfo)
+        places = [*np.argsort(-shares)[:_BY_SHAPE], *np.argsort(-energies)[:_BY_ENERGY], 0]
+        shortlist = sorted({*firsts[places].tolist(), *firsts[firsts == due].tolist()})
+        tried = [self._judged(train, first, cfo, _QUICK_STARTS) for first in shortlist]
+        # Many equal paths need many starts, which only a train with plain ends is worth.
+        stands_out = len(firsts) == 1 or energies.min() < _PLAIN_ENDS * energies.max()
+        if stands_out and max(each.evidence for each in tried) < _PROOF:
+            tried = [self._judged(train, firsts[energies.argmax()], cfo, MOST_STARTS)]
+        best = max(tried, key=lambda each: each.evidence)
+        if best.evidence < _PROOF:
+            return []
+        near = [each for each in tried if abs(each.first - best.first) < self._sweep.frames]
+        # A fit's nats also follow the noise that its frames happen to hold.
+        tie = _PROOF + np.sqrt(best.model.y.size)
+        ties = [each for each in near if each.evidence > max(best.evidence - tie, 0)]
+        if scheduled := [each for each in ties if each.first == due]:
+            best = scheduled[0]
+        else:
+            best = best._replace(
+                rival=next((each.first for each in ties if each is not best), None)
+            )
+        return [
+            *self.sweeps(train, firsts[firsts <= best.first - self._sweep.frames], cfo, due),
+            best,
+        ]
+
+    def _judged(self, train: ComplexArray, first: int, cfo: float, starts: int) -> Aligned:
+        aligned = self.at(train, first, cfo)
+        pursuit = Pursuit(aligned.model, None)
+        return aligned._replace(evidence=pursuit.evidence(pursuit.best(starts)))
+
+    def _first_look(
+        self, train: ComplexArray, firsts: IntArray, cfo: float
+    ) -> tuple[FloatArray, FloatArray]:
+        """For each first frame: the share of the gains that one path explains, and their energy."""
+        sweep, template = (
+            self._sweep,
+            self._training * np.exp(2j * np.pi * cfo * np.arange(train.shape[2])),
+        )
+        gains = train @ (template - template.mean()).conj()
+        shares, energies = np.empty((2, len(firsts)))
+        for k, first in enumerate(firsts):
+            y = (sweep.whitening @ gains[first : first + sweep.frames, :, None])[..., 0]
+            energies[k] = energy_of(y.ravel()) + 1e-300
+            shares[k] = (
+                sweep.match(y, False) ** 2 / (sweep.lit + 1e-3 * sweep.lit.mean())
+            ).max() / energies[k]
+        return shares, energies

@@ -1,0 +1,75 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""What a receiver of frames and one of sweeps share: the way into the history, and the clock."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Generic, TypeVar
+
+from ..dsp.checks import ComplexArray
+from ..dsp.correction.whitening import Whitening
+from ..dsp.history import History
+from ..io.clock import Chunk, Clock, Mark
+from ..io.reports.records import Record
+from .settings import ClockSettings
+
+Found = TypeVar("Found")
+
+
+class StreamReceiver(Generic[Found]):
+    """Gives the same results however its stream is cut into chunks."""
+
+    look_back = 0  # samples before `settled` that it may still read
+
+    def __init__(self, chains: int, settings: ClockSettings, whitening: Whitening) -> None:
+        self.chains, self.whitening = chains, whitening
+        self.clock = Clock(settings.sample_rate, settings.carrier)
+        self._notices: list[str] = []
+        self.restart()
+
+    def restart(self) -> None:
+        """Gets ready for a new stream, whose samples count from 0."""
+        self.history = History(self.chains)
+        self.whitening.restart()
+        self.clock.restart()
+
+    @property
+    def settled(self) -> int:
+        """Nothing that is still to come starts before this sample."""
+        raise NotImplementedError
+
+    def take_notices(self) -> list[str]:
+        """Those that should not wait for the stream's end."""
+        notices, self._notices = self._notices, []
+        return notices
+
+    def closing_notices(self) -> list[str]:
+        return self.take_notices()
+
+    def feed(self, samples: Sequence[ComplexArray], marks: Sequence[Mark] = ()) -> Found:
+        self.history.append(self.whitening(samples))
+        return self.advance(marks)
+
+    def finish(self) -> Found:
+        """Ends the stream, and gives what was waiting for more of it."""
+        self.history.ended = True
+        return self.advance(())
+
+    def advance(self, marks: Sequence[Mark]) -> Found:
+        """What the history's newest samples settle; `marks` came with those."""
+        if self.history.ended:
+            self.history.append(self.whitening(self.history.samples[:, :0], ended=True))
+        self.clock.follow(self.history, marks)
+        self._notices += self.whitening.new_notices(self.clock.carrier, self.clock.rate)
+        return self._search()
+
+    def _search(self) -> Found:
+        raise NotImplementedError
+
+    def _records(self, found: Found) -> Iterable[Record]:
+        raise NotImplementedError
+
+    def records(self, chunks: Iterable[Chunk]) -> Iterator[Record]:
+        """Runs a whole stream, and keeps no more of it than the stages need."""
+        for samples, marks in chunks:
+            yield from self._records(self.feed(samples, marks))
+            self.history.forget_before(self.settled - self.look_back)
+        yield from self._records(self.finish())
