@@ -24,7 +24,7 @@ from .lines import MOST_LINES, find_lines, line_amplitudes, tones
 from .residual import Residual
 from .selection import TapChooser, choose_noise
 from .tails import needs_tails, with_tails
-from .taps import Noise, TapBasis, derotate, loaded, noise_weights, refine_cfo
+from .taps import Noise, TapBasis, derotate, loaded, noise_weights, refine_cfo, rotation
 
 _MOST_ROUNDS = 6
 _SETTLED = 0.01  # of the residual's energy, by which a round may still change a frame
@@ -198,7 +198,8 @@ class Fitter:
             part.clean()
             m.put(early, part)
             self._refine(m, early)
-        self._examine(m, np.union1d(which, early), update_terms=False)
+        if len(which) or len(early):
+            self._examine(m, np.union1d(which, early), update_terms=False)
 
     def _choose(self, m: Models, which: IntArray) -> None:
         self._test_models(m, which)
@@ -275,8 +276,8 @@ class Fitter:
 
     def _turn(self, m: Models, rows: slice) -> ComplexArray:
         """What the frames have been derotated by, (frames, 1, rows)."""
-        angle = 2 * np.pi * np.outer(m.cfo, np.arange(rows.start, rows.stop)) + m.track[:, rows]
-        return np.exp(1j * angle)[:, None]
+        turn = rotation(m.cfo, rows.stop)[:, rows]
+        return (turn * np.exp(1j * m.track[:, rows]) if m.track.any() else turn)[:, None]
 
     def _fit_lines(self, m: Models, residual: Residual) -> bool:
         """Returns whether any frame's samples changed; so does `_fit_image`."""

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Least squares on delayed copies of the training, and the CFO that fits them best."""
 
+import math
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -60,10 +61,16 @@ def noise_weights(residual: ComplexArray, noise: Noise) -> ComplexArray:
     return np.eye(residual.shape[-1]) / power[..., None]
 
 
+def rotation(cfo: FloatArray, count: int) -> ComplexArray:
+    """exp(j 2 pi cfo n), (frames, count); from two short tables, as `exp` is slow."""
+    side = math.isqrt(count) + 1
+    fine, coarse = np.exp(2j * np.pi * np.multiply.outer([1, side], np.outer(cfo, np.arange(side))))
+    return (coarse[:, :, None] * fine[:, None]).reshape(len(cfo), side**2)[:, :count]
+
+
 def derotate(frames: ComplexArray, cfo: FloatArray, rows: slice) -> ComplexArray:
     """Some rows of (frames, chains, N), with each frame's CFO taken out."""
-    n = np.arange(frames.shape[-1])[rows]
-    return frames[..., rows] * np.exp(-2j * np.pi * cfo[:, None] * n)[:, None]
+    return frames[..., rows] * rotation(-cfo, frames.shape[-1])[:, None, rows]
 
 
 def delayed_copies(training: ComplexArray, taps: int) -> tuple[slice, ComplexArray]:
