@@ -11,8 +11,9 @@ import numpy as np
 from ..dsp.beams.array import Array, as_array
 from ..dsp.checks import ComplexArray, numeric_array
 from .files import existing_file, reading
-from .matrices import MatrixSource, load_matrix
+from .matrices import MatrixSource, load_matrix, read_table
 from .recordings import containers
+from .text import Table
 
 ArraySource: TypeAlias = Array | MatrixSource  # also a name such as "ula:8"
 
@@ -23,6 +24,15 @@ def array_file(source: Any) -> Path | None:
     path = Path(source).expanduser()
     is_name = isinstance(source, str) and re.fullmatch(r"\w+(:[^/]*)?", source)
     return None if is_name and not path.is_file() else path
+
+
+def _by_axis(table: Table) -> ComplexArray:
+    """Columns headed x, y and z may come in any order, and among others."""
+    names = [re.split(r"[^a-z]", name.strip().lower())[0] for name in table.names]
+    if not set(names) & set("xyz"):
+        return table.values
+    absent = np.zeros(len(table.values))
+    return np.transpose([table.values[:, names.index(x)] if x in names else absent for x in "xyz"])
 
 
 def read_array(source: ArraySource) -> Array:
@@ -42,7 +52,9 @@ def read_array(source: ArraySource) -> Array:
                     else np.radians(held["azimuth_deg"].load())
                 )
                 return Array.measured(azimuth, held["responses"].load())
-    values = load_matrix(path, None, "a file with one array", None)[0]
+        values = load_matrix(path, None, "a file with one array", None)[0]
+    else:
+        values = _by_axis(read_table(path))
     with reading(path, "an array's positions"):
         return Array(np.real_if_close(values))
 

@@ -71,6 +71,12 @@ def load_matrix(
         recording = open_recording(path, chains=None if is_self_describing(path) else columns)
         whole_number(f"the number of samples in {path}", recording.length, 0, MAX_TRAINING)
         return recording.read().T, True
+    table = read_table(path, sequence=columns == 1)
+    with reading(Path(path), "numbers"):
+        return _join_parts(table)
+
+
+def read_table(path: PathLike, sequence: bool = False) -> Table:
     file = existing_file(path)
     with reading(file, "text (a raw file needs an extension such as .cf32)"):
         whole_number("its size in bytes", file.stat().st_size, 0, _MAX_TEXT_BYTES)
@@ -78,7 +84,7 @@ def load_matrix(
         if "\0" in text:
             raise ValueError("it is binary")
     with reading(file, "numbers"):
-        return _join_parts(parse_table(text, sequence=columns == 1))
+        return parse_table(text, sequence=sequence)
 
 
 def training_file(source: object) -> Path | None:

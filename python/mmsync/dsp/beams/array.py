@@ -67,6 +67,8 @@ class Array:
             raise ValueError(
                 f"an array's positions must be within {_WIDEST} wavelengths, and no NaN"
             )
+        if len(np.unique(places, axis=0)) < len(places):
+            raise ValueError("two of an array's antennas have the same position")
         self.positions, self.size = places, len(places)
         self._chart = Angles(places) if np.ptp(places[:, 1]) else Cosines(places)
 

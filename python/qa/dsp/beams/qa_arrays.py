@@ -59,3 +59,12 @@ def test_quantised_beams_are_the_best_of_all(rng):
         assert abs(combiner.conj() @ heard) == pytest.approx(
             abs(every.conj() @ heard).max(), rel=0.01
         )
+
+
+@pytest.mark.parametrize(
+    "text", ["0,0\n1,0\n2,0.5\n", "antenna;Y (λ);X (λ)\n1;0;0\n2;0;1\n3;0,5;2\n"]
+)
+def test_positions_from_a_table(tmp_path, text):
+    (tmp_path / "array.csv").write_text(text, encoding="utf-8")
+    wanted = [[0, 0, 0], [1, 0, 0], [2, 0.5, 0]]
+    assert mmsync.read_array(tmp_path / "array.csv").positions.tolist() == wanted
