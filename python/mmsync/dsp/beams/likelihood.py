@@ -18,7 +18,7 @@ from ..checks import ComplexArray, FloatArray
 from .sweep import Sweep
 
 _QUIETEST = 1e-10  # of the mean power: the least noise that is believed
-_PRIOR = 2.0  # a path's power, against all that was heard; it stops two paths from cancelling
+_PRIOR = 2.0  # times the most that one path's power can be; it stops two paths from cancelling
 _SETTLED = 0.1  # nats that a step must still gain
 _MOST_STEPS = 30
 _LEAST_CERTAINTY = 0.05
@@ -52,7 +52,7 @@ class Likelihood:
         self.knows_noise = noise_var is not None
         self.energy = energy = float(energy_of(y.ravel()))
         self.least_variance = max(noise_var or 0, _QUIETEST * energy / y.size, 1e-200)
-        self.prior = _PRIOR * max(energy, self.least_variance) / sweep.lit.mean()
+        self.prior = _PRIOR * max(energy, self.least_variance) / sweep.lit.min()
         self.order = np.arange(len(y)) - (len(y) - 1) / 2
         nowhere = np.empty((0, len(sweep.free)))
         silence = Fit(nowhere, y[:0, 0], 0, 0, 0, y, 0 * y, 0 * self.order, energy, 0 * self.order)

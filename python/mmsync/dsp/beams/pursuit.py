@@ -43,7 +43,6 @@ class Pursuit:
         )
         self._threshold = special.gammainccinv(model.y.shape[2], pfa / cells)
         self._takes_one = not model.knows_noise and model.freedom(0) < _FEW_VALUES
-        self._lit = sweep.lit + model.null.variance / model.prior
 
     def evidence(self, fit: Fit) -> float:
         """Nats over noise alone, less what each path must bring."""
@@ -88,10 +87,10 @@ class Pursuit:
                 turned = sweep.match(y * np.exp(-1j * step * model.order)[:, None], True)
                 better = np.abs(turned) > np.abs(match)
                 match[better], steps[better] = turned[better], step
-        score = np.abs(match) ** 2 / self._lit
+        score = np.abs(match) ** 2 / sweep.lit
         while score.flat[cell := int(score.argmax())] >= 0:
             point, gains = sweep.at_cell(cell), np.zeros((1, model.y.shape[2]), complex)
-            gains[0, 0] = match.flat[cell] / self._lit.flat[cell]
+            gains[0, 0] = match.flat[cell] / sweep.lit.flat[cell]
             seed = model.at(point[None], gains, steps.flat[cell], model.null.variance)
             yield model.at_its_best_phases(seed)
             lobes = (
@@ -139,11 +138,11 @@ class Pursuit:
         model, sweep = self._model, self._model.sweep
         residual = model.residual(fit)
         matches = np.array([sweep.match(tap, True) for tap in np.moveaxis(residual, 2, 0)])
-        score = (matches.real**2 + matches.imag**2).sum(axis=0) / self._lit
+        score = (matches.real**2 + matches.imag**2).sum(axis=0) / sweep.lit
         cell = int(score.argmax())
         if not self._wanted and score.flat[cell] < _HOPELESS * self._threshold * fit.variance:
             return None
-        gains = matches.reshape(len(matches), -1)[:, cell] / self._lit.flat[cell]
+        gains = matches.reshape(len(matches), -1)[:, cell] / sweep.lit.flat[cell]
         points = np.vstack([fit.points, sweep.at_cell(cell)])
         return model.at(points, np.vstack([fit.gains, gains]), fit.step, fit.variance)
 

@@ -12,6 +12,7 @@ from ..correction.whitening import whitening_matrix
 from .array import Array, as_array
 
 _FINE_CELLS, _MOST_CELLS = 2**19, 2**25  # pairs of directions
+_DARKEST = 1e-4  # of the mean; it keeps a direction that no beam covers from scoring
 _PLAINLY_REGULAR = 1e-6  # the determinant of a combiner's normalised Gram matrix
 
 
@@ -88,6 +89,7 @@ class Sweep:
         self.launched = self.launch(self.charts[1].response(self.grids[1]))
         # (arrivals, departures): the energy that the sweep takes in from a path of unit gain.
         self.lit = (np.abs(self.heard) ** 2).sum(axis=1).T @ np.abs(self.launched) ** 2
+        self.lit += _DARKEST * self.lit.mean()
         # The coordinates that can vary, among the receiver's and then the transmitter's.
         self.free = np.concatenate([chart.high > chart.low for chart in self.charts])
 
