@@ -18,7 +18,8 @@ _MARGIN = 32  # samples on each side of a frame that is moved by a fraction
 _BY_SHAPE, _BY_ENERGY = 4, 2  # candidates that get a whole fit
 _QUICK_STARTS = 3
 _PLAIN_ENDS = 0.8  # of the energy from the best first frame, that another gives
-_PROOF = 10.0  # nats beyond a path's own threshold, as many starts are tried; also a tie's width
+_PROOF = 10.0  # nats beyond a path's own threshold, as many starts are tried
+_TIE = 4.0  # standard deviations of the difference between two fits to different noise
 
 
 def frames_at(history: History, starts: FloatArray, length: int, cfo: float) -> ComplexArray:
@@ -70,8 +71,7 @@ class Aligner:
         if best.evidence < _PROOF:
             return []
         near = [each for each in tried if abs(each.first - best.first) < self._sweep.frames]
-        # A fit's nats also follow the noise that its frames happen to hold.
-        tie = _PROOF + np.sqrt(best.model.y.size)
+        tie = _TIE * np.sqrt(2 * best.model.y.size)
         ties = [each for each in near if each.evidence > max(best.evidence - tie, 0)]
         if scheduled := [each for each in ties if each.first == due]:
             best = scheduled[0]
@@ -102,7 +102,5 @@ class Aligner:
         for k, first in enumerate(firsts):
             y = (sweep.whitening @ gains[first : first + sweep.frames, :, None])[..., 0]
             energies[k] = energy_of(y.ravel()) + 1e-300
-            shares[k] = (
-                sweep.match(y, False) ** 2 / (sweep.lit + 1e-3 * sweep.lit.mean())
-            ).max() / energies[k]
+            shares[k] = (sweep.match(y, False) ** 2 / sweep.lit).max() / energies[k]
         return shares, energies
