@@ -96,7 +96,7 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
         self._heard: deque[tuple[int, float]] = deque()  # frames' starts and CFOs
         self._known: float | None = self._settings.start  # the next sweep's start
         self._free = float(self._known or 0)  # no sweep starts before this
-        self._on_schedule = False
+        self._last: Aligned | None = None
         self._frames = self._sweeps = self._broken = 0
 
     @property
@@ -157,7 +157,7 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
             start + self._period * np.arange(self.sweep.frames),
             self._settings.sweep_period,
         )
-        self._known, self._on_schedule = again and start + again, True
+        self._known = again and start + again
         rounded = frames_at(self.history, np.rint(starts), self._length, 0)
         aligned = self._aligner.at(rounded, 0, None)
         if (starts % 1).any():
@@ -172,14 +172,23 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
         firsts = np.arange(len(starts) - self.sweep.frames + 1)
         if len(firsts) == 0:
             return []
-        follows = self._on_schedule and abs(starts[0] - self._free) < self._length / 4
+        follows = self._last is not None and abs(starts[0] - self._free) < self._length / 4
+        doubt = (
+            self._last.rival - self._last.first
+            if self._last and self._last.rival is not None
+            else 0
+        )
         train = frames_at(self.history, starts, self._length, cfo)
-        sweeps = self._aligner.sweeps(train, firsts, cfo, 0 if follows else None)
-        self._on_schedule = bool(sweeps) and sweeps[-1].rival is None
+        sweeps = self._aligner.sweeps(train, firsts, cfo, 0 if follows and not doubt else None)
+        if (
+            follows and doubt and sweeps and sweeps[0].first == 0
+        ):  # the stream's end may hide its rivals
+            sweeps[0] = sweeps[0]._replace(rival=doubt)
         return [row for each in sweeps for row in self._report(starts[each.first], each)]
 
     def _report(self, start: float, aligned: Aligned) -> list[Columns]:
         self._free, first = start + self.sweep.frames * self._period, max(round(start), 0)
+        self._last = aligned
         if not self.history.intact(np.array([first]), self._span)[0]:
             self._broken += 1
             return []

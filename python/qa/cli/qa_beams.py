@@ -69,7 +69,7 @@ def test_an_endless_dft_sweep_needs_its_start():
     small = {"rx_antennas": 8, "tx_antennas": 8, "codebook": "dft", "cfo": 0.1, "snr_db": 0}
     link = mmsync.simulate(48, sweep=16, **SPARSE | small | {"clusters": 1})
     with pytest.warns(mmsync.SyncWarning, match="could as well start at"):
-        assert "alias" in trained(link.samples, link)[0]["flags"]
+        assert ["alias" in r["flags"] for r in trained(link.samples, link)] == [True] * 3
     records = trained(link.samples, link, start=48)
     assert column(records, "start").tolist() == [48, 2096, 4144]
     assert not any(record["flags"] for record in records)

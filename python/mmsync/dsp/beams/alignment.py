@@ -76,6 +76,8 @@ class Aligner:
         if scheduled := [each for each in ties if each.first == due]:
             best = scheduled[0]
         else:
+            if ties[0].first == firsts[0]:  # most recordings begin with a sweep
+                best = ties[0]
             best = best._replace(
                 rival=next((each.first for each in ties if each is not best), None)
             )
