@@ -9,6 +9,7 @@ from .timing import Everywhere
 
 _MOST_WINDOWS = 2**20
 _STEP = 2**15
+_FALSE_ADVICE = 1e-3  # the chance, for a whole stream of noise, however loose its own `pfa`
 
 
 class ConjugateLookout:
@@ -26,9 +27,12 @@ class ConjugateLookout:
         if self._policy is None:
             like, settings = self._like, self._settings
             mirrored = CfoRange(settings.max_cfo, -settings.center_cfo)
-            self._policy = Everywhere(
-                Search(like.training.conj(), like.chains, mirrored, settings.pfa)
-            )
+            pfa = min(settings.pfa, _FALSE_ADVICE / self._limit)
+            try:
+                self._policy = Everywhere(Search(like.training.conj(), like.chains, mirrored, pfa))
+            except ValueError:  # the training is too short for so strict a test
+                self._limit = 0
+                return
         while self.covered < self._limit and (
             peaks := self._policy.step(history, min(_STEP, self._limit))
         ):
