@@ -10,6 +10,7 @@ from scipy import special
 from ..algebra import energy_of
 from ..checks import BoolArray, FloatArray
 from .likelihood import Fit, Likelihood, Phases
+from .rivals import mirror
 
 MOST_PATHS = 32
 FALSE_PATH = 1e-3  # the chance that noise adds one to a sweep
@@ -101,9 +102,20 @@ class Pursuit:
             )
             score[np.ix_(*lobes)] = -1
 
+    def _first_path(self, seed: Fit) -> Fit:
+        model = self._model
+        fit = model.climb(seed, _ROUGHLY)
+        for side in (0, 1) if model.phases is Phases.FREE else ():
+            if twin := mirror(model.sweep, model.y[..., 0], fit.points[0], side):
+                sides = model.sweep.sides(fit.points)
+                sides[side] = twin[0][None]
+                other = model.at(np.hstack(sides), fit.gains, fit.step, fit.variance)
+                fit = max(fit, model.climb(other, _ROUGHLY), key=lambda each: each.nats)
+        return fit
+
     def _grow(self, seed: Fit) -> Fit:
         model = self._model
-        fit, trial = model.null, model.climb(seed, _ROUGHLY)
+        fit, trial = model.null, self._first_path(seed)
         for _ in range(2 * self._most):
             if self._wanted or (self._takes_one and fit is model.null):
                 fit = trial

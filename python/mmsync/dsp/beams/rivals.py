@@ -5,13 +5,37 @@ import itertools
 
 import numpy as np
 
-from ..checks import FloatArray
+from ..checks import ComplexArray, FloatArray
 from .likelihood import Fit, Likelihood, Phases
+from .sweep import Sweep
 
 _TIE = 5.0  # nats by which a rival may fit worse
 _APART = 4.0  # standard deviations; a nearer direction is within the error bar
 _GRID_LOSS = 0.2  # the share of a match that the coarsest grid can miss, in each coordinate
-_ZOOMS = 6
+_ZOOMS, _MIRROR_POINTS = 6, 65
+
+
+def mirror(
+    sweep: Sweep, gains: ComplexArray, point: FloatArray, side: int
+) -> tuple[FloatArray, float] | None:
+    """Another peak within a beamwidth, and the share of the gains' magnitudes that it explains.
+
+    Magnitudes alone look much the same on either side of a narrow beam's axis.
+    """
+    chart, sides = sweep.charts[side], sweep.sides(point[None])
+    offsets = np.linspace(-0.5, 0.5, _MIRROR_POINTS)[:, None, None] * np.diag(chart.cell)
+    lines = chart.confine(sides[side] + offsets.swapaxes(0, 1))
+    sides[side] = lines.reshape(-1, chart.dims)
+    heard = sweep.combine(sweep.charts[0].response(sides[0]))
+    launched = np.abs(sweep.launch(sweep.charts[1].response(sides[1])))
+    total = (np.abs((gains.conj()[:, None] @ heard)[:, 0]) * launched).sum(axis=0)
+    lit = ((np.abs(heard) ** 2).sum(axis=1) * launched**2).sum(axis=0)
+    share = (total**2 / (lit * np.vdot(gains, gains).real + 1e-300)).reshape(chart.dims, -1)
+    inner = share[:, 1:-1]
+    peaks = inner * (inner > np.maximum(share[:, :-2], share[:, 2:]))
+    peaks[:, _MIRROR_POINTS // 2 - 2 : _MIRROR_POINTS // 2 + 1] = 0  # the path itself
+    line, k = np.unravel_index(peaks.argmax(), peaks.shape)
+    return (lines[line, k + 1], float(peaks.max())) if peaks.any() else None
 
 
 def rival(model: Likelihood, fit: Fit, path: int, side: int, std: FloatArray) -> FloatArray | None:
@@ -43,6 +67,9 @@ def rival(model: Likelihood, fit: Fit, path: int, side: int, std: FloatArray) ->
         return far * total**2 / (lit * np.vdot(own, own).real + 1e-300)
 
     least = 1 - max(_TIE * fit.variance / (energies[path] + 1e-300), 1e-6)
+    twin = None if coherent else mirror(sweep, own, fit.points[path], side)
+    if twin and twin[1] > least and (np.abs(twin[0] - points[side]) > _APART * std).any():
+        return twin[0]
     scores, reach = likeness(None), chart.cell / 4
     if scores.max() <= max(least - _GRID_LOSS * chart.dims, 0):
         return None
