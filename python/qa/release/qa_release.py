@@ -89,6 +89,7 @@ def test_the_command_still_gives_a_recordings_records(tmp_path):
                 assert new[name] == value
 
 
+@pytest.mark.slow
 def test_a_stored_sweep_is_resumed(tmp_path):
     shutil.copytree(FIRST / "sweep", tmp_path / "sweep")
     run("sweep", "--output", "sweep", "--snr", "0,5", "--trials", 20, cwd=tmp_path)
@@ -103,6 +104,7 @@ def test_a_stored_sweep_is_resumed(tmp_path):
         assert float(after["cfo_var"]) == pytest.approx(float(before["cfo_var"]), rel=1e-3)
 
 
+@pytest.mark.slow
 @needs_companion
 def test_flowgraphs_compile_and_run(tmp_path):
     done = grcc(tmp_path, *sorted((FIRST / "examples").glob("*.grc")))

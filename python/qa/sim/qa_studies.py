@@ -39,6 +39,7 @@ def reference(tmp_path_factory):
     return (folder / "sweep.csv").read_bytes()
 
 
+@pytest.mark.slow
 def test_the_papers_study(tmp_path):
     run("sweep", cwd=tmp_path)
     folder = tmp_path / "mmsync-sweep"

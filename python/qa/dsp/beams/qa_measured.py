@@ -32,6 +32,7 @@ def test_a_routers_elements():
     assert round(most, 1) <= 0.5
 
 
+@pytest.mark.slow
 def test_ten_of_its_sectors_by_power_alone(rng):
     with np.load(FOLDER / "talon/sectors.npz") as file:
         array = mmsync.Array.measured(
@@ -54,6 +55,7 @@ def test_four_antennas_on_an_x440():
     assert np.sqrt(np.mean(np.square(errors))) <= 4.85
 
 
+@pytest.mark.slow
 def test_a_ray_traced_office(rng):
     rays, line, losses = dict(np.load(FOLDER / "office/rays.npz")), mmsync.Array("ula:32"), []
     w, f = mmsync.make_codebooks(line, line, chains=4, frames=64)

@@ -38,6 +38,7 @@ def payload_error_rate(out, sent):
     )
 
 
+@pytest.mark.slow
 def test_bit_error_rate_beside_a_receiver_that_knows_everything(rng):
     sent, turn = bursts(rng, 8000)
     r = gains(rng, 8000, 4, 2)[..., None] * sent[:, None] * turn + noise(rng, 8000, 4, 128)
