@@ -9,7 +9,7 @@ from .timing import Everywhere
 
 _MOST_WINDOWS = 2**20
 _STEP = 2**15
-_FALSE_ADVICE = 1e-3  # the chance, for a whole stream of noise, however loose its own `pfa`
+_FALSE_ADVICE = 1e-5  # the chance, for a whole stream of noise, however loose its own `pfa`
 
 
 class ConjugateLookout:
