@@ -1,22 +1,21 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The synchronizer block."""
 
-from typing import Any
-
 from ..dsp.checks import ComplexArray
 from ..dsp.notices import warn
 from ..io.beams import ArraySource
 from ..io.calibrations import CalibrationSource
 from ..io.matrices import MatrixSource, read_combiner
+from ..receiver.receiver import Receiver
 from ..receiver.recordings import Inputs
 from ..receiver.settings import Settings
 from .messages import ESTIMATES
-from .stream import StreamBlock
+from .receiving import ReceiverBlock
 from .tags import Tag, combined_tags, detection_tags
 from .upstream import radio_marks
 
 
-class synchronizer(StreamBlock):
+class synchronizer(ReceiverBlock[Receiver]):
     """Whitens, detects, estimates, corrects and combines in one pass.
 
     The output is the sent signal at unit gain, and may be left unconnected; each frame's record
@@ -49,15 +48,9 @@ class synchronizer(StreamBlock):
         buffer: int | None = None,
     ) -> None:
         settings = Settings.among(locals())
-        self._receiver = Inputs.among(locals()).receiver(chains, settings)
-        super().__init__("synchronizer", chains, combined=True, buffer=buffer)
-        self._context = self._receiver.context
-        self._look_back = self._receiver.look_back
-        self._outbox.open(self, ESTIMATES)
-
-    def latest(self, field: str) -> Any:
-        """A field of the newest record, or NaN while there is none. For Function Probes."""
-        return self._outbox.latest(field)
+        receiver = Inputs.among(locals()).receiver(chains, settings)
+        super().__init__("synchronizer", receiver, ESTIMATES, combined=True, buffer=buffer)
+        self._context = receiver.context
 
     def set_combiner(self, combiner: MatrixSource | None) -> None:
         matrix = None if combiner is None else read_combiner(combiner, chains=self.chains)
@@ -71,14 +64,6 @@ class synchronizer(StreamBlock):
 
     def set_carrier(self, carrier: float | None) -> None:
         self._receiver.clock.set_carrier(carrier)
-
-    def _reset(self) -> None:
-        super()._reset()
-        self._receiver.restart()
-        self._history = self._receiver.history
-
-    def _prepare(self, chains: list[ComplexArray]) -> list[ComplexArray]:
-        return self._receiver.whitening(chains)
 
     def _advance(self, tags: list[Tag]) -> int:
         self._receiver.correcting = self._ports > 0
@@ -94,6 +79,3 @@ class synchronizer(StreamBlock):
 
     def _render(self, first: int, outputs: list[ComplexArray]) -> None:
         self._receiver.render(first, outputs[0])
-
-    def _notes(self) -> list[str]:
-        return self._receiver.closing_notices()
