@@ -10,7 +10,7 @@ from .checks import one_of, real_number, whole_number
 
 CYCLES, SAMPLES, HERTZ = "cycles per sample", "samples", "Hz"
 
-Self = TypeVar("Self", bound="Options")
+Self = TypeVar("Self", bound="Keywords")
 
 
 @dataclass(frozen=True)
@@ -48,17 +48,20 @@ def option(*declaration: Any, **details: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Options:
+class Keywords:
+    @classmethod
+    def among(cls: type[Self], values: Mapping[str, Any]) -> Self:
+        """From those values that name a field; a public function passes its `locals()`."""
+        return cls(**{each.name: values[each.name] for each in fields(cls) if each.name in values})
+
+
+@dataclass(frozen=True)
+class Options(Keywords):
     """A set of declared options, checked when it is made."""
 
     @classmethod
     def declared(cls) -> dict[str, Option]:
         return {each.name: each.metadata["option"] for each in fields(cls)}
-
-    @classmethod
-    def among(cls: type[Self], values: Mapping[str, Any]) -> Self:
-        """From those values that name an option; a public function passes its `locals()`."""
-        return cls(**{name: values[name] for name in cls.declared() if name in values})
 
     def __post_init__(self) -> None:
         for name, declared in self.declared().items():

@@ -14,6 +14,7 @@ from ..dsp.checks import ComplexArray, real_number
 from ..dsp.correction.calibration import Calibration
 from ..dsp.estimation.chain_errors import measure_calibration
 from ..dsp.notices import warn
+from ..dsp.options import Keywords
 from ..io.beams import ArraySource, read_array
 from ..io.calibrations import CalibrationSource, read_calibration
 from ..io.clock import Chunk
@@ -32,7 +33,7 @@ _CALIBRATION_SAMPLES = 2**22  # over all chains, from the start of a capture
 
 
 @dataclass(frozen=True)
-class Inputs:
+class Inputs(Keywords):
     """The training and the combiner, and what settles how they and a recording are read."""
 
     training: MatrixSource
@@ -44,10 +45,6 @@ class Inputs:
     combiner_variable: str | None = None
     calibration: CalibrationSource | None = None
     rx_array: ArraySource | None = None
-
-    @classmethod
-    def among(cls, values: dict[str, Any]) -> "Inputs":
-        return cls(**{each.name: values[each.name] for each in fields(cls) if each.name in values})
 
     def read_training(self) -> ComplexArray:
         return read_training(self.training, variable=self.training_variable)

@@ -3,8 +3,7 @@
 
 from collections import deque
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from ..dsp.checks import ComplexArray, FloatArray, chain_count, real_number
 from ..dsp.correction.calibration import Calibration
 from ..dsp.correction.whitening import Whitening
 from ..dsp.detection.detector import Detector
+from ..dsp.options import Keywords
 from ..dsp.settings import SearchSettings
 from ..io.beams import ArraySource, read_array, read_codebook
 from ..io.matrices import MatrixSource
@@ -30,17 +30,13 @@ _MARGIN = 64  # samples around a train
 
 
 @dataclass(frozen=True)
-class SweepInputs:
+class SweepInputs(Keywords):
     rx_array: ArraySource
     tx_array: ArraySource | None = None
     combiners: MatrixSource | None = None
     precoders: MatrixSource | None = None
     combiners_variable: str | None = None
     precoders_variable: str | None = None
-
-    @classmethod
-    def among(cls, values: dict[str, Any]) -> "SweepInputs":
-        return cls(**{each.name: values[each.name] for each in fields(cls) if each.name in values})
 
     def sweep(self, chains: int, frames: int | None) -> Sweep:
         rx, tx = (
