@@ -14,13 +14,14 @@ from ..receiver.settings import SweepSettings
 from ..receiver.sweeps import SweepInputs, SweepReceiver
 from .console import Progress, clear_progress, say
 from .figures.beams import BeamsPicture
-from .flags import add_flags, flag_values
+from .flags import add_flags
 from .outputs import Outputs
 from .receiver_options import (
     add_recording_arguments,
     add_report_arguments,
     add_signal_arguments,
     matrix_files,
+    settings_from,
 )
 from .stopping import Stopping
 from .table import with_error
@@ -84,8 +85,7 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError("give --period, the samples or time from one frame to the next")
     signal = Inputs.among(vars(args) | {"rx_array": None})
     recording = signal.open(args.recordings)
-    values = flag_values(args, SweepSettings, args.sample_rate or recording.sample_rate)
-    settings = SweepSettings.among(values | {"max_cfo": min(values["max_cfo"], 0.5)})
+    settings = settings_from(args, SweepSettings, args.sample_rate or recording.sample_rate)
     sweep = SweepInputs.among(vars(args)).sweep(recording.chains, settings.frames)
     receiver = SweepReceiver(signal.read_training(), sweep, settings, signal.front_end()[0])
     named = filter(None, (args.combiners, args.precoders, array_file(args.tx_array)))

@@ -12,6 +12,7 @@ from ..io.recordings.recording import Recording, marked_chunks
 from ..io.reports.records import Record
 from ..receiver.receiver import Receiver
 from ..receiver.recordings import Inputs, origin_fields, stream_records
+from ..receiver.settings import Settings
 from .console import Progress, forewarn, say
 from .executor import add_executor_arguments, run_tasks
 from .outputs import Outputs
@@ -19,7 +20,7 @@ from .receiver_options import (
     add_receiver_arguments,
     add_recording_arguments,
     matrix_files,
-    receiver_settings,
+    settings_from,
 )
 from .stopping import Stopping
 
@@ -63,7 +64,7 @@ def _is_batch(args: argparse.Namespace) -> bool:
 
 
 def _receiver(args: argparse.Namespace, inputs: Inputs, recording: Recording) -> Receiver:
-    settings = receiver_settings(args, args.sample_rate or recording.sample_rate)
+    settings = settings_from(args, Settings, args.sample_rate or recording.sample_rate)
     return inputs.receiver(recording.chains, settings)
 
 

@@ -15,6 +15,7 @@ from ..io.radios.soapy import SoapyRadio
 from ..io.radios.zeromq import ZmqRadio
 from ..receiver.receiver import Receiver
 from ..receiver.recordings import Inputs, stream_records
+from ..receiver.settings import Settings
 from . import units
 from .console import Progress, say
 from .outputs import Outputs
@@ -22,7 +23,7 @@ from .receiver_options import (
     add_chains_argument,
     add_receiver_arguments,
     matrix_files,
-    receiver_settings,
+    settings_from,
 )
 from .stopping import Stopping
 
@@ -93,7 +94,7 @@ def run(args: argparse.Namespace) -> int:
     inputs = replace(inputs, training=inputs.read_training(), combiner=combiner)
     with Outputs(args, matrix_files(args), chains) as outputs:
         radio = _open_radio(args, chains)
-        settings = receiver_settings(args, radio.rate)
+        settings = settings_from(args, Settings, radio.rate)
         if args.zmq is None:  # a device's own marks say what it was really tuned to
             settings = replace(settings, sample_rate=None, carrier=None)
         receiver = inputs.receiver(chains, settings)

@@ -4,8 +4,9 @@
 import argparse
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+from ..dsp.settings import CfoRange
 from ..io.beams import array_file
 from ..io.matrices import training_file
 from ..io.recordings.formats import input_files
@@ -13,6 +14,8 @@ from ..io.recordings.raw import FORMATS
 from ..receiver.settings import Settings
 from . import units
 from .flags import add_flags, flag_values
+
+Ranged = TypeVar("Ranged", bound=CfoRange)
 
 
 def add_chains_argument(parser: argparse.ArgumentParser) -> None:
@@ -87,8 +90,8 @@ def matrix_files(args: argparse.Namespace) -> list[Path]:
     return [file for name in named if name for file in input_files(name)]
 
 
-def receiver_settings(args: argparse.Namespace, rate: float | None) -> Settings:
+def settings_from(args: argparse.Namespace, kind: type[Ranged], rate: float | None) -> Ranged:
     """`rate` converts the flags that have units."""
-    values = flag_values(args, Settings, rate)
+    values = flag_values(args, kind, rate)
     # A range in Hz may be wider than the sampled band, which then is all of it.
-    return Settings.among(values | {"max_cfo": min(values["max_cfo"], 0.5)})
+    return kind.among(values | {"max_cfo": min(values["max_cfo"], 0.5)})
