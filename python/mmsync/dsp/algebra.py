@@ -46,6 +46,13 @@ def inverse_root(matrices: ComplexArray) -> ComplexArray:
     return invert_lower(np.linalg.cholesky(matrices))
 
 
+def parabola_peak(
+    low: FloatArray, top: FloatArray, high: FloatArray, least_bend: float = 1e-300
+) -> FloatArray:
+    """Of three evenly spaced values, in steps from the middle one."""
+    return 0.5 * (high - low) / np.maximum(2 * top - low - high, least_bend)
+
+
 def wrap_cfo(cfo: FloatArray) -> FloatArray:
     """Into [-0.5, 0.5)."""
     return cfo - np.floor(cfo + 0.5)

@@ -7,7 +7,7 @@ The strongest one would do as well, but noise picks another of several equal ray
 import numpy as np
 from scipy import special
 
-from ..algebra import hermitian
+from ..algebra import hermitian, parabola_peak
 from ..checks import BoolArray, ComplexArray, FloatArray, IntArray
 from ..training.spectrum import delayed
 
@@ -62,7 +62,7 @@ class Arrival:
         peaks = (profile >= before) & (profile >= after)
         first = np.argmax(peaks & (profile >= strong[:, None]), axis=1)
         low, top, high = (side[np.arange(len(first)), first] for side in (before, profile, after))
-        between = 0.5 * (high - low) / np.maximum(2 * top - low - high, 1e-300)
+        between = parabola_peak(low, top, high)
         delay = self._delays[first] + between * (self._delays[1] - self._delays[0])
         start = np.floor(delay + 1 - _LATE_ROUNDING).astype(np.int64)
         if self._stride == 1:  # two rays a sample apart make one peak, anywhere between them

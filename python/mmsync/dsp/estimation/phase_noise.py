@@ -3,6 +3,7 @@
 
 import numpy as np
 
+from ..algebra import parabola_peak
 from ..checks import BoolArray, ComplexArray, FloatArray
 from .walk import added_variances, fit_walks
 
@@ -55,7 +56,7 @@ def likeliest(nats: FloatArray, proof: float) -> FloatArray:
     """The level between the tried ones; 0 unless it beats none at all by `proof`."""
     best = np.clip(nats.argmax(axis=1), 2, len(LEVELS) - 2)
     low, top, high = (nats[np.arange(len(nats)), best + step] for step in (-1, 0, 1))
-    between = np.clip(0.5 * (high - low) / np.maximum(2 * top - low - high, 1e-12), -1, 1)
+    between = np.clip(parabola_peak(low, top, high, 1e-12), -1, 1)
     level = LEVELS[best] * (LEVELS[2] / LEVELS[1]) ** between
     return np.where(nats.max(axis=1) - nats[:, 0] > proof, level, 0.0)
 

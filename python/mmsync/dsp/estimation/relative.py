@@ -3,7 +3,7 @@
 
 import numpy as np
 
-from ..algebra import diagonal, energy_of
+from ..algebra import diagonal, energy_of, parabola_peak
 from ..checks import BoolArray, ComplexArray, FloatArray
 from .taps import TapBasis
 
@@ -74,7 +74,7 @@ def _best_alignment(response: ComplexArray, lags: ComplexArray) -> tuple[FloatAr
     power = np.abs(products) ** 2
     best = np.clip(power.argmax(axis=-1), 1, len(steps) - 2)[..., None]
     low, top, high = (np.take_along_axis(power, best + k, axis=-1)[..., 0] for k in (-1, 0, 1))
-    between = np.clip(0.5 * (high - low) / np.maximum(2 * top - low - high, 1e-300), -1, 1)
+    between = np.clip(parabola_peak(low, top, high), -1, 1)
     return (steps[best[..., 0]] + between) / _STEPS, np.take_along_axis(products, best, axis=-1)[
         ..., 0
     ]
