@@ -4,11 +4,18 @@ require_version(Highway ${HIGHWAY_VERSION} 1.0.3
                 "build a newer one from source, and put its libhwy.pc on PKG_CONFIG_PATH")
 pkg_check_modules(FFTW REQUIRED IMPORTED_TARGET fftw3f)
 find_library(FFTW_THREADS fftw3f_threads HINTS ${FFTW_LIBRARY_DIRS} REQUIRED)
+find_package(Threads REQUIRED)
 
+file(GLOB model CONFIGURE_DEPENDS model/*.cc)
 add_library(gnuradio-mmsync STATIC
-    correct.cc estimate.cc fft.cc inspect.cc instruction_set.cc noise.cc search.cc walk.cc)
+    correct.cc estimate.cc fft.cc inspect.cc instruction_set.cc matrix.cc noise.cc recycling.cc
+    rows.cc search.cc walk.cc ${model})
+# The model's many short files compile as one, in a fifth of the time.
+set_target_properties(gnuradio-mmsync PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
+set_source_files_properties(${model} matrix.cc recycling.cc PROPERTIES UNITY_GROUP model)
 target_include_directories(gnuradio-mmsync PUBLIC ${PROJECT_SOURCE_DIR}/include PRIVATE .)
-target_link_libraries(gnuradio-mmsync PRIVATE PkgConfig::HIGHWAY ${FFTW_THREADS} PkgConfig::FFTW)
+target_link_libraries(gnuradio-mmsync PRIVATE
+    PkgConfig::HIGHWAY ${FFTW_THREADS} PkgConfig::FFTW Threads::Threads)
 target_compile_options(gnuradio-mmsync PRIVATE
     -fno-math-errno -Wno-psabi $<$<CXX_COMPILER_ID:GNU>:-fcx-limited-range>)
 

@@ -1,15 +1,9 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
 #pragma once
 
-#include <gnuradio/mmsync/types.h>
-
-#include <algorithm>
-#include <new>
-#include <vector>
+#include "numbers.h"
 
 namespace gr::mmsync {
-
-constexpr double two_pi = 6.283185307179586476925;
 
 //! Floats in the widest vector. Rows are padded to it, so loops need no scalar tail.
 constexpr Index widest = 16;
@@ -17,23 +11,6 @@ constexpr Index widest = 16;
 constexpr Index round_up(Index n, Index multiple) {
     return (n + multiple - 1) / multiple * multiple;
 }
-
-template <class T>
-struct CacheAligned {
-    using value_type = T;
-    static constexpr std::align_val_t alignment{64};
-
-    CacheAligned() = default;
-    template <class U>
-    CacheAligned(const CacheAligned<U>&) {}
-    T* allocate(size_t n) { return static_cast<T*>(::operator new(n * sizeof(T), alignment)); }
-    void deallocate(T* p, size_t) { ::operator delete(p, alignment); }
-    bool operator==(const CacheAligned&) const { return true; }
-    bool operator!=(const CacheAligned&) const { return false; }
-};
-
-template <class T>
-using Buffer = std::vector<T, CacheAligned<T>>;
 
 //! Complex rows with real and imaginary parts apart, zeroed and padded to whole vectors.
 template <class T>

@@ -11,17 +11,17 @@
 HWY_BEFORE_NAMESPACE();
 namespace gr::mmsync::HWY_NAMESPACE {
 
-class FrameFitter {
+class FrameFitter final : public FlatFitter {
 public:
-    explicit FrameFitter(const FitJob& job)
-        : d_job(job), d_size(job.pad * job.length), d_fft(d_size, Fft::forward),
-          d_training(1, job.length), d_scaled(1, job.length), d_matched(job.chains, job.length),
-          d_time(d_size), d_spectrum(round_up(d_size, widest)), d_power(round_up(d_size, widest)),
+    FrameFitter(const Matrix& training, Index chains, Index pad, double max_cfo, bool refine)
+        : d_length(training.columns()), d_size(pad * d_length), d_max_cfo(max_cfo),
+          d_refine(refine), d_fft(d_size, Fft::forward), d_training(training),
+          d_scaled(1, d_length), d_matched(chains, d_length), d_time(d_size),
+          d_spectrum(round_up(d_size, widest)), d_power(round_up(d_size, widest)),
           d_ranked(d_size + 3 + widest) {
-        deinterleave(job.training, job.length, d_training.re(0), d_training.im(0));
         double mean = 0.0, square = 0.0;
-        for (Index n = 0; n < job.length; n++) {
-            const double weight = std::norm(job.training[n]) / double(job.length);
+        for (Index n = 0; n < d_length; n++) {
+            const double weight = power(training(0, n)) / double(d_length);
             mean += weight * double(n);
             square += weight * double(n) * double(n);
         }
@@ -29,69 +29,55 @@ public:
         d_scalloping = float(std::max(1.0 - half_bin * half_bin * (square - mean * mean), 0.2));
     }
 
-    void fit(Index frame) {
-        const double energy = match(frame);
-        double high = cfo_limit(d_job.max_cfo), low = -high, near = 0.0;
-        if (d_job.near) {
-            near = std::clamp(d_job.near[frame], low, high);
-            low = std::max(low, near - 1.0 / double(d_job.length));
-            high = std::min(high, near + 1.0 / double(d_job.length));
+    FlatFit operator()(const Matrix& y, std::optional<double> near) override {
+        FlatFit fit{0.0, Complexes(y.rows()), match(y)};
+        const double energy = sum(fit.energy);
+        double high = cfo_limit(d_max_cfo), low = -high;
+        const double start = std::clamp(near.value_or(0.0), low, high);
+        if (near) {
+            low = std::max(low, start - 1.0 / double(d_length));
+            high = std::min(high, start + 1.0 / double(d_length));
         }
         d_best = -1.0;
         if (!(energy > 0.0 && energy < HUGE_VAL)) {
-            d_matched.evaluate(near);
-            keep_if_best(frame, near);
-        } else if (d_job.near && d_job.refine) {
-            d_matched.evaluate(near);
-            keep_if_best(frame, d_matched.climb(low, high));
+            d_matched.evaluate(start);
+            keep_if_best(fit, start);
+        } else if (near && d_refine) {
+            d_matched.evaluate(start);
+            keep_if_best(fit, d_matched.climb(low, high));
         } else {
-            fill_power(frame, energy);
-            try_peaks(frame, energy, low, high);
+            fill_power(energy);
+            try_peaks(fit, energy, low, high);
         }
+        return fit;
     }
 
 private:
     static constexpr size_t most_peaks = 8;
 
-    // Multiplies the frame by the conjugate training; returns its energy.
-    double match(Index frame) {
-        Planar<double>& rows = d_matched.rows;
-        double sum = 0.0;
-        for (Index i = 0; i < d_job.chains; i++) {
-            const Index row = frame * d_job.chains + i, length = d_job.length;
-            if (d_job.single)
-                deinterleave(d_job.single + row * length, length, rows.re(i), rows.im(i));
-            else
-                deinterleave(d_job.precise + row * length, length, rows.re(i), rows.im(i));
-            for (double* part : {rows.re(i), rows.im(i)}) // a NaN must not outlive its frame
-                std::fill(part + length, part + rows.width, 0.0);
+    // Multiplies the frame by the conjugate training; returns its chains' energies.
+    Reals match(const Matrix& y) {
+        Reals energies(y.rows());
+        const double *t_re = d_training.re(0), *t_im = d_training.im(0);
+        for (Index i = 0, width = y.width(); i < y.rows(); i++) {
+            const double *re = y.re(i), *im = y.im(i);
             Vec<double> energy = splat(0.0);
-            for (Index n = 0; n < rows.width; n += lanes<double>) {
-                const Cx<double> y = load(rows, i, n);
-                energy = add_power(y, energy);
-                store(mul(y, conj(load(d_training, 0, n))), rows, i, n);
+            for (Index n = 0; n < width; n += lanes<double>) {
+                const Cx<double> z{load(re + n), load(im + n)};
+                energy = add_power(z, energy);
+                store(mul_conj(z, {load(t_re + n), load(t_im + n)}), d_matched.rows, i, n);
             }
-            sum += d_job.energy[row] = total(energy);
+            energies[i] = total(energy);
         }
-        return sum;
+        return energies;
     }
 
-    // A batch is larger than the cache, so the next frame is fetched while this one's FFTs run.
-    void prefetch(Index frame, Index chain) const {
-        if (frame == d_job.frames || !d_job.single)
-            return;
-        const cf32* row = d_job.single + (frame * d_job.chains + chain) * d_job.length;
-        for (Index n = 0; n < std::min<Index>(d_job.length, 256); n += 64 / sizeof(cf32))
-            __builtin_prefetch(row + n);
-    }
-
-    void fill_power(Index frame, double energy) {
+    void fill_power(double energy) {
         const Vec<double> unit = splat(1.0 / std::sqrt(energy)); // keeps floats in range
-        for (Index i = 0; i < d_job.chains; i++) {
+        for (Index i = 0; i < d_matched.rows.rows; i++) {
             for (Index n = 0; n < d_scaled.width; n += lanes<double>)
                 store(scale(load(d_matched.rows, i, n), unit), d_scaled, 0, n);
-            interleave(d_scaled.re(0), d_scaled.im(0), d_job.length, d_time.data());
-            prefetch(frame + 1, i);
+            interleave(d_scaled.re(0), d_scaled.im(0), d_length, d_time.data());
             d_fft(d_time.data(), d_spectrum.data());
             for (Index k = 0; k < d_size; k += lanes<float>)
                 store(
@@ -104,19 +90,19 @@ private:
     // times nearer a parabola, which mostly leaves Newton's method a single step.
     double height(Index bin) const {
         const float power = d_power[(bin + 2 * d_size) % d_size];
-        return d_job.refine ? std::sqrt(std::sqrt(power)) : power;
+        return d_refine ? std::sqrt(std::sqrt(power)) : power;
     }
 
     // The last step, taken by Taylor's formula, must leave an error far below the residual.
     double tolerance(double energy) const {
-        const double residual = 1.0 - d_matched.power() / (energy * double(d_job.length));
+        const double residual = 1.0 - d_matched.power() / (energy * double(d_length));
         if (residual > 0.2) // noise bends the peak, and Newton's method converges more slowly
             return 1e-4;
         return residual > 1e-2 ? 3e-3 : residual > 1e-4 ? 5e-4 : 1e-4;
     }
 
     // A lower peak on the grid may be the higher one between its bins, so each close one is tried.
-    void try_peaks(Index frame, double energy, double low, double high) {
+    void try_peaks(FlatFit& fit, double energy, double low, double high) {
         const double size = double(d_size);
         const bool circle = high - low >= 1.0;
         const Index first = circle ? 0 : std::lround(low * size);
@@ -133,7 +119,7 @@ private:
             top = hn::Max(top, hn::IfThenElseZero(
                                    hn::FirstN(Tag<float>(), size_t(std::min(count - k, widest))),
                                    load(ranked + k)));
-        const float least = largest(top) * (d_job.refine ? d_scalloping : 1.0f);
+        const float least = largest(top) * (d_refine ? d_scalloping : 1.0f);
         d_peaks.clear();
         for (Index group = 0; group < count; group += lanes<float>) {
             if (hn::AllFalse(Tag<float>(), load(ranked + group) >= splat(least)))
@@ -143,7 +129,7 @@ private:
                     d_peaks.emplace_back(-ranked[k], first + k);
         }
         std::sort(d_peaks.begin(), d_peaks.end());
-        d_peaks.resize(std::min(d_peaks.size(), d_job.refine ? most_peaks : 1));
+        d_peaks.resize(std::min(d_peaks.size(), d_refine ? most_peaks : 1));
 
         for (const auto& peak : d_peaks) {
             const Index bin = peak.second;
@@ -152,26 +138,28 @@ private:
             const double vertex = bend < 0.0 ? 0.5 * (before - after) / bend : 0.0;
             double f = std::clamp((double(bin) + std::clamp(vertex, -0.5, 0.5)) / size, low, high);
             d_matched.evaluate(f);
-            if (d_job.refine)
+            if (d_refine)
                 f = d_matched.climb(std::max(low, f - 1.0 / size), std::min(high, f + 1.0 / size),
                                     tolerance(energy));
-            keep_if_best(frame, f);
+            keep_if_best(fit, f);
         }
     }
 
-    void keep_if_best(Index frame, double f) {
+    void keep_if_best(FlatFit& fit, double f) {
         if (d_matched.power() <= d_best)
             return;
         d_best = d_matched.power();
-        d_job.cfo[frame] = wrap_cfo(f);
-        for (Index i = 0; i < d_job.chains; i++)
-            d_job.gain[frame * d_job.chains + i] = d_matched.transform(i) / double(d_job.length);
+        fit.cfo = wrap_cfo(f);
+        for (size_t i = 0; i < fit.gain.size(); i++)
+            fit.gain[i] = d_matched.transform(Index(i)) / double(d_length);
     }
 
-    const FitJob& d_job;
-    const Index d_size;
+    const Index d_length, d_size;
+    const double d_max_cfo;
+    const bool d_refine;
     const Fft d_fft;
-    Planar<double> d_training, d_scaled;
+    const Matrix d_training;
+    Planar<double> d_scaled;
     Periodogram d_matched;
     Buffer<cf32> d_time, d_spectrum;
     Buffer<float> d_power, d_ranked;
@@ -180,10 +168,20 @@ private:
     double d_best = 0.0;
 };
 
-void fit_lanes(const FitJob& job) {
-    FrameFitter fitter(job);
-    for (Index frame = 0; frame < job.frames; frame++)
-        fitter.fit(frame);
+std::unique_ptr<FlatFitter> make_fitter(const Matrix& training, Index chains, Index pad,
+                                        double max_cfo, bool refine) {
+    return std::make_unique<FrameFitter>(training, chains, pad, max_cfo, refine);
+}
+
+double climb_lanes(const Matrix& rows, double near) {
+    Periodogram periodogram(rows.rows(), rows.columns());
+    for (Index i = 0; i < rows.rows(); i++) {
+        std::copy_n(rows.re(i), rows.columns(), periodogram.rows.re(i));
+        std::copy_n(rows.im(i), rows.columns(), periodogram.rows.im(i));
+    }
+    const double reach = 1.0 / double(rows.columns());
+    periodogram.evaluate(near);
+    return wrap_cfo(periodogram.climb(near - reach, near + reach));
 }
 
 } // namespace gr::mmsync::HWY_NAMESPACE
@@ -192,10 +190,16 @@ HWY_AFTER_NAMESPACE();
 #if HWY_ONCE
 namespace gr::mmsync {
 
-HWY_EXPORT(fit_lanes);
+HWY_EXPORT(make_fitter);
+HWY_EXPORT(climb_lanes);
 
-void fit_frames(const FitJob& job) {
-    HWY_DYNAMIC_DISPATCH(fit_lanes)(job);
+std::unique_ptr<FlatFitter> FlatFitter::make(const Matrix& training, Index chains, Index pad,
+                                             double max_cfo, bool refine) {
+    return HWY_DYNAMIC_DISPATCH(make_fitter)(training, chains, pad, max_cfo, refine);
+}
+
+double peak_near(const Matrix& rows, double near) {
+    return HWY_DYNAMIC_DISPATCH(climb_lanes)(rows, near);
 }
 
 } // namespace gr::mmsync

@@ -140,6 +140,19 @@ HWY_INLINE Cx<T> mul_add(Cx<T> a, Cx<T> b, Cx<T> c) {
             hn::MulAdd(a.im, b.re, hn::MulAdd(a.re, b.im, c.im))};
 }
 
+//! a conj(b)
+template <class T>
+HWY_INLINE Cx<T> mul_conj(Cx<T> a, Cx<T> b) {
+    return {hn::MulAdd(a.im, b.im, a.re * b.re), hn::NegMulAdd(a.re, b.im, a.im * b.re)};
+}
+
+//! c + a conj(b)
+template <class T>
+HWY_INLINE Cx<T> mul_conj_add(Cx<T> a, Cx<T> b, Cx<T> c) {
+    return {hn::MulAdd(a.im, b.im, hn::MulAdd(a.re, b.re, c.re)),
+            hn::NegMulAdd(a.re, b.im, hn::MulAdd(a.im, b.re, c.im))};
+}
+
 //! c - a b
 template <class T>
 HWY_INLINE Cx<T> mul_sub(Cx<T> a, Cx<T> b, Cx<T> c) {
@@ -154,7 +167,13 @@ HWY_INLINE Vec<T> add_power(Cx<T> a, Vec<T> c) {
 }
 
 HWY_INLINE cf64 total(Cx<double> z) {
+#if HWY_TARGET == HWY_AVX2 // the two sums share their shuffles
+    const __m256d pairs = _mm256_hadd_pd(z.re.raw, z.im.raw);
+    const __m128d both = _mm_add_pd(_mm256_castpd256_pd128(pairs), _mm256_extractf128_pd(pairs, 1));
+    return {both[0], both[1]};
+#else
     return {total(z.re), total(z.im)};
+#endif
 }
 
 //! Sum of a conj(b) over the first `count` items of two rows.
@@ -163,7 +182,7 @@ HWY_INLINE cf64 inner(const Planar<double>& a, Index row_a, const Planar<double>
     Cx<double> sum = splat(cf64());
     Index n = 0;
     for (; n + lanes<double> <= count; n += lanes<double>)
-        sum = mul_add(load(a, row_a, n), conj(load(b, row_b, n)), sum);
+        sum = mul_conj_add(load(a, row_a, n), load(b, row_b, n), sum);
     cf64 result = total(sum);
     for (; n < count; n++)
         result += cf64(a.re(row_a)[n], a.im(row_a)[n]) * cf64(b.re(row_b)[n], -b.im(row_b)[n]);
@@ -221,18 +240,27 @@ inline void orthonormalise(Planar<double>& y) {
     }
 }
 
-//! Fills the one row of `out` with exp(-j 2 pi f n).
-inline void fill_phasors(double f, Planar<double>& out) {
+//! exp(-j 2 pi f n) for `count` values of n from `first`; `count` is whole vectors.
+inline void fill_phasors(double f, Index first, Index count, double* re, double* im) {
     const cf64 turn = std::polar(1.0, -two_pi * f);
-    cf64 power = 1.0;
-    for (Index n = 0; n < lanes<double>; n++, power *= turn) {
-        out.re(0)[n] = power.real();
-        out.im(0)[n] = power.imag();
+    cf64 value = first ? std::polar(1.0, -two_pi * f * double(first)) : 1.0, leap = turn;
+    for (Index n = 0; n < lanes<double>; n++, value *= turn) {
+        re[n] = value.real();
+        im[n] = value.imag();
     }
+    for (Index filled = 1; filled < lanes<double>; filled *= 2)
+        leap *= leap;
     // Doubling keeps both the dependency chain and the rounding error logarithmic.
-    for (Index filled = lanes<double>; filled < out.width; filled *= 2, power *= power)
-        for (Index n = filled; n < std::min(2 * filled, out.width); n += lanes<double>)
-            store(mul(load(out, 0, n - filled), splat(power)), out, 0, n);
+    for (Index filled = lanes<double>; filled < count; filled *= 2, leap *= leap)
+        for (Index n = filled; n < std::min(2 * filled, count); n += lanes<double>) {
+            const Cx<double> z = mul({load(re + n - filled), load(im + n - filled)}, splat(leap));
+            store(z.re, re + n);
+            store(z.im, im + n);
+        }
+}
+
+inline void fill_phasors(double f, Planar<double>& row) {
+    fill_phasors(f, 0, row.width, row.re(0), row.im(0));
 }
 
 } // namespace gr::mmsync::HWY_NAMESPACE

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
 #pragma once
 
-#include <gnuradio/mmsync/search.h>
+#include <gnuradio/mmsync/types.h>
 
 namespace gr::mmsync {
 

@@ -97,19 +97,10 @@ private:
 
     const Index d_length;
     Planar<double> d_phasors;
-    std::vector<Moments> d_moments;
+    Buffer<Moments> d_moments;
     double d_frequency = 0.0;
     double d_power = 0.0;
 };
-
-//! How far a CFO may go. The whole range is a circle, and so has no edge.
-inline double cfo_limit(double max_cfo) {
-    return max_cfo < 0.5 ? max_cfo : HUGE_VAL;
-}
-
-inline double wrap_cfo(double f) {
-    return f - std::floor(f + 0.5);
-}
 
 } // namespace gr::mmsync::HWY_NAMESPACE
 HWY_AFTER_NAMESPACE();

@@ -9,14 +9,15 @@ foreach(entry __init__.py __main__.py blocks cli dsp io receiver sim)
 endforeach()
 
 function(add_extension name library)
-    pybind11_add_module(_${name} NO_EXTRAS mmsync/bindings/${name}.cc)
+    pybind11_add_module(_${name} NO_EXTRAS mmsync/bindings/${name}.cc ${ARGN})
     target_link_libraries(_${name} PRIVATE ${library})
     set_target_properties(_${name} PROPERTIES
         LIBRARY_OUTPUT_DIRECTORY ${staged} INSTALL_RPATH_USE_LINK_PATH ON)
     install(TARGETS _${name} DESTINATION ${package})
 endfunction()
 
-add_extension(kernels gnuradio-mmsync)
+add_extension(kernels gnuradio-mmsync mmsync/bindings/estimation.cc)
+set_target_properties(_kernels PROPERTIES UNITY_BUILD ON) # pybind11 is slow to compile
 
 if(MMSYNC_BLOCKS)
     pkg_check_modules(GNURADIO IMPORTED_TARGET gnuradio-runtime spdlog)

@@ -42,6 +42,12 @@ class InspectionPlan:
         max_cfo: float,
     ) -> None: ...
 
+class ModelPlan:
+    def __init__(self, plan: object, make_basis: Callable[[int, bool], object]) -> None: ...
+
+class Pool:
+    frozen: bool
+
 _Stream: TypeAlias = tuple[ComplexArray, int, int, float]
 
 def search(
@@ -60,6 +66,17 @@ def weigh(
     plan: InspectionPlan, stream: _Stream, starts: IntArray, cfos: FloatArray
 ) -> FloatArray: ...
 def windows(stream: _Stream, starts: IntArray, length: int) -> ComplexArray: ...
+def estimate(
+    plan: ModelPlan,
+    pool: Pool,
+    samples: ComplexArray,
+    before: int,
+    after: int,
+    near: FloatArray | None,
+    cfo: FloatArray | None,
+    threads: int,
+    checkpoint: Callable[[], None],
+) -> tuple[FloatArray, FloatArray, ComplexArray, ComplexArray, ComplexArray]: ...
 def fit(
     frames: ComplexArray,
     training: ComplexArray,

@@ -1,28 +1,33 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
 #pragma once
 
-#include <gnuradio/mmsync/types.h>
+#include <gnuradio/mmsync/matrix.h>
+
+#include <memory>
+#include <optional>
 
 namespace gr::mmsync {
 
-//! Fits y_i[n] = h_i t[n] exp(j 2 pi f n) to contiguous (frames, chains, length) samples.
-struct FitJob {
-    const cf32* single;   //!< the samples, or null when `precise` has them
-    const cf64* precise;  //!< the samples, or null when `single` has them
-    const cf64* training; //!< (length), unit mean power
-    const double* near;   //!< (frames) CFOs to stay within 1 / length of, or null
-    Index frames;
-    Index chains;
-    Index length;
-    Index pad; //!< the FFT has pad * length points
-    double max_cfo;
-    bool refine; //!< climb to the likelihood's peak; otherwise stop at the parabola
-
-    double* cfo;    //!< out, (frames), cycles per sample
-    cf64* gain;     //!< out, (frames, chains), h at the first sample
-    double* energy; //!< out, (frames, chains), sum of |y|^2
+//! Of y_i[n] = h_i t[n] exp(j 2 pi f n).
+struct FlatFit {
+    double cfo;     //!< cycles per sample
+    Complexes gain; //!< each h, at the first sample
+    Reals energy;   //!< each sum of |y|^2
 };
 
-void fit_frames(const FitJob& job);
+class FlatFitter {
+public:
+    //! `training` is one row of unit mean power, and the FFT has `pad` points for each of its
+    //! samples. Unless it may `refine`, the fit stops at the parabola through the highest bins.
+    static std::unique_ptr<FlatFitter> make(const Matrix& training, Index chains, Index pad,
+                                            double max_cfo, bool refine);
+    virtual ~FlatFitter() = default;
+
+    //! y is (chains, length). `near` is a CFO to stay within 1 / length of.
+    virtual FlatFit operator()(const Matrix& y, std::optional<double> near) = 0;
+};
+
+//! Where the rows' summed periodogram peaks, within a cycle of `near` over their length.
+double peak_near(const Matrix& rows, double near);
 
 } // namespace gr::mmsync

@@ -34,9 +34,6 @@ struct Candidate {
     enum Passed { none, gathered, single } passed; //!< which floor
 };
 
-//! Called every few tens of milliseconds of a long search, which it can end by throwing.
-using Checkpoint = std::function<void()>;
-
 //! Scores X^H R^-1 X / N for the `count` windows from each of `firsts`, added up over the windows
 //! that lie `repeats` samples on from each. Returns those that reach a floor, in order; for a span
 //! that has none, the one that came closest.

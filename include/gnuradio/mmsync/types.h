@@ -3,12 +3,36 @@
 
 #include <complex>
 #include <cstddef>
+#include <functional>
 
 namespace gr::mmsync {
 
 using Index = std::ptrdiff_t;
 using cf32 = std::complex<float>;
 using cf64 = std::complex<double>;
+
+//! |z|^2. For doubles, some libraries' std::norm goes by way of the root.
+template <class T>
+T power(std::complex<T> z) {
+    return z.real() * z.real() + z.imag() * z.imag();
+}
+
+//! Points of an FFT that has room for every lag.
+constexpr Index grid_size(Index length) {
+    Index size = 2;
+    while (size < 2 * length)
+        size *= 2;
+    return size;
+}
+
+//! Called every few tens of milliseconds of a long job, which it can end by throwing.
+using Checkpoint = std::function<void()>;
+
+//! How to run a job. Its results are the same to the bit on any number of threads.
+struct Running {
+    Index threads = 1;
+    Checkpoint checkpoint;
+};
 
 //! A borrowed (chains, length) array. Kernels read zeros outside [0, length).
 struct Samples {

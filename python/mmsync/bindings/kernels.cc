@@ -1,34 +1,19 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
 // gnuradio.mmsync._kernels: shape checks around lib/, with the GIL released while it runs.
+#include "arrays.h"
+
 #include <gnuradio/mmsync/correct.h>
-#include <gnuradio/mmsync/estimate.h>
 #include <gnuradio/mmsync/inspect.h>
 #include <gnuradio/mmsync/instruction_set.h>
 #include <gnuradio/mmsync/noise.h>
 #include <gnuradio/mmsync/search.h>
-#include <gnuradio/mmsync/walk.h>
 
-#include <pybind11/complex.h>
-#include <pybind11/numpy.h>
-#include <pybind11/pybind11.h>
-#include <pybind11/stl.h>
-
-#include <optional>
-
-namespace py = pybind11;
 using namespace gr::mmsync;
 
 namespace {
 
-template <class T>
-using Dense = py::array_t<T, py::array::c_style | py::array::forcecast>;
 using Strided = py::array_t<cf32, 0>;
 using Output = py::array_t<cf32, py::array::c_style>;
-
-void require(bool condition, const char* message) {
-    if (!condition)
-        throw py::value_error(message);
-}
 
 bool is_power_of_two(Index n) {
     return n > 0 && (n & (n - 1)) == 0;
@@ -50,11 +35,6 @@ Stream borrow(const StreamParts& parts) {
     require(origin >= 0 && (block == 0 || (is_power_of_two(block) && block >= 128)),
             "lines are removed in blocks of a power of two, from 128");
     return {borrow(samples), origin, block, share};
-}
-
-template <class T>
-std::vector<T> to_vector(const Dense<T>& array) {
-    return {array.data(), array.data() + array.size()};
 }
 
 void require_grid(Index grid, Index length) {
@@ -166,64 +146,6 @@ Dense<cf32> windows(const StreamParts& parts, const Dense<Index>& starts, Index 
     return frames;
 }
 
-py::tuple fit(const py::array& frames, const Dense<cf64>& training, double max_cfo, Index pad,
-              bool refine, const std::optional<Dense<double>>& near) {
-    require(frames.ndim() == 3 && frames.shape(2) == training.size() && training.size() > 1,
-            "frames must be (frames, chains, training length)");
-    require(pad > 0 && max_cfo >= 0.0, "pad must be positive, and max_cfo not negative");
-    const Index count = frames.shape(0), chains = frames.shape(1);
-    require(!near || near->size() == count, "each frame needs one CFO");
-    for (Index k = 0; near && k < count; k++)
-        require(std::abs(near->data()[k]) <= 1.0, "a CFO to start from must be within [-1, 1]");
-    const bool single = frames.dtype().is(py::dtype::of<cf32>());
-    const py::array dense =
-        single ? py::array(Dense<cf32>(frames)) : py::array(Dense<cf64>(frames));
-    Dense<double> cfo(count), energy({count, chains});
-    Dense<cf64> gain({count, chains});
-
-    FitJob job{};
-    job.single = single ? static_cast<const cf32*>(dense.data()) : nullptr;
-    job.precise = single ? nullptr : static_cast<const cf64*>(dense.data());
-    job.training = training.data();
-    job.near = near ? near->data() : nullptr;
-    job.frames = count;
-    job.chains = chains;
-    job.length = training.size();
-    job.pad = pad;
-    job.max_cfo = max_cfo;
-    job.refine = refine;
-    job.cfo = cfo.mutable_data();
-    job.gain = gain.mutable_data();
-    job.energy = energy.mutable_data();
-    {
-        py::gil_scoped_release unlocked;
-        fit_frames(job);
-    }
-    return py::make_tuple(cfo, gain, energy);
-}
-
-// (series, tries, the fields of Walk), and the innovations (series, length) if there is one try.
-py::tuple walks(const Dense<double>& phase, const Dense<double>& weight,
-                const Dense<double>& step_vars) {
-    require(phase.ndim() == 2 && weight.ndim() == 2 && step_vars.ndim() == 2 &&
-                weight.shape(0) == phase.shape(0) && weight.shape(1) == phase.shape(1) &&
-                step_vars.shape(0) == phase.shape(0) && step_vars.shape(1) > 0,
-            "phases and weights must be (series, length), and the steps (series, tries)");
-    const Index count = phase.shape(0), length = phase.shape(1), tries = step_vars.shape(1);
-    Dense<double> table({count, tries, Index(sizeof(Walk) / sizeof(double))});
-    Dense<double> innovations({count, tries == 1 ? length : 0});
-    auto* rows = reinterpret_cast<Walk*>(table.mutable_data());
-    double* white = innovations.mutable_data();
-    {
-        py::gil_scoped_release unlocked;
-        for (Index k = 0; k < count; k++)
-            fit_walks(phase.data() + k * length, weight.data() + k * length, length,
-                      step_vars.data() + k * tries, tries, rows + k * tries,
-                      tries == 1 ? white + k * length : nullptr);
-    }
-    return py::make_tuple(table, innovations);
-}
-
 // Correction k holds for samples [edges[k], edges[k + 1]); `out` starts at edges[0].
 void correct_runs(const Strided& array, const std::vector<Index>& edges,
                   const Dense<Index>& origins, const Dense<double>& cfos,
@@ -283,8 +205,7 @@ PYBIND11_MODULE(_kernels, m) {
     m.def("inspect", &inspect_windows);
     m.def("weigh", &weigh_windows);
     m.def("windows", &windows);
-    m.def("fit", &fit);
-    m.def("walks", &walks);
+    bind_estimation(m);
     m.def("correct", &correct_runs, py::arg(), py::arg(), py::arg(), py::arg(), py::arg(),
           py::arg().noconvert());
     m.def("append", &append, py::arg(), py::arg().noconvert(), py::arg());

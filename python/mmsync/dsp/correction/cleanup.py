@@ -8,16 +8,7 @@ One without any column does nothing.
 
 import numpy as np
 
-from ..checks import ComplexArray, FloatArray
-
-FOREVER = 1e18
-
-
-def pack(
-    image: ComplexArray, gains: ComplexArray, frequencies: FloatArray, spans: FloatArray
-) -> ComplexArray:
-    lines = np.broadcast_to((np.nan_to_num(frequencies) + 1j * spans)[:, None], gains.shape)
-    return np.concatenate([image[..., None], gains, lines], axis=-1)
+from ..checks import ComplexArray
 
 
 def is_needed(cleanup: ComplexArray) -> bool:

@@ -9,9 +9,21 @@ from numpy.typing import NDArray
 
 from ..checks import BoolArray, ComplexArray, FloatArray, IntArray
 from ..flags import word_lists
+from ..settings import CfoRange
 
 NOTHING_DB = -300.0
-_PADDED = ("response", "weights")
+# In the order of `FrameFields` and `ChainFields` in include/gnuradio/mmsync/model.h.
+_OF_THE_FRAME = (
+    *("cfo", "cfo_std", "noise_var", "noise_var_unbiased", "noise_var_std", "snr", "snr_db"),
+    *("snr_unbiased", "snr_std", "combined_snr", "snr_unbiased_db", "band_snr_db", "phase_noise"),
+    "_idle_snr",
+)
+_OF_EACH_CHAIN = (
+    *("amplitude", "amplitude_unbiased", "amplitude_std", "phase", "phase_std", "chain_noise_var"),
+    *("chain_snr", "chain_snr_unbiased", "chain_snr_std", "relative_phase", "relative_phase_std"),
+    *("chain_delay", "dc_db", "image_db"),
+)
+_NOISE_NAMES = np.array(["common", "per-chain", "per-chain"])  # the last is correlated too
 
 
 @dataclass(frozen=True)
@@ -68,10 +80,6 @@ def reshape_batch(estimate: Estimate, shape: tuple[int, ...]) -> Estimate:
     return estimate._map(lambda column: column.reshape(shape + column.shape[1:])[()])
 
 
-def select(estimate: Estimate, which: BoolArray) -> Estimate:
-    return estimate._map(lambda column: column[which])
-
-
 def centre_slice(width: int, taps: int) -> slice:
     """Where `taps` centred values sit among `width`."""
     first = (width - 1) // 2 - (taps - 1) // 2
@@ -86,22 +94,48 @@ def trimmed(padded: FloatArray, lengths: IntArray) -> list[FloatArray]:
     return [row[:, centre_slice(width, n)] for row, n in zip(padded, lengths.tolist(), strict=True)]
 
 
-def merge(parts: list[tuple[IntArray | slice, Estimate]], count: int) -> Estimate:
-    """One batch from parts, each given with its frames' places. Later parts overwrite earlier."""
+def joined(parts: list[Estimate]) -> Estimate:
+    """One batch from several, in their order."""
     if len(parts) == 1:
-        return parts[0][1]
-    merged = {}
-    for field in fields(Estimate):
-        columns = [(places, getattr(part, field.name)) for places, part in parts]
-        widest = max((column for _, column in columns), key=lambda column: column.shape[1:])
-        whole = np.zeros((count, *widest.shape[1:]), widest.dtype)
-        for places, column in columns:
-            if field.name in _PADDED:
-                whole[places, :, centre_slice(whole.shape[-1], column.shape[-1])] = column
-            elif column.size:
-                whole[places] = column
-        merged[field.name] = whole
-    return Estimate(**merged)
+        return parts[0]
+
+    def whole(name: str) -> Any:
+        columns = [getattr(part, name) for part in parts]
+        if columns[0].ndim < 3:
+            return np.concatenate(columns)
+        width = max(column.shape[-1] for column in columns)
+        places = (centre_slice(width, column.shape[-1]) for column in columns)
+        paddings = ([(0, 0), (0, 0), (each.start, width - each.stop)] for each in places)
+        return np.concatenate(list(map(np.pad, columns, paddings)))
+
+    return Estimate(*(whole(field.name) for field in fields(Estimate)))
+
+
+def from_tables(
+    of_frames: FloatArray,
+    of_chains: FloatArray,
+    response: ComplexArray,
+    weights: ComplexArray,
+    cleanup: ComplexArray,
+    cfos: CfoRange,
+) -> tuple[Estimate, FloatArray]:
+    """From what the kernel returns. Also gives 1 for each chain that a frame's fit left out."""
+    *plain, taps, noise, flags = of_frames
+    *each_chain, aside = of_chains
+    at_the_edge = np.abs(cfos.offset(plain[0])) >= cfos.max_cfo * (1 - 1e-9)
+    estimate = Estimate(
+        **dict(zip(_OF_THE_FRAME, plain, strict=True)),
+        **dict(zip(_OF_EACH_CHAIN, each_chain, strict=True)),
+        cfo_clipped=at_the_edge & (0 < cfos.max_cfo < 0.5),
+        taps=taps.astype(np.int64),
+        noise=_NOISE_NAMES[noise.astype(np.int64)],
+        noise_correlated=noise == 2,
+        response=response,
+        weights=weights,
+        _flag_bits=flags.astype(np.int64),
+        _cleanup=cleanup,
+    )
+    return estimate, aside
 
 
 def decibels(ratio: FloatArray) -> FloatArray:

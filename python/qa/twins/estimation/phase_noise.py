@@ -2,10 +2,9 @@
 """A Wiener phase that the chains share: its level, and what it does to a frame."""
 
 import numpy as np
-
-from ..algebra import parabola_peak
-from ..checks import BoolArray, ComplexArray, FloatArray
-from .walk import added_variances, fit_walks
+from gnuradio.mmsync.dsp.algebra import parabola_peak
+from gnuradio.mmsync.dsp.checks import BoolArray, ComplexArray, FloatArray
+from gnuradio.mmsync.dsp.estimation.walk import added_variances, fit_walks
 
 LEVELS = 2.0 ** np.r_[-np.inf, np.arange(-17, 0, 2 / 3)]  # radians RMS a sample, to try
 _MOST_BLOCKS = 256

@@ -2,9 +2,9 @@
 """The noise of the quiet samples before a frame, which no distortion of the signal reaches."""
 
 import numpy as np
+from gnuradio.mmsync.dsp.algebra import energy_of, hermitian, inverse_root
+from gnuradio.mmsync.dsp.checks import BoolArray, ComplexArray, FloatArray
 
-from ..algebra import energy_of, hermitian, inverse_root
-from ..checks import BoolArray, ComplexArray, FloatArray
 from .lines import tones
 
 _PIECE = 32  # samples

@@ -5,16 +5,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from gnuradio.mmsync.dsp.algebra import chain_mean, diagonal, energy_of, hermitian, wrap_cfo
+from gnuradio.mmsync.dsp.checks import ComplexArray, FloatArray
+from gnuradio.mmsync.dsp.correction.combining import ratio_weights
+from gnuradio.mmsync.dsp.estimation.result import NOTHING_DB, Estimate, decibels
+from gnuradio.mmsync.dsp.flags import Flag
+from gnuradio.mmsync.dsp.settings import CfoRange
+from gnuradio.mmsync.dsp.training.names import time_moments
+from gnuradio.mmsync.dsp.training.spectrum import autocorrelation, grid_size, occupied_band
 
-from ..algebra import chain_mean, diagonal, energy_of, hermitian, wrap_cfo
-from ..checks import ComplexArray, FloatArray
-from ..correction.combining import equaliser, ratio_weights
-from ..flags import Flag
-from ..settings import CfoRange
-from ..training.names import time_moments
-from ..training.spectrum import autocorrelation, grid_size, occupied_band
+from .equaliser import equaliser
 from .relative import against_the_first
-from .result import NOTHING_DB, Estimate, decibels
 from .taps import (
     Noise,
     TapBasis,

@@ -6,16 +6,16 @@ simpler model holds.
 """
 
 import numpy as np
+from gnuradio.mmsync.dsp.algebra import diagonal, energy_of, hermitian
+from gnuradio.mmsync.dsp.checks import BoolArray, ComplexArray, FloatArray, IntArray
+from gnuradio.mmsync.dsp.estimation.bases import delayed_copies, nested_basis
 from scipy import special
 
-from ..algebra import diagonal, energy_of, hermitian
-from ..checks import BoolArray, ComplexArray, FloatArray, IntArray
 from .colour import filtered, filtered_basis
 from .taps import (
     Noise,
     TapBasis,
     can_correlate,
-    delayed_copies,
     residual_floor,
     residual_scatter,
 )
@@ -34,7 +34,7 @@ class TapChooser:
         widest = min(length // 4 + 1, max(_LARGEST_BASIS // length, 3))
         self.ladder = np.array([taps for taps in LADDER if taps <= widest])
         self._rows, copies = delayed_copies(training, int(self.ladder[-1]))
-        self._basis, ranks = _nested_basis(copies)
+        self._basis, ranks = nested_basis(copies)
         self._ranks = ranks[self.ladder - 1]
         self._chains = chains
         # Entry [simple, rich] of each table concerns the test of one against the other.
@@ -72,24 +72,6 @@ class TapChooser:
         scale = (freedom + (self._extra - dimensions) / 2) / redundancy[:, None, None]
         rejected = scale * (misfit[:, :, None] - misfit[:, None, :]) > self._critical
         return self.ladder[rejected.any(axis=2).argmin(axis=1)]
-
-
-def _nested_basis(copies: ComplexArray) -> tuple[ComplexArray, IntArray]:
-    """Orthonormal columns, from the centre tap outwards, and the rank after each tap."""
-    taps = copies.shape[1]
-    order = np.argsort(np.abs(np.arange(taps) - taps // 2), kind="stable")
-    basis = np.zeros((taps, len(copies)), complex)
-    ranks = np.zeros(taps, np.int64)
-    rank = 0
-    for step, column in enumerate(order):
-        new = copies[:, column]
-        for _ in range(2):  # once is not orthogonal enough for an oversampled training
-            new = new - (basis[:rank] @ new.conj()).conj() @ basis[:rank]
-        if (norm := np.linalg.norm(new)) > 1e-5 * np.sqrt(len(copies)):
-            basis[rank] = new / norm
-            rank += 1
-        ranks[step] = rank
-    return basis[:rank].T, ranks
 
 
 def choose_noise(still: ComplexArray, basis: TapBasis, redundancy: FloatArray) -> IntArray:

@@ -2,21 +2,21 @@
 """Least squares on delayed copies of the training, and the CFO that fits them best."""
 
 import math
-from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
-
-from ..algebra import (
+from gnuradio.mmsync.dsp.algebra import (
     chain_mean,
     diagonal,
     hermitian,
     inverse_root,
 )
-from ..checks import ComplexArray, FloatArray
-from ..settings import CfoRange
+from gnuradio.mmsync.dsp.checks import ComplexArray, FloatArray
+from gnuradio.mmsync.dsp.estimation.bases import TapBasis
+from gnuradio.mmsync.dsp.settings import CfoRange
+from gnuradio.mmsync.dsp.training.spectrum import grid_size
+from scipy import fft
 
-_RANK_TOLERANCE = 1e-5  # relative singular value; float32 trainings carry nothing much weaker
 _RESIDUAL_FLOOR = 1e-13  # of the mean chain energy: what double precision can resolve
 _LOADING = 1e-9  # of its own diagonal, so that identical chains leave the scatter invertible
 _MOST_STEPS = 12  # Newton's method needs three or four from within the main lobe
@@ -73,57 +73,11 @@ def derotate(frames: ComplexArray, cfo: FloatArray, rows: slice) -> ComplexArray
     return frames[..., rows] * rotation(-cfo, frames.shape[-1])[:, None, rows]
 
 
-def delayed_copies(training: ComplexArray, taps: int) -> tuple[slice, ComplexArray]:
-    """The rows at which every tap sees only the training, and the copies as columns.
-
-    Column k is the training delayed by k - (taps - 1) // 2 samples.
-    """
-    rows = slice(taps // 2, len(training) - (taps - 1) // 2)
-    return rows, np.lib.stride_tricks.sliding_window_view(training, taps)[:, ::-1]
-
-
-@dataclass(frozen=True)
-class TapBasis:
-    """The copies' singular value decomposition, without the directions that they do not span."""
-
-    taps: int
-    rows: slice
-    left: ComplexArray  # (rows, rank), or (frames, rows, rank); columns beyond the copies' last
-    singular: FloatArray  # (the copies' rank)
-    right: ComplexArray  # (the copies' rank, taps)
-
-    @classmethod
-    def of(cls, training: ComplexArray, taps: int) -> "TapBasis":
-        rows, copies = delayed_copies(training, taps)
-        left, singular, right = np.linalg.svd(copies, full_matrices=False)
-        kept = singular > _RANK_TOLERANCE * singular[0]
-        return cls(taps, rows, left[:, kept], singular[kept], right[kept])
-
-    @property
-    def rank(self) -> int:
-        return int(self.left.shape[-1])
-
-    @property
-    def freedom(self) -> int:
-        return int(self.left.shape[-2] - self.rank)
-
-    def project(self, rows: ComplexArray) -> ComplexArray:
-        return rows @ self.left.conj()
-
-    def expand(self, coordinates: ComplexArray) -> ComplexArray:
-        return coordinates @ self.left.swapaxes(-1, -2)
-
-    def remainder(self, rows: ComplexArray) -> ComplexArray:
-        return rows - self.expand(self.project(rows))
-
-
 def coarse_cfo(
     frames: ComplexArray, basis: TapBasis, cfos: CfoRange
 ) -> tuple[FloatArray, FloatArray]:
     """The grid CFO at which the taps fit the most energy, and that energy."""
-    from scipy import fft  # slow to import, and streams never need it
-
-    size = fft.next_fast_len(4 * frames.shape[-1])
+    size = 2 * grid_size(frames.shape[-1])
     rows = frames[..., basis.rows]
     power = np.zeros((len(frames), size))
     for column in basis.left.T:

@@ -2,11 +2,11 @@
 """DC and steady tones: each a frequency that the chains share, and an amplitude on each."""
 
 import numpy as np
+from gnuradio.mmsync import _kernels
+from gnuradio.mmsync.dsp.algebra import hermitian, inverse_root
+from gnuradio.mmsync.dsp.checks import ComplexArray, FloatArray
+from gnuradio.mmsync.dsp.training.spectrum import grid_size
 
-from ... import _kernels
-from ..algebra import hermitian, inverse_root
-from ..checks import ComplexArray, FloatArray
-from ..training.spectrum import grid_size
 from .residual import chance_share, whitener
 from .taps import TapBasis
 

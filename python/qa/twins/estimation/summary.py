@@ -4,14 +4,13 @@
 from dataclasses import replace
 
 import numpy as np
+from gnuradio.mmsync.dsp.algebra import chain_mean, energy_of, hermitian
+from gnuradio.mmsync.dsp.checks import BoolArray, ComplexArray, FloatArray, IntArray
+from gnuradio.mmsync.dsp.estimation.result import Estimate, decibels
 
-from ..algebra import chain_mean, energy_of, hermitian
-from ..checks import BoolArray, ComplexArray, FloatArray, IntArray
-from ..correction import cleanup
 from . import colour
 from .fields import Allowances, Sent, cfo_variance, general_parameters, noise_precision
 from .model import Models
-from .result import Estimate, decibels
 from .taps import Noise, TapBasis, derotate, informative_part, residual_scatter
 
 _DC_WIDTH = 0.5  # cycles over the training, within which a line counts as DC
@@ -21,6 +20,14 @@ _OF_EACH_CHAIN = (
     *("amplitude", "amplitude_unbiased", "amplitude_std", "phase", "phase_std", "chain_noise_var"),
     *("chain_snr", "chain_snr_unbiased", "chain_snr_std", "response"),
 )
+FOREVER = 1e18
+
+
+def pack(
+    image: ComplexArray, gains: ComplexArray, frequencies: FloatArray, spans: FloatArray
+) -> ComplexArray:
+    lines = np.broadcast_to((np.nan_to_num(frequencies) + 1j * spans)[:, None], gains.shape)
+    return np.concatenate([image[..., None], gains, lines], axis=-1)
 
 
 def describe(m: Models, basis: TapBasis, noise: Noise, sent: Sent, band: FloatArray) -> Estimate:
@@ -81,13 +88,13 @@ def _with_terms(estimate: Estimate, m: Models) -> Estimate:
     )
     deviation = np.sqrt(6 / (length**3 * line_snr + 1e-100)) / (2 * np.pi)
     steady = np.abs(frequencies) < _STEADY_DEVIATIONS * deviation
-    spans = np.where(steady, cleanup.FOREVER, length + _TRUSTED_TURN / (2 * np.pi * deviation))
+    spans = np.where(steady, FOREVER, length + _TRUSTED_TURN / (2 * np.pi * deviation))
     gains = np.where(steady[:, None], middle, m.line_gains)
     return replace(
         estimate,
         dc_db=decibels(dc / (estimate.amplitude**2 + 1e-150)),
         image_db=decibels(np.abs(m.image) ** 2),
-        _cleanup=cleanup.pack(m.image, gains, frequencies * ~steady, spans),
+        _cleanup=pack(m.image, gains, frequencies * ~steady, spans),
     )
 
 

@@ -12,18 +12,19 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
+from gnuradio.mmsync.dsp.algebra import energy_of, hermitian
+from gnuradio.mmsync.dsp.checks import BoolArray, ComplexArray, FloatArray, IntArray
+from gnuradio.mmsync.dsp.estimation.bases import with_tails
+from gnuradio.mmsync.dsp.settings import ModelSettings
+from gnuradio.mmsync.dsp.training.spectrum import grid_size, occupied_band
 
-from ..algebra import energy_of, hermitian
-from ..checks import BoolArray, ComplexArray, FloatArray, IntArray
-from ..settings import ModelSettings
-from ..training.spectrum import grid_size, occupied_band
 from . import colour, phase_noise
 from .faults import LEAST_FREEDOM, check_fit
 from .image import has_image, image_gains
 from .lines import MOST_LINES, find_lines, line_amplitudes, tones
 from .residual import Residual
 from .selection import TapChooser, choose_noise
-from .tails import needs_tails, with_tails
+from .tails import needs_tails
 from .taps import Noise, TapBasis, derotate, loaded, noise_weights, refine_cfo, rotation
 
 _MOST_ROUNDS = 6

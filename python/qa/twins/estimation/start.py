@@ -2,11 +2,11 @@
 """A CFO to start from, where no detector has given one."""
 
 import numpy as np
+from gnuradio.mmsync import _kernels
+from gnuradio.mmsync.dsp.algebra import energy_of, hermitian, inverse_root, wrap_cfo
+from gnuradio.mmsync.dsp.checks import ComplexArray, FloatArray
+from gnuradio.mmsync.dsp.settings import ModelSettings
 
-from ... import _kernels
-from ..algebra import energy_of, hermitian, inverse_root, wrap_cfo
-from ..checks import ComplexArray, FloatArray
-from ..settings import ModelSettings
 from .lines import find_lines, tones
 from .model import Fitter
 from .taps import TapBasis, can_correlate, coarse_cfo, derotate, residual_floor, residual_scatter

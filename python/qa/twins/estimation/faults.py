@@ -4,11 +4,11 @@
 from functools import lru_cache
 
 import numpy as np
+from gnuradio.mmsync.dsp.algebra import hermitian, inverse_root
+from gnuradio.mmsync.dsp.checks import BoolArray, FloatArray, IntArray
+from gnuradio.mmsync.dsp.flags import Flag
 from scipy import special
 
-from ..algebra import hermitian, inverse_root
-from ..checks import BoolArray, FloatArray, IntArray
-from ..flags import Flag
 from .residual import Residual, unit
 from .taps import can_correlate, loaded
 

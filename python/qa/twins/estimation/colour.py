@@ -4,10 +4,10 @@
 from dataclasses import replace
 
 import numpy as np
+from gnuradio.mmsync.dsp.algebra import energy_of, hermitian, inverse_root
+from gnuradio.mmsync.dsp.checks import BoolArray, ComplexArray, FloatArray
 from scipy import special
 
-from ..algebra import energy_of, hermitian, inverse_root
-from ..checks import BoolArray, ComplexArray, FloatArray
 from .residual import Residual, unit
 from .taps import TapBasis
 

@@ -2,9 +2,9 @@
 """Each chain against chain 0: its phase and its delay."""
 
 import numpy as np
+from gnuradio.mmsync.dsp.algebra import diagonal, energy_of, parabola_peak
+from gnuradio.mmsync.dsp.checks import BoolArray, ComplexArray, FloatArray
 
-from ..algebra import diagonal, energy_of, parabola_peak
-from ..checks import BoolArray, ComplexArray, FloatArray
 from .taps import TapBasis
 
 _STEPS = 8  # of the delay, in a sample

@@ -2,9 +2,9 @@
 """The I/Q image: each chain also holds a little of its own conjugate."""
 
 import numpy as np
+from gnuradio.mmsync.dsp.algebra import energy_of
+from gnuradio.mmsync.dsp.checks import BoolArray, ComplexArray
 
-from ..algebra import energy_of
-from ..checks import BoolArray, ComplexArray
 from .residual import Residual, unit
 
 _LEVEL = 1e-6  # chance of taking noise for an image

@@ -4,10 +4,10 @@
 from functools import cached_property, lru_cache
 
 import numpy as np
+from gnuradio.mmsync.dsp.algebra import diagonal, energy_of, hermitian, inverse_root
+from gnuradio.mmsync.dsp.checks import ComplexArray, FloatArray
+from gnuradio.mmsync.dsp.detection.laws import score_threshold
 
-from ..algebra import diagonal, energy_of, hermitian, inverse_root
-from ..checks import ComplexArray, FloatArray
-from ..detection.laws import score_threshold
 from .taps import TapBasis, can_correlate, loaded, residual_floor
 
 

@@ -1,0 +1,46 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+// What the bindings of the kernels share.
+#pragma once
+
+#include <gnuradio/mmsync/matrix.h>
+
+#include <pybind11/complex.h>
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+namespace py = pybind11;
+
+namespace gr::mmsync {
+
+template <class T>
+using Dense = py::array_t<T, py::array::c_style | py::array::forcecast>;
+
+inline void require(bool condition, const char* message) {
+    if (!condition)
+        throw py::value_error(message);
+}
+
+template <class T>
+std::vector<T> to_vector(const Dense<T>& array) {
+    return {array.data(), array.data() + array.size()};
+}
+
+//! A one-dimensional array is one row.
+inline Matrix to_matrix(const Dense<cf64>& array) {
+    require(array.ndim() == 1 || array.ndim() == 2, "a matrix has one or two dimensions");
+    const Index columns = array.shape(array.ndim() - 1);
+    return Matrix::of(array.data(), array.ndim() > 1 ? array.shape(0) : 1, columns, columns);
+}
+
+//! For a job that runs without the GIL; `checkpoint` must outlive it.
+inline Running running(Index threads, const py::function& checkpoint) {
+    return {threads, [&checkpoint] {
+                py::gil_scoped_acquire locked;
+                checkpoint();
+            }};
+}
+
+void bind_estimation(py::module_& m);
+
+} // namespace gr::mmsync
