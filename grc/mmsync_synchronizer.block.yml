@@ -73,6 +73,12 @@ parameters:
     default: '1'
     hide: part
     category: Search
+  - id: threads
+    label: Threads
+    dtype: int
+    default: 1
+    hide: part
+    category: Search
   - id: method
     label: Method
     dtype: enum
@@ -164,6 +170,7 @@ asserts:
   - ${ buffer_size == 0 or buffer_size >= 16 }
   - ${ -0.5 <= center_cfo <= 0.5 }
   - ${ integrate == 1 or (integrate > 1 and period > 0) }
+  - ${ threads >= 1 }
 
 templates:
   imports: from gnuradio import mmsync
@@ -182,6 +189,7 @@ templates:
         period=(${period}) or None,
         start=(${start}) if (${start}) >= 0 else None,
         integrate=${integrate},
+        threads=${threads},
         method=${method},
         pad=${pad},
         taps=(${taps}) or 'auto',
@@ -224,6 +232,7 @@ documentation: |-
   Phase noise: radians RMS a sample, or 'auto' to measure it; None is 'auto' if Noise is.
   Calibration: a file from mmsync calibrate, applied first; empty for none.
   Receive array: such as ula:4, or a file; adds each frame's direction of arrival.
+  Threads: to search on. The results do not depend on it.
   Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
 

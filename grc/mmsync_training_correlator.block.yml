@@ -53,6 +53,12 @@ parameters:
     default: '1'
     hide: part
     category: Search
+  - id: threads
+    label: Threads
+    dtype: int
+    default: 1
+    hide: part
+    category: Search
   - id: buffer_size  # Companion's templates reserve `buffer`
     label: Buffer
     dtype: int
@@ -82,6 +88,7 @@ asserts:
   - ${ buffer_size == 0 or buffer_size >= 16 }
   - ${ -0.5 <= center_cfo <= 0.5 }
   - ${ integrate == 1 or (integrate > 1 and period > 0) }
+  - ${ threads >= 1 }
 
 templates:
   imports: from gnuradio import mmsync
@@ -96,6 +103,7 @@ templates:
         period=(${period}) or None,
         start=(${start}) if (${start}) >= 0 else None,
         integrate=${integrate},
+        threads=${threads},
         buffer=(${buffer_size}) or None,
     )
   callbacks:
@@ -115,6 +123,7 @@ documentation: |-
   Known start: the first frame's sample, if the timing is known; -1 searches.
   Center CFO: cycles per sample; the middle of the range that Max CFO spans.
   Integrate: with a Period, sums the evidence of so many, to find frames too weak to find singly.
+  Threads: to search on. The results do not depend on it.
   Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
 

@@ -8,11 +8,14 @@ find_package(Threads REQUIRED)
 
 file(GLOB model CONFIGURE_DEPENDS model/*.cc)
 add_library(gnuradio-mmsync STATIC
-    correct.cc estimate.cc fft.cc inspect.cc instruction_set.cc matrix.cc noise.cc recycling.cc
-    rows.cc search.cc walk.cc ${model})
-# The model's many short files compile as one, in a fifth of the time.
+    arrival.cc correct.cc estimate.cc fft.cc inspect.cc instruction_set.cc matrix.cc noise.cc
+    peaks.cc recycling.cc rows.cc search.cc walk.cc ${model})
+# The many short files of plain C++ compile as one, in a fifth of the time.
 set_target_properties(gnuradio-mmsync PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
-set_source_files_properties(${model} matrix.cc recycling.cc PROPERTIES UNITY_GROUP model)
+set_source_files_properties(${model} arrival.cc matrix.cc peaks.cc recycling.cc
+    PROPERTIES UNITY_GROUP model)
+# Otherwise every call between its functions goes through the linker's table, and none is inlined.
+set_target_properties(gnuradio-mmsync PROPERTIES CXX_VISIBILITY_PRESET hidden)
 target_include_directories(gnuradio-mmsync PUBLIC ${PROJECT_SOURCE_DIR}/include PRIVATE .)
 target_link_libraries(gnuradio-mmsync PRIVATE
     PkgConfig::HIGHWAY ${FFTW_THREADS} PkgConfig::FFTW Threads::Threads)

@@ -12,6 +12,11 @@ constexpr Index round_up(Index n, Index multiple) {
     return (n + multiple - 1) / multiple * multiple;
 }
 
+//! A width for rows that are read side by side. At a power of two they would share a cache set.
+constexpr Index staggered(Index width) {
+    return round_up(width, widest) | widest;
+}
+
 //! Complex rows with real and imaginary parts apart, zeroed and padded to whole vectors.
 template <class T>
 class Planar {

@@ -12,53 +12,69 @@ namespace gr::mmsync::HWY_NAMESPACE {
 
 // Each tile's phase comes afresh from the origin, so nothing drifts however long the run.
 constexpr Index tile = 256;
+constexpr Index vectors = 4, run = vectors * lanes<float>; // outputs that are summed side by side
 
-void correct_lanes(const Samples& samples, const Correction& c, cf32* out) {
+// With one tap, the samples are read where they are.
+HWY_INLINE Cx<float> combined(const Samples& samples, Index at, const cf32* weights) {
+    Cx<float> sum = splat(cf32());
+    for (Index i = 0; i < samples.chains; i++)
+        sum = mul_add(load_interleaved(samples.chain(i) + at), splat(weights[i]), sum);
+    return sum;
+}
+
+HWY_INLINE void filter_run(const Planar<float>& rows, Index n, const cf32* weights, Index taps,
+                           Cx<float>* sums) {
+    std::fill_n(sums, vectors, splat(cf32()));
+    for (Index i = 0; i < rows.rows; i++) {
+        const float *re = rows.re(i) + n, *im = rows.im(i) + n;
+        for (Index k = 0; k < taps; k++, re++, im++) {
+            const Cx<float> weight = splat(*weights++);
+            for (Index v = 0; v < vectors; v++)
+                sums[v] = mul_add(load_once(re + v * lanes<float>, im + v * lanes<float>), weight,
+                                  sums[v]);
+        }
+    }
+}
+
+void correct_lanes(const Samples samples, const Correction& c, cf32* out) {
     const Index lead = (c.taps - 1) / 2;
-    Planar<double> exact(1, tile + widest);
+    Planar<double> exact(1, tile + run);
     fill_phasors(c.cfo, exact);
-    Planar<float> phasors(1, exact.width);
+    Planar<float> phasors(1, exact.width), rows(samples.chains, tile + c.taps);
     std::copy_n(exact.re(0), 2 * exact.width, phasors.re(0));
-    std::vector<cf32> weights(samples.chains * c.taps);
-    for (Index k = 0; k < c.taps; k++) {
-        const cf64 turn = std::polar(1.0, -two_pi * c.cfo * double(k - lead));
+    Buffer<cf32> weights(samples.chains * c.taps);
+    const cf64 step = std::polar(1.0, -two_pi * c.cfo);
+    cf64 turn = std::polar(1.0, two_pi * c.cfo * double(lead));
+    for (Index k = 0; k < c.taps; k++, turn *= step)
         for (Index i = 0; i < samples.chains; i++)
             weights[i * c.taps + k] = cf32(c.weights[i * c.taps + k] * turn);
-    }
 
-    Buffer<cf32> padded;
     for (Index from = c.from; from < c.to;) {
         const Index into = ((from - c.origin) % tile + tile) % tile;
         const Index count = std::min(tile - into, c.to - from);
         const double cycles = c.cfo * double(from - into - c.origin);
         const Cx<float> anchor =
-            splat(cf32(std::polar(1.0, two_pi * (std::floor(cycles) - cycles))));
-
-        const Index span = round_up(count, lanes<float>) + c.taps - 1;
-        const Overlap inside(samples, from - lead, span);
-        const bool whole = inside.to - inside.from == span;
-        if (!whole) {
-            padded.assign(samples.chains * span, cf32());
-            for (Index i = 0; i < samples.chains && inside.to > inside.from; i++)
-                std::copy_n(samples.chain(i) + from - lead + inside.from, inside.to - inside.from,
-                            padded.data() + i * span + inside.from);
-        }
-        const cf32* in = whole ? samples.data + from - lead : padded.data();
-        const Index stride = whole ? samples.stride : span;
-
-        for (Index n = 0; n < count; n += lanes<float>) {
-            Cx<float> sum = splat(cf32());
-            for (Index i = 0; i < samples.chains; i++)
-                for (Index k = 0; k < c.taps; k++)
-                    sum = mul_add(load_interleaved(in + i * stride + n + k),
-                                  splat(weights[i * c.taps + k]), sum);
-            sum = mul(sum, mul(anchor, load(phasors, 0, into + n)));
-            if (n + lanes<float> <= count) {
-                store_interleaved(sum, out + n);
-            } else {
-                cf32 last[lanes<float>];
-                store_interleaved(sum, last);
-                std::copy_n(last, count - n, out + n);
+            splat(std::polar(1.0f, float(two_pi * (std::rint(cycles) - cycles))));
+        const float *re = phasors.re(0) + into, *im = phasors.im(0) + into;
+        const auto put = [&](Cx<float> sum, Index n) {
+            sum = mul(sum, mul(anchor, {load(re + n), load(im + n)}));
+            if (n + lanes<float> <= count)
+                return store_interleaved(sum, out + n);
+            cf32 last[lanes<float>];
+            store_interleaved(sum, last);
+            for (Index k = n; k < count; k++)
+                out[k] = last[k - n];
+        };
+        if (c.taps == 1 && from >= 0 && from + round_up(count, lanes<float>) <= samples.length) {
+            for (Index n = 0; n < count; n += lanes<float>)
+                put(combined(samples, from + n, weights.data()), n);
+        } else {
+            gather(samples, from - lead, count + c.taps - 1, rows);
+            for (Index n = 0; n < count; n += run) {
+                Cx<float> sums[vectors];
+                filter_run(rows, n, weights.data(), c.taps, sums);
+                for (Index v = 0; v < vectors; v++)
+                    put(sums[v], n + v * lanes<float>);
             }
         }
         from += count;

@@ -16,9 +16,8 @@ public:
     FrameFitter(const Matrix& training, Index chains, Index pad, double max_cfo, bool refine)
         : d_length(training.columns()), d_size(pad * d_length), d_max_cfo(max_cfo),
           d_refine(refine), d_fft(d_size, Fft::forward), d_training(training),
-          d_scaled(1, d_length), d_matched(chains, d_length), d_time(d_size),
-          d_spectrum(round_up(d_size, widest)), d_power(round_up(d_size, widest)),
-          d_ranked(d_size + 3 + widest) {
+          d_matched(chains, d_length), d_time(d_size), d_spectrum(round_up(d_size, widest)),
+          d_power(round_up(d_size, widest)), d_ranked(d_size + 3 + widest) {
         double mean = 0.0, square = 0.0;
         for (Index n = 0; n < d_length; n++) {
             const double weight = power(training(0, n)) / double(d_length);
@@ -61,11 +60,13 @@ private:
         const double *t_re = d_training.re(0), *t_im = d_training.im(0);
         for (Index i = 0, width = y.width(); i < y.rows(); i++) {
             const double *re = y.re(i), *im = y.im(i);
+            double *out_re = d_matched.rows.re(i), *out_im = d_matched.rows.im(i);
             Vec<double> energy = splat(0.0);
             for (Index n = 0; n < width; n += lanes<double>) {
                 const Cx<double> z{load(re + n), load(im + n)};
-                energy = add_power(z, energy);
-                store(mul_conj(z, {load(t_re + n), load(t_im + n)}), d_matched.rows, i, n);
+                energy = energy + add_power(z, splat(0.0));
+                const Cx<double> matched = mul_conj(z, {load(t_re + n), load(t_im + n)});
+                store(matched.re, out_re + n), store(matched.im, out_im + n);
             }
             energies[i] = total(energy);
         }
@@ -73,16 +74,16 @@ private:
     }
 
     void fill_power(double energy) {
-        const Vec<double> unit = splat(1.0 / std::sqrt(energy)); // keeps floats in range
+        const double unit = 1.0 / std::sqrt(energy); // keeps floats in range
+        const Index size = d_size;
+        const cf32* spectrum = d_spectrum.data();
+        float* sums = d_power.data();
         for (Index i = 0; i < d_matched.rows.rows; i++) {
-            for (Index n = 0; n < d_scaled.width; n += lanes<double>)
-                store(scale(load(d_matched.rows, i, n), unit), d_scaled, 0, n);
-            interleave(d_scaled.re(0), d_scaled.im(0), d_length, d_time.data());
+            interleave(d_matched.rows.re(i), d_matched.rows.im(i), d_length, d_time.data(), unit);
             d_fft(d_time.data(), d_spectrum.data());
-            for (Index k = 0; k < d_size; k += lanes<float>)
-                store(
-                    add_power(load_interleaved(&d_spectrum[k]), i ? load(&d_power[k]) : splat(0.f)),
-                    &d_power[k]);
+            for (Index k = 0; k < size; k += lanes<float>)
+                store(add_power(load_interleaved(spectrum + k), i ? load(sums + k) : splat(0.f)),
+                      sums + k);
         }
     }
 
@@ -159,7 +160,6 @@ private:
     const bool d_refine;
     const Fft d_fft;
     const Matrix d_training;
-    Planar<double> d_scaled;
     Periodogram d_matched;
     Buffer<cf32> d_time, d_spectrum;
     Buffer<float> d_power, d_ranked;

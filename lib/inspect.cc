@@ -14,9 +14,9 @@
 HWY_BEFORE_NAMESPACE();
 namespace gr::mmsync::HWY_NAMESPACE {
 
-class Inspector {
+class LaneInspector final : public Inspector {
 public:
-    Inspector(const InspectionPlan& plan, const Stream& stream)
+    LaneInspector(const InspectionPlan& plan, const Stream& stream)
         : d_plan(plan), d_length(Index(plan.training.size())), d_grid(plan.grid),
           d_lags(2 * plan.tests.back().reach), d_room(d_lags * plan.stride),
           d_band(plan.band.empty() ? 1.0 : double(plan.band.size()) / double(d_grid)),
@@ -31,11 +31,12 @@ public:
                      d_training.im(0) + d_room);
         deinterleave(plan.training.data(), d_length, d_row.re(0), d_row.im(0));
         spectrum_of(d_row, d_training_spectrum);
-        for (Index lag = -d_lags; lag <= d_lags; lag++)
-            d_sidelobes[lag + d_lags] = correlation(d_row, 0, lag) / double(d_length);
+        correlate(d_row, 0, d_sidelobes.data());
+        for (cf64& each : d_sidelobes)
+            each /= double(d_length);
     }
 
-    Inspection operator()(Index start, double cfo, bool thorough) {
+    Inspection operator()(Index start, double cfo, bool thorough) override {
         const View view = view_at(start);
         Inspection result{};
         fit_one_tap(view, cfo, result);
@@ -45,7 +46,7 @@ public:
         result.threshold = d_plan.tests[0].critical[0];
         if (!(result.tap_score > 0.0))
             return result;
-        run_tests(view, result);
+        run_tests(view, thorough, result);
         result.cfo = wrap_cfo(result.cfo);
         if (thorough || result.margin >= 1.0) {
             find_best_anywhere(result.tap_cfo, result);
@@ -54,7 +55,13 @@ public:
         return result;
     }
 
-    void weigh(Index start, double cfo, double* out) {
+    double tap_score(Index start, double cfo) override {
+        Inspection result{};
+        fit_one_tap(view_at(start), cfo, result);
+        return result.tap_score;
+    }
+
+    void weigh(Index start, double cfo, double* out) override {
         const View view = view_at(start);
         for (size_t k = 0; k < d_plan.tests.size(); k++) {
             d_fit.take(k, view.samples, view.first, cfo);
@@ -99,7 +106,7 @@ private:
                 store(mul(load(d_white, i, n), load(d_phasors, 0, n)), d_white, i, n);
     }
 
-    void run_tests(const View& view, Inspection& result) {
+    void run_tests(const View& view, bool thorough, Inspection& result) {
         const double tap_cfo = result.cfo;
         const bool flat = d_lags > 0 && is_flat(result.tap_score);
         result.evidence = -HUGE_VAL;
@@ -108,19 +115,22 @@ private:
             if (test.taps > 1 && flat && result.margin >= 1.0)
                 break;
             const Index centre = busiest_centre(test);
-            if (k == 0 || test.taps > 1) // all tests of one tap see the same samples
+            if (k == 0 && d_plan.band.empty())
+                d_fit.take_white(d_white);
+            else if (k == 0 || test.taps > 1) // all tests of one tap see the same samples
                 d_fit.take(k, view.samples, view.first + centre, tap_cfo);
             double statistic = d_fit.statistic(k), cfo = tap_cfo;
             if (test.taps > 1 && statistic > promising * test.critical[0]) {
                 cfo = refined(cfo);
-                d_fit.take(k, view.samples, view.first + centre, cfo);
+                d_fit.turn(cfo - tap_cfo);
                 statistic = d_fit.statistic(k);
             }
             const double evidence = statistic * test.freedom - test.penalty;
             const bool chosen = evidence > result.evidence;
             if (chosen) {
                 result.evidence = evidence;
-                result.score = d_fit.score();
+                if (thorough || statistic > promising * test.critical[0])
+                    result.score = d_fit.score();
                 result.cfo = cfo;
                 result.test = double(k);
                 result.centre = double(centre);
@@ -177,7 +187,7 @@ private:
 
     // Echoes pull one tap's CFO aside; the last fit's whole signal is a better reference.
     double refined(double cfo) {
-        d_fit.score();
+        d_fit.score(3);
         d_fit.form_beam();
         for (Index n = 0; n < d_row.width; n += lanes<double>)
             store(mul(load(d_fit.beam(), 0, n), conj(load(d_fit.fitted(), 0, n))),
@@ -189,24 +199,25 @@ private:
                d_beam_matched.climb(std::max(-reach, low - cfo), std::min(reach, high - cfo), 1e-2);
     }
 
-    // Of a row with the training, delayed by so many strides.
-    cf64 correlation(const Planar<double>& rows, Index row, Index lag) const {
-        Cx<double> sum = splat(cf64());
-        for (Index n = 0; n < rows.width; n += lanes<double>)
-            sum = mul_add(load(rows, row, n),
-                          conj(load(d_training, 0, d_room + n - lag * d_plan.stride)), sum);
-        return total(sum);
+    // Of a row with the training, delayed by each count of strides from -d_lags to d_lags.
+    void correlate(const Planar<double>& rows, Index row, cf64* out) const {
+        inner_each(rows, row, d_training.re(0) + 2 * d_room, d_training.width, -d_plan.stride,
+                   2 * d_lags + 1, out);
     }
 
     // Fills the profile of scores over nearby delays. Less the one tap's own side lobes, and
     // against what that tap leaves over, each is exponential on each chain if there is no echo.
     bool is_flat(double tap_score) {
+        const Index lags = 2 * d_lags + 1;
+        Complexes correlations(d_white.rows * lags);
+        for (Index i = 0; i < d_white.rows; i++)
+            correlate(d_white, i, &correlations[i * lags]);
         double all_chains = 0.0, best_beam = 0.0;
         for (Index lag = -d_lags; lag <= d_lags; lag++) {
             double score = 0.0, beyond = 0.0;
             cf64 in_beam = 0.0;
             for (Index i = 0; i < d_white.rows; i++) {
-                const cf64 x = correlation(d_white, i, lag), own = d_matched.transform(i);
+                const cf64 x = correlations[i * lags + lag + d_lags], own = d_matched.transform(i);
                 const cf64 echo = x - own * d_sidelobes[lag + d_lags];
                 score += std::norm(x);
                 beyond += std::norm(echo);
@@ -290,18 +301,8 @@ private:
     std::vector<cf64> d_sidelobes;
 };
 
-void inspect_lanes(const InspectionPlan& plan, const Stream& stream, const Index* starts,
-                   const double* cfos, Index count, bool thorough, Inspection* out) {
-    Inspector inspector(plan, stream);
-    for (Index k = 0; k < count; k++)
-        out[k] = inspector(starts[k], cfos[k], thorough);
-}
-
-void weigh_lanes(const InspectionPlan& plan, const Stream& stream, const Index* starts,
-                 const double* cfos, Index count, double* out) {
-    Inspector inspector(plan, stream);
-    for (Index k = 0; k < count; k++)
-        inspector.weigh(starts[k], cfos[k], out + 2 * k * Index(plan.tests.size()));
+std::unique_ptr<Inspector> make_inspector(const InspectionPlan& plan, const Stream& stream) {
+    return std::make_unique<LaneInspector>(plan, stream);
 }
 
 } // namespace gr::mmsync::HWY_NAMESPACE
@@ -310,17 +311,10 @@ HWY_AFTER_NAMESPACE();
 #if HWY_ONCE
 namespace gr::mmsync {
 
-HWY_EXPORT(inspect_lanes);
-HWY_EXPORT(weigh_lanes);
+HWY_EXPORT(make_inspector);
 
-void inspect(const InspectionPlan& plan, const Stream& stream, const Index* starts,
-             const double* cfos, Index count, bool thorough, Inspection* out) {
-    HWY_DYNAMIC_DISPATCH(inspect_lanes)(plan, stream, starts, cfos, count, thorough, out);
-}
-
-void weigh(const InspectionPlan& plan, const Stream& stream, const Index* starts,
-           const double* cfos, Index count, double* out) {
-    HWY_DYNAMIC_DISPATCH(weigh_lanes)(plan, stream, starts, cfos, count, out);
+std::unique_ptr<Inspector> Inspector::make(const InspectionPlan& plan, const Stream& stream) {
+    return HWY_DYNAMIC_DISPATCH(make_inspector)(plan, stream);
 }
 
 } // namespace gr::mmsync

@@ -14,6 +14,41 @@
 HWY_BEFORE_NAMESPACE();
 namespace gr::mmsync::HWY_NAMESPACE {
 
+//! Two radix-2 stages at once, so that the outputs are bins 0, 2, 1 and 3.
+struct Four {
+    Cx<float> a, b, c, d;
+};
+
+HWY_INLINE Four butterfly(Cx<float> x0, Cx<float> x1, Cx<float> x2, Cx<float> x3) {
+    const Cx<float> s0 = add(x0, x2), s1 = add(x1, x3), d0 = sub(x0, x2), d1 = sub(x1, x3);
+    return {
+        add(s0, s1), sub(s0, s1), {d0.re + d1.im, d0.im - d1.re}, {d0.re - d1.im, d0.im + d1.re}};
+}
+
+//! The outputs of `butterfly` for inputs that are first turned back by 0 to 3 eighths of a cycle.
+HWY_INLINE Four odd_butterfly(Cx<float> x0, Cx<float> x1, Cx<float> x2, Cx<float> x3) {
+    const Vec<float> half = splat(0.70710678f);
+    const Cx<float> s0{x0.re + x2.im, x0.im - x2.re}, d0{x0.re - x2.im, x0.im + x2.re};
+    const Cx<float> p{x1.re + x3.im, x1.im - x3.re}, q{x1.re - x3.im, x1.im + x3.re};
+    const Cx<float> s1{p.re + p.im, p.im - p.re}, d1{q.im - q.re, q.re + q.im};
+    return {{hn::MulAdd(s1.re, half, s0.re), hn::MulAdd(s1.im, half, s0.im)},
+            {hn::NegMulAdd(s1.re, half, s0.re), hn::NegMulAdd(s1.im, half, s0.im)},
+            {hn::MulAdd(d1.re, half, d0.re), hn::NegMulAdd(d1.im, half, d0.im)},
+            {hn::NegMulAdd(d1.re, half, d0.re), hn::MulAdd(d1.im, half, d0.im)}};
+}
+
+//! Bin k's power is added to the vector from[k], and stored at `to` + places[k].
+struct PowerSink {
+    const float* from;
+    float* to;
+    const int* places;
+
+    HWY_INLINE void operator()(Cx<float> z, Index k) const {
+        store(add_power(z, load(from + k * lanes<float>)), to + places[k]);
+    }
+    HWY_INLINE PowerSink after(Index k) const { return {from + k * lanes<float>, to, places + k}; }
+};
+
 class LaneFft {
 public:
     explicit LaneFft(Index size) : d_size(size), d_twiddles(size) {
@@ -21,7 +56,7 @@ public:
             d_twiddles[k] = cf32(std::polar(1.0, -two_pi * double(k) / double(size)));
     }
 
-    //! Where `add_spectrum` puts bin k: at its bit-reversed position.
+    //! Where `spectra` puts bin k: at its bit-reversed position.
     Index position(Index k) const {
         Index reversed = 0;
         for (Index bit = 1; bit < d_size; bit *= 2, k /= 2)
@@ -29,33 +64,21 @@ public:
         return reversed;
     }
 
-    //! Adds |FFT(x)|^2 to `power`, one vector a bin. The slots of x are overwritten.
-    void add_spectrum(float* x, float* power) const { large(x, power, d_size, 1); }
-
-private:
-    struct Four {
-        Cx<float> a, b, c, d;
-    };
-
-    // Two radix-2 stages at once, so that the outputs are bins 0, 2, 1 and 3.
-    static HWY_INLINE Four butterfly(const float* x, Index k, Index quarter) {
-        const Cx<float> x0 = load_slot(x, k), x1 = load_slot(x, k + quarter),
-                        x2 = load_slot(x, k + 2 * quarter), x3 = load_slot(x, k + 3 * quarter);
-        const Cx<float> s0 = add(x0, x2), s1 = add(x1, x3), d0 = sub(x0, x2), d1 = sub(x1, x3);
-        return {add(s0, s1),
-                sub(s0, s1),
-                {d0.re + d1.im, d0.im - d1.re},
-                {d0.re - d1.im, d0.im + d1.re}};
+    //! Of `count` transforms that follow each other. The slots of x are overwritten.
+    void spectra(float* x, Index count, PowerSink power) const {
+        large(x, count, power, d_size, 1);
     }
 
-    static HWY_INLINE void accumulate(Cx<float> z, float* power, Index k) {
-        store(add_power(z, load(power + k * lanes<float>)), power + k * lanes<float>);
+private:
+    static HWY_INLINE Four four_at(const float* x, Index k, Index quarter) {
+        return butterfly(load_slot(x, k), load_slot(x, k + quarter), load_slot(x, k + 2 * quarter),
+                         load_slot(x, k + 3 * quarter));
     }
 
     HWY_INLINE void pass(float* x, Index quarter, Index step) const {
         const cf32* twiddles = d_twiddles.data();
         for (Index k = 0; k < quarter; k++) {
-            Four y = butterfly(x, k, quarter);
+            Four y = four_at(x, k, quarter);
             if (k > 0) {
                 y.b = mul(y.b, splat(twiddles[2 * k * step]));
                 y.c = mul(y.c, splat(twiddles[k * step]));
@@ -68,45 +91,53 @@ private:
         }
     }
 
+    static HWY_INLINE void put(const Four& y, PowerSink power) {
+        power(y.a, 0), power(y.b, 1), power(y.c, 2), power(y.d, 3);
+    }
+
     template <Index size>
-    HWY_INLINE void small(float* x, float* power, Index step) const {
-        if constexpr (size == 1) {
-            accumulate(load_slot(x, 0), power, 0);
-        } else if constexpr (size == 2) {
-            accumulate(add(load_slot(x, 0), load_slot(x, 1)), power, 0);
-            accumulate(sub(load_slot(x, 0), load_slot(x, 1)), power, 1);
-        } else if constexpr (size == 4) {
-            const Four y = butterfly(x, 0, 1);
-            accumulate(y.a, power, 0);
-            accumulate(y.b, power, 1);
-            accumulate(y.c, power, 2);
-            accumulate(y.d, power, 3);
-        } else {
-            pass(x, size / 4, step);
-            for (Index k = 0; k < size; k += size / 4)
-                small<size / 4>(x + k * slot, power + k * lanes<float>, 4 * step);
+    HWY_INLINE void small(float* x, Index count, PowerSink power, Index step) const {
+        for (; count--; x += size * slot, power = power.after(size)) {
+            const auto sum = [&](Index k) {
+                return add(load_slot(x, k), load_slot(x, k + size / 2));
+            };
+            const auto gap = [&](Index k) {
+                return sub(load_slot(x, k), load_slot(x, k + size / 2));
+            };
+            if constexpr (size == 1) {
+                power(load_slot(x, 0), 0);
+            } else if constexpr (size == 2) {
+                power(sum(0), 0), power(gap(0), 1);
+            } else if constexpr (size == 4) {
+                put(four_at(x, 0, 1), power);
+            } else if constexpr (size == 8) {
+                put(butterfly(sum(0), sum(1), sum(2), sum(3)), power);
+                put(odd_butterfly(gap(0), gap(1), gap(2), gap(3)), power.after(4));
+            } else {
+                pass(x, size / 4, step);
+                small<size / 4>(x, 4, power, 4 * step);
+            }
         }
     }
 
     // Depth first, so that each part is finished while it is in the cache.
-    void large(float* x, float* power, Index size, Index step) const {
+    void large(float* x, Index count, PowerSink power, Index size, Index step) const {
         switch (size) {
         case 1:
-            return small<1>(x, power, step);
+            return small<1>(x, count, power, step);
         case 2:
-            return small<2>(x, power, step);
+            return small<2>(x, count, power, step);
         case 4:
-            return small<4>(x, power, step);
+            return small<4>(x, count, power, step);
         case 8:
-            return small<8>(x, power, step);
+            return small<8>(x, count, power, step);
         case 16:
-            return small<16>(x, power, step);
-        case 32:
-            return small<32>(x, power, step);
+            return small<16>(x, count, power, step);
         }
-        pass(x, size / 4, step);
-        for (Index k = 0; k < size; k += size / 4)
-            large(x + k * slot, power + k * lanes<float>, size / 4, 4 * step);
+        for (; count--; x += size * slot, power = power.after(size)) {
+            pass(x, size / 4, step);
+            large(x, 4, power, size / 4, 4 * step);
+        }
     }
 
     const Index d_size;

@@ -55,6 +55,34 @@ HWY_INLINE float largest(Vec<float> v) {
     return hn::GetLane(hn::MaxOfLanes(Tag<float>(), v));
 }
 
+//! Each lane becomes the sum of itself and those before it.
+HWY_INLINE Vec<double> running_sum(Vec<double> v) {
+#if HWY_TARGET != HWY_SCALAR
+    const Tag<double> d;
+    const hn::RebindToSigned<Tag<double>> places;
+    for (int shift = 1; shift < lanes<double>; shift *= 2) {
+        const auto from = hn::And(hn::Iota(places, -shift), hn::Set(places, lanes<double> - 1));
+        v = v + hn::IfThenZeroElse(hn::FirstN(d, shift),
+                                   hn::TableLookupLanes(v, hn::IndicesFromVec(d, from)));
+    }
+#endif
+    return v;
+}
+
+//! The last lane, in every lane.
+HWY_INLINE Vec<double> last_lane(Vec<double> v) {
+#if HWY_TARGET != HWY_SCALAR
+    const auto last = hn::Set(hn::RebindToSigned<Tag<double>>(), lanes<double> - 1);
+    v = hn::TableLookupLanes(v, hn::IndicesFromVec(Tag<double>(), last));
+#endif
+    return v;
+}
+
+HWY_INLINE void store_as_floats(Vec<double> v, float* p) {
+    const hn::Rebind<float, Tag<double>> floats;
+    hn::StoreU(hn::DemoteTo(floats, v), floats, p);
+}
+
 template <class T>
 struct Cx {
     Vec<T> re;
@@ -176,17 +204,49 @@ HWY_INLINE cf64 total(Cx<double> z) {
 #endif
 }
 
+//! Of the first `count` items of a row.
+HWY_INLINE double energy(const Planar<double>& a, Index row, Index count) {
+    Vec<double> sum = splat(0.0);
+    Index n = 0;
+    for (; n + lanes<double> <= count; n += lanes<double>)
+        sum = sum + add_power(load(a, row, n), splat(0.0));
+    double result = total(sum);
+    for (; n < count; n++)
+        result += square(a.re(row)[n]) + square(a.im(row)[n]);
+    return result;
+}
+
 //! Sum of a conj(b) over the first `count` items of two rows.
 HWY_INLINE cf64 inner(const Planar<double>& a, Index row_a, const Planar<double>& b, Index row_b,
                       Index count) {
     Cx<double> sum = splat(cf64());
     Index n = 0;
-    for (; n + lanes<double> <= count; n += lanes<double>)
-        sum = mul_conj_add(load(a, row_a, n), load(b, row_b, n), sum);
+    for (; n + lanes<double> <= count; n += lanes<double>) // only the addition waits for the last
+        sum = add(sum, mul_conj(load(a, row_a, n), load(b, row_b, n)));
     cf64 result = total(sum);
     for (; n < count; n++)
         result += cf64(a.re(row_a)[n], a.im(row_a)[n]) * cf64(b.re(row_b)[n], -b.im(row_b)[n]);
     return result;
+}
+
+//! Likewise over a whole row of `a`, for `count` other rows that lie `step` apart. Each of those
+//! has its imaginary parts `gap` after its real ones. Several at a time share a's loads.
+template <Index tile = 4>
+HWY_INLINE void inner_each(const Planar<double>& a, Index row, const double* others, Index gap,
+                           Index step, Index count, cf64* out) {
+    for (; count >= tile; count -= tile, others += tile * step) {
+        Cx<double> sums[tile];
+        std::fill_n(sums, tile, splat(cf64()));
+        for (Index n = 0; n < a.width; n += lanes<double>)
+            for (Index k = 0; k < tile; k++)
+                sums[k] = mul_conj_add(
+                    load(a, row, n),
+                    {load(others + k * step + n), load(others + k * step + gap + n)}, sums[k]);
+        for (const Cx<double>& sum : sums)
+            *out++ = total(sum);
+    }
+    if constexpr (tile > 1)
+        inner_each<tile - 1>(a, row, others, gap, step, count, out);
 }
 
 template <class T, class U>
@@ -200,11 +260,11 @@ HWY_INLINE void deinterleave(const std::complex<U>* in, Index count, T* HWY_REST
 }
 
 template <class T>
-HWY_INLINE void interleave(const T* re, const T* im, Index count, cf32* out) {
+HWY_INLINE void interleave(const T* re, const T* im, Index count, cf32* out, T gain = 1) {
     float* HWY_RESTRICT parts = reinterpret_cast<float*>(out);
     for (Index n = 0; n < count; n++) {
-        parts[2 * n] = static_cast<float>(re[n]);
-        parts[2 * n + 1] = static_cast<float>(im[n]);
+        parts[2 * n] = static_cast<float>(gain * re[n]);
+        parts[2 * n + 1] = static_cast<float>(gain * im[n]);
     }
 }
 
@@ -225,18 +285,27 @@ void gather(const Samples& samples, Index first, Index count, Planar<T>& rows) {
 
 //! Gram-Schmidt on the rows: Cholesky whitening that never squares the condition number.
 inline void orthonormalise(Planar<double>& y) {
-    for (Index i = 0; i < y.rows; i++) {
-        const double energy = inner(y, i, y, i, y.width).real();
-        for (Index j = 0; j < i; j++) {
-            const Cx<double> overlap = splat(inner(y, i, y, j, y.width));
-            for (Index n = 0; n < y.width; n += lanes<double>)
-                store(mul_sub(load(y, j, n), overlap, load(y, i, n)), y, i, n);
+    const Index width = y.width;
+    const auto energy_of = [&](Index i) { return energy(y, i, width); };
+    const Reals whole = each_of(y.rows, energy_of);
+    Complexes overlaps(y.rows);
+    for (Index j = 0; j < y.rows; j++) {
+        const double pivot = (j ? energy_of(j) : whole[j]) + diagonal_loading * whole[j];
+        const double gain = pivot > 0.0 ? 1.0 / std::sqrt(pivot) : 0.0;
+        double* unit = y.re(j);
+        inner_each(y, j, unit + 2 * width, width, 2 * width, y.rows - j - 1, overlaps.data());
+        for (Index n = 0; n < 2 * width; n += lanes<double>)
+            store(load(unit + n) * splat(gain), unit + n);
+        for (Index i = j + 1; i < y.rows; i++) {
+            const Cx<double> overlap = splat(gain * std::conj(overlaps[i - j - 1]));
+            double* row = y.re(i);
+            for (Index n = 0; n < width; n += lanes<double>) {
+                const Cx<double> left =
+                    mul_sub<double>({load(unit + n), load(unit + width + n)}, overlap,
+                                    {load(row + n), load(row + width + n)});
+                store(left.re, row + n), store(left.im, row + width + n);
+            }
         }
-        const double left = i ? inner(y, i, y, i, y.width).real() : energy;
-        const double pivot = left + diagonal_loading * energy;
-        const Vec<double> gain = splat(pivot > 0.0 ? 1.0 / std::sqrt(pivot) : 0.0);
-        for (Index n = 0; n < y.width; n += lanes<double>)
-            store(scale(load(y, i, n), gain), y, i, n);
     }
 }
 

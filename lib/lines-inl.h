@@ -133,7 +133,8 @@ class LineFreeReader {
 public:
     explicit LineFreeReader(const Stream& stream)
         : d_stream(stream), d_piece(std::max<Index>(stream.block / pieces_in_a_block, 1)),
-          d_forward(2 * d_piece, Fft::forward), d_time(2 * d_piece), d_spectrum(2 * d_piece) {}
+          d_forward(2 * d_piece, Fft::forward), d_time(2 * d_piece), d_spectrum(2 * d_piece),
+          d_cleared(stream.samples.chains) {}
 
     //! Holds [first, first + count) until the next call. Without lines nothing is copied.
     View view(Index first, Index count) {
@@ -183,7 +184,7 @@ private:
         const Index size = d_stream.block, stop = std::min(begin + size, raw.length);
         const Index first = std::max<Index>(stop - 2 * size, 0), from = std::max<Index>(begin, 0);
         for (Index i = 0; i < raw.chains; i++) {
-            if (!remove_lines(raw.chain(i) + first, stop - first))
+            if (!remove_lines(raw.chain(i) + first, stop - first, d_cleared[i]))
                 continue;
             if (block.samples.empty()) {
                 block.samples.resize(raw.chains * size);
@@ -198,9 +199,9 @@ private:
     }
 
     //! Leaves the span without its lines in `d_span`, if it has any.
-    bool remove_lines(const cf32* span, Index length) {
+    bool remove_lines(const cf32* span, Index length, const cf32*& cleared) {
         double loudness = 0.0;
-        if (!shows_a_line(span, length, loudness))
+        if (!shows_a_line(span, length, loudness, cleared))
             return false;
         if (!d_fit)
             d_fit = std::make_unique<LineFit>(2 * d_stream.block, d_piece);
@@ -212,14 +213,16 @@ private:
         // Loud pieces dilute the share that the quietest one has shown.
         while (d_fit->lines() < most_lines && d_fit->remove_next(0.5 * d_stream.share)) {
             interleave(residual.re(0), residual.im(0), length, d_span.data());
-            if (!shows_a_line(d_span.data(), length, loudness) || loudness < floor)
+            const cf32* none = nullptr;
+            if (!shows_a_line(d_span.data(), length, loudness, none) || loudness < floor)
                 break;
         }
         return d_fit->lines() > 0;
     }
 
     //! A steady line must stand out in the quietest piece, whose energy this also gives.
-    bool shows_a_line(const cf32* span, Index length, double& least) {
+    //! Neighbouring blocks often share that piece; `cleared` is the last that showed none.
+    bool shows_a_line(const cf32* span, Index length, double& least, const cf32*& cleared) {
         const cf32* quietest = nullptr;
         least = HUGE_VAL;
         for (const cf32* piece = span; piece + d_piece <= span + length; piece += d_piece) {
@@ -235,20 +238,23 @@ private:
                 quietest = piece;
             }
         }
-        if (!quietest || least == 0.0)
+        if (!quietest || least == 0.0 || quietest == cleared)
             return false;
         std::copy_n(quietest, d_piece, d_time.data());
         d_forward(d_time.data(), d_spectrum.data());
         Vec<float> peak = splat(0.0f);
         for (Index k = 0; k < 2 * d_piece; k += lanes<float>)
             peak = hn::Max(peak, add_power(load_interleaved(&d_spectrum[k]), splat(0.0f)));
-        return largest(peak) > d_stream.share * double(d_piece) * least;
+        const bool shows = largest(peak) > d_stream.share * double(d_piece) * least;
+        cleared = shows ? nullptr : quietest;
+        return shows;
     }
 
     const Stream& d_stream;
     const Index d_piece;
     const Fft d_forward;
     Buffer<cf32> d_time, d_spectrum, d_span, d_view;
+    Buffer<const cf32*> d_cleared;
     std::deque<Block> d_blocks;
     std::unique_ptr<LineFit> d_fit;
 };

@@ -261,11 +261,11 @@ Complexes sum_lags(const Matrix& a, Index lags, const Matrix* weights) {
 class RowFft {
 public:
     RowFft(const Matrix& a, Index size)
-        : gain(root_energy(a)), spectrum(round_up(size, widest)),
-          d_unit(scale_rows(a, {1.0 / gain})), d_fft(size, Fft::forward), d_time(size) {}
+        : gain(root_energy(a)), spectrum(round_up(size, widest)), d_rows(a),
+          d_fft(size, Fft::forward), d_time(size) {}
 
     void transform(Index i) {
-        interleave(d_unit.re(i), d_unit.im(i), d_unit.columns(), d_time.data());
+        interleave(d_rows.re(i), d_rows.im(i), d_rows.columns(), d_time.data(), 1.0 / gain);
         d_fft(d_time.data(), spectrum.data());
     }
 
@@ -280,7 +280,7 @@ private:
         return std::sqrt(energy);
     }
 
-    const Matrix d_unit;
+    const Matrix& d_rows;
     const Fft d_fft;
     Buffer<cf32> d_time;
 };

@@ -20,13 +20,12 @@ namespace gr::mmsync::HWY_NAMESPACE {
 
 class BankSearch {
 public:
-    BankSearch(const SearchPlan& plan, Index chains, Index most, Pacer& pacer)
-        : d_plan(plan), d_pacer(pacer), d_chains(chains), d_size(plan.fft_size),
+    BankSearch(const SearchPlan& plan, Index chains, Index most, Surface& surface, Pacer& pacer)
+        : d_plan(plan), d_surface(surface), d_pacer(pacer), d_chains(chains), d_size(plan.fft_size),
           d_forward(d_size, Fft::forward), d_backward(d_size, Fft::backward),
-          d_cholesky(chains, Index(plan.training.size()), most),
-          d_factors(round_up(most, widest) / lanes<float> * d_cholesky.factor_size()),
+          d_cholesky(chains, Index(plan.training.size()), most, plan.bins > 1, pacer),
           d_white(chains * slot), d_scratch(d_size), d_spectra(chains * d_size),
-          d_outputs(chains * d_size), d_filter(1, 2 * d_size) {
+          d_outputs(chains * staggered(d_size)), d_filter(1, 2 * d_size) {
         const double gain = 1.0 / (double(d_size) * std::sqrt(double(plan.training.size())));
         for (size_t n = 0; n < plan.training.size(); n++)
             d_scratch[n] = cf32(plan.training[n] * gain);
@@ -38,28 +37,21 @@ public:
         }
     }
 
-    void scan(const Samples& samples, Index first, Index count, Surface& surface, bool adding) {
+    void scan(const Samples& samples, Index first, Index count, bool adding) {
         transform(samples, first, count + Index(d_plan.training.size()) - 1);
         d_cholesky.restart(samples, first, count);
-        for (Index at = 0; at < count; at += lanes<float>) {
-            d_cholesky.next(factors(at));
-            d_pacer.worked(lanes<float> * d_chains * d_chains * d_chains);
-        }
         for (Index b = 0; b < d_plan.bins; b++) {
             filter(d_plan.first_bin + b);
-            score_bin(b, count, surface, adding);
+            score_bin(b, count, adding);
             d_pacer.worked(d_chains * (8 * d_size + d_chains * count));
         }
     }
 
 private:
-    float* factors(Index at) {
-        return d_factors.data() + at / lanes<float> * d_cholesky.factor_size();
-    }
-
     void transform(const Samples& samples, Index first, Index span) {
         const Overlap inside(samples, first, span);
-        std::fill(d_scratch.begin(), d_scratch.end(), cf32());
+        std::fill_n(d_scratch.begin(), inside.from, cf32());
+        std::fill(d_scratch.begin() + inside.to, d_scratch.end(), cf32());
         for (Index i = 0; i < d_chains; i++) {
             if (inside.to > inside.from)
                 std::copy_n(samples.chain(i) + first + inside.from, inside.to - inside.from,
@@ -69,37 +61,53 @@ private:
     }
 
     void filter(Index bin) {
-        const Index shift = (-bin * (d_size / d_plan.grid)) & (d_size - 1);
+        const Index size = d_size, shift = (-bin * (size / d_plan.grid)) & (size - 1);
+        const float *re = d_filter.re(0) + shift, *im = d_filter.im(0) + shift;
+        cf32* scratch = d_scratch.data();
         for (Index i = 0; i < d_chains; i++) {
-            const cf32* spectrum = d_spectra.data() + i * d_size;
-            for (Index k = 0; k < d_size; k += lanes<float>)
-                store_interleaved(mul(load_interleaved(spectrum + k), load(d_filter, 0, shift + k)),
-                                  d_scratch.data() + k);
-            d_backward(d_scratch.data(), d_outputs.data() + i * d_size);
+            const cf32* spectrum = d_spectra.data() + i * size;
+            for (Index k = 0; k < size; k += lanes<float>)
+                store_interleaved(mul(load_interleaved(spectrum + k), {load(re + k), load(im + k)}),
+                                  scratch + k);
+            d_backward(scratch, d_outputs.data() + i * staggered(size));
         }
     }
 
-    void score_bin(Index b, Index count, Surface& surface, bool adding) {
-        for (Index at = 0; at < count; at += lanes<float>) {
-            Vec<float> score = splat(0.0f);
-            for (Index i = 0; i < d_chains; i++) {
-                const Cx<float> white = whiten(load_interleaved(d_outputs.data() + i * d_size + at),
-                                               i, factors(at), d_white.data());
-                store_slot(white, d_white.data(), i);
-                score = add_power(white, score);
+    // Whitens each window's outputs by forward substitution.
+    void score_bin(Index b, Index count, bool adding) {
+        const Index chains = d_chains, size = staggered(d_size);
+        const cf32* outputs = d_outputs.data();
+        float *scores = d_surface.row(b), *white = d_white.data();
+        if (UpdatedCholesky* factor = d_cholesky.one_by_one()) {
+            for (Index at = 0; at < count; at++) {
+                scores[at] = factor->next_score(outputs + at, size) + (adding ? scores[at] : 0.0f);
+                d_pacer.worked(8 * chains * chains);
             }
-            surface.put(b, at, score, adding);
+            return;
+        }
+        for (Index at = 0; at < count; at += lanes<float>) {
+            const float* factors = d_cholesky(at);
+            Vec<float> score = adding ? load(scores + at) : splat(0.0f);
+            for (Index i = 0; i < chains; i++, factors += i * slot) {
+                Cx<float> value = load_interleaved(outputs + i * size + at);
+                for (Index j = 0; j < i; j++)
+                    value = sub(value, mul(load_slot(factors, j), load_slot(white, j)));
+                value = scale(value, load(factors + i * slot));
+                store_slot(value, white, i);
+                score = add_power(value, score);
+            }
+            store(score, scores + at);
         }
     }
 
     const SearchPlan& d_plan;
+    Surface& d_surface;
     Pacer& d_pacer;
     const Index d_chains;
     const Index d_size;
     const Fft d_forward;
     const Fft d_backward;
-    SlidingCholesky d_cholesky;
-    Buffer<float> d_factors;
+    WindowFactors d_cholesky;
     Buffer<float> d_white;
     Buffer<cf32> d_scratch;
     Buffer<cf32> d_spectra;

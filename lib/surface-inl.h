@@ -22,15 +22,13 @@ class Surface {
 public:
     //! `most` is the largest count of windows, margins included.
     Surface(const SearchPlan& plan, Index most)
-        : d_plan(plan), d_width(round_up(most, widest) + widest), d_scores(plan.bins * d_width),
+        : d_plan(plan), d_width(staggered(most + widest)), d_scores((plan.bins + 1) * d_width),
           d_weights(plan.bins, 1.0f), d_discounts(plan.bins, 1.0f), d_sums(plan.bins + 1),
           d_single(d_width), d_gathered(d_width) {}
 
-    //! The engines store a vector of scores at a time, and add to it from the second repeat on.
-    HWY_INLINE void put(Index bin, Index at, Vec<float> scores, bool adding) {
-        float* place = row(bin) + at;
-        store(adding ? scores + load(place) : scores, place);
-    }
+    //! The engines write each bin's scores here. One more row takes those that nobody wants.
+    float* row(Index bin) { return d_scores.data() + place(bin); }
+    int place(Index bin) const { return int(bin * d_width); }
 
     //! Adds the candidates among the `count` windows whose middle part, without the margins, starts
     //! at `first`. `noise` is white input's mean score. `best` follows the highest sum's window.
@@ -41,7 +39,7 @@ public:
             std::fill(row(b) + count, row(b) + round_up(count, widest) + widest, 0.0f);
         if (d_plan.band < 1.0)
             weigh_bins(count, noise, floors.single);
-        find_highest(count, floors);
+        d_plan.band < 1.0 ? find_highest<true>(count, floors) : find_highest<false>(count, floors);
 
         const size_t before = found.size();
         const auto add = [&](Candidate cell) {
@@ -82,8 +80,6 @@ private:
     // Beyond this, a bin's scores are rounding error.
     static constexpr float heaviest = 1e6f;
 
-    float* row(Index bin) { return d_scores.data() + bin * d_width; }
-
     // The mean is over the block's windows and a quarter of the band's width in CFO.
     void weigh_bins(Index count, float noise, float floor) {
         for (Index b = 0; b < d_plan.bins; b++) {
@@ -112,25 +108,25 @@ private:
     }
 
     // For each window, over the bins: its own score, and its sums as multiples of their floors.
+    template <bool weighted>
     void find_highest(Index count, const Floors& floors) {
-        const Index width = round_up(count, widest);
-        std::fill(d_single.begin(), d_single.end(), 0.0f);
-        std::fill(d_gathered.begin(), d_gathered.end(), 0.0f);
-        for (Index at = 0; at < width; at += lanes<float>) {
+        const Index bins = d_plan.bins, width = d_width;
+        const float *scores = row(0), *weights = d_weights.data(), *discounts = d_discounts.data();
+        float *singles = d_single.data(), *gathered = d_gathered.data();
+        const Vec<float> per_pair = splat(1 / floors.pair), per_eight = splat(1 / floors.eight);
+        for (Index at = 0; at < count; at += lanes<float>) {
             Vec<float> single = splat(0.0f), pairs = single, eights = single;
-            for (Index b = 0; b < d_plan.bins; b++) {
-                const float* p = row(b) + at;
-                const Vec<float> own = load(p), pair = own + load(p + 1),
-                                 weight = splat(d_weights[b]);
+            const float* p = scores + at;
+            for (Index b = 0; b < bins; b++, p += width) {
+                const Vec<float> own = load(p), pair = own + load(p + 1);
                 const Vec<float> sum = (pair + (load(p + 2) + load(p + 3))) +
                                        ((load(p + 4) + load(p + 5)) + (load(p + 6) + load(p + 7)));
-                single = hn::Max(single, own * splat(d_discounts[b]));
-                pairs = hn::Max(pairs, pair * weight);
-                eights = hn::Max(eights, sum * weight);
+                single = hn::Max(single, weighted ? own * splat(discounts[b]) : own);
+                pairs = hn::Max(pairs, weighted ? pair * splat(weights[b]) : pair);
+                eights = hn::Max(eights, weighted ? sum * splat(weights[b]) : sum);
             }
-            store(single, &d_single[at]);
-            store(hn::Max(pairs * splat(1 / floors.pair), eights * splat(1 / floors.eight)),
-                  &d_gathered[at]);
+            store(single, singles + at);
+            store(hn::Max(pairs * per_pair, eights * per_eight), gathered + at);
         }
     }
 

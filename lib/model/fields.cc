@@ -118,7 +118,8 @@ Description describe_flat(const ModelPlan& plan, const FlatFit& fit) {
     const double cfo_var = plan.max_cfo > 0.0 ? variance_from(plan.spread * f.combined_snr) : 0.0;
     f.cfo_std = std::sqrt(cfo_var);
 
-    out.response = out.weights = Matrix(chains, 1);
+    out.response = Matrix(chains, 1);
+    out.weights = Matrix(chains, 1);
     const double to_unit_gain = 1.0 / (sum(fitted) + tiny);
     const auto own_var = [&](Index i) { return 1.0 / (2.0 * length * out.chains[i].snr + tiny); };
     for (Index i = 0; i < chains; i++) {

@@ -13,6 +13,9 @@ constexpr double alone_db = 4.0, alone_deviations = 4.5;
 
 // Not before the stream's start, nor gated.
 bool is_whole(const std::vector<Matrix>& pieces, Index piece) {
+    const double* first = pieces[0].re(piece);
+    if (std::count(first, first + idle_piece, 0.0) == 0)
+        return true;
     for (Index n = 0; n < idle_piece; n++)
         if (std::all_of(pieces.begin(), pieces.end(),
                         [&](const Matrix& chain) { return chain(piece, n) == 0.0; }))

@@ -2,7 +2,7 @@
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
-from .dsp.checks import ComplexArray, FloatArray, IntArray
+from .dsp.checks import BoolArray, ComplexArray, FloatArray, IntArray
 
 class SearchPlan:
     block: int
@@ -57,14 +57,43 @@ def search(
     count: int,
     repeats: Sequence[int],
     floors: tuple[float, float, float],
+    threads: int,
     checkpoint: Callable[[], None],
 ) -> tuple[IntArray, IntArray, FloatArray, IntArray]: ...
 def inspect(
-    plan: InspectionPlan, stream: _Stream, starts: IntArray, cfos: FloatArray, thorough: bool
+    plan: InspectionPlan,
+    stream: _Stream,
+    starts: IntArray,
+    cfos: FloatArray,
+    thorough: bool,
+    threads: int,
+    checkpoint: Callable[[], None],
 ) -> FloatArray: ...
 def weigh(
-    plan: InspectionPlan, stream: _Stream, starts: IntArray, cfos: FloatArray
+    plan: InspectionPlan,
+    stream: _Stream,
+    starts: IntArray,
+    cfos: FloatArray,
+    threads: int,
+    checkpoint: Callable[[], None],
 ) -> FloatArray: ...
+def peaks(
+    plan: InspectionPlan,
+    stream: _Stream,
+    starts: IntArray,
+    cfos: FloatArray,
+    scores: FloatArray,
+    single: BoolArray,
+    edges: Sequence[int],
+    spacing: int,
+    refined_share: float,
+    min_score: float,
+    threads: int,
+    checkpoint: Callable[[], None],
+) -> tuple[IntArray, FloatArray, BoolArray]: ...
+def delay_profiles(
+    frames: ComplexArray, cfos: FloatArray, basis: ComplexArray, to_profile: ComplexArray
+) -> tuple[FloatArray, FloatArray]: ...
 def windows(stream: _Stream, starts: IntArray, length: int) -> ComplexArray: ...
 def estimate(
     plan: ModelPlan,

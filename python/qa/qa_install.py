@@ -115,7 +115,14 @@ def test_kernels_under_the_sanitizers(tmp_path):
     ]
     tests = [
         ROOT / f"python/qa/dsp/{name}.py"
-        for name in ("qa_kernels", "detection/qa_detection", "detection/qa_lock")
+        for name in (
+            "qa_kernels",
+            "detection/qa_detection",
+            "detection/qa_lock",
+            "estimation/qa_model_kernel",
+            "estimation/qa_estimation",
+            "../receiver/qa_threads",
+        )
     ]
     # Python itself frees little at exit, so leaks are not reported.
     env = {
@@ -131,5 +138,14 @@ def test_kernels_under_the_sanitizers(tmp_path):
         **env,
     )
     assert " passed" in call(
-        sys.executable, "-m", "pytest", "-q", "--capture=sys", *tests, cwd=tmp_path, **env
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "--capture=sys",
+        "-k",
+        "not command",
+        *tests,
+        cwd=tmp_path,
+        **env,
     )

@@ -4,6 +4,7 @@
 #include <gnuradio/mmsync/lines.h>
 
 #include <array>
+#include <memory>
 #include <vector>
 
 namespace gr::mmsync {
@@ -53,13 +54,45 @@ struct Inspection {
     double anywhere_cfo;
 };
 
-//! Refines the windows at `starts`, each within one bin of its entry of `cfos`. Unless `thorough`,
-//! `timing` and `anywhere` are left out for a window that passes no test.
-void inspect(const InspectionPlan& plan, const Stream& stream, const Index* starts,
-             const double* cfos, Index count, bool thorough, Inspection* out);
+//! For one thread. Each CFO is refined within one bin.
+class Inspector {
+public:
+    static std::unique_ptr<Inspector> make(const InspectionPlan& plan, const Stream& stream);
+    virtual ~Inspector() = default;
 
-//! Each test's statistic and colour with nothing refined; `out` is (count, tests, 2).
-void weigh(const InspectionPlan& plan, const Stream& stream, const Index* starts,
-           const double* cfos, Index count, double* out);
+    //! Unless `thorough`, `timing` and `anywhere` are left out for a window that passes no test.
+    virtual Inspection operator()(Index start, double cfo, bool thorough) = 0;
+    //! That one field, in a tenth of the time.
+    virtual double tap_score(Index start, double cfo) = 0;
+    //! Each test's statistic and colour with nothing refined; `out` is (tests, 2).
+    virtual void weigh(Index start, double cfo, double* out) = 0;
+};
+
+//! Calls work(inspector, k) for each k < count.
+void inspect_each(const InspectionPlan& plan, const Stream& stream, Index count, const Running& how,
+                  const std::function<void(Inspector&, Index)>& work);
+
+//! A window that has passed the screen.
+struct Contender {
+    Index start;
+    double cfo, score;
+    bool single; //!< by its own score
+};
+
+struct PeakRules {
+    Index spacing;        //!< windows closer than this hold one burst
+    double refined_share; //!< the least share of a window's refined score that the screen shows
+    double min_score;
+};
+
+struct Verdict {
+    Index start;
+    Inspection seen;
+    bool is_peak;
+};
+
+//! One peak for each burst among windows in order of start; and the others that it had to inspect.
+std::vector<Verdict> choose_peaks(const InspectionPlan& plan, Inspector& inspector,
+                                  const Contender* windows, Index count, const PeakRules& rules);
 
 } // namespace gr::mmsync

@@ -14,7 +14,7 @@ struct SearchPlan {
     Index grid;                 //!< a power of two, at least twice the training's length
     Index first_bin;
     Index bins;
-    Index piece;    //!< samples summed before the FFT over CFO; a power of two
+    Index piece;    //!< samples summed before the FFT over CFO; a power of two, up to grid / 8
     Index fft_size; //!< of the overlap-save bank, a multiple of `grid`; 0 correlates directly
     Index margin;   //!< windows also scored on each side of a block, for the sums: 0 or 8
     double band;    //!< the share of the spectrum that the training fills
@@ -46,7 +46,7 @@ struct Candidate {
 std::vector<Candidate> search(const SearchPlan& plan, const Stream& stream,
                               const std::vector<Index>& firsts, Index count,
                               const std::vector<Index>& repeats, const Floors& floors,
-                              const Checkpoint& checkpoint = {});
+                              const Running& how = {});
 
 //! Windows that `search` handles as one unit.
 Index search_block(const SearchPlan& plan);

@@ -2,6 +2,7 @@
 // gnuradio.mmsync._kernels: shape checks around lib/, with the GIL released while it runs.
 #include "arrays.h"
 
+#include <gnuradio/mmsync/arrival.h>
 #include <gnuradio/mmsync/correct.h>
 #include <gnuradio/mmsync/inspect.h>
 #include <gnuradio/mmsync/instruction_set.h>
@@ -45,7 +46,7 @@ void require_grid(Index grid, Index length) {
 SearchPlan make_search_plan(const Dense<cf64>& training, Index grid, Index first_bin, Index bins,
                             Index piece, Index fft_size, Index margin, double band) {
     require_grid(grid, training.size());
-    require(is_power_of_two(piece) && 2 * piece <= grid && bins > 0 && bins * piece <= grid,
+    require(is_power_of_two(piece) && 8 * piece <= grid && bins > 0 && bins * piece <= grid,
             "the pieces are too long for the CFO bins");
     require(fft_size == 0 || (is_power_of_two(fft_size) && fft_size >= std::max<Index>(grid, 64)),
             "the bank's FFT must be a power of two that covers the grid");
@@ -83,17 +84,14 @@ InspectionPlan make_inspection_plan(const Dense<cf64>& training, Index grid,
 py::tuple search_spans(const SearchPlan& plan, const StreamParts& parts,
                        const std::vector<Index>& firsts, Index count,
                        const std::vector<Index>& repeats, const std::array<float, 3>& floors,
-                       const py::function& checkpoint) {
+                       Index threads, const py::function& checkpoint) {
     const Stream stream = borrow(parts);
     require(count >= 0 && !repeats.empty(), "a search needs a count and a repeat");
     std::vector<Candidate> found;
     {
         py::gil_scoped_release unlocked;
-        found =
-            search(plan, stream, firsts, count, repeats, {floors[0], floors[1], floors[2]}, [&] {
-                py::gil_scoped_acquire locked;
-                checkpoint();
-            });
+        found = search(plan, stream, firsts, count, repeats, {floors[0], floors[1], floors[2]},
+                       running(threads, checkpoint));
     }
     Dense<Index> starts(found.size()), bins(found.size());
     Dense<double> scores(found.size());
@@ -107,31 +105,101 @@ py::tuple search_spans(const SearchPlan& plan, const StreamParts& parts,
     return py::make_tuple(starts, bins, scores, kinds);
 }
 
+constexpr Index inspection_fields = sizeof(Inspection) / sizeof(double);
+
 Dense<double> inspect_windows(const InspectionPlan& plan, const StreamParts& parts,
-                              const Dense<Index>& starts, const Dense<double>& cfos,
-                              bool thorough) {
+                              const Dense<Index>& starts, const Dense<double>& cfos, bool thorough,
+                              Index threads, const py::function& checkpoint) {
     const Stream stream = borrow(parts);
     require(starts.size() == cfos.size(), "each start needs one CFO");
-    Dense<double> table({Index(starts.size()), Index(sizeof(Inspection) / sizeof(double))});
+    Dense<double> table({Index(starts.size()), inspection_fields});
     auto* rows = reinterpret_cast<Inspection*>(table.mutable_data());
-    if (starts.size()) {
+    {
         py::gil_scoped_release unlocked;
-        inspect(plan, stream, starts.data(), cfos.data(), starts.size(), thorough, rows);
+        inspect_each(plan, stream, starts.size(), running(threads, checkpoint),
+                     [&](Inspector& inspector, Index k) {
+                         rows[k] = inspector(starts.data()[k], cfos.data()[k], thorough);
+                     });
     }
     return table;
 }
 
 Dense<double> weigh_windows(const InspectionPlan& plan, const StreamParts& parts,
-                            const Dense<Index>& starts, const Dense<double>& cfos) {
+                            const Dense<Index>& starts, const Dense<double>& cfos, Index threads,
+                            const py::function& checkpoint) {
     const Stream stream = borrow(parts);
     require(starts.size() == cfos.size(), "each start needs one CFO");
-    Dense<double> table({Index(starts.size()), Index(plan.tests.size()), Index(2)});
+    const Index tests = Index(plan.tests.size());
+    Dense<double> table({Index(starts.size()), tests, Index(2)});
     double* out = table.mutable_data();
     {
         py::gil_scoped_release unlocked;
-        weigh(plan, stream, starts.data(), cfos.data(), starts.size(), out);
+        inspect_each(plan, stream, starts.size(), running(threads, checkpoint),
+                     [&](Inspector& inspector, Index k) {
+                         inspector.weigh(starts.data()[k], cfos.data()[k], out + 2 * tests * k);
+                     });
     }
     return table;
+}
+
+// Group k is the windows [edges[k], edges[k + 1]). Returns each verdict's start, row and is_peak.
+py::tuple peaks(const InspectionPlan& plan, const StreamParts& parts, const Dense<Index>& starts,
+                const Dense<double>& cfos, const Dense<double>& scores, const Dense<bool>& single,
+                const std::vector<Index>& edges, Index spacing, double refined_share,
+                double min_score, Index threads, const py::function& checkpoint) {
+    const Stream stream = borrow(parts);
+    const Index count = starts.size();
+    require(cfos.size() == count && scores.size() == count && single.size() == count &&
+                !edges.empty() && edges[0] >= 0 && edges.back() <= count &&
+                std::is_sorted(edges.begin(), edges.end()) && spacing > 0,
+            "the groups must lie within the windows");
+    std::vector<Contender> windows(edges.back());
+    for (Index k = 0; k < edges.back(); k++)
+        windows[k] = {starts.data()[k], cfos.data()[k], scores.data()[k], single.data()[k]};
+    std::vector<std::vector<Verdict>> groups(edges.size() - 1);
+    {
+        py::gil_scoped_release unlocked;
+        inspect_each(plan, stream, Index(groups.size()), running(threads, checkpoint),
+                     [&](Inspector& inspector, Index k) {
+                         groups[k] = choose_peaks(plan, inspector, windows.data() + edges[k],
+                                                  edges[k + 1] - edges[k],
+                                                  {spacing, refined_share, min_score});
+                     });
+    }
+    Index total = 0, row = 0;
+    for (const auto& group : groups)
+        total += Index(group.size());
+    Dense<Index> places(total);
+    Dense<double> table({total, inspection_fields});
+    Dense<bool> is_peak(total);
+    for (const auto& group : groups)
+        for (const Verdict& verdict : group) {
+            *places.mutable_data(row) = verdict.start;
+            std::memcpy(table.mutable_data(row), &verdict.seen, sizeof(Inspection));
+            *is_peak.mutable_data(row++) = verdict.is_peak;
+        }
+    return py::make_tuple(places, table, is_peak);
+}
+
+// For (frames, chains, rows): the profiles (frames, delays), and what each fit leaves over.
+py::tuple delay_profiles(const Dense<cf32>& frames, const Dense<double>& cfos,
+                         const Dense<cf64>& basis, const Dense<cf64>& to_profile) {
+    const Matrix taps = to_matrix(basis), delays = to_matrix(to_profile);
+    require(frames.ndim() == 3 && frames.shape(0) == cfos.size() &&
+                frames.shape(2) == taps.columns() && delays.rows() == taps.rows(),
+            "the frames do not fit the basis");
+    const Index count = frames.shape(0), chains = frames.shape(1), rows = taps.columns();
+    Dense<double> profiles({count, delays.columns()}), left_over(count);
+    double *profile = profiles.mutable_data(), *left = left_over.mutable_data();
+    {
+        py::gil_scoped_release unlocked;
+        for (Index k = 0; k < count; k++) {
+            const Matrix frame = Matrix::of(frames.data() + k * chains * rows, chains, rows, rows);
+            left[k] =
+                delay_profile(frame, cfos.data()[k], taps, delays, profile + k * delays.columns());
+        }
+    }
+    return py::make_tuple(profiles, left_over);
 }
 
 Dense<cf32> windows(const StreamParts& parts, const Dense<Index>& starts, Index length) {
@@ -203,6 +271,8 @@ PYBIND11_MODULE(_kernels, m) {
         .def(py::init(&make_inspection_plan));
     m.def("search", &search_spans);
     m.def("inspect", &inspect_windows);
+    m.def("peaks", &peaks);
+    m.def("delay_profiles", &delay_profiles);
     m.def("weigh", &weigh_windows);
     m.def("windows", &windows);
     bind_estimation(m);

@@ -28,6 +28,7 @@ class training_correlator(StreamBlock):
         period: float | None = None,
         start: int | None = None,
         integrate: int = 1,
+        threads: int = 1,
         buffer: int | None = None,
     ) -> None:
         settings = SearchSettings.among(locals())

@@ -56,7 +56,7 @@ class History:
 
     def _make_room(self, count: int) -> None:
         kept = self.samples
-        needed = 2 * kept.shape[1] + count  # the slack makes moving cost O(1) a sample
+        needed = 3 * kept.shape[1] + count  # the slack makes moving cost O(1) a sample
         if needed > self._store.shape[1]:
             self._store = np.empty((len(kept), needed + needed // 4), np.complex64)
         self._store[:, : kept.shape[1]] = kept

@@ -37,6 +37,7 @@ class SearchSettings(CfoRange):
     )
     start: int | None = option(None, int, "known timing: the first frame's sample", 0, 2**60)
     integrate: int = option(1, int, "with a period: sum the evidence of so many", 1, 4096)
+    threads: int = option(1, int, "to search and fit on; the results do not depend on it", 1, 1024)
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,14 @@
 import numpy as np
 import pytest
 import twins
+import twins.peaks
 from gnuradio import mmsync
 from gnuradio.mmsync import _kernels
 from gnuradio.mmsync.dsp.correction.derotation import filter_and_sum
 from gnuradio.mmsync.dsp.detection.inspection import Inspections, Inspector
+from gnuradio.mmsync.dsp.detection.peaks import group_peaks
 from gnuradio.mmsync.dsp.detection.screen import NEVER, Passed
+from gnuradio.mmsync.dsp.detection.search import Search
 from gnuradio.mmsync.dsp.detection.streams import LineRemoval
 from gnuradio.mmsync.dsp.estimation.walk import fit_walks
 from gnuradio.mmsync.dsp.history import History
@@ -16,19 +19,14 @@ from gnuradio.mmsync.dsp.interruption import checkpoint
 from gnuradio.mmsync.dsp.settings import CfoRange
 from gnuradio.mmsync.dsp.training.names import unit_training
 from gnuradio.mmsync.dsp.training.spectrum import grid_size
-from support import frames, noise, stream, symbols, tone, wrap
+from support import frames, noise, stream, symbols, through_rays, tone, wrap
+
+pytestmark = pytest.mark.usefixtures("instruction_set")
 
 
 def search(plan, samples, firsts, count, floor, sums=(NEVER, NEVER), repeats=(0,)):
     stream = samples, 0, 0, 1.0
-    return _kernels.search(plan, stream, firsts, count, repeats, (floor, *sums), checkpoint)
-
-
-@pytest.fixture(autouse=True, params=_kernels.instruction_sets())
-def instruction_set(request):
-    _kernels.use_instruction_set(request.param)
-    yield
-    _kernels.use_instruction_set("")
+    return _kernels.search(plan, stream, firsts, count, repeats, (floor, *sums), 2, checkpoint)
 
 
 @pytest.mark.parametrize(
@@ -38,8 +36,12 @@ def instruction_set(request):
         (13, 1, 16, 1, 0),
         (5, 2, 3, 2, 0),
         (101, 3, 9, 4, 0),
-        (64, 1, 0, 64, 0),
-        (31, 2, 1, 16, 0),
+        (64, 1, 0, 16, 0),
+        (31, 2, 1, 8, 0),
+        (128, 1, 32, 2, 0),
+        (99, 30, 2, 8, 0),
+        (100, 33, 0, 1, 512),
+        (100, 28, 1, 1, 512),
         (300, 9, 512, 1, 0),
         (64, 1, 0, 1, 512),
         (77, 3, 5, 1, 256),
@@ -101,19 +103,23 @@ def test_lines(rng, cfo):
 
 
 @pytest.mark.parametrize("fft_size", [0, 512])
-def test_search_survives_a_wide_dynamic_range(rng, fft_size):
+@pytest.mark.parametrize("chains", [4, 29])
+def test_search_survives_a_wide_dynamic_range(rng, fft_size, chains):
     t = mmsync.make_training()
-    samples = stream(rng, [300], 800, 10, cfo=0.0)[0]
-    samples += np.outer(noise(rng, 4), 1e3 * noise(rng, 800))
+    samples = stream(rng, [300], 800, 10, chains=chains, cfo=0.0)[0]
+    samples += np.outer(noise(rng, chains), 1e3 * noise(rng, 800))
     samples[:, 200:230] *= 10
     samples[:, 500:] = 0
     scores = search(_kernels.SearchPlan(t, 128, 0, 1, 1, fft_size, 0, 1.0), samples, [200], 500, 0)[
         2
     ]
-    np.testing.assert_allclose(
-        scores[:300], twins.score_surface(samples, t, [0.0])[200:500, 0], atol=5e-3
-    )
-    assert scores[300:].max() < 1 / 64  # in the silence, rounding scores less than noise would
+    error = scores[:300] - twins.score_surface(samples, t, [0.0])[200:500, 0]
+    # The last windows hold fewer samples than chains, so their scores depend on the loading.
+    assert abs(error[: 300 - chains - 1] if chains > 4 else error).max() < 5e-3
+    assert abs(error).max() < 0.05
+    assert (
+        scores[300:].max() < chains / 256
+    )  # in the silence, rounding scores less than noise would
 
 
 @pytest.mark.parametrize(
@@ -131,11 +137,40 @@ def test_inspect(rng, spec, chains):
         del twin["colour"]
     assert {name: ours[name] for name in twin} == pytest.approx(twin, abs=2e-3)
     assert ours["tap_cfo"] == pytest.approx(twin["tap_cfo"], abs=1e-6)
-    seen = _kernels.weigh(inspector._plan, (window, 0, 0, 1.0), *place[1:])[0, :, 0]
+    seen = _kernels.weigh(inspector._plan, (window, 0, 0, 1.0), *place[1:], 1, checkpoint)[0, :, 0]
     wanted = [
         twins.tap_test(window, test, inspector.band, place[2][0])[0] for test in inspector.tests
     ]
     np.testing.assert_allclose(seen, wanted, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("spec", "late"), [("qpsk:64", 0), ("qpsk:64", 20), ("zc:63", 0), ("80211a", 0)]
+)
+def test_peaks(rng, spec, late):
+    t = mmsync.make_training(spec)
+    samples = through_rays(rng, t, 12, 2, 8, lambda rng: rng.uniform(0, 3, 2), period=900)[0]
+    samples[1] = np.roll(samples[1], late)
+    history, finder = History.of(samples), Search(t, 2, CfoRange(), 1e-6)
+    found = finder.scan(history, [0], samples.shape[1] - len(t))
+    ours = group_peaks(finder, history, found, np.array([0, len(found.start)]), len(t))
+    twin = twins.peaks.strongest_first(finder, history, found, len(t))
+    assert len(found.start) > len(ours[0]) >= 12
+    np.testing.assert_array_equal(ours[0], twin[0])
+    np.testing.assert_array_equal(ours[1], twin[1])
+
+
+@pytest.mark.parametrize(
+    ("chains", "level", "jammer"), [(1, 10, 0), (4, 10, 0), (3, 3, 300), (2, 0.1, 0)]
+)
+def test_delay_profiles(rng, chains, level, jammer):
+    basis, to_profile = np.linalg.qr(noise(rng, 50, 9))[0].T, noise(rng, 9, 33)
+    still = level * noise(rng, chains, 9) @ basis + noise(rng, chains, 50)
+    still += jammer * noise(rng, chains, 1) * noise(rng, 50)
+    profile, left_over = _kernels.delay_profiles([still * tone(0.2, 50)], [0.2], basis, to_profile)
+    wanted = twins.delay_profile(still, basis, to_profile)
+    np.testing.assert_allclose(profile[0], wanted[0], rtol=1e-3)
+    assert left_over[0] == pytest.approx(wanted[1], rel=1e-3)
 
 
 def test_the_score_gathers_echoes(rng):

@@ -152,3 +152,16 @@ def walk(phase: FloatArray, weight: FloatArray, step_var: float) -> dict[str, fl
         "misfit": residual @ precision @ residual,
         "log_det": np.linalg.slogdet(covariance)[1] + np.linalg.slogdet(information)[1],
     }
+
+
+def delay_profile(
+    still: ComplexArray, basis: ComplexArray, to_profile: ComplexArray
+) -> tuple[FloatArray, float]:
+    """Of derotated (chains, rows), by way of the residual's eigenvectors."""
+    fitted = still @ hermitian(basis)
+    residual, directions = np.linalg.eigh(still @ hermitian(still) - fitted @ hermitian(fitted))
+    fitted = hermitian(directions) @ fitted
+    energy = energy_of(fitted)
+    tried = 1 / (np.abs(residual) + energy.sum() * 2.0 ** -np.arange(41)[:, None])
+    weights = next((each for each in tried if each @ energy >= 4), tried[-1])
+    return weights @ np.abs(fitted @ to_profile) ** 2, weights @ residual

@@ -7,7 +7,8 @@ The strongest one would do as well, but noise picks another of several equal ray
 import numpy as np
 from scipy import special
 
-from ..algebra import hermitian, parabola_peak
+from ... import _kernels
+from ..algebra import parabola_peak
 from ..checks import BoolArray, ComplexArray, FloatArray, IntArray
 from ..training.spectrum import delayed
 
@@ -19,17 +20,14 @@ _STRONG = 0.4
 _NOISE_PEAK = 1e-5  # chance that noise at one delay passes for a ray
 _LATE_ROUNDING = 0.6  # so that a burst half a sample late does not hop between two starts
 _NEARLY_EQUAL = 0.7
-_SIGNAL_LEVEL = 4.0  # the taps' energy after weighting, which sets the weights
-_LEVELS = 2.0 ** -np.arange(48)  # to try for the signal's power, below that of all the taps
 
 
 class Arrival:
     def __init__(self, training: ComplexArray, stride: int, least_taps: int) -> None:
         half = max(min(len(training) // stride // 4, _MOST_TAPS), least_taps) // 2
         self.reach, self._stride = half * stride, stride
-        self._rows = slice(self.reach, len(training) - self.reach)
         self._delays = np.arange(-half * _STEPS, half * _STEPS + 1) * (stride / _STEPS)
-        copies = delayed(training, self._delays)[:, self._rows]
+        copies = delayed(training, self._delays)[:, self.reach : len(training) - self.reach]
         _, singular, self._basis = np.linalg.svd(copies[::_STEPS], full_matrices=False)
         # Undoing the copies' overlap keeps one ray's side lobes off the others. With this scale a
         # lone ray's profile peaks exactly at its delay.
@@ -42,18 +40,15 @@ class Arrival:
     def __call__(
         self, frames: ComplexArray, cfo: FloatArray, flat: BoolArray
     ) -> tuple[IntArray, FloatArray]:
-        """For (frames, chains, N): the first strong ray's sample, and its delay from that.
+        """The first strong ray's sample, and its delay from that.
 
+        `frames` is (frames, chains, N) without `reach` samples at each end.
         A `flat` frame has one ray, within a sample of its window.
         """
-        turns = np.exp(-2j * np.pi * cfo[:, None] * np.arange(frames.shape[-1])[self._rows])
-        still = frames[..., self._rows] * turns[:, None]
-        fitted = still @ self._basis.conj().T
-        fitted, left_over = _without_jammers(still, fitted)
-        profile = (np.abs(fitted @ self._to_profile) ** 2).sum(axis=1)
+        profile, left_over = _kernels.delay_profiles(frames, cfo, self._basis, self._to_profile)
         profile[np.ix_(flat, np.abs(self._delays) > 1)] = 0
         chains, highest = frames.shape[1], profile.max(axis=1)
-        noise = left_over / (still.shape[-1] - len(self._basis)) * self._noise_gain
+        noise = left_over / (frames.shape[-1] - len(self._basis)) * self._noise_gain
         above_noise = noise * special.gammainccinv(chains, _NOISE_PEAK) / chains
         strong = np.clip(above_noise, _STRONG * highest, highest)
 
@@ -72,21 +67,3 @@ class Arrival:
             earlier, own = np.take_along_axis(profile, places, axis=1).T
             start -= (earlier > _NEARLY_EQUAL * own) & (start > -self.reach)
         return start, np.clip(delay - start, -1, 1)
-
-
-def _without_jammers(still: ComplexArray, fitted: ComplexArray) -> tuple[ComplexArray, FloatArray]:
-    """Weights the chains by (S + P)^-1, with S the residual's scatter and P a part of the signal's.
-
-    That nulls what is stronger than the signal. Whitening by S alone would also make every ray
-    that has a direction of its own look equally strong. Also gives the weighted S's trace.
-    """
-    residual, directions = np.linalg.eigh(still @ hermitian(still) - fitted @ hermitian(fitted))
-    fitted = hermitian(directions) @ fitted
-    energy = (np.abs(fitted) ** 2).sum(axis=-1)
-    # A jammer that leaks into the taps adds about a half to the weighted energy, whatever P is.
-    levels = energy.sum(axis=-1)[:, None] * _LEVELS + 1e-300
-    weights = 1 / (np.abs(residual)[:, None] + levels[..., None])
-    reached = np.einsum("fli,fi->fl", weights, energy) >= _SIGNAL_LEVEL
-    chosen = np.where(reached.any(axis=1), reached.argmax(axis=1), -1)
-    weights = weights[np.arange(len(chosen)), chosen]
-    return fitted * np.sqrt(weights)[..., None], (weights * np.abs(residual)).sum(axis=1)

@@ -29,6 +29,7 @@ from .timing import Everywhere, Known, Locked, lock_reach
 # Under lock a false frame also moves the schedule, so a window's share of `pfa` stops here.
 _MOST_LOCKED_PFA = 1e-4
 _MOST_INTEGRATED = 2**27  # samples of all chains in the periods that are summed: a gigabyte
+_FACTOR_SECONDS = 1e-9  # for each entry of a window's covariance
 _CFOS_KEPT = 101  # of the bursts outside the range, to name their median
 
 
@@ -80,7 +81,9 @@ class Detector:
         self.restart()
 
     def _add_search(self, training: Any, chains: int, pfa: float, span: int = 0) -> Search:
-        self._searches.append(Search(training, chains, self._settings, pfa, span))
+        self._searches.append(
+            Search(training, chains, self._settings, pfa, span, self._settings.threads)
+        )
         return self._searches[-1]
 
     def _choose_policy(
@@ -135,7 +138,9 @@ class Detector:
             return 0.0
         if isinstance(self._policy, Locked):
             samples = min(samples, round(self._settings.period or 0))
-        return samples * self._searches[0].screen.window_seconds
+        screen = self._searches[0].screen
+        window = screen.window_seconds + _FACTOR_SECONDS * screen.chains**2
+        return samples * window / self._settings.threads
 
     @property
     def settled(self) -> int:
@@ -261,12 +266,14 @@ def detect(
     period: float | None = None,
     start: int | None = None,
     integrate: int = 1,
+    threads: int = 1,
 ) -> Detections:
     """Every burst of `training` in `samples`, (chains, samples), whitened or not.
 
     `pfa` is false alarms per input sample. With `period`, only the places where a frame is due
     are searched once one is found; with `integrate` too, so many periods' evidence is summed.
-    With `start`, the timing is known and nothing is searched.
+    With `start`, the timing is known and nothing is searched. The results are the same on any
+    number of `threads`.
     """
     settings = SearchSettings.among(locals())
     stream = chains_by_samples("samples", samples)

@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from ... import _kernels
-from ..checks import ComplexArray, FloatArray, IntArray
+from ..checks import BoolArray, ComplexArray, FloatArray, IntArray
 from ..history import History
 from ..interruption import checkpoint
 from ..settings import CfoRange
 from ..training.names import time_moments
 from ..training.spectrum import delayed, grid_size, occupied_band
 from .laws import continuous_cells, independent_cells, wilks_threshold
+from .screen import Candidates, Passed
 from .streams import LineRemoval
 
 SPARE_DIMENSIONS = 8  # beyond the chains; with fewer, almost any signal would match
@@ -100,11 +101,18 @@ class Inspector:
     """A band-limited training is tested within its band, where power elsewhere does not count."""
 
     def __init__(
-        self, training: ComplexArray, chains: int, cfos: CfoRange, pfa: float, lines: LineRemoval
+        self,
+        training: ComplexArray,
+        chains: int,
+        cfos: CfoRange,
+        pfa: float,
+        lines: LineRemoval,
+        threads: int = 1,
     ) -> None:
         """`pfa` is per window."""
         length, grid = len(training), grid_size(len(training))
         self.chains, self._lines, self.cfos = chains, lines, cfos
+        self._running = threads, checkpoint
         band = occupied_band(training)
         self.stride = grid // len(band) if len(band) else 1
         if len(band) * length / grid < chains + SPARE_DIMENSIONS:
@@ -153,7 +161,8 @@ class Inspector:
         self, test: TapTest, colour: ArrayLike, chains: int, cells: float, repeats: int = 1
     ) -> FloatArray:
         spare = test.spare(chains) / np.maximum(colour, test.unseen_colour)
-        return wilks_threshold(spare, chains, test.taps, self._pfa * test.share / cells, repeats)
+        chance = self._pfa * test.share / cells
+        return wilks_threshold(spare, chains, test.taps, chance, repeats)
 
     def summed_thresholds(self, repeats: int, cells: float | None = None) -> FloatArray:
         """Each test's, for what `weigh` gives when it is added up over so many windows.
@@ -172,11 +181,33 @@ class Inspector:
         """One row for each window, with the columns of `Inspections`."""
         checkpoint()
         stream = self._lines.stream(history)
-        return _kernels.inspect(self._plan, stream, starts - history.origin, cfos, thorough)
+        return _kernels.inspect(
+            self._plan, stream, starts - history.origin, cfos, thorough, *self._running
+        )
+
+    def peaks(
+        self, history: History, found: Candidates, edges: IntArray, rules: tuple[int, float, float]
+    ) -> tuple[IntArray, FloatArray, BoolArray]:
+        """The windows that had to be inspected, their rows, and which of them are peaks."""
+        windows = (
+            found.start - history.origin,
+            found.cfo,
+            found.score,
+            found.passed == Passed.SINGLE,
+        )
+        starts, rows, is_peak = _kernels.peaks(
+            self._plan,
+            self._lines.stream(history),
+            *windows,
+            edges.tolist(),
+            *rules,
+            *self._running,
+        )
+        return starts + history.origin, rows, is_peak
 
     def weigh(self, history: History, starts: IntArray, cfos: FloatArray) -> FloatArray:
         """(windows, tests): each statistic, discounted for its colour, with nothing refined."""
         checkpoint()
         stream = self._lines.stream(history)
-        seen = _kernels.weigh(self._plan, stream, starts - history.origin, cfos)
+        seen = _kernels.weigh(self._plan, stream, starts - history.origin, cfos, *self._running)
         return seen[..., 0] / seen[..., 1]

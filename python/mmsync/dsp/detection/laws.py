@@ -2,6 +2,7 @@
 """How the detector's statistics are distributed when there is only noise."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -50,18 +51,26 @@ def wilks_threshold(
     It is a sum of exponentials whose rates are `spare` + i + j, for i < chains and j < taps, where
     `spare` = rows - chains - taps + 1. The tail is the saddlepoint's, in Barndorff-Nielsen's form.
     """
+    spares = tuple(np.ravel(spare).tolist())
+    return np.reshape(_saddlepoint(spares, chains, taps, chance, repeats), np.shape(spare))
+
+
+@lru_cache(256)
+def _saddlepoint(
+    spares: tuple[float, ...], chains: int, taps: int, chance: float, repeats: int
+) -> list[float]:
     counts = repeats * np.convolve(np.ones(chains), np.ones(taps))
-    least = np.asarray(spare, float)[..., None]
+    least = np.array(spares, float)[:, None, None]
     rates = least + np.arange(len(counts))
     wanted = -special.ndtri(chance)
-    low, high = np.zeros_like(least), np.ones_like(least)  # the saddle, over the least rate
-    for _ in range(20):
-        middle = (low + high) / 2
-        tilt = middle * least
-        level = (counts / (rates - tilt)).sum(axis=-1, keepdims=True)
-        cumulant = -(counts * np.log1p(-tilt / rates)).sum(axis=-1, keepdims=True)
-        root = np.sqrt(np.maximum(2 * (tilt * level - cumulant), 1e-30))
-        curvature = tilt * np.sqrt((counts / (rates - tilt) ** 2).sum(axis=-1, keepdims=True))
-        too_likely = root + np.log(curvature / root) / root < wanted
-        low, high = np.where(too_likely, middle, low), np.where(too_likely, high, middle)
-    return level[..., 0]
+    # The saddle, over the least rate, is found one hexadecimal digit at a time.
+    low, digits = np.zeros_like(least), np.arange(16)[:, None]
+    for place in 16.0 ** -np.arange(1, 6):
+        tilt = (low + place * digits) * least + 1e-9
+        level = (counts / (rates - tilt)).sum(axis=-1)
+        cumulant = -(counts * np.log1p(-tilt / rates)).sum(axis=-1)
+        root = np.sqrt(np.maximum(2 * (tilt[..., 0] * level - cumulant), 1e-30))
+        curvature = tilt[..., 0] * np.sqrt((counts / (rates - tilt) ** 2).sum(axis=-1))
+        digit = np.count_nonzero((root + np.log(curvature / root) / root < wanted)[:, 1:], axis=1)
+        low += place * digit[:, None, None]
+    return level[np.arange(len(digit)), digit].tolist()

@@ -67,11 +67,12 @@ class Screen:
         lines: LineRemoval,
         band: float = 1.0,
         span: int = 0,
+        threads: int = 1,
     ) -> None:
         """`band` is the training's share of the spectrum. `span` is the windows in each scan, where
         they are few; nothing around them is then scored."""
         self.length, self.chains, self.grid = len(training), chains, grid_size(len(training))
-        self._centre, self._lines = cfos.center_cfo, lines
+        self._centre, self._lines, self._threads = cfos.center_cfo, lines, threads
         edge = edge_bin(self.length, cfos.max_cfo)
         self.bins = min(2 * edge + 1, self.grid)
         piece, fft_size, nanoseconds = self._cheapest_engine(edge / self.grid, span)
@@ -92,7 +93,7 @@ class Screen:
         formulas fitted to `./run benchmark scaling`; memory is the engines' buffers, in bytes."""
         length, chains = self.length, self.chains
         piece = 1
-        while 4 * piece <= self.grid and piece_gain(2 * piece, edge_cfo) >= _LEAST_PIECE_GAIN:
+        while 16 * piece <= self.grid and piece_gain(2 * piece, edge_cfo) >= _LEAST_PIECE_GAIN:
             piece *= 2
         points = self.grid // piece
         direct = 0.12 * length + points * (0.09 * math.log2(points) + 0.03 * chains)
@@ -125,7 +126,14 @@ class Screen:
         """The `count` windows from each of `firsts`; see `search` in search.h."""
         offsets = [first - history.origin for first in firsts]
         start, bins, score, passed = _kernels.search(
-            self._plan, self._lines.stream(history), offsets, count, repeats, floors, checkpoint
+            self._plan,
+            self._lines.stream(history),
+            offsets,
+            count,
+            repeats,
+            floors,
+            self._threads,
+            checkpoint,
         )
         cfo = wrap_cfo(self._centre + bins / self.grid)
         return Candidates(start + history.origin, cfo, score, passed)

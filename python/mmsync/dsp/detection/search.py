@@ -25,7 +25,7 @@ LOOSEST_PFA = 0.1  # for a search whose threshold is not used
 # within these chances for each window.
 _SCREEN_CHANCE = 1e-4, 1e-2
 _INSPECTION_SECONDS = 4e-8  # for each sample of a window, and each chain and one more
-_TIMING, _CENTRE = map(Inspections._fields.index, ("timing", "centre"))
+_TIMING, _CENTRE, _EVIDENCE = map(Inspections._fields.index, ("timing", "centre", "evidence"))
 
 Peaks = tuple[IntArray, FloatArray]  # starts, and their rows from `inspect`
 
@@ -39,7 +39,13 @@ class Search:
     """Finds the windows that may hold the training, and decides whether they do."""
 
     def __init__(
-        self, training: ComplexArray, chains: int, cfos: CfoRange, pfa: float, span: int = 0
+        self,
+        training: ComplexArray,
+        chains: int,
+        cfos: CfoRange,
+        pfa: float,
+        span: int = 0,
+        threads: int = 1,
     ) -> None:
         """`pfa` is per window. `span` is the windows in each scan, where they are few."""
         self.training, self.length, self.chains = training, len(training), chains
@@ -49,13 +55,15 @@ class Search:
         self._lines = LineRemoval.beside(training)
         if self.length <= chains + 1:
             raise self._too_short()
-        self.inspector = inspector = Inspector(training, chains, cfos, pfa, self._lines)
+        self.inspector = inspector = Inspector(training, chains, cfos, pfa, self._lines, threads)
         # Within a band the threshold is higher, but the screen's score covers the whole spectrum.
         self._single_chance = pfa / inspector.grid_cells
         self.threshold = score_threshold(self.length, chains, self._single_chance)
         if self.threshold > HIGHEST_SCORE:
             raise self._too_short()
-        self.screen = Screen(training, chains, cfos, self._lines, inspector.band_share, span)
+        self.screen = Screen(
+            training, chains, cfos, self._lines, inspector.band_share, span, threads
+        )
 
         inspection = _INSPECTION_SECONDS * self.length * (chains + 1)
         affordable = np.clip(0.1 * self.screen.window_seconds / inspection, *_SCREEN_CHANCE)
@@ -113,14 +121,14 @@ class Search:
     ) -> FloatArray:
         """One row for each window, with the columns of `Inspections`."""
         rows = self.inspector.inspect(history, starts, cfos, thorough)
-        if len(rows):
-            best = int(Inspections(*rows.T).evidence.argmax())
-            self.note(int(starts[best]), Inspections(*rows[best]))
+        self.note(starts, rows)
         return rows
 
-    def note(self, start: int, seen: Inspections) -> None:
-        if self.closest is None or seen.evidence > self.closest.seen.evidence:
-            self.closest = NearMiss(start, seen)
+    def note(self, starts: IntArray, rows: FloatArray) -> None:
+        if len(rows):
+            best = int(rows[:, _EVIDENCE].argmax())
+            if self.closest is None or rows[best, _EVIDENCE] > self.closest.seen.evidence:
+                self.closest = NearMiss(int(starts[best]), Inspections(*rows[best]))
 
     def is_significant(self, seen: Inspections) -> BoolArray:
         return (seen.margin >= 1) & (seen.score >= self.min_score)
@@ -140,12 +148,14 @@ class Search:
         if len(spread) == 0:
             return peaks
         centres = starts[spread] + seen.centre[spread].astype(np.int64)
-        stream = self._lines.stream(history)
-        frames = _kernels.windows(stream, centres - history.origin, self.length)
+        stream, trimmed = self._lines.stream(history), self._arrival.reach
+        frames = _kernels.windows(
+            stream, centres + trimmed - history.origin, self.length - 2 * trimmed
+        )
         flat = np.array([test.taps == 1 for test in self.inspector.tests])[
             seen.test[spread].astype(int)
         ]
-        ray, timing = self._arrival(frames.astype(np.complex128), seen.cfo[spread], flat)
+        ray, timing = self._arrival(frames, seen.cfo[spread], flat)
         placed = centres + ray
         # A ray just outside the stream does not make a whole burst a cut one.
         last = history.end - self.length if history.ended else math.inf

@@ -12,11 +12,11 @@ import numpy as np
 from ..checks import IntArray
 from ..history import History
 from .inspection import Inspections
-from .peaks import NO_CANDIDATES, NO_PEAKS, group_peaks, join_peaks, least_spacing, strongest_first
+from .peaks import NO_CANDIDATES, NO_PEAKS, group_peaks, join_peaks, least_spacing
 from .screen import SPARE_CELLS, Candidates
 from .search import Peaks, Search
 
-_SCAN_STEP = 2**17  # windows in one scan, which bounds the list of candidates
+_SCAN_STEP = 2**19  # windows in one scan, which bounds the list of candidates
 _EDGE_TOLERANCE = 2  # samples by which a whole burst at the stream's edge may peak outside it
 _LEAST_REACH = 7  # samples; the 15 windows around a due frame then fit one vector
 _MOST_DRIFT = 1e-4  # between two crystals
@@ -111,7 +111,9 @@ class Everywhere:
         while len(starts := self._pending.start) and last - starts[0] >= 4 * length:
             commit, horizon = starts[0] + 2 * length, starts[0] + 4 * length
             group = self._pending.take(slice(starts.searchsorted(horizon)))
-            peaks, rows = strongest_first(self._search, history, group, self._spacing)
+            peaks, rows = group_peaks(
+                self._search, history, group, np.array([0, len(group.start)]), self._spacing
+            )
             early = peaks < commit
             parts.append((peaks[early], rows[early]))
             self._free_from = max([commit, *(peaks[early] + self._spacing)])

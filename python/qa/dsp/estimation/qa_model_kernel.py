@@ -4,7 +4,6 @@
 import numpy as np
 import pytest
 from gnuradio import mmsync
-from gnuradio.mmsync import _kernels
 from gnuradio.mmsync.dsp.correction.cleanup import cleaned
 from gnuradio.mmsync.dsp.estimation.estimator import Estimator
 from gnuradio.mmsync.dsp.history import History
@@ -80,13 +79,6 @@ def disagreeing(ours, twin):
         if wrong.any():
             found[name] = np.unique(np.nonzero(wrong)[0]).tolist()
     return found
-
-
-@pytest.fixture(params=_kernels.instruction_sets())
-def instruction_set(request):
-    _kernels.use_instruction_set(request.param)
-    yield
-    _kernels.use_instruction_set("")
 
 
 @pytest.mark.parametrize("case", CASES)
