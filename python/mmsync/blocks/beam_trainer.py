@@ -49,6 +49,6 @@ class beam_trainer(ReceiverBlock[SweepReceiver]):
 
     def _advance(self, tags: list[Tag]) -> int:
         for columns in self._receiver.advance(radio_marks(self, tags, self._receiver.clock)):
-            self._outbox.publish(columns)
+            self._outbox.publish(columns.copy)
         warn(*self._receiver.take_notices())
         return self._receiver.settled

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The cfo_estimator and parameter_tagger blocks."""
 
+from functools import partial
 from typing import Any
 
 from ..dsp.beams.direction import Compass
@@ -157,6 +158,6 @@ class parameter_tagger(_FrameBlock):
             score[foreign], timing[foreign] = seen.grid_score, seen.timing
         flags = frames.column(FLAG_BITS, default=0).astype(int)
         found = Detections(frames.start, estimate.cfo, score, timing, flags)
-        self._outbox.publish(
-            record_columns(found, self._estimator.length, estimate, self._clock, self._compass)
-        )
+        clock = self._clock.columns(found.start, estimate.cfo, estimate.cfo_std)
+        length = self._estimator.length
+        self._outbox.publish(partial(record_columns, found, length, estimate, clock, self._compass))

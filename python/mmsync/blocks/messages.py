@@ -4,9 +4,10 @@
 import math
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,7 @@ class Outbox:
     def __init__(self, handle: BlockHandle) -> None:
         self._handle = handle
         self._port = ""
-        self._latest: Columns = {}
+        self._latest: Callable[[], Columns] = dict
         self._readers: list[_Reader] = []
         self._publisher = ThreadPoolExecutor(1, "mmsync-publisher")
         self._publishing: Future[None] | None = None
@@ -39,18 +40,21 @@ class Outbox:
         self._port = port
         block.message_port_register_out(pmt.intern(port))
 
-    def publish(self, columns: Columns) -> None:
-        """Sends a message for each row, in order. Making PMTs is a fifth of a fast block's work."""
+    def publish(self, make_columns: Callable[[], Columns]) -> None:
+        """Sends a message for each row, in order. Without a reader, nothing is made."""
         self.finish_publishing()
-        self._latest, rows = columns, len(columns["start"])
-        job = partial(self._handle.publish, self._port, rows, columns)
-        if rows < _BULK:
+        self._latest = cache(make_columns)
+        if not self._handle.readers():
+            return
+        columns = self._latest()
+        job = partial(self._handle.publish, self._port, len(columns["start"]), columns)
+        if len(columns["start"]) < _BULK:
             job()
         else:
             self._publishing = self._publisher.submit(job)
 
     def latest(self, field: str) -> Any:
-        column = self._latest.get(field)
+        column = self._latest().get(field)
         return math.nan if column is None else np.asarray(column[-1]).tolist()
 
     def finish_publishing(self) -> None:

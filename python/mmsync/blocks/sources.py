@@ -187,7 +187,7 @@ class mimo_source(ChunkSource):
 
     def _announce(self, truths: list[Truth]) -> None:
         columns = truth_columns(truths)
-        self._outbox.publish(columns)
+        self._outbox.publish(columns.copy)
         for sweep in filter(None, (truth.sweep for truth in truths)):
             self._handle.publish("paths", 1, true_columns(sweep))
         for chain in range(self.chains):

@@ -5,7 +5,9 @@ import math
 import threading
 import time
 from bisect import bisect_left
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import numpy as np
 import pmt
@@ -21,6 +23,7 @@ from .base import WORK_DONE, Block, connected
 from .tags import Tag, tags_in_range
 
 _GRACE = 1.0  # seconds that a stopped block may go on working
+_BULK = 2**15  # samples; a block that finds so many waiting is behind, or reads a file
 _LONGEST_FLUSH = 10.0  # seconds to wait for the blocks upstream to do so
 
 
@@ -37,6 +40,7 @@ class StreamBlock(Block):
 
     _context = 0  # samples that `_render` reads on each side of those it writes
     _look_back = 0  # samples before the settled ones that `_advance` may still read
+    _overlaps = False  # whether `_advance` uses `_sending_meanwhile`
     _dropped_keys: Collection[str] = ()
 
     def __init__(
@@ -49,6 +53,8 @@ class StreamBlock(Block):
         )
         self.set_tag_propagation_policy(gr.TPP_DONT)
         self._ask_for_input_buffers()
+        self._sender = ThreadPoolExecutor(1, "mmsync-sender")
+        self._to_send: tuple[list[ComplexArray], int] | None = None
         self._flushed = threading.Event()
         self._give_up_at = math.inf
         self._reset()
@@ -68,6 +74,9 @@ class StreamBlock(Block):
     def _advance(self, tags: list[Tag]) -> int:
         """Works on new samples and their tags. Returns the first sample not yet settled."""
         return self._history.end
+
+    def _catch_up(self) -> None:
+        """Does what `_advance` has put off, before the settled samples are sent."""
 
     def _render(self, first: int, outputs: list[ComplexArray]) -> None:
         for out, row in zip(
@@ -103,6 +112,7 @@ class StreamBlock(Block):
             if not self._handle.done() and not self.error:
                 self._flush()
         except _OutOfTime:
+            self._catch_up()
             unsettled = self._history.end - self._settled
             warn(f"{self.name()} was stopped with {unsettled} or more samples still to be searched")
         finally:
@@ -132,8 +142,10 @@ class StreamBlock(Block):
         count, step = min(map(len, inputs)), self._buffer // 8
         for first in range(0, count, step):
             self._absorb([chain[first : min(first + step, count)] for chain in inputs], False)
+            self._catch_up()
         if not self._history.ended:
             self._absorb([chain[:0] for chain in inputs], True)
+        self._catch_up()
         if self._ports and self._written < self._settled:
             size = self._settled - self._written
             self._unsent = list(np.empty((self._ports, size), np.complex64))
@@ -148,28 +160,50 @@ class StreamBlock(Block):
     def _work(self, inputs: list[ComplexArray], outputs: list[ComplexArray]) -> int:
         history = self._history
         self._ports = len(outputs)
-        space = len(outputs[0]) if outputs else 2**62
-        if not history.ended and self._settled - self._written < space:
+        space, first = len(outputs[0]) if outputs else 2**62, self._written
+        ready = min(self._settled - first, space)
+        most = self._buffer // (2 if self._ports else 8)  # without outputs, larger gains little
+        bulk = self._overlaps and min(map(len, inputs)) - self._held >= _BULK
+        self._to_send = (outputs, ready) if bulk and ready else None
+        if not history.ended and self._settled - first < space + bulk * most:
             try:
-                self._take(inputs)
+                self._take(inputs, most)
             except _OutOfTime:
-                return 0
-        count = min(self._settled - self._written, space)
-        if count == 0:
-            return WORK_DONE if history.ended else 0
-        self._send(outputs, count)
-        return count if outputs else 0
+                return (self._written - first) * bool(outputs)
+            finally:
+                self._to_send = None
+            if bulk and not history.ended:  # what this has settled goes out in the next call
+                space = 0
+        if self._written == first and space:
+            self._catch_up()
+            self._send(outputs, min(self._settled - first, space))
+        history.forget_before(self._written - max(self._context, self._look_back))
+        if self._written == first and history.ended:
+            return WORK_DONE
+        return (self._written - first) * bool(outputs)
+
+    @contextmanager
+    def _sending_meanwhile(self, catch_up: Callable[[], None]) -> Iterator[None]:
+        """While samples come in bulk, a second thread finishes and sends those of earlier calls."""
+
+        def job(outputs: list[ComplexArray], count: int) -> None:
+            catch_up()
+            self._send(outputs, count)
+
+        sending = self._to_send and self._sender.submit(job, *self._to_send)
+        try:
+            yield
+        finally:
+            if sending:
+                sending.result()
 
     def _send(self, outputs: list[ComplexArray], count: int) -> None:
-        if outputs:
+        if outputs and count:
             self._render(self._written, [out[:count] for out in outputs])
         self._written += count
         self._forward_tags()
-        self._history.forget_before(self._written - max(self._context, self._look_back))
 
-    def _take(self, inputs: list[ComplexArray]) -> None:
-        # Temporaries grow with this; with no stream to send, large calls gain little.
-        most = self._buffer // (2 if self._ports else 8)
+    def _take(self, inputs: list[ComplexArray], most: int) -> None:
         held = self._held
         available = min(held + most, *map(len, inputs))
         try:

@@ -1,7 +1,11 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The synchronizer block."""
 
+from collections import deque
+from functools import partial
+
 from ..dsp.checks import ComplexArray
+from ..dsp.detection.detector import Detections
 from ..dsp.notices import warn
 from ..io.beams import ArraySource
 from ..io.calibrations import CalibrationSource
@@ -22,6 +26,8 @@ class synchronizer(ReceiverBlock[Receiver]):
     goes out on `estimates`. The keywords are those of the five separate blocks.
     """
 
+    _overlaps = True
+
     def __init__(
         self,
         training: MatrixSource,
@@ -38,6 +44,7 @@ class synchronizer(ReceiverBlock[Receiver]):
         period: float | None = None,
         start: int | None = None,
         integrate: int = 1,
+        threads: int = 1,
         method: str = "ml",
         pad: int = 2,
         taps: int | str = "auto",
@@ -65,17 +72,31 @@ class synchronizer(ReceiverBlock[Receiver]):
     def set_carrier(self, carrier: float | None) -> None:
         self._receiver.clock.set_carrier(carrier)
 
+    def _reset(self) -> None:
+        super()._reset()
+        self._found: deque[Detections] = deque()
+
     def _advance(self, tags: list[Tag]) -> int:
-        self._receiver.correcting = self._ports > 0
-        if frames := self._receiver.advance(radio_marks(self, tags, self._receiver.clock)):
-            found, estimate, columns = frames
+        receiver, earlier = self._receiver, len(self._found)
+        receiver.correcting = self._ports > 0
+        receiver.follow(radio_marks(self, tags, receiver.clock))
+        with self._sending_meanwhile(partial(self._describe, earlier)):
+            if found := receiver.detector.advance(self._history):
+                self._found.append(found)
+        warn(*receiver.take_notices())
+        return receiver.settled
+
+    def _catch_up(self) -> None:
+        self._describe(len(self._found))
+
+    def _describe(self, batches: int) -> None:
+        for _ in range(batches):
+            found, estimate, columns = self._receiver.describe(self._found.popleft())
             self._outbox.publish(columns)
             if self._ports:
                 before = detection_tags(found.score, found.timing) | {"cfo": estimate.cfo}
                 after = combined_tags(estimate.combined_snr, found.timing, estimate.taps)
                 self._tag(found.start.tolist(), before | after)
-        warn(*self._receiver.take_notices())
-        return self._receiver.settled
 
     def _render(self, first: int, outputs: list[ComplexArray]) -> None:
         self._receiver.render(first, outputs[0])

@@ -45,7 +45,7 @@ def _synchronise(link: Simulation) -> tuple[list[Record], ComplexArray]:
     corrected = np.empty(link.samples.shape[1], np.complex64)
     receiver.render(0, corrected)
     return [
-        record for frames in batches if frames for record in records_of(frames.columns)
+        record for frames in batches if frames for record in records_of(frames.columns())
     ], corrected
 
 

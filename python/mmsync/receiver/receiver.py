@@ -1,7 +1,8 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """One frame's way: whitening, detection, estimation, its record, and its correction."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple
 
 from ..dsp.beams.array import Array
@@ -22,7 +23,7 @@ from .stream import StreamReceiver
 class Frames(NamedTuple):
     found: Detections
     estimate: Estimate
-    columns: Columns  # their records
+    columns: Callable[[], Columns]  # makes their records, for those who read them
 
 
 class Receiver(StreamReceiver[Frames | None]):
@@ -37,7 +38,7 @@ class Receiver(StreamReceiver[Frames | None]):
         calibration: Calibration | None = None,
         rx_array: Array | None = None,
     ) -> None:
-        self.estimator = Estimator(training, chains, settings)
+        self.estimator = Estimator(training, chains, settings, settings.threads)
         chains = self.estimator.chains
         self.detector = Detector(training, chains, settings, self.estimator.look_ahead)
         self.look_back = max(self.detector.look_back, self.estimator.look_back)
@@ -75,16 +76,19 @@ class Receiver(StreamReceiver[Frames | None]):
 
     def _search(self) -> Frames | None:
         found = self.detector.advance(self.history)
-        if not found:
-            return None
+        return self.describe(found) if found else None
+
+    def describe(self, found: Detections) -> Frames:
+        """The stops after the detector's. They may run beside its next `advance`."""
         length = self.estimator.length
         near = None if self.detector.timing_known else found.cfo
         estimate = self.estimator.in_stream(self.history, found.start, near)
         if self.correcting:
             filters = frame_weights(estimate), frame_cleanups(estimate)
             self._corrections.add(found.start.tolist(), estimate.cfo.tolist(), *filters)
+        clock = self.clock.columns(found.start, estimate.cfo, estimate.cfo_std)
         return Frames(
-            found, estimate, record_columns(found, length, estimate, self.clock, self.compass)
+            found, estimate, partial(record_columns, found, length, estimate, clock, self.compass)
         )
 
     def render(self, first: int, out: ComplexArray) -> None:
@@ -92,4 +96,4 @@ class Receiver(StreamReceiver[Frames | None]):
         self._corrections.apply(self.history, first, [out])
 
     def _records(self, found: Frames | None) -> Iterable[Record]:
-        return records_of(found.columns) if found else ()
+        return records_of(found.columns()) if found else ()

@@ -55,11 +55,14 @@ class StreamReceiver(Generic[Found]):
 
     def advance(self, marks: Sequence[Mark]) -> Found:
         """What the history's newest samples settle; `marks` came with those."""
+        self.follow(marks)
+        return self._search()
+
+    def follow(self, marks: Sequence[Mark]) -> None:
         if self.history.ended:
             self.history.append(self.whitening(self.history.samples[:, :0], ended=True))
         self.clock.follow(self.history, marks)
         self._notices += self.whitening.new_notices(self.clock.carrier, self.clock.rate)
-        return self._search()
 
     def _search(self) -> Found:
         raise NotImplementedError

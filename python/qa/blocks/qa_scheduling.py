@@ -10,7 +10,7 @@ import pmt
 import pytest
 from flowgraphs import assert_same_records, five_blocks, play, rx_time, tag
 from gnuradio import blocks, gr, mmsync
-from support import QPSK, column, noise, stream, tone
+from support import QPSK, column, noise, stream, through_rays, tone
 
 
 @pytest.fixture(params=["synchronizer", "five blocks"])
@@ -187,3 +187,20 @@ print(block())
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
     assert done.stdout.split() == ["1792", "None"]
+
+
+@pytest.mark.parametrize("options", [{}, {"period": 700}])
+def test_a_block_that_sends_while_it_searches(rng, options):
+    samples = through_rays(rng, QPSK, 150, 3, 15, lambda rng: rng.uniform(0, 3, 3), period=700)[0]
+    samples = np.tile(samples[:, :-300], 3)
+    tags = [
+        tag(offset, "mine", pmt.from_long(offset)) for offset in range(5, samples.shape[1], 9973)
+    ]
+    in_bulk, one_by_one = (
+        play(samples, mmsync.synchronizer(QPSK, 3, buffer=buffer, **options), tags=tags)
+        for buffer in (2**17, 2**13)
+    )
+    assert len(in_bulk.records) == 450
+    assert_same_records(in_bulk.records, one_by_one.records, rtol=0)
+    np.testing.assert_array_equal(in_bulk.samples, one_by_one.samples)
+    assert sorted(in_bulk.tags[0]) == sorted(one_by_one.tags[0])

@@ -38,7 +38,7 @@ def test_the_receiver_in_any_chunks_is_the_synchronizer(rng, tmp_path):
     receiver.render(0, corrected)
     np.testing.assert_allclose(corrected, block.samples[0], atol=1e-5)
     for name in ("start", "cfo", "snr_unbiased"):
-        ours = np.concatenate([frames.columns[name] for frames in batches])
+        ours = np.concatenate([frames.columns()[name] for frames in batches])
         np.testing.assert_allclose(ours, column(block.records, name), rtol=1e-9)
 
 

@@ -12,7 +12,6 @@ from ...dsp.beams.direction import Compass
 from ...dsp.detection.detector import Detections
 from ...dsp.estimation.result import Estimate, decibels, trimmed
 from ...dsp.flags import words
-from ..clock import Clock
 
 FORMAT_VERSION = 1
 
@@ -51,8 +50,9 @@ FIELDS = {
 
 
 def record_columns(
-    found: Detections, length: int, estimate: Estimate, clock: Clock, compass: Compass | None
+    found: Detections, length: int, estimate: Estimate, clock: Columns, compass: Compass | None
 ) -> Columns:
+    """`clock` is what `Clock.columns` gives for these frames."""
     direction, bits = compass(estimate) if compass else ({}, 0)
     bits = bits | found._flag_bits | estimate._flag_bits
     columns: Columns = {
@@ -62,7 +62,7 @@ def record_columns(
         "timing": found.timing,
         "score": found.score,
         "flags": [words(each) for each in np.asarray(bits).tolist()],
-        **clock.columns(found.start, estimate.cfo, estimate.cfo_std),
+        **clock,
         **{name: column for name, column in vars(estimate).items() if not name.startswith("_")},
         **direction,
     }
