@@ -2,9 +2,11 @@
 """Find a training in recordings, and report CFO, phase, amplitude and SNR."""
 
 import argparse
+from collections.abc import Iterator
 from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from ..dsp.notices import collecting
 from ..io.recordings.formats import input_files, open_recording
@@ -14,7 +16,7 @@ from ..receiver.receiver import Receiver
 from ..receiver.recordings import Inputs, origin_fields, stream_records
 from ..receiver.settings import Settings
 from .console import Progress, forewarn, say
-from .executor import add_executor_arguments, run_tasks
+from .executor import add_executor_arguments, stream_tasks
 from .outputs import Outputs
 from .receiver_options import (
     add_receiver_arguments,
@@ -68,23 +70,26 @@ def _receiver(args: argparse.Namespace, inputs: Inputs, recording: Recording) ->
     return inputs.receiver(recording.chains, settings)
 
 
+class _End(NamedTuple):
+    notices: list[str]
+    failure: str
+
+
 def _run_file(
     args: argparse.Namespace, inputs: Inputs, file: tuple[str, str]
-) -> tuple[list[Record], list[str], str]:
-    """One file of a batch, as (name, absolute path): its records, its notices, and its error."""
-    records: list[Record] = []
+) -> Iterator[Record | _End]:
+    """One file of a batch, as (name, absolute path): its records, and then how it ended."""
     failure = ""
     with collecting() as notices:
         try:
             recording = inputs.open(file[1])
             receiver, origin = _receiver(args, inputs, recording), origin_fields(recording, file[0])
-            for record in stream_records(receiver, marked_chunks(recording), origin):
-                records.append(record)  # one by one, to keep those before a failure
+            yield from stream_records(receiver, marked_chunks(recording), origin)
             if near_miss := receiver.near_miss():
                 notices.append(near_miss)
         except Exception as error:
             failure = str(error) or type(error).__name__
-    return records, notices, failure
+    yield _End(notices, failure)
 
 
 def _run_batch(args: argparse.Namespace) -> int:
@@ -95,29 +100,27 @@ def _run_batch(args: argparse.Namespace) -> int:
     names = args.recordings
     read = matrix_files(args) + [file for name in names for file in input_files(name)]
     files = [(name, str(Path(name).expanduser().absolute())) for name in names]
-    tasks = run_tasks(partial(_run_file, args, inputs), files, args)
-    finished = {}
-    written = failures = 0
+    streams = stream_tasks(partial(_run_file, args, inputs), files, args)
+    failures = 0
     chains = args.chains or _most_chains(args)
     with (
         Outputs(args, read, chains) as outputs,
-        closing(tasks),
+        closing(streams),
         Progress(len(names), "file") as progress,
     ):
         forewarn(_batch_seconds(args, inputs), _SHORTEN + ", or --workers")
-        for index, result in tasks:
-            finished[index] = result
-            while written in finished:  # in the order given, whatever the workers
-                records, notes, failure = finished.pop(written)
-                for record in records:
-                    outputs.write(record)
-                for note in notes:
-                    say(f"warning: {names[written]}: {note}")
-                if failure or not records:
-                    say(f"{names[written]}: {failure or 'no frame found'}")
-                failures += bool(failure)
-                written += 1
-            progress.show(written + len(finished))
+        for done, (name, stream) in enumerate(zip(names, streams, strict=True), 1):
+            before = outputs.frames
+            for item in stream:
+                if not isinstance(item, _End):
+                    outputs.write(item)
+                    continue
+                for note in item.notices:
+                    say(f"warning: {name}: {note}")
+                if item.failure or outputs.frames == before:
+                    say(f"{name}: {item.failure or 'no frame found'}")
+                failures += bool(item.failure)
+            progress.show(done)
         outputs.failed = failures == len(names)
     if failures:
         say(f"{failures} of {len(names)} recordings failed")

@@ -3,11 +3,15 @@
 
 import argparse
 import multiprocessing
+import pickle
 import signal
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
-from contextlib import contextmanager
-from typing import TypeVar
+from contextlib import closing, contextmanager
+from functools import partial
+from pathlib import Path
+from tempfile import NamedTemporaryFile, TemporaryDirectory
+from typing import Any, TypeVar
 
 from ..dsp.checks import whole_number
 from . import units
@@ -65,3 +69,42 @@ def run_tasks(
         futures = {executor.submit(function, task): index for index, task in enumerate(tasks)}
         for future in as_completed(futures):
             yield futures.pop(future), future.result()
+
+
+def _spool(
+    function: Callable[[Task], Iterator[Result]], folder: str | None, task: Task
+) -> Path | bytes:
+    """A task's results in a file; or as its bytes, from a worker that shares no folder."""
+    with NamedTemporaryFile(dir=folder, delete=not folder) as file:
+        for result in function(task):
+            pickle.dump(result, file)
+        file.seek(0)
+        return Path(file.name) if folder else file.read()
+
+
+def _unspool(path: Path) -> Iterator[Any]:
+    with path.open("rb") as file:
+        while file.peek(1):
+            yield pickle.load(file)
+    path.unlink()
+
+
+def stream_tasks(
+    function: Callable[[Task], Iterator[Result]], tasks: Sequence[Task], args: argparse.Namespace
+) -> Generator[Iterator[Result], None, None]:
+    """Each task's results, in the tasks' order. Those of other processes wait on disk."""
+    if args.workers in (None, 1) and not args.scheduler:
+        yield from map(function, tasks)
+        return
+    with TemporaryDirectory(prefix="mmsync-") as folder:
+        spool = partial(_spool, function, None if args.scheduler else folder)
+        waiting: dict[int, Path] = {}
+        turn = 0
+        with closing(run_tasks(spool, tasks, args)) as finished:
+            for index, spooled in finished:
+                waiting[index] = spooled if isinstance(spooled, Path) else Path(folder, str(index))
+                if isinstance(spooled, bytes):
+                    waiting[index].write_bytes(spooled)
+                while turn in waiting:
+                    yield _unspool(waiting.pop(turn))
+                    turn += 1

@@ -2,7 +2,9 @@
 """Everything that a command writes its records to."""
 
 import argparse
+from collections import deque
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -21,6 +23,8 @@ from .console import say
 from .figures.canvas import picture_path
 from .figures.timeline import TimelineWriter
 from .table import TableWriter
+
+_MOST_QUEUED = 1024  # records
 
 
 class Outputs:
@@ -58,6 +62,10 @@ class Outputs:
             *map(plot, picture),
             JsonLinesWriter(args.stdout) if args.json else table(args.stdout),
         ]
+        # Text takes a tenth of the time, for which several threads should not stand still.
+        threaded = getattr(args, "threads", 1) > 1
+        self._scribe = ThreadPoolExecutor(1, "mmsync-scribe") if threaded else None
+        self._queued: deque[Future[None]] = deque()
 
     def __enter__(self) -> "Outputs":
         return self
@@ -67,12 +75,24 @@ class Outputs:
             with ExitStack() as each:  # one that fails must not keep the others from finishing
                 for writer in self._writers:
                     each.callback(writer.close)
+                if self._scribe:
+                    self._scribe.shutdown()
+                for written in self._queued if not failure else ():
+                    written.result()
 
     def write(self, record: Record) -> None:
         self.frames += 1
+        self._clipped += record.get("cfo_clipped", False)
+        if not self._scribe:
+            self._write(record)
+            return
+        self._queued.append(self._scribe.submit(self._write, record))
+        while self._queued and (self._queued[0].done() or len(self._queued) > _MOST_QUEUED):
+            self._queued.popleft().result()
+
+    def _write(self, record: Record) -> None:
         for writer in self._writers:
             writer.write(record)
-        self._clipped += record.get("cfo_clipped", False)
 
     def advise(self, near_miss: str = "") -> None:
         if self._clipped:

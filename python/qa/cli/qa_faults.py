@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
 from gnuradio import mmsync
 from support import COMMAND, json_lines, run
@@ -90,7 +91,7 @@ def test_an_exception_in_a_stage_ends_the_command(endless):
     script = (
         "import sys; from gnuradio.mmsync.cli.main import main\n"
         "from gnuradio.mmsync.dsp.estimation.estimator import Estimator\n"
-        "Estimator.__call__ = lambda *_: 1 / 0\n"
+        "Estimator.in_stream = lambda *_: 1 / 0\n"
         "sys.exit(main())"
     )
     done = subprocess.run(
@@ -100,6 +101,35 @@ def test_an_exception_in_a_stage_ends_the_command(endless):
     assert done.stderr.splitlines()[-1].startswith("mmsync: ZeroDivisionError")
 
 
+def peak_bytes(folder, *arguments):
+    # A child's peak counts its parent's memory, so a small parent stands between.
+    parent = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=-3)\n"
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    command = [sys.executable, "-c", parent, *COMMAND, *arguments]
+    peak = 1024 * int(subprocess.run(command, cwd=folder, capture_output=True, check=True).stdout)
+    print("peak:", peak)
+    return peak
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("workers", ["1", "2"])
+def test_a_batch_does_not_hold_its_records(tmp_path, workers):
+    link = mmsync.simulate(1000, payload=0, gap=0)
+    np.save(
+        tmp_path / "many.npy", np.tile(mmsync.whiten(link.samples, link.combiner).astype("c8"), 50)
+    )
+    np.save(tmp_path / "one.npy", link.samples[:, :64])
+    flags = "--training", "qpsk", "--start", "0", "--period", "64", "--output", "out.jsonl"
+    assert (
+        peak_bytes(tmp_path, "estimate", "many.npy", "one.npy", *flags, "--workers", workers)
+        < 250e6
+    )
+    with (tmp_path / "out.jsonl").open() as report:
+        assert sum(1 for _ in report) == 50001
+
+
 @pytest.mark.slow
 def test_memory_on_a_2_gb_capture(tmp_path):
     link = mmsync.simulate(256, payload=2048, gap=1984, max_cfo=0.002)
@@ -107,32 +137,12 @@ def test_memory_on_a_2_gb_capture(tmp_path):
     with (tmp_path / "big.cf32").open("wb") as file:
         for _ in range(64):
             file.write(lap)
-    # A child's peak counts its parent's memory, so a small parent stands between.
-    parent = (
-        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=-3)\n"
-        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    signal_flags = "big.cf32", "--chains", "4", "--training", "qpsk"
+    peak = peak_bytes(
+        tmp_path, "estimate", *signal_flags, "--output", "out.npz", "--plot", "out.png"
     )
-    command = [
-        "estimate",
-        "big.cf32",
-        "--chains",
-        "4",
-        "--training",
-        "qpsk",
-        "--output",
-        "out.npz",
-        "--plot",
-        "out.png",
-    ]
-    peak = subprocess.run(
-        [sys.executable, "-c", parent, *COMMAND, *command],
-        cwd=tmp_path,
-        capture_output=True,
-        check=True,
-    ).stdout
     (tmp_path / "big.cf32").unlink()
-    print("peak kB:", peak)
-    assert int(peak) < 300e6 / 1024
+    assert peak < 300e6
     assert len(mmsync.read_report(tmp_path / "out.npz")) == pytest.approx(64 * 256, abs=4)
 
 

@@ -8,6 +8,7 @@ import os
 import re
 import stat
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,7 @@ from .records import (
 # A spreadsheet runs a cell that starts with one of these; an apostrophe in front makes it text.
 _FORMULA = re.compile(r"\s*[=+\-@]|['\t\r\n]")
 _JSON_CELLS = ("response", *BEAM_FIELDS)
+_compact_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 
 class Lines:
@@ -88,15 +90,20 @@ class JsonLinesWriter(Writer):
         self._lines.close()
 
 
+@cache
+def _numbered(name: str, count: int) -> list[str]:
+    return [f"{name}_{k}" for k in range(count)]
+
+
 def _flatten(record: Record) -> dict[str, Any]:
     cells: dict[str, Any] = {}
     for name, value in record.items():
         if name in _JSON_CELLS:
-            cells[name] = json.dumps(value, separators=(",", ":"))
+            cells[name] = _compact_json(value)
         elif name == "flags":
             cells[name] = " ".join(value)
         elif isinstance(value, list):
-            cells |= {f"{name}_{chain}": item for chain, item in enumerate(value)}
+            cells.update(zip(_numbered(name, len(value)), value, strict=True))
         elif isinstance(value, str):
             cells[name] = "'" + value if _FORMULA.match(value) else value
         else:
