@@ -5,12 +5,14 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from gnuradio import mmsync
 
 PERIOD = 4096
+_DELAYS, _AMPLITUDES = np.array([0.2, 1, 2.3]), np.array([0.9, 0.4, 0.2])
 
 
 def bursts(samples: int, chains: int, length: int = 64, **options: Any) -> Any:
@@ -27,6 +29,27 @@ def bursts(samples: int, chains: int, length: int = 64, **options: Any) -> Any:
     )
     link.samples[:] = mmsync.whiten(link.samples, link.combiner)
     return link
+
+
+def with_echoes(samples: int, chains: int, max_cfo: float = 0.5) -> Any:
+    """Like `bursts`, but at 20 dB and over three rays, whose phases are new in each frame."""
+    rng, frames = np.random.default_rng(0), samples // PERIOD
+    training, first = mmsync.make_training("qpsk:64"), PERIOD // 2 - 96
+    sent = np.exp(0.5j * np.pi * (rng.integers(4, size=(frames, 1, PERIOD)) + 0.5))
+    sent[..., :first] = sent[..., -32:] = 0
+    sent[..., first : first + 64] = training
+    rays = _AMPLITUDES * np.exp(2j * np.pi * rng.random((frames, chains, len(_DELAYS))))
+    response = rays @ np.exp(-2j * np.pi * np.outer(_DELAYS, np.fft.fftfreq(PERIOD)))
+    cfo = rng.uniform(-max_cfo, max_cfo, (frames, 1, 1))
+    heard = np.fft.ifft(np.fft.fft(sent) * response) * np.exp(2j * np.pi * cfo * np.arange(PERIOD))
+    heard += rng.normal(0, np.sqrt(0.01 / 2), (*heard.shape, 2)).view(complex)[..., 0]
+    return SimpleNamespace(
+        samples=np.concatenate(heard.astype(np.complex64), axis=1),
+        training=training,
+        truth=[
+            SimpleNamespace(start=first + k * PERIOD, amplitude=np.ones(1)) for k in range(frames)
+        ],
+    )
 
 
 def starts_of(link: Any) -> np.ndarray:

@@ -1,8 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""How the cost grows, what a second thread adds, and how long a message takes."""
+"""How the cost grows, where it ends, and how long a message takes."""
 
 import time
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -20,16 +19,16 @@ from measure import bursts, heading, in_turn, one_core, row
 
 
 def _search_ns(chains: int, length: int, max_cfo: float) -> tuple[float, int]:
-    """The best nanoseconds a sample, without making the detector, and the number of CFO bins."""
+    """The median nanoseconds a sample, without making the detector, and the number of CFO bins."""
     bins = min(2 * edge_bin(length, max_cfo) + 1, grid_size(length))
-    link = bursts(max(2**23 // (chains * (bins + 4)), 16 * length), chains, length, max_cfo=max_cfo)
-    history, seconds = History.of(link.samples), np.inf
-    for _ in range(7):
+    link = bursts(max(2**23 // (chains * (bins + 4)), 8 * length), chains, length, max_cfo=max_cfo)
+    history, seconds = History.of(link.samples), []
+    for _ in range(3):
         detector = Detector(link.training, chains, SearchSettings(max_cfo=max_cfo))
         ((taken, found),) = in_turn(partial(detector.advance, history), rounds=1)
         assert len(found.start) == len(link.truth)
-        seconds = min(seconds, taken)
-    return 1e9 * seconds / link.samples.shape[1], bins
+        seconds.append(taken)
+    return 1e9 * np.median(seconds) / link.samples.shape[1], bins
 
 
 def _growth() -> None:
@@ -69,15 +68,32 @@ def _growth() -> None:
     row(*costs_ns)
 
 
-def _second_thread() -> None:
-    link = bursts(2**19, 4)
-    search = partial(mmsync.detect, training=link.training)
-    with ThreadPoolExecutor(2) as pool:
-        (serial, _), (threaded, _) = in_turn(
-            lambda: list(map(search, [link.samples] * 2)),
-            lambda: list(pool.map(search, [link.samples] * 2)),
-        )
-    print(f"\nTwo `detect` calls on two threads: {serial / threaded:.2f} times as fast as on one.")
+def _largest() -> None:
+    """One frame of each, searched and fitted with the defaults."""
+    heading(
+        "Seconds for `process` on four trainings' samples", "chains", "N", "one bin", "whole range"
+    )
+    for chains, length in (
+        (64, 256),
+        (256, 1024),
+        (1024, 2048),
+        (1, 2**14),
+        (1, 2**16),
+        (1, 2**20),
+    ):
+        rng, training = np.random.default_rng(0), mmsync.make_training("qpsk", length)
+        samples = rng.standard_normal((chains, 4 * length, 2), np.float32).view(np.complex64)[
+            ..., 0
+        ]
+        samples[:, length : 2 * length] += training
+        affordable = chains**2 * length**2 <= 2**32
+        jobs = [
+            partial(mmsync.process, samples, training, max_cfo=cfo)
+            for cfo in (0, 0.5)[: 1 + affordable]
+        ]
+        timings = in_turn(*jobs, rounds=1)
+        assert all([record["start"] for record in found] == [length] for _, found in timings)
+        row(chains, length, *[seconds for seconds, _ in timings], *[""] * (not affordable))
 
 
 def _delay(rate: float, **options: Any) -> tuple[float, float]:
@@ -109,7 +125,7 @@ def _delay(rate: float, **options: Any) -> tuple[float, float]:
 def main() -> None:
     with one_core():
         _growth()
-    _second_thread()
+        _largest()
     heading(
         "ms from a training's last sample to its message (4 chains, 250 kS/s)",
         "mode",
@@ -117,5 +133,4 @@ def main() -> None:
         "99%",
     )
     for name, options in (("searching", {}), ("locked", {"period": 4096})):
-        row(f"{name}, the paper's model", *_delay(250e3, taps=1, noise="common", **options))
-        row(f"{name}, auto", *_delay(250e3, **options))
+        row(name, *_delay(250e3, **options))

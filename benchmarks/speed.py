@@ -1,8 +1,11 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Throughput beside the peers, on the same samples."""
 
+import subprocess
+import sys
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,61 +14,89 @@ import pmt
 import rivals
 from gnuradio import analog, blocks, gr, mmsync, pdu
 from gnuradio.mmsync.blocks.base import Block
-from measure import PERIOD, bursts, heading, in_turn, one_core, row, starts_of, tally
-
-_PAPER = {"taps": 1, "noise": "common"}
+from measure import PERIOD, bursts, heading, in_turn, one_core, row, starts_of, tally, with_echoes
+from scipy.ndimage import maximum_filter1d
 
 Job = Callable[[], str]
 
 
 def _compare(
-    work: str, rival: str, target: float | str, amount: float, ours: Job, theirs: Job
+    work: str,
+    rival: str,
+    target: float | str,
+    amount: float,
+    ours: Job,
+    theirs: Job,
+    rounds: int = 9,
 ) -> None:
-    (our_time, our_note), (their_time, their_note) = in_turn(ours, theirs, rounds=9)
+    (our_time, our_note), (their_time, their_note) = in_turn(ours, theirs, rounds=rounds)
     rates = (f"{amount / seconds / 1e6:.3g}" for seconds in (our_time, their_time))
     row(work, rival, *rates, their_time / our_time, target, our_note, their_note)
 
 
-def _library_rows() -> None:
-    reach = rivals.LIQUID_RANGE / (2 * np.pi)
-    one = bursts(2**21, 1, max_cfo=reach)
-    _compare(
-        "`detect`, 1 chain, ±0.5 rad/sample",
-        "`qdetector_cccf`",
-        15,
-        one.samples.shape[1],
-        lambda: tally(
-            mmsync.detect(one.samples, one.training, max_cfo=reach).start, starts_of(one)
-        ),
-        lambda: tally(rivals.qdetector(one.samples, one.training, 0.6)[0], starts_of(one)),
+def _detect(link: Any, **options: Any) -> Job:
+    return lambda: tally(
+        mmsync.detect(link.samples, link.training, **options).start, starts_of(link)
     )
 
-    four = bursts(2**18, 4)
+
+def _estimate_row(work: str, target: float, link: Any, laps: int, **model: Any) -> None:
+    frames = np.array([link.samples[:, start : start + 64] for start in starts_of(link)] * laps)
+    _compare(
+        f"`estimate`, 4 chains, {work} (Mframes/s)",
+        "SciPy periodograms",
+        target,
+        len(frames),
+        lambda: f"{len(mmsync.estimate(frames, link.training, **model).cfo)} frames",
+        lambda: f"{len(rivals.periodogram_peaks(frames, link.training))} frames",
+    )
+
+
+def _library_rows() -> None:
+    _estimate_row("auto", 0.06, with_echoes(2**22, 4), 4, taps="auto", noise="auto")
+    _estimate_row("flat, the paper's model", 1.5, bursts(2**22, 4), 20)
+
+    four = with_echoes(2**18, 4)
     windows = np.lib.stride_tricks.sliding_window_view(four.samples, 64, axis=1).swapaxes(0, 1)
 
     def scipy_search() -> str:
         peaks = rivals.periodogram_peaks(windows, four.training)
-        return tally(np.flatnonzero(peaks > 0.5 * peaks.max()), starts_of(four))
+        best = np.flatnonzero((peaks > 0.3 * peaks.max()) & (peaks == maximum_filter1d(peaks, 9)))
+        return tally(best, starts_of(four))
 
+    work = "`detect`, 4 chains, whole range"
+    _compare(work, "SciPy periodograms", 10, four.samples.shape[1], _detect(four), scipy_search)
+
+    reach = rivals.LIQUID_RANGE / (2 * np.pi)
+    one = bursts(2**21, 1, max_cfo=reach)
     _compare(
-        "`detect`, 4 chains, whole range",
-        "SciPy periodograms",
-        6,
-        four.samples.shape[1],
-        lambda: tally(mmsync.detect(four.samples, four.training).start, starts_of(four)),
-        scipy_search,
+        "`detect`, 1 chain, ±0.5 rad/sample, flat",
+        "`qdetector_cccf`",
+        35,
+        one.samples.shape[1],
+        _detect(one, max_cfo=reach),
+        lambda: tally(rivals.qdetector(one.samples, one.training, 0.6)[0], starts_of(one)),
     )
 
-    link = mmsync.simulate(20000, payload=0, gap=0)
-    white = mmsync.whiten(link.samples, link.combiner).astype(np.complex64)
-    frames = np.ascontiguousarray(white.reshape(4, -1, 64).swapaxes(0, 1))
+
+def _thread_rows(folder: str) -> None:
+    four = with_echoes(2**20, 4)
     _compare(
-        "`estimate`, 4 chains (Mframes/s)",
-        "SciPy periodograms",
-        1.5,
-        len(frames),
-        lambda: f"{len(mmsync.estimate(frames, link.training).cfo)} frames",
-        lambda: f"{len(rivals.periodogram_peaks(frames, link.training))} frames",
+        "`detect`, `threads=2`", "one thread", 1.7, 2**20, _detect(four, threads=2), _detect(four)
+    )
+
+    laps, capture, report = 24, Path(folder) / "capture.cf32", Path(folder) / "report.csv"
+    np.tile(four.samples.T, (laps, 1)).tofile(capture)
+
+    def command(threads: int) -> str:
+        flags = ["--training=qpsk:64", "--chains=4", f"--threads={threads}", f"--output={report}"]
+        program = [sys.executable, "-m", "gnuradio.mmsync", "estimate", str(capture), *flags]
+        subprocess.run(program, check=True, stdout=subprocess.DEVNULL)
+        return f"{report.read_text().count(chr(10)) - 1} frames"
+
+    jobs = partial(command, 2), partial(command, 1)
+    _compare(
+        "`mmsync estimate --threads 2`, to CSV", "one thread", 1.7, laps * 2**20, *jobs, rounds=3
     )
 
 
@@ -114,34 +145,35 @@ def _save(link: Any, laps: int, folder: str) -> tuple[list[Path], np.ndarray]:
     return files, np.add.outer(np.arange(laps) * lap.shape[1], starts_of(link)).ravel()
 
 
-def _flowgraph_rows(folder: str) -> None:
-    one = bursts(2**20, 1, max_cfo=0.002)
-    t = one.training
-    single, sent = _save(one, 64, folder)
-    for name, model, target in (("the paper's model", _PAPER, 0.7), ("auto", {}, "")):
-        _compare(
-            f"`synchronizer`, 1 chain, ±0.002, {name}",
-            "`corr_est_cc`",
-            target,
-            len(sent) * PERIOD,
-            lambda m=model: tally(
-                _play(single, mmsync.synchronizer(t, 1, max_cfo=0.002, **m), 1), sent
-            ),  # type: ignore[misc]
-            lambda: tally(_play(single, rivals.corr_est(t, 0.45), 1) - (len(t) - 1), sent),
-        )
+def _searching_row(kind: str, target: float, link: Any, folder: str) -> None:
+    t, (files, sent) = link.training, _save(link, 32, folder)
+    _compare(
+        f"`synchronizer`, 1 chain, ±0.002{kind}",
+        "`corr_est_cc`",
+        target,
+        len(sent) * PERIOD,
+        lambda: tally(_play(files, mmsync.synchronizer(t, 1, max_cfo=0.002), 1), sent),
+        lambda: tally(_play(files, rivals.corr_est(t, 0.45), 1) - (len(t) - 1), sent),
+    )
 
-    files, due = _save(bursts(2**20, 4), 32, folder)
-    for name, model, target in (("the paper's model", _PAPER, 0.5), ("auto", {}, "")):
-        _compare(
-            f"`synchronizer`, 4 chains, locked, {name}",
-            "Python copy block",
-            target,
-            len(due) * PERIOD,
-            lambda m=model: tally(
-                _play(files, mmsync.synchronizer(t, 4, period=PERIOD, **m), 1), due
-            ),  # type: ignore[misc]
-            lambda: f"{len(_play(files, _Copy(4), 4))} found",
-        )
+
+def _locked_row(kind: str, target: float, link: Any, folder: str) -> None:
+    files, due = _save(link, 16, folder)
+    _compare(
+        f"`synchronizer`, 4 chains, locked{kind}",
+        "Python copy block",
+        target,
+        len(due) * PERIOD,
+        lambda: tally(_play(files, mmsync.synchronizer(link.training, 4, period=PERIOD), 1), due),
+        lambda: f"{len(_play(files, _Copy(4), 4))} found",
+    )
+
+
+def _flowgraph_rows(folder: str) -> None:
+    _searching_row("", 0.6, with_echoes(2**20, 1, max_cfo=0.002), folder)
+    _searching_row(", flat", 1, bursts(2**20, 1, max_cfo=0.002), folder)
+    _locked_row("", 0.25, with_echoes(2**20, 4), folder)
+    _locked_row(", flat", 0.5, bursts(2**20, 4), folder)
 
 
 def _source_row() -> None:
@@ -176,4 +208,5 @@ def main() -> None:
         _library_rows()
     with tempfile.TemporaryDirectory() as folder:
         _flowgraph_rows(folder)
+        _thread_rows(folder)
     _source_row()
