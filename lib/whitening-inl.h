@@ -307,7 +307,7 @@ public:
     }
 
 private:
-    static constexpr Index many_chains = 28;
+    static constexpr Index many_chains = 14;
 
     float* place(Index at) {
         return &d_factors[size_t(at - d_held) / lanes<float> * factor_size(d_chains)];
