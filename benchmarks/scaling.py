@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""How the cost grows, where it ends, and how long a message takes."""
+"""How the cost grows, and how long a message takes."""
 
 import time
 from functools import partial
@@ -68,34 +68,6 @@ def _growth() -> None:
     row(*costs_ns)
 
 
-def _largest() -> None:
-    """One frame of each, searched and fitted with the defaults."""
-    heading(
-        "Seconds for `process` on four trainings' samples", "chains", "N", "one bin", "whole range"
-    )
-    for chains, length in (
-        (64, 256),
-        (256, 1024),
-        (1024, 2048),
-        (1, 2**14),
-        (1, 2**16),
-        (1, 2**20),
-    ):
-        rng, training = np.random.default_rng(0), mmsync.make_training("qpsk", length)
-        samples = rng.standard_normal((chains, 4 * length, 2), np.float32).view(np.complex64)[
-            ..., 0
-        ]
-        samples[:, length : 2 * length] += training
-        affordable = chains**2 * length**2 <= 2**32
-        jobs = [
-            partial(mmsync.process, samples, training, max_cfo=cfo)
-            for cfo in (0, 0.5)[: 1 + affordable]
-        ]
-        timings = in_turn(*jobs, rounds=1)
-        assert all([record["start"] for record in found] == [length] for _, found in timings)
-        row(chains, length, *[seconds for seconds, _ in timings], *[""] * (not affordable))
-
-
 def _delay(rate: float, **options: Any) -> tuple[float, float]:
     """Median and 99th percentile, in ms, from the source's sending of a training's last sample."""
     link, size = bursts(2**18, 4), 256
@@ -125,7 +97,6 @@ def _delay(rate: float, **options: Any) -> tuple[float, float]:
 def main() -> None:
     with one_core():
         _growth()
-        _largest()
     heading(
         "ms from a training's last sample to its message (4 chains, 250 kS/s)",
         "mode",
