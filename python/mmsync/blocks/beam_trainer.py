@@ -4,7 +4,8 @@
 from ..dsp.notices import warn
 from ..io.beams import ArraySource
 from ..io.calibrations import CalibrationSource, read_calibration
-from ..io.matrices import MatrixSource, read_training
+from ..io.matrices import MatrixSource
+from ..io.trainings import TrainingInput
 from ..receiver.settings import SweepSettings
 from ..receiver.sweeps import SweepInputs, SweepReceiver
 from .messages import BEAMS
@@ -37,6 +38,7 @@ class beam_trainer(ReceiverBlock[SweepReceiver]):
         center_cfo: float = 0.0,
         swap_iq: bool = False,
         calibration: CalibrationSource | None = None,
+        training_rate: float | None = None,
         sample_rate: float | None = None,
         carrier: float | None = None,
         buffer: int | None = None,
@@ -44,7 +46,8 @@ class beam_trainer(ReceiverBlock[SweepReceiver]):
         settings, inputs = SweepSettings.among(locals()), SweepInputs.among(locals())
         errors = None if calibration is None else read_calibration(calibration)
         sweep = inputs.sweep(chains, settings.frames)
-        receiver = SweepReceiver(read_training(training), sweep, settings, errors)
+        samples = TrainingInput.among(locals()).as_told(sample_rate)
+        receiver = SweepReceiver(samples, sweep, settings, errors)
         super().__init__("beam_trainer", receiver, BEAMS, combined=False, buffer=buffer)
 
     def _advance(self, tags: list[Tag]) -> int:

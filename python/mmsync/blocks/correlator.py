@@ -5,7 +5,8 @@ from ..dsp.detection.detector import Detector
 from ..dsp.notices import warn
 from ..dsp.settings import SearchSettings
 from ..io.clock import Clock
-from ..io.matrices import MatrixSource, read_training
+from ..io.matrices import MatrixSource
+from ..io.trainings import TrainingInput
 from .stream import StreamBlock
 from .tags import CFO_HINT, FLAG_BITS, Tag, detection_tags, marks_of
 
@@ -29,10 +30,13 @@ class training_correlator(StreamBlock):
         start: int | None = None,
         integrate: int = 1,
         threads: int = 1,
+        training_rate: float | None = None,
+        sample_rate: float | None = None,
         buffer: int | None = None,
     ) -> None:
         settings = SearchSettings.among(locals())
-        self._detector, self._clock = Detector(read_training(training), chains, settings), Clock()
+        samples = TrainingInput.among(locals()).as_told(sample_rate)
+        self._detector, self._clock = Detector(samples, chains, settings), Clock()
         warn(*self._detector.opening_notices)
         super().__init__("training_correlator", chains, buffer=buffer)
         self._look_back = self._detector.look_back

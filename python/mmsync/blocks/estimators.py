@@ -13,8 +13,9 @@ from ..dsp.estimation.estimator import Estimator
 from ..dsp.settings import ModelSettings
 from ..io.beams import ArraySource, read_array
 from ..io.clock import Clock
-from ..io.matrices import MatrixSource, read_training
+from ..io.matrices import MatrixSource
 from ..io.reports.records import record_columns
+from ..io.trainings import TrainingInput
 from ..receiver.settings import Settings
 from .messages import ESTIMATES
 from .stream import StreamBlock
@@ -71,10 +72,12 @@ class cfo_estimator(_FrameBlock):
         taps: int | str = "auto",
         noise: str = "auto",
         phase_noise: float | str | None = None,
+        training_rate: float | None = None,
+        sample_rate: float | None = None,
         buffer: int | None = None,
     ) -> None:
         settings = ModelSettings.among(locals())
-        estimator = Estimator(read_training(training), chains, settings)
+        estimator = Estimator(TrainingInput.among(locals()).as_told(sample_rate), chains, settings)
         super().__init__("cfo_estimator", estimator, buffer, "corr_start")
 
     def _process(self, frames: Frames) -> None:
@@ -102,11 +105,12 @@ class parameter_tagger(_FrameBlock):
         sample_rate: float | None = None,
         carrier: float | None = None,
         rx_array: ArraySource | None = None,
+        training_rate: float | None = None,
         buffer: int | None = None,
     ) -> None:
         settings = Settings.among(locals())
         self._clock = Clock(settings.sample_rate, settings.carrier)
-        estimator = Estimator(read_training(training), chains, settings)
+        estimator = Estimator(TrainingInput.among(locals()).as_told(sample_rate), chains, settings)
         self._compass = None
         if rx_array is not None:
             self._compass = Compass(read_array(rx_array), estimator.chains, estimator.length)
@@ -132,7 +136,7 @@ class parameter_tagger(_FrameBlock):
         return super()._advance(tags)
 
     def _notes(self) -> list[str]:
-        return self._estimator.closing_notices()
+        return self._estimator.closing_notices(self._clock.rate)
 
     def _drops(self, tag: Tag) -> bool:
         # They sit on another sample than ours, where the corrector would take them for a frame.

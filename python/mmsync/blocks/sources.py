@@ -11,9 +11,9 @@ import pmt
 from ..dsp.checks import ComplexArray, positive_number
 from ..io.clock import Chunk, Mark
 from ..io.files import PathLike
-from ..io.matrices import read_training
 from ..io.recordings.formats import open_recording
 from ..io.recordings.recording import chunk_size, marked_chunks
+from ..io.trainings import read_training
 from ..sim.link.stream import Link, Truth, truth_columns
 from ..sim.link.sweeps import true_columns
 from .base import WORK_DONE, Block

@@ -33,6 +33,7 @@ class synchronizer(ReceiverBlock[Receiver]):
         training: MatrixSource,
         chains: int,
         *,
+        training_rate: float | None = None,
         combiner: MatrixSource | None = None,
         swap_iq: bool = False,
         calibration: CalibrationSource | None = None,
@@ -55,7 +56,7 @@ class synchronizer(ReceiverBlock[Receiver]):
         buffer: int | None = None,
     ) -> None:
         settings = Settings.among(locals())
-        receiver = Inputs.among(locals()).receiver(chains, settings)
+        receiver = Inputs.among(locals()).receiver(chains, settings, settings.sample_rate)
         super().__init__("synchronizer", receiver, ESTIMATES, combined=True, buffer=buffer)
         self._context = receiver.context
 
@@ -64,7 +65,8 @@ class synchronizer(ReceiverBlock[Receiver]):
         self._receiver.whitening.set_combiner(matrix)
 
     def set_min_score(self, min_score: float) -> None:
-        self._receiver.detector.set_min_score(min_score)
+        for detector in self._receiver.finder.detectors:
+            detector.set_min_score(min_score)
 
     def set_sample_rate(self, sample_rate: float | None) -> None:
         self._receiver.clock.set_rate(sample_rate)
@@ -81,7 +83,7 @@ class synchronizer(ReceiverBlock[Receiver]):
         receiver.correcting = self._ports > 0
         receiver.follow(radio_marks(self, tags, receiver.clock))
         with self._sending_meanwhile(partial(self._describe, earlier)):
-            if found := receiver.detector.advance(self._history):
+            if found := receiver.finder.advance(self._history):
                 self._found.append(found)
         warn(*receiver.take_notices())
         return receiver.settled

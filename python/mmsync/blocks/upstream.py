@@ -12,6 +12,7 @@ import pmt
 
 from .._scheduler import BlockHandle
 from ..dsp.notices import warn
+from ..dsp.units import si_text
 from ..io.clock import Clock, Mark
 from .base import Block, connected
 from .tags import LOST, Tag, marks_of
@@ -79,7 +80,8 @@ def _resampled(mark: Mark, change: float, clock: Clock) -> Mark:
         return replace(mark, rate=mark.rate and mark.rate * change, lost=lost)
     if mark.rate and clock.takes_the_streams_rate:
         warn(
-            f"the rx_rate tag says {mark.rate:g} S/s, but a block upstream may have changed the "
-            "rate since, so Hz and time are left out; set the block's sample_rate"
+            f"the rx_rate tag says {si_text(mark.rate, 'S/s')}, but a block upstream may "
+            "have changed the rate since, so Hz and time are left out; set the block's "
+            "sample_rate"
         )
     return replace(mark, rate=None, lost=-1 if mark.lost else 0)

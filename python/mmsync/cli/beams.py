@@ -4,12 +4,12 @@
 import argparse
 from functools import partial
 
+from ..dsp.units import with_error
 from ..io.beams import array_file
 from ..io.recordings.formats import input_files
-from ..io.recordings.recording import marked_chunks
 from ..io.reports.lines import Lines, Writer
 from ..io.reports.records import Record
-from ..receiver.recordings import Inputs, origin_fields, stream_records
+from ..receiver.recordings import Inputs, recording_records
 from ..receiver.settings import SweepSettings
 from ..receiver.sweeps import SweepInputs, SweepReceiver
 from .console import Progress, clear_progress, say
@@ -24,7 +24,7 @@ from .receiver_options import (
     settings_from,
 )
 from .stopping import Stopping
-from .table import with_error
+from .table import cfo_text
 
 _ANGLES = {
     "arrival": "arrival (°)",
@@ -53,12 +53,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def sweep_text(record: Record) -> str:
-    hertz = "cfo_hz" in record
-    cfo = with_error(
-        *(record[x] for x in (("cfo_hz", "cfo_std_hz") if hertz else ("cfo", "cfo_std")))
-    )
+    cfo = cfo_text(record) + ("" if "cfo_hz" in record else " cycles/sample")
     text = (
-        f"Sweep at {record['start']}: CFO {cfo} {'Hz' if hertz else 'cycles/sample'}. SNR "
+        f"Sweep at {record['start']}: CFO {cfo}. SNR "
         f"{record['snr_db']:.1f} dB, and {record['beam_snr_db']:.1f} dB on the best beams."
         + "".join(f"  ! {flag}" for flag in record["flags"])
     )
@@ -85,9 +82,10 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError("give --period, the samples or time from one frame to the next")
     signal = Inputs.among(vars(args) | {"rx_array": None})
     recording = signal.open(args.recordings)
-    settings = settings_from(args, SweepSettings, args.sample_rate or recording.sample_rate)
+    rate = args.sample_rate or recording.sample_rate
+    settings = settings_from(args, SweepSettings, rate)
     sweep = SweepInputs.among(vars(args)).sweep(recording.chains, settings.frames)
-    receiver = SweepReceiver(signal.read_training(), sweep, settings, signal.front_end()[0])
+    receiver = SweepReceiver(signal.as_told(rate), sweep, settings, signal.front_end()[0])
     named = filter(None, (args.combiners, args.precoders, array_file(args.tx_array)))
     read = (
         recording.files
@@ -97,14 +95,12 @@ def run(args: argparse.Namespace) -> int:
     picture = partial(BeamsPicture, rx=sweep.rx, tx=sweep.tx if sweep.has_tx else None)
     with (
         Outputs(args, read, recording.chains, recording, _Table, picture) as outputs,
-        Progress(recording.length, "S") as progress,
+        Progress(recording.known_length, "S") as progress,
         Stopping() as stopping,
     ):
-        chunks = progress.following(stopping.until_asked(marked_chunks(recording)))
-        for record in stream_records(
-            receiver, chunks, origin_fields(recording, args.recordings[0])
-        ):
+        watched = stopping.watching(progress)
+        for record in recording_records(receiver, recording, args.recordings[0], watched):
             outputs.write(record)
-    if near_miss := receiver.near_miss():
+    if not outputs.frames and (near_miss := receiver.near_miss()):
         say(f"no sweep found. {near_miss}")
     return 0

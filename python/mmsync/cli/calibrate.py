@@ -3,9 +3,11 @@
 
 import argparse
 import math
+import shlex
 from pathlib import Path
 
 from ..dsp.notices import warn
+from ..dsp.units import with_error
 from ..io.beams import array_file
 from ..io.calibrations import read_calibration, write_calibration
 from ..io.files import check_outputs
@@ -15,7 +17,6 @@ from ..receiver.recordings import calibrate
 from ..receiver.settings import ClockSettings, InputSettings
 from .flags import add_flags
 from .receiver_options import add_recording_arguments
-from .table import with_error
 
 _ROW = "{:>5} {:>22} {:>22} {:>26}\n".format
 
@@ -68,5 +69,7 @@ def run(args: argparse.Namespace) -> int:
             if math.isnan(found.delay_std[k])
             else with_error(found.delay[k], found.delay_std[k]),
         )
-    Lines(args.stdout).write(text + f"Against chain 0. Use it with --calibration {path}\n")
+    Lines(args.stdout).write(
+        text + f"Against chain 0. Use it with --calibration {shlex.quote(str(path))}\n"
+    )
     return 0

@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 from ..dsp.notices import collecting
 from ..io.recordings.formats import input_files, open_recording
-from ..io.recordings.recording import Recording, marked_chunks
+from ..io.recordings.pipes import is_pipe
+from ..io.recordings.recording import Recording
 from ..io.reports.records import Record
 from ..receiver.receiver import Receiver
-from ..receiver.recordings import Inputs, origin_fields, stream_records
+from ..receiver.recordings import Inputs, recording_records
 from ..receiver.settings import Settings
 from .console import Progress, forewarn, say
 from .executor import add_executor_arguments, stream_tasks
@@ -42,6 +43,8 @@ def _readable(args: argparse.Namespace) -> list[Recording]:
     """Each file by itself. What is wrong with one is said when the work reaches it."""
     found = []
     for name in args.recordings:
+        if is_pipe(Path(name)):  # it cannot be read twice
+            continue
         with suppress(ValueError, OSError), collecting():
             found.append(open_recording(name, format=args.format, variable=args.variable))
     return found
@@ -66,8 +69,8 @@ def _is_batch(args: argparse.Namespace) -> bool:
 
 
 def _receiver(args: argparse.Namespace, inputs: Inputs, recording: Recording) -> Receiver:
-    settings = settings_from(args, Settings, args.sample_rate or recording.sample_rate)
-    return inputs.receiver(recording.chains, settings)
+    rate = args.sample_rate or recording.sample_rate
+    return inputs.receiver(recording.chains, settings_from(args, Settings, rate), rate)
 
 
 class _End(NamedTuple):
@@ -83,8 +86,8 @@ def _run_file(
     with collecting() as notices:
         try:
             recording = inputs.open(file[1])
-            receiver, origin = _receiver(args, inputs, recording), origin_fields(recording, file[0])
-            yield from stream_records(receiver, marked_chunks(recording), origin)
+            receiver = _receiver(args, inputs, recording)
+            yield from recording_records(receiver, recording, file[0])
             if near_miss := receiver.near_miss():
                 notices.append(near_miss)
         except Exception as error:
@@ -98,6 +101,8 @@ def _run_batch(args: argparse.Namespace) -> int:
     # Read here, as a cluster's workers may have another working folder.
     inputs = Inputs.among(vars(args)).loaded(args.chains)
     names = args.recordings
+    if any(is_pipe(Path(name)) for name in names):
+        raise ValueError("a batch is made of files; read a pipe by itself")
     read = matrix_files(args) + [file for name in names for file in input_files(name)]
     files = [(name, str(Path(name).expanduser().absolute())) for name in names]
     streams = stream_tasks(partial(_run_file, args, inputs), files, args)
@@ -133,7 +138,7 @@ def _batch_seconds(args: argparse.Namespace, inputs: Inputs) -> float:
     """From the first file, as the others are seldom of another kind."""
     with suppress(ValueError, OSError), collecting():
         first = inputs.open(args.recordings[0])
-        each = _receiver(args, inputs, first).detector.expected_seconds(first.length)
+        each = _receiver(args, inputs, first).detector.expected_seconds(first.known_length or 0)
         return each * len(args.recordings) / (args.workers or 1)
     return 0.0
 
@@ -155,14 +160,12 @@ def run(args: argparse.Namespace) -> int:
         args.output.append(str(recording.metadata or recording.files[0].with_suffix(".sigmf-meta")))
     with (
         Outputs(args, recording.files + matrix_files(args), recording.chains, recording) as outputs,
-        Progress(recording.length, "S") as progress,
+        Progress(recording.known_length, "S") as progress,
         Stopping() as stopping,
     ):
-        forewarn(receiver.detector.expected_seconds(recording.length), _SHORTEN)
-        chunks = progress.following(stopping.until_asked(marked_chunks(recording)))
-        for record in stream_records(
-            receiver, chunks, origin_fields(recording, args.recordings[0])
-        ):
+        forewarn(receiver.detector.expected_seconds(recording.known_length or 0), _SHORTEN)
+        watched = stopping.watching(progress)
+        for record in recording_records(receiver, recording, args.recordings[0], watched):
             outputs.write(record)
     outputs.advise(receiver.near_miss())
     return 0

@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 
 from ..dsp.settings import CfoRange
 from ..io.beams import array_file
-from ..io.matrices import training_file
 from ..io.recordings.formats import input_files
 from ..io.recordings.raw import FORMATS
+from ..io.trainings import training_file
 from ..receiver.settings import Settings
 from . import units
 from .flags import add_flags, flag_values
@@ -20,13 +20,18 @@ Ranged = TypeVar("Ranged", bound=CfoRange)
 
 def add_chains_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--chains", type=units.count, metavar="L", help="where the input does not say"
+        "--chains", type=units.count, metavar="COUNT", help="where the input does not say"
     )
 
 
 def add_recording_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("recordings", nargs="+", metavar="RECORDING", help="raw, SigMF, .npy, .npz or .mat")
+    add(
+        "recordings",
+        nargs="+",
+        metavar="RECORDING",
+        help="SigMF, raw, WAV, File Meta Sink, NumPy, MATLAB, Octave or HDF5; - is standard input",
+    )
     add(
         "--format",
         metavar="FORMAT",
@@ -35,7 +40,7 @@ def add_recording_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--variable",
         metavar="NAME",
-        help="which array of a .mat or .npz, or recording of an archive",
+        help="which array of a file, or two as I,Q; or which recording of an archive",
     )
     add_chains_argument(parser)
 
@@ -47,9 +52,17 @@ def add_signal_arguments(parser: argparse.ArgumentParser) -> Callable[..., Any]:
         "--training",
         required=True,
         metavar="FILE|SPEC",
-        help="a file, or a name: qpsk:64, 80211a ...",
+        help="a file, or a name: qpsk:64, 80211a, nr-pss,scs=30kHz ...; "
+        "add ,sps=2.5 to shape symbols",
     )
-    add("--training-variable", metavar="NAME", help="which array of a .mat or .npz training")
+    add("--training-variable", metavar="NAME", help="which array of the training's file")
+    add("--training-format", metavar="FORMAT", help="of a raw training, as for --format")
+    add(
+        "--training-rate",
+        type=units.hertz,
+        metavar="HZ",
+        help="the rate at which the training is given, if not the recording's",
+    )
     add("--calibration", metavar="FILE", help="from mmsync calibrate")
     return add
 

@@ -2,11 +2,12 @@
 """Ctrl-C and SIGTERM while a stream is being received."""
 
 import signal
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from types import FrameType
 from typing import Any
 
 from ..io.clock import Chunk
+from .console import Progress
 
 _GRACE = 1.0  # seconds to report the last frames in
 
@@ -30,11 +31,18 @@ class Stopping:
         self.asked = True
         signal.setitimer(signal.ITIMER_REAL, _GRACE)
 
-    def until_asked(self, chunks: Iterable[Chunk]) -> Iterator[Chunk]:
-        for chunk in chunks:
-            yield chunk
+    def watching(self, progress: Progress) -> Callable[[Iterable[Chunk]], Iterator[Chunk]]:
+        """Counts a stream's chunks, and ends it when asked. A further stream does not begin."""
+
+        def watched(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
             if self.asked:
-                return
+                raise KeyboardInterrupt
+            for chunk in progress.following(chunks):
+                yield chunk
+                if self.asked:
+                    return
+
+        return watched
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
         signal.setitimer(signal.ITIMER_REAL, 0)

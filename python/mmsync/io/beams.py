@@ -10,9 +10,8 @@ import numpy as np
 
 from ..dsp.beams.array import Array, as_array
 from ..dsp.checks import ComplexArray, numeric_array
-from .files import existing_file, reading
-from .matrices import MatrixSource, load_matrix, read_table
-from .recordings import containers
+from .files import reading
+from .matrices import MatrixSource, arrays_in, load_matrix, read_table
 from .text import Table
 
 ArraySource: TypeAlias = Array | MatrixSource  # also a name such as "ula:8"
@@ -40,8 +39,7 @@ def read_array(source: ArraySource) -> Array:
     with their `azimuth` or `azimuth_deg`."""
     if (path := array_file(source)) is None:
         return as_array(source)
-    if path.suffix.lower() in containers.EXTENSIONS:
-        held = containers.variables(existing_file(path))
+    if held := arrays_in(path):
         if "responses" in held:
             with reading(path, "measured responses"):
                 if not {"azimuth", "azimuth_deg"} & set(held):
@@ -69,8 +67,8 @@ def read_codebook(
     name = "precoders" if chains is None else "combiners"
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
-        if path.suffix.lower() in containers.EXTENSIONS and variable is None:
-            variable = name if name in containers.variables(existing_file(path)) else None
+        if variable is None and name in arrays_in(path):
+            variable = name
         values = load_matrix(path, variable, f"--{name}-variable", antennas)[0]
         with reading(path, f"the {name}"):
             return read_codebook(values, antennas, chains)

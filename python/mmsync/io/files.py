@@ -84,15 +84,21 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         temporary.unlink(missing_ok=True)
 
 
-def decode_text(data: bytes, keeps_text: Path | None = None) -> str:
-    """Text as editors and spreadsheets save it. Name the file if its words matter too."""
+def decode_text(data: bytes, keeps_text: Path | None = None, cut: bool = False) -> str:
+    """Text as editors and spreadsheets save it. Name the file if its words matter too.
+
+    If the data is only `cut` from a file, which may be no text at all, nothing raises.
+    """
+    errors = "replace" if cut else "strict"
     if data.startswith((b"\xff\xfe\0\0", b"\0\0\xfe\xff")):
-        return data.decode("utf-32")
+        return data.decode("utf-32", errors)
     if data.startswith((b"\xff\xfe", b"\xfe\xff")):
-        return data.decode("utf-16")
+        return data.decode("utf-16", errors)
     head = data[:512]
     if len(head) > 1 and head.count(0) > len(head) // 3:
-        return data.decode("utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le")
+        return data.decode(
+            "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le", errors
+        )
     try:
         return data.decode("utf-8-sig")
     except UnicodeDecodeError:

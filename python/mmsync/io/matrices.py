@@ -1,20 +1,25 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Trainings and combiners, from files as people save them."""
+"""Matrices, such as combiners, from files as people save them."""
 
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..dsp.checks import MAX_TRAINING, ComplexArray, whole_number
 from ..dsp.correction.whitening import colouring_matrix
-from ..dsp.training.names import GENERATORS, is_training_name, unit_training
+from ..dsp.notices import collecting
 from .files import PathLike, decode_text, existing_file, reading
-from .recordings import containers, raw
-from .recordings.formats import is_self_describing, open_recording
+from .recordings import containers
+from .recordings.formats import is_self_describing, open_recording, raw_format
+from .recordings.pipes import Pipe, is_pipe
+from .recordings.sigmf_input import sigmf_path
+from .recordings.signatures import kind_of
+from .recordings.variables import Variable
 from .text import Table, parse_table
 
 MatrixSource: TypeAlias = PathLike | ArrayLike  # a file, a training's name, or the values
@@ -55,64 +60,56 @@ def _join_parts(table: Table) -> tuple[ComplexArray, bool]:
     return values, table.written_complex
 
 
+class Loaded(NamedTuple):
+    values: ComplexArray
+    is_complex: bool  # whether it was stored so
+    rate: float | None = None  # that the file states
+
+
+def as_file(name: PathLike) -> Path:
+    path = Path(name).expanduser()
+    return Pipe.at(path).as_file() if is_pipe(path) else path
+
+
+def arrays_in(path: Path) -> dict[str, Variable]:
+    """Empty for a file that holds a recording or a table."""
+    kind = kind_of(existing_file(path)) if path.is_file() and not sigmf_path(path) else None
+    return containers.variables(path, kind) if kind and kind.holds_arrays else {}
+
+
 def load_matrix(
-    path: PathLike, variable: str | None, flag: str, columns: int | None
-) -> tuple[ComplexArray, bool]:
-    """The file's array, and whether it was stored as complex. A training has one column."""
-    extension = Path(path).suffix.lower()
-    if extension in containers.EXTENSIONS:
-        file = existing_file(path)
-        found = containers.choose(file, containers.variables(file), variable, flag)
-        whole_number(f"the number of values in {file}", found.size, 0, MAX_TRAINING * 2)
-        return found.load() * 1.0, found.is_complex
-    if is_self_describing(path) or extension[1:] in raw.ALIASES:
-        if columns is None and not is_self_describing(path):
+    name: PathLike, variable: str | None, flag: str, columns: int | None, format: str | None = None
+) -> Loaded:
+    """A training has one column."""
+    path = as_file(name)
+    if found := arrays_in(path):
+        chosen = containers.choose(path, found, variable, flag)
+        whole_number(f"the number of values in {path}", chosen.size, 0, MAX_TRAINING * 2)
+        rate = None
+        with collecting(), suppress(ValueError):  # what else it holds is no fault of the matrix
+            rate = containers.stated_rate(path, found)
+        return Loaded(chosen.load() * 1.0, chosen.is_complex, rate)
+    described = is_self_describing(path)
+    if described or format or raw_format(path):
+        if columns is None and not described:
             raise ValueError(f"{path} is raw, so its number of chains must be given (--chains)")
-        recording = open_recording(path, chains=None if is_self_describing(path) else columns)
+        recording = open_recording(path, chains=None if described else columns, format=format)
         whole_number(f"the number of samples in {path}", recording.length, 0, MAX_TRAINING)
-        return recording.read().T, True
+        return Loaded(recording.read().T, True, recording.sample_rate)
     table = read_table(path, sequence=columns == 1)
-    with reading(Path(path), "numbers"):
-        return _join_parts(table)
+    with reading(path, "numbers"):
+        return Loaded(*_join_parts(table))
 
 
 def read_table(path: PathLike, sequence: bool = False) -> Table:
     file = existing_file(path)
-    with reading(file, "text (a raw file needs an extension such as .cf32)"):
+    with reading(file, "text (a raw file needs an extension such as .cf32, or its format)"):
         whole_number("its size in bytes", file.stat().st_size, 0, _MAX_TEXT_BYTES)
         text = decode_text(file.read_bytes())
         if "\0" in text:
             raise ValueError("it is binary")
     with reading(file, "numbers"):
         return parse_table(text, sequence=sequence)
-
-
-def training_file(source: object) -> Path | None:
-    """The file that a training is read from, unless it is an array or a name."""
-    if not isinstance(source, str | os.PathLike):
-        return None
-    path = Path(source).expanduser()
-    if isinstance(source, str) and not path.is_file():
-        if is_training_name(source):
-            return None
-        if not path.exists() and not is_self_describing(path):
-            raise FileNotFoundError(
-                f"{source}: no such file, nor a training's name ({', '.join(GENERATORS)})"
-            )
-    return path
-
-
-def read_training(source: MatrixSource, *, variable: str | None = None) -> ComplexArray:
-    """A training at unit mean power, from a file, a name such as "zc:63", or an array."""
-    path = training_file(source)
-    if path is None:
-        return unit_training(source)  # type: ignore[arg-type]
-    values, is_complex = load_matrix(path, variable, "--training-variable", 1)
-    if not is_complex and values.ndim == 2 and 2 in values.shape and min(values.shape) > 1:
-        in_phase, quadrature = values.T if values.shape[1] == 2 else values
-        values = in_phase + 1j * quadrature
-    with reading(path, "a training"):
-        return unit_training(values)
 
 
 def read_combiner(
@@ -123,7 +120,7 @@ def read_combiner(
         colouring_matrix(source, chains)
         return np.asarray(source).reshape(len(np.asarray(source)), -1)
     path = Path(source).expanduser()
-    values, is_complex = load_matrix(path, variable, "--combiner-variable", chains)
+    values, is_complex, _ = load_matrix(path, variable, "--combiner-variable", chains)
     with reading(path, "a combiner"):
         if chains and not is_complex and values.ndim == 2 and values.shape[1] == 2 * chains:
             if chains > 1:

@@ -2,27 +2,30 @@
 """The receiver on a whole recording: what `process` and `mmsync estimate` share."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..dsp.beams.array import Array
-from ..dsp.checks import ComplexArray, real_number
+from ..dsp.checks import ComplexArray, chains_by_samples, real_number
 from ..dsp.correction.calibration import Calibration
 from ..dsp.estimation.chain_errors import measure_calibration
 from ..dsp.notices import warn
-from ..dsp.options import Keywords
 from ..io.beams import ArraySource, read_array
 from ..io.calibrations import CalibrationSource, read_calibration
-from ..io.clock import Chunk
+from ..io.clock import Chunk, Mark
 from ..io.files import PathLike
-from ..io.matrices import MatrixSource, read_combiner, read_training
+from ..io.matrices import MatrixSource, read_combiner
+from ..io.recordings.containers import open_stack
 from ..io.recordings.formats import is_self_describing, open_recording
 from ..io.recordings.recording import Recording, in_memory, marked_chunks
+from ..io.recordings.variables import Variable
 from ..io.reports.records import Record
+from ..io.trainings import TrainingInput
 from .receiver import Receiver
 from .settings import Settings
 from .stream import StreamReceiver
@@ -33,21 +36,16 @@ _CALIBRATION_SAMPLES = 2**22  # over all chains, from the start of a capture
 
 
 @dataclass(frozen=True)
-class Inputs(Keywords):
+class Inputs(TrainingInput):
     """The training and the combiner, and what settles how they and a recording are read."""
 
-    training: MatrixSource
     combiner: MatrixSource | None = None
     chains: int | None = None
     format: str | None = None
     variable: str | None = None
-    training_variable: str | None = None
     combiner_variable: str | None = None
     calibration: CalibrationSource | None = None
     rx_array: ArraySource | None = None
-
-    def read_training(self) -> ComplexArray:
-        return read_training(self.training, variable=self.training_variable)
 
     def read_combiner(self, chains: int | None) -> ComplexArray | None:
         if self.combiner is None:
@@ -65,25 +63,25 @@ class Inputs(Keywords):
     def loaded(self, chains: int | None) -> "Inputs":
         """With values in place of file names."""
         calibration, array = self.front_end()
-        matrices = {"training": self.read_training(), "combiner": self.read_combiner(chains)}
-        return replace(self, **matrices, calibration=calibration, rx_array=array)
+        training, combiner = self.without_files(), self.read_combiner(chains)
+        return replace(
+            self, training=training, combiner=combiner, calibration=calibration, rx_array=array
+        )
 
     def open(self, source: Source) -> Recording:
-        if isinstance(source, Recording):
-            if self.chains not in (None, source.chains):
-                raise ValueError(f"the recording has {source.chains} chain(s), not {self.chains}")
-            return source
-        if not (paths := _paths(source)):
-            return in_memory(source, self.chains)
-        chains = self.chains
-        if chains is None and len(paths) == 1 and not is_self_describing(paths[0]):
-            combiner = self.read_combiner(None)  # it tells what a raw file does not
-            chains = None if combiner is None else combiner.shape[1]
-        return open_recording(paths, chains=chains, format=self.format, variable=self.variable)
+        chains, paths = self.chains, _paths(source)
+        if (
+            chains is None
+            and self.combiner is not None
+            and len(paths) == 1
+            and not is_self_describing(paths[0])
+        ):
+            chains = np.shape(self.read_combiner(None))[1]  # it tells what a raw file does not
+        return open_source(source, chains, self.format, self.variable)
 
-    def receiver(self, chains: int, settings: Settings) -> Receiver:
+    def receiver(self, chains: int, settings: Settings, rate: float | None) -> Receiver:
         combiner = self.read_combiner(chains)
-        receiver = Receiver(self.read_training(), chains, settings, combiner, *self.front_end())
+        receiver = Receiver(self.choices(rate), chains, settings, combiner, *self.front_end())
         warn(*receiver.opening_notices)
         return receiver
 
@@ -91,6 +89,21 @@ class Inputs(Keywords):
 def _paths(source: Any) -> list[PathLike]:
     several = source if isinstance(source, list | tuple) else [source]
     return list(several) if all(isinstance(each, str | os.PathLike) for each in several) else []
+
+
+def open_source(
+    source: Source, chains: int | None, format: str | None, variable: str | None
+) -> Recording:
+    if isinstance(source, Recording):
+        if chains not in (None, source.chains):
+            raise ValueError(f"the recording has {source.chains} chain(s), not {chains}")
+        return source
+    if paths := _paths(source):
+        return open_recording(paths, chains=chains, format=format, variable=variable)
+    if np.ndim(source) == 3:
+        stack = Variable.of(chains_by_samples("the samples", source))
+        return replace(open_stack(Path("the stack"), stack, chains, Mark(0)), files=[])
+    return in_memory(source, chains)
 
 
 def origin_fields(recording: Recording, name: str) -> Record:
@@ -111,12 +124,27 @@ def stream_records(
         warn(*receiver.closing_notices())
 
 
+def recording_records(
+    receiver: StreamReceiver[Any],
+    recording: Recording,
+    name: str,
+    watched: Callable[[Iterable[Chunk]], Iterable[Chunk]] = iter,
+) -> Iterator[Record]:
+    """Each capture of a stack is a stream of its own. `watched` may count or end the chunks."""
+    origin = origin_fields(recording, name)
+    for number, capture in enumerate(recording.captures or [recording]):
+        if number:
+            receiver.restart()
+        place = {"capture": number} if recording.captures else {}
+        yield from stream_records(receiver, watched(marked_chunks(capture)), origin | place)
+
+
 def process(source: Source, training: MatrixSource, **options: Any) -> list[Record]:
     """The records that `mmsync estimate` gives, with its defaults.
 
-    source: an array (chains, samples), a path, a list of paths that are one chain each, or
-    what `open_recording` returns. The options are the command's flags for the signal, the search
-    and the model, such as `combiner=`, `max_cfo=` and `sample_rate=` (or `rate=`).
+    source: an array (chains, samples) or a stack of those, a path, a list of paths that are one
+    chain each, or what `open_recording` returns. The options are the command's flags for the
+    signal, the search and the model, such as `combiner=`, `max_cfo=` and `sample_rate=` or `rate=`.
     """
     if "rate" in options and "sample_rate" not in options:
         options["sample_rate"] = options.pop("rate")
@@ -126,10 +154,11 @@ def process(source: Source, training: MatrixSource, **options: Any) -> list[Reco
     inputs, settings = Inputs.among(options | {"training": training}), Settings.among(options)
     recording = inputs.open(source)
     name = next(iter(_paths(source) or [recording.metadata or next(iter(recording.files), "")]))
-    origin = origin_fields(recording, os.fspath(name))
-    receiver = inputs.receiver(recording.chains, settings)
-    records = list(stream_records(receiver, marked_chunks(recording), origin))
-    if near_miss := receiver.near_miss():
+    receiver = inputs.receiver(
+        recording.chains, settings, settings.sample_rate or recording.sample_rate
+    )
+    records = list(recording_records(receiver, recording, os.fspath(name)))
+    if not records and (near_miss := receiver.near_miss()):
         warn(f"no frame found. {near_miss}")
     return records
 
@@ -149,11 +178,11 @@ def calibrate(
 ) -> Calibration:
     """Each chain against chain 0, from a capture of one wideband signal: through a splitter, or
     over the air to `rx_array` from that direction, in radians. `source` is as for `process`."""
-    settings, inputs = Settings.among(locals()), Inputs("", None, chains, format, variable)
+    settings = Settings.among(locals())
     direction = real_number("azimuth", azimuth, -7, 7), real_number("elevation", elevation, -2, 2)
     if rx_array is None and any(direction):
         raise ValueError("a source's angle needs the array too (rx_array)")
-    recording = inputs.open(source)
+    recording = open_source(source, chains, format, variable)
     expected = (
         np.ones(recording.chains) if rx_array is None else read_array(rx_array).steering(*direction)
     )

@@ -232,7 +232,7 @@ class Bomb:
         ("x.dat", lambda p: p.write_bytes(bytes(80)), "--format"),
         ("x.f32", lambda p: p.write_bytes(bytes(80)), "real-valued"),
         ("x.npy", lambda p: np.save(p, SAMPLES.real), "real-valued"),
-        ("x.npy", lambda p: np.save(p, np.ones((2, 3, 4), complex)), "shape"),
+        ("x.npy", lambda p: np.save(p, np.ones((2, 3, 4, 5), complex)), "shape"),
         ("x.npy", lambda p: np.save(p, np.array([Bomb()])), "never unpickled"),
         ("x.npz", lambda p: np.savez(p, a=SAMPLES, b=SAMPLES), "--variable"),
         ("x.mat", lambda p: p.write_bytes(bytes(range(200))), "MATLAB"),

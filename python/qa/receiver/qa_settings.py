@@ -15,9 +15,9 @@ from support import ROOT
 DECLARED = Settings.declared()
 OFFERED = {
     "detect": {*SearchSettings.declared()},
-    "training_correlator": {*SearchSettings.declared()},
+    "training_correlator": {*SearchSettings.declared(), "sample_rate"},
     "estimate": {*ModelSettings.declared()},
-    "cfo_estimator": {*ModelSettings.declared()},
+    "cfo_estimator": {*ModelSettings.declared(), "sample_rate"},
     # It takes the CFO from a tag, so how that is found is not its business.
     "parameter_tagger": {*ModelSettings.declared(), *ClockSettings.declared()} - {"method", "pad"},
     "synchronizer": {*DECLARED},
@@ -36,7 +36,7 @@ def test_signatures(name):
 @pytest.mark.parametrize("name", [name for name in OFFERED if name not in mmsync.__all__])
 def test_companions_defaults_make_the_declared_ones(name):
     definition = yaml.safe_load((ROOT / f"grc/mmsync_{name}.block.yml").read_text())
-    call = definition["templates"]["make"]
+    call = definition["templates"]["make"].partition("%>\\\n")[2].replace("${typed}", "'qpsk'")
     for parameter in definition["parameters"]:
         as_code = repr if parameter["dtype"] in ("string", "file_open") else str
         call = call.replace("${" + parameter["id"] + "}", as_code(parameter["default"]))

@@ -16,8 +16,9 @@ from ..flags import Flag, word_lists
 from ..history import History
 from ..notices import warn
 from ..settings import SearchSettings
-from ..training.ambiguity import ambiguity_warning
+from ..training.ambiguity import ambiguity_warning, quiet_ends_warning
 from ..training.names import Training, unit_training
+from ..units import si_text
 from .aliases import Aliases
 from .inspection import Inspections
 from .integration import Integrating
@@ -30,6 +31,7 @@ from .timing import Everywhere, Known, Locked, lock_reach
 _MOST_LOCKED_PFA = 1e-4
 _MOST_INTEGRATED = 2**27  # samples of all chains in the periods that are summed: a gigabyte
 _FACTOR_SECONDS = 1e-9  # for each entry of a window's covariance
+_CLEARLY_COLOURED = 2.0  # which raises the threshold to nearly 1
 _CFOS_KEPT = 101  # of the bursts outside the range, to name their median
 
 
@@ -77,7 +79,7 @@ class Detector:
         if settings.integrate > 1 and not self.timing_known:
             self.look_back += math.ceil((settings.integrate + 1) * (settings.period or 0))
         ambiguity = None if self.timing_known else ambiguity_warning(t, settings.max_cfo)
-        self.opening_notices = [ambiguity] if ambiguity else []
+        self.opening_notices = list(filter(None, [ambiguity, quiet_ends_warning(t)]))
         self.restart()
 
     def _add_search(self, training: Any, chains: int, pfa: float, span: int = 0) -> Search:
@@ -226,6 +228,8 @@ class Detector:
         start, seen = max(misses, key=lambda miss: miss.seen.evidence)
         if seen.margin >= 1:
             scores = f"{seen.score:.2f} against min_score (--min-score)"
+        elif seen.colour > _CLEARLY_COLOURED:
+            scores = f"{seen.tap_score:.2f}, but the rest of it is another signal, and not noise"
         else:
             score, threshold = (-math.expm1(-x * seen.threshold) for x in (seen.margin, 1))
             scores = f"{score:.2f} against a threshold of {threshold:.2f}"
@@ -245,14 +249,7 @@ class Detector:
 
 def _cfo_text(cfo: float, rate: float | None) -> str:
     text = f"{cfo:+.4g} cycles per sample"
-    if not rate:
-        return text
-    scale, unit = next(
-        each
-        for each in ((1e6, "MHz"), (1e3, "kHz"), (1, "Hz"))
-        if abs(cfo * rate) >= each[0] or each[0] == 1
-    )
-    return f"{cfo * rate / scale:+.3g} {unit} ({text})"
+    return f"{si_text(cfo * rate, form='+.3g')} ({text})" if rate else text
 
 
 def detect(

@@ -15,6 +15,7 @@ from ..interruption import checkpoint
 from ..notices import warn
 from ..settings import ModelSettings
 from ..training.names import Training, unit_training
+from ..units import prefixed
 from .plan import Plan
 from .result import Estimate, from_tables, joined, reshape_batch
 from .stagger import Stagger
@@ -52,11 +53,13 @@ class Estimator:
         )
         self._detuned_count = 0
 
-    def closing_notices(self) -> list[str]:
+    def closing_notices(self, rate: float | None = None) -> list[str]:
         notices = self._stagger.notices()
         if min(self._detuned_count, _CFOS_KEPT) > min(self._stagger.frames, _CFOS_KEPT) / 2:
-            cfos = ", ".join(f"{cfo:+.3g}" for cfo in np.median(self._chain_cfos(), axis=0))
-            notices.append(f"the chains differ in CFO: they have {cfos} cycles per sample")
+            cfos = np.median(self._chain_cfos(), axis=0) * (rate or 1)
+            scale, unit = prefixed(np.abs(cfos).max()) if rate else (1, "cycles per sample")
+            each = ", ".join(f"{cfo / scale:+.3g}" for cfo in cfos)
+            notices.append(f"the chains differ in CFO: they have {each} {unit}")
         return notices
 
     def _chain_cfos(self) -> FloatArray:

@@ -16,6 +16,7 @@ from .spectrum import grid_size
 
 _AMBIGUOUS_SCORE = 0.8  # against 1 at the true delay and CFO
 _MOST_INSPECTED = 64
+_QUIET, _LEAST_QUIET = 0.03, 8  # of the mean power; samples
 
 
 def resemblance(training: ComplexArray, delay: int, shift: float) -> float:
@@ -94,3 +95,19 @@ def ambiguity_warning(training: ComplexArray, max_cfo: float) -> str | None:
         f"wrong (flagged `alias`); if the radios are known to be that close, "
         f"max_cfo (--max-cfo) {math.floor(safe / unit) * unit:.2g} or less is safe"
     )
+
+
+def quiet_ends_warning(training: ComplexArray) -> str | None:
+    """A filter's ramp is silence in the training, but in a stream the symbols around it fill it."""
+    length, power = len(training), np.abs(training) ** 2
+    for side, ordered in (("first", power), ("last", power[::-1])):
+        quiet = int(np.argmax(ordered > _QUIET))
+        if quiet >= max(_LEAST_QUIET, length // 16) and ordered[:quiet].any():
+            return (
+                f"the {side} {quiet} of the training's {length} samples are nearly silent, as a "
+                "filter's delay leaves them (modulate_vector_bc keeps it, and cuts as much off "
+                "the end). Whatever is sent there counts as noise, so frames may be missed or read "
+                "far too low: give the symbols with sps= or shape_training, or make the modulator "
+                "with truncate=True"
+            )
+    return None

@@ -4,14 +4,18 @@
 import inspect
 import re
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import MAX_TRAINING, ComplexArray, numeric_array, whole_number
+from ..checks import MAX_TRAINING, ComplexArray, numeric_array, positive_number, real_number
+from ..units import PREFIXES, QUANTITY, si_text
 from . import sequences
-from .pulse import HALF_SPAN, MAX_SPS, shape_symbols
+from .pulse import HALF_SPAN, MAX_SPS, pulse_at
+from .resampling import interpolate, sample_times
 
 GENERATORS: dict[str, Callable[..., ComplexArray]] = {
     "qpsk": sequences.qpsk,
@@ -26,6 +30,15 @@ GENERATORS: dict[str, Callable[..., ComplexArray]] = {
     "lte-pss": sequences.lte_pss,
     "nr-pss": sequences.nr_pss,
 }
+# Each standard's subcarrier spacing, or its chip rate, in Hz.
+_STANDARDS = {
+    "80211a": 312.5e3,
+    "80211a-long": 312.5e3,
+    "80211ad": 1.76e9,
+    "lte-pss": 15e3,
+    "nr-pss": None,
+}
+_IN_HERTZ = ("rate", "scs")
 
 Training: TypeAlias = ArrayLike | str
 
@@ -34,56 +47,122 @@ def is_training_name(spec: str) -> bool:
     return re.split("[:,]", spec)[0].strip().lower() in GENERATORS
 
 
-def _parse_spec(spec: str) -> tuple[str, list[float], dict[str, float]]:
+def _number(spec: str, key: str, text: str) -> float:
+    match = QUANTITY.fullmatch(text)
+    if (
+        not match
+        or (key not in _IN_HERTZ and (match[2] or match[3]))
+        or match[3].lower() not in ("", "hz", "s/s", "sps")
+    ):
+        raise ValueError(f"in the training {spec!r}, {text!r} is not a number")
+    if match[2] == "m":
+        raise ValueError(f"in the training {spec!r}, m would be milli; write M for mega")
+    return int(text) if text.strip().isdecimal() else float(match[1]) * PREFIXES[match[2]]
+
+
+def parse_values(spec: str, options: dict[str, str]) -> dict[str, float]:
+    return {key: _number(spec, key, text) for key, text in options.items()}
+
+
+def _parse_spec(spec: str, *values: float, **options: float) -> tuple[str, dict[str, Any]]:
+    """The name, and each value by its key."""
     if not is_training_name(spec):
         raise ValueError(f"{spec!r} names no training; the names are {', '.join(GENERATORS)}")
-    name, *parts = (part.strip().lower() for part in re.split("[:,]", spec))
-    values, options = [], {}
-    for part in parts:
-        key, _, text = part.rpartition("=")
+    name, *parts = (part.strip() for part in re.split("[:,]", spec))
+    name, pairs = name.lower(), [part.rpartition("=") for part in parts]
+    given = (
+        parse_values(spec, {key.strip().lower(): text for key, _, text in pairs if key}) | options
+    )
+    signature = inspect.signature(GENERATORS[name])
+    further = [
+        "sps",
+        "rolloff",
+        *["scs"] * ("fft" in signature.parameters),
+        *["rate"] * (name in _STANDARDS),
+    ]
+    taken = {key: given.pop(key) for key in further if key in given}
+    try:
+        bound = signature.bind(
+            *(_number(spec, "", text) for key, _, text in pairs if not key), *values, **given
+        )
+    except TypeError as error:
+        known = ", ".join([*signature.parameters, *further])
+        raise ValueError(f"the training {name} takes {known}: {error}") from None
+    return name, bound.arguments | taken
+
+
+def _generate(name: str, settings: dict[str, Any]) -> ComplexArray:
+    settings = dict(settings)
+    rate, spacing = settings.pop("rate", None), settings.pop("scs", _STANDARDS.get(name))
+    if rate is not None:
+        if spacing is None:
+            raise ValueError(
+                f"{name} has several subcarrier spacings; give one, as {name},scs=30kHz"
+            )
+        if "fft" in settings or "sps" in settings:
+            raise ValueError(f"the rate sets the fft and sps of {name}, so leave those out")
+        ratio = positive_number("rate", rate) / positive_number("scs", spacing)
         try:
-            value = int(text) if text.strip().isdecimal() else float(text)
-        except ValueError:
-            raise ValueError(f"in the training {spec!r}, {text!r} is not a number") from None
-        if key:
-            options[key.strip()] = value
-        else:
-            values.append(value)
-    return name, values, options
+            return _generate(name, settings | {"sps" if name == "80211ad" else "fft": ratio})
+        except ValueError as error:
+            raise ValueError(f"{name} does not fit {si_text(rate, 'S/s')}: {error}") from None
+    shaping = {key: settings.pop(key) for key in ("sps", "rolloff") if key in settings}
+    return shape_training(GENERATORS[name](**settings), **{"sps": 1, **shaping})
 
 
 def make_training(spec: str = "qpsk", *values: float, **options: float) -> ComplexArray:
     """A named training at unit mean power.
 
     `make_training("zc", 63, root=25)` and `make_training("zc:63,root=25")` are the same.
-    Every name also takes `sps` and `rolloff`, as `shape_training` does.
+    Every name also takes `sps` and `rolloff`, as `shape_training` does. A standard's takes `rate`,
+    the sample rate to make it at, and an OFDM one `scs`, its subcarrier spacing, both in Hz.
     """
-    name, spec_values, spec_options = _parse_spec(spec)
-    settings: dict[str, Any] = spec_options | options
-    shaping = {key: settings.pop(key) for key in ("sps", "rolloff") if key in settings}
-    signature = inspect.signature(GENERATORS[name])
-    try:
-        signature.bind(*spec_values, *values, **settings)
-    except TypeError as error:
-        known = ", ".join([*signature.parameters, "sps", "rolloff"])
-        raise ValueError(f"the training {name} takes {known}: {error}") from None
-    symbols = GENERATORS[name](*spec_values, *values, **settings)
-    return shape_training(symbols, **{"sps": 1, **shaping})
+    name, settings = _parse_spec(spec, *values, **options)
+    if "scs" in settings and "rate" not in settings:
+        raise ValueError(f"scs needs the sample rate: give --rate or sample_rate, or {name},rate=")
+    return _generate(name, settings)
 
 
-def shape_training(symbols: Training, sps: int, rolloff: float = 0.35) -> ComplexArray:
+def fitted_standard(spec: str, rate: float | None) -> list[ComplexArray]:
+    """The named training at this rate, if its standard gives it one; and then, unless `scs` has
+    settled that, as the name alone makes it."""
+    name, settings = _parse_spec(spec)
+    if rate is None or name not in _STANDARDS or {"rate", "fft", "sps"} & set(settings):
+        return [make_training(spec)]
+    if "scs" in settings:
+        return [make_training(spec, rate=rate)]
+    plain = make_training(spec)
+    with suppress(ValueError):  # so slow a stream can only be a testbed's own clock
+        fitted = make_training(spec, rate=rate)
+        if len(fitted) != len(plain) or not np.allclose(fitted, plain):
+            return [fitted, plain]
+    return [plain]
+
+
+def unsaid_in(spec: str) -> str:
+    """Advice on what a cellular training's name has left to a default; or nothing."""
+    name, settings = _parse_spec(spec) if is_training_name(spec) else ("", {})
+    hints = []
+    if name.endswith("-pss") and "sector" not in settings:
+        hints.append(f"{name} alone is sector 0, and a cell may send {name}:1 or {name}:2")
+    if name == "nr-pss" and not {"scs", "fft", "sps"} & set(settings):
+        hints.append(f"{name} fits the sample rate only with its spacing, such as ,scs=30kHz")
+    return "; ".join(hints)
+
+
+def shape_training(symbols: Training, sps: float, rolloff: float = 0.35) -> ComplexArray:
     """Root-raised-cosine shaping, from the first symbol's peak to the last one's.
 
     Beyond those peaks a received waveform is mostly its unknown neighbours, so it is left out.
+    `sps` may be a fraction.
     """
     training = unit_training(symbols)
-    sps = whole_number("sps", sps, 1, MAX_SPS)
-    if sps == 1:
+    if real_number("sps", sps, 1, MAX_SPS) == 1:
         return training
-    length = whole_number(
-        "the shaped training's length", (len(training) - 1) * sps + 1, 2, MAX_TRAINING
+    times = sample_times(len(training), sps)
+    return unit_training(
+        interpolate(training, times, partial(pulse_at, rolloff=rolloff), HALF_SPAN)
     )
-    return unit_training(shape_symbols(training, sps, rolloff)[HALF_SPAN * sps :][:length])
 
 
 def unit_training(training: Training) -> ComplexArray:

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from ..checks import MAX_TRAINING, ComplexArray, FloatArray, whole_number
+from ..checks import MAX_TRAINING, ComplexArray, FloatArray, real_number, whole_number
 
 _QPSK = np.array([1 + 1j, -1 + 1j, -1 - 1j, 1 - 1j]) / np.sqrt(2)
 
@@ -68,32 +68,42 @@ def golay(length: int = 64, member: int = 0) -> FloatArray:
     return pair[whole_number("member", member, 0, 1)]
 
 
-def _ofdm_symbol(values: ComplexArray, first_subcarrier: int, fft: int) -> ComplexArray:
-    spectrum = np.zeros(whole_number("fft", fft, len(values) + 1, MAX_TRAINING // 8), complex)
-    spectrum[first_subcarrier + np.arange(len(values))] = values
-    return np.fft.ifft(spectrum)
+def _ofdm(
+    values: ComplexArray, first_subcarrier: int, fft: float, begin: float = 0, end: float = 1
+) -> ComplexArray:
+    """The samples from `begin` to `end`, in symbols of `fft` samples, which may be a fraction."""
+    fft = real_number("fft", fft, len(values) + 1, MAX_TRAINING // 8)
+    n = np.arange(math.ceil(begin * fft - 1e-9), math.ceil(end * fft - 1e-9))
+    turn = np.exp(2j * np.pi * n / fft)
+    return np.polyval(values[::-1], turn) * np.exp(2j * np.pi * first_subcarrier * n / fft)
 
 
 def _signs(text: str) -> FloatArray:
     return np.array([{"+": 1.0, "-": -1.0, "0": 0.0}[character] for character in text])
 
 
-def wifi_long_training(fft: int = 64) -> ComplexArray:
-    """802.11a: half a symbol of guard, then the long symbol twice."""
+def _wifi_long(fft: float, begin: float) -> ComplexArray:
     tones = _signs("++--++-+-++++++--++-+-++++0+--++-+-+-----++--+-+-++++")
-    symbol = _ofdm_symbol(tones, -26, fft)
-    if len(symbol) % 4:
-        raise ValueError(f"fft must be a multiple of 4 for 802.11a, not {fft}")
-    return np.concatenate([symbol[len(symbol) // 2 :], symbol, symbol])
+    # The guard is the symbol's second half.
+    return _ofdm(
+        tones * np.exp(2j * np.pi * (0.5 - begin) * np.arange(-26, 27)),
+        -26,
+        fft,
+        begin,
+        begin + 2.5,
+    )
 
 
-def wifi_preamble(fft: int = 64) -> ComplexArray:
+def wifi_long_training(fft: float = 64) -> ComplexArray:
+    """802.11a: half a symbol of guard, then the long symbol twice."""
+    return _wifi_long(fft, 0)
+
+
+def wifi_preamble(fft: float = 64) -> ComplexArray:
     """802.11a: ten short symbols, then the long training."""
     tones = np.zeros(49, complex)
     tones[::4] = np.sqrt(13 / 6) * (1 + 1j) * _signs("+-+--+0--++++")
-    long_training = wifi_long_training(fft)
-    short_training = np.resize(_ofdm_symbol(tones, -24, fft), len(long_training))
-    return np.concatenate([short_training, long_training])
+    return np.concatenate([_ofdm(tones, -24, fft, 0, 2.5), _wifi_long(fft, 2.5)])
 
 
 def dmg_preamble() -> ComplexArray:
@@ -104,17 +114,17 @@ def dmg_preamble() -> ComplexArray:
     return chips * np.resize([1, 1j, -1, -1j], len(chips))
 
 
-def lte_pss(sector: int = 0, fft: int = 128) -> ComplexArray:
+def lte_pss(sector: int = 0, fft: float = 128) -> ComplexArray:
     """One OFDM symbol without its cyclic prefix; `sector` is N_ID^(2)."""
     tones = zadoff_chu(63, (25, 29, 34)[whole_number("sector", sector, 0, 2)])
     tones[31] = 0
-    return _ofdm_symbol(tones, -31, fft)
+    return _ofdm(tones, -31, fft)
 
 
-def nr_pss(sector: int = 0, fft: int = 256) -> ComplexArray:
+def nr_pss(sector: int = 0, fft: float = 256) -> ComplexArray:
     """One OFDM symbol without its cyclic prefix, with the SS/PBCH block's centre at 0 Hz."""
     bits = [0, 1, 1, 0, 1, 1, 1]
     while len(bits) < 127:
         bits.append(bits[-3] ^ bits[-7])
     tones = 1.0 - 2.0 * np.roll(bits, -43 * whole_number("sector", sector, 0, 2))
-    return _ofdm_symbol(tones, -64, fft)
+    return _ofdm(tones, -64, fft)

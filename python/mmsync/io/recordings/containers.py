@@ -1,239 +1,191 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Arrays in NumPy and MATLAB files. Nothing here ever unpickles."""
+"""Choosing one array of a file, and reading it as a recording."""
 
-import math
-import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...dsp.checks import MAX_CHAINS, ComplexArray, positive_number
 from ...dsp.notices import warn
 from ..clock import Mark
 from ..files import reading
-from .raw import Opener, interleaved
-from .recording import Recording, in_memory
-from .stacking import stack
+from .hdf5 import read_hdf5
+from .numpy_files import read_npy, read_npz
+from .recording import Recording, in_chunks_of
+from .signatures import Kind
+from .variables import Origin, Variable, are_parts, as_complex, flattened, joined
+from .workspaces import read_matlab, read_octave_text
 
-EXTENSIONS = (".npy", ".npz", ".mat")
+_READERS = {
+    Kind.NPY: read_npy,
+    Kind.ZIP: read_npz,
+    Kind.MATLAB: read_matlab,
+    Kind.HDF5: read_hdf5,
+    Kind.OCTAVE: read_octave_text,
+}
 _RATE_NAMES = ("sample_rate", "samp_rate", "samplerate", "sampling_rate", "fs", "rate")
 _CARRIER_NAMES = ("center_freq", "center_frequency", "centre_frequency", "carrier", "fc")
-_MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical")
+_LEAST_HERTZ = 1e3  # a smaller number is a code rate, normalised, or in MHz
+_LEAST_SAMPLES = 32  # a stack's shorter sides are chains or captures
+_MOST_LISTED = 20
 
 
-@dataclass(frozen=True)
-class Variable:
-    shape: tuple[int, ...]
-    is_complex: bool
-    load: Callable[[], NDArray[Any]]
-    # Given the chain count, and whether chains come first in `shape`; None if it cannot stream.
-    stream: Callable[[int, bool], Recording] | None = None
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-
-def _npy_variable(path: Path, opener: Opener, stored_bytes: int) -> Variable | None:
-    with opener() as file:
-        old = np.lib.format.read_magic(file) == (1, 0)
-        read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-        shape, fortran, dtype = read(file)
-        offset = file.tell()
-    if dtype.kind not in "iufcb":
-        return None
-    declared, present = math.prod(shape) * dtype.itemsize, stored_bytes - offset
-
-    def load() -> NDArray[Any]:
-        with reading(path, "a NumPy array"), opener() as file:
-            return np.lib.format.read_array(file, allow_pickle=False)
-
-    def stream(chains: int, chains_first: bool) -> Recording:
-        component = np.dtype(f"{dtype.byteorder}f{dtype.itemsize // 2}")
-        if chains == 1 or chains_first == fortran:
-            if present < declared:
-                warn(f"{path} is cut off: it holds {present} of its {declared} bytes of samples")
-            return interleaved(path, opener, [(offset, min(declared, present))], component, chains)
-        if present < declared:
-            raise ValueError(
-                f"{path} is cut off: it holds {present} of {declared} bytes, chain by chain"
-            )
-        each = declared // chains
-        runs = [(offset + i * each, each) for i in range(chains)]
-        return stack([interleaved(path, opener, [run], component, 1) for run in runs])
-
-    return Variable(shape, dtype.kind == "c", load, stream)
-
-
-@contextmanager
-def _zip_member(path: Path, name: str) -> Iterator[IO[bytes]]:
-    with zipfile.ZipFile(path) as archive, archive.open(name) as file:
-        yield file
-
-
-def _numpy_variables(path: Path) -> dict[str, Variable | None]:
-    if path.suffix.lower() == ".npy":
-        return {path.stem: _npy_variable(path, lambda: path.open("rb"), path.stat().st_size)}
-    with zipfile.ZipFile(path) as archive:
-        members = [item for item in archive.infolist() if item.filename.endswith(".npy")]
-    return {
-        item.filename[:-4]: _npy_variable(
-            path, partial(_zip_member, path, item.filename), item.file_size
-        )
-        for item in members
-    }
-
-
-def _hdf5_variable(path: Path, dataset: Any) -> Variable:
-    import h5py
-
-    name, shape = dataset.name, dataset.shape[::-1]  # HDF5 lists MATLAB's axes backwards
-
-    def convert(stored: NDArray[Any]) -> NDArray[Any]:
-        return (stored["real"] + 1j * stored["imag"] if stored.dtype.names else stored).T
-
-    def load() -> NDArray[Any]:
-        with reading(path, "a MATLAB file"), h5py.File(path, "r") as file:
-            return convert(np.asarray(file[name][()]))
-
-    def stream(chains: int, chains_first: bool) -> Recording:
-        length = math.prod(shape) // chains
-        axis = shape[::-1].index(length)
-
-        def chunks(size: int) -> Iterator[ComplexArray]:
-            with reading(path, "a MATLAB file"), h5py.File(path, "r") as file:
-                for first in range(0, length, size):
-                    part = convert(
-                        file[name][(slice(None),) * axis + (slice(first, first + size),)]
-                    )
-                    yield _by_chain(part, chains, chains_first)
-
-        return Recording(chains, length, chunks, [path])
-
-    return Variable(shape, bool(dataset.dtype.names) or dataset.dtype.kind == "c", load, stream)
-
-
-def _hdf5_variables(path: Path) -> dict[str, Variable | None]:
-    import h5py
-
-    found: dict[str, Variable | None] = {}
-
-    def visit(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and not name.startswith("#"):
-            numeric = item.dtype.kind in "iufc" or item.dtype.names == ("real", "imag")
-            kind = np.bytes_(item.attrs.get("MATLAB_class", b"double")).decode()
-            if numeric and kind.startswith(_MATLAB_NUMBERS) and "MATLAB_empty" not in item.attrs:
-                found[name.replace("/", ".")] = _hdf5_variable(path, item)
-
-    with h5py.File(path, "r") as file:
-        file.visititems(visit)
-    return found
-
-
-def _matlab_variables(path: Path) -> dict[str, Variable | None]:
-    with path.open("rb") as file:
-        head = file.read(520)
-    if b"\x89HDF" in (head[:4], head[512:516]):
-        return _hdf5_variables(path)
-    from scipy.io import loadmat
-
-    found: dict[str, Variable | None] = {}
-
-    def visit(name: str, value: Any) -> None:
-        if not isinstance(value, np.ndarray):
-            return
-        if value.dtype.names and value.size == 1:
-            for member in value.dtype.names:
-                visit(f"{name}.{member}", value[member].item())
-        elif value.dtype.kind in "iufc":
-            found[name] = Variable(value.shape, value.dtype.kind == "c", lambda: value)
-
-    for name, value in loadmat(path).items():
-        if not name.startswith("__"):
-            visit(name, value)
-    return found
-
-
-def variables(path: Path) -> dict[str, Variable]:
+def variables(path: Path, kind: Kind) -> dict[str, Variable]:
     """The file's numeric arrays, by name."""
-    matlab = path.suffix.lower() == ".mat"
-    with reading(path, "a MATLAB file" if matlab else "a NumPy file"):
-        found = _matlab_variables(path) if matlab else _numpy_variables(path)
-    numeric = {name: variable for name, variable in found.items() if variable}
-    if not numeric:
+    with reading(path, kind.value):
+        found = flattened(_READERS[kind](path))
+    if not found:
         raise ValueError(f"{path} holds no numeric array (objects are never unpickled)")
-    return numeric
+    return found
 
 
 def choose(
-    path: Path, found: dict[str, Variable], name: str | None, flag: str, only_complex: bool = False
+    path: Path, found: dict[str, Variable], name: str | None, flag: str, samples: bool = False
 ) -> Variable:
-    """The named array, or the only one that is not a scalar (and is complex, if it must be)."""
+    """The named array, or the only one of the likeliest sort. `samples` must be complex."""
+    arrays = [each for each in found.values() if each.size > 1 and each.origin != Origin.MEMBER]
+    stored = [each for each in arrays if each.origin == Origin.STORED]
+    composed = [each for each in arrays if each.origin == Origin.COMPOSED]
     if name is None:
-        arrays = [variable for variable in found.values() if variable.size > 1]
-        usable = [variable for variable in arrays if variable.is_complex or not only_complex]
-        for candidates in (list(found.values()), arrays, usable):
-            if len(candidates) == 1:
-                return candidates[0]
-    elif name in found:
-        return found[name]
-    listing = ", ".join(f"{key} {variable.shape}" for key, variable in found.items())
-    raise ValueError(f"{path} holds {listing}; pick one with {flag}")
+        sorts = [stored if len(stored) == 1 else [], composed if len(stored) <= 2 else [], stored]
+        if samples:
+            pairs = [each for each in stored if as_complex(each)]
+            sorts = [[each for each in stored if each.is_complex], composed, pairs, stored]
+        likeliest = next(filter(None, sorts), list(found.values()))
+        if len(likeliest) == 1:
+            return likeliest[0]
+    else:
+        names = [each.strip("/ ").replace("/", ".") for each in name.split(",")]
+        if named := found.get(name) or found.get(",".join(names)):
+            return named
+        parts = [found[each] for each in names if each in found]
+        if len(parts) == len(names) == 2 and are_parts(*parts):
+            return joined(*parts)
+    listing = [f"{key} {each.shape}" for key, each in found.items()]
+    shown = ", ".join(listing[:_MOST_LISTED]) + " and more" * (len(listing) > _MOST_LISTED)
+    raise ValueError(f"{path} holds {shown}; pick one with {flag}, or two real ones as I,Q")
 
 
-def _by_chain(array: NDArray[Any], chains: int, chains_first: bool) -> ComplexArray:
-    oriented = array.reshape(chains, -1) if chains_first else array.reshape(-1, chains).T
-    with np.errstate(over="ignore"):
-        return np.ascontiguousarray(oriented, np.complex64)
-
-
-def _orientation(path: Path, shape: tuple[int, ...], chains: int | None) -> tuple[int, bool]:
-    """The chain count, and whether chains come first."""
-    sides = [side for side in shape if side != 1]
-    if 0 in sides:
-        raise ValueError(f"{path} holds an empty array")
-    if len(sides) > 2:
-        raise ValueError(
-            f"{path} has shape {shape}; a recording is chains by samples, or the reverse"
+def _hertz(
+    path: Path, found: dict[str, Variable], names: tuple[str, ...], what: str, flag: str
+) -> float | None:
+    scalars = {
+        key.lower().rpartition(".")[2]: (key, variable)
+        for key, variable in found.items()
+        if variable.size == 1 and not variable.is_complex
+    }
+    doubts = []
+    for key, variable in (scalars[name] for name in names if name in scalars):
+        value = variable.load().item()
+        if value and positive_number(f"the variable {key}", value) >= _LEAST_HERTZ:
+            break
+        doubts += [f"{key} = {value:g}"] if value else []
+    else:
+        value = None
+    if doubts:
+        remedy = "" if value else f"; give {flag}"
+        warn(
+            f"{path}: {' and '.join(doubts)} is too small for a {what} in Hz, "
+            f"and is ignored{remedy}"
         )
-    rows, columns = [1, 1, *sides][-2:]
-    count = chains or min(rows, columns)
-    if count not in (rows, columns):
+    return value and float(value)
+
+
+def stated_rate(path: Path, found: dict[str, Variable]) -> float | None:
+    return _hertz(path, found, _RATE_NAMES, "sample rate", "--rate")
+
+
+def _orientation(path: Path, variable: Variable, chains: int | None) -> tuple[int, bool]:
+    """The chain count, and whether chains come first."""
+    shape = variable.shape
+    rows, columns = [1, *shape][-2:]
+    count = rows if variable.chains_first else chains or min(rows, columns)
+    if count not in (rows, columns) or chains not in (None, count):
         raise ValueError(f"{path} has shape {shape}, which does not fit --chains {chains}")
     if count > MAX_CHAINS:
         raise ValueError(f"{path} has shape {shape}, and the limit is {MAX_CHAINS} chains")
-    if rows == columns > 1:
+    if rows == columns > 1 and not variable.chains_first:
         raise ValueError(f"{path} is square, {shape}, so chains cannot be told from samples")
     return count, count == rows
 
 
-def _scalar(found: dict[str, Variable], names: tuple[str, ...]) -> float | None:
-    scalars = {
-        key.lower().rpartition(".")[2]: variable
-        for key, variable in found.items()
-        if variable.size == 1 and not variable.is_complex
-    }
-    name = next((name for name in names if name in scalars), None)
-    value = scalars[name].load().item() if name else 0
-    return positive_number(f"the variable {name}", value) if value else None
-
-
-def open_container(path: Path, chains: int | None, name: str | None) -> Recording:
-    found = variables(path)
-    variable = choose(path, found, name, "--variable", only_complex=True)
-    if not variable.is_complex:
-        raise ValueError(f"{path} is real-valued; complex I and Q samples are needed")
-    count, chains_first = _orientation(path, variable.shape, chains)
+def _capture(path: Path, variable: Variable, chains: int | None) -> Recording:
+    count, chains_first = _orientation(path, variable, chains)
     if variable.stream:
-        recording = variable.stream(count, chains_first)
-    else:
-        recording = in_memory(_by_chain(variable.load(), count, chains_first))
-        recording.files.append(path)
-    recording.marks = [Mark(0, _scalar(found, _RATE_NAMES), _scalar(found, _CARRIER_NAMES))]
-    return recording
+        return variable.stream(count, chains_first)
+    length = variable.size // count
+
+    def chunks(size: int) -> Iterator[ComplexArray]:
+        for first in range(0, length, size):
+            index = (slice(None), slice(first, first + size))[:: 1 if chains_first else -1]
+            part = variable.part(index[-len(variable.shape) :])
+            with np.errstate(over="ignore"):
+                chunk = np.ascontiguousarray(
+                    np.atleast_2d(part if chains_first else part.T), np.complex64
+                )
+            yield chunk
+
+    return Recording(count, length, chunks, [path])
+
+
+def _captures_axis(variable: Variable, chains: int | None) -> int:
+    """The first in NumPy and the last in MATLAB, unless that must be the samples or the chains."""
+
+    def leaves_a_capture(axis: int) -> bool:
+        rest = variable.shape[:axis] + variable.shape[axis + 1 :]
+        return max(rest) >= _LEAST_SAMPLES and (chains is None or chains in rest)
+
+    habit = (2, 0, 1) if variable.column_major else (0, 2, 1)
+    return next(filter(leaves_a_capture, habit), habit[0])
+
+
+class _Captures(Sequence[Recording]):
+    def __init__(self, path: Path, variable: Variable, chains: int | None, mark: Mark) -> None:
+        self._path, self._variable, self._chains, self._mark = path, variable, chains, mark
+        self._axis = _captures_axis(variable, chains)
+
+    def __len__(self) -> int:
+        return self._variable.shape[self._axis]
+
+    def __getitem__(self, k: Any) -> Any:
+        variable = self._variable.at(self._axis, range(len(self))[k])
+        return replace(_capture(self._path, variable, self._chains), marks=[self._mark])
+
+
+def open_stack(path: Path, variable: Variable, chains: int | None, mark: Mark) -> Recording:
+    """Its chunks are one capture after the other, with a break between them."""
+    captures = _Captures(path, variable, chains, mark)
+    count, each = len(captures), captures[0].length
+
+    def chunks(size: int) -> Iterator[ComplexArray]:
+        return in_chunks_of(size, (chunk for one in captures for chunk in one.chunks(size)))
+
+    marks = [mark, *(Mark(k * each, lost=-1) for k in range(1, count))]
+    return Recording(captures[0].chains, count * each, chunks, [path], marks, captures=captures)
+
+
+def open_container(path: Path, kind: Kind, chains: int | None, name: str | None) -> Recording:
+    found = variables(path, kind)
+    stored = choose(path, found, name, "--variable", samples=True)
+    if stored.size == 0:
+        raise ValueError(f"{path} holds an empty array")
+    variable = as_complex(stored)
+    if not variable:
+        raise ValueError(
+            f"{path} is real-valued, with shape {stored.shape}; it needs complex samples, one axis "
+            "of two for I and Q (or the last of several), or two arrays (--variable I,Q)"
+        )
+    if len(variable.shape) > 3 or variable.size < 2:
+        raise ValueError(
+            f"{path} has shape {stored.shape}; a recording is chains by samples, "
+            "or a stack of those"
+        )
+    mark = Mark(
+        0, stated_rate(path, found), _hertz(path, found, _CARRIER_NAMES, "carrier", "--carrier")
+    )
+    if len(variable.shape) == 3:
+        return open_stack(path, variable, chains, mark)
+    return replace(_capture(path, variable, chains), marks=[mark])

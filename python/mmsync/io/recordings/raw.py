@@ -5,26 +5,28 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...dsp.checks import ComplexArray, chain_count
 from ...dsp.notices import warn
-from .recording import Recording
+from .recording import ENDLESS, Recording
 
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 
 FORMATS = {
     "cf32": ("cf32", "fc32", "cfile", "c64", "complex64", "complex"),
     "cf64": ("cf64", "fc64", "c128", "complex128"),
-    "ci16": ("ci16", "sc16", "cs16", "c16"),
-    "ci8": ("ci8", "sc8", "cs8"),
-    "cu8": ("cu8", "uc8"),
+    "ci16": ("ci16", "sc16", "cs16", "c16", "complex32s"),
+    "ci8": ("ci8", "sc8", "cs8", "complex16s"),
+    "cu8": ("cu8", "uc8", "complex16u"),
     "ci32": ("ci32", "sc32", "cs32"),
-    "cu16": ("cu16",),
+    "cu16": ("cu16", "complex32u"),
 }
 ALIASES = {alias: name for name, aliases in FORMATS.items() for alias in aliases}
+_LARGEST_READ = 2**26  # bytes
 REAL_EXTENSIONS = ("f32", "f64", "rf32", "ri16", "s16", "i16", "s8", "u8")
 
 
@@ -45,55 +47,67 @@ def component_type(datatype: str) -> np.dtype:
     return np.dtype(f"{'>' if order == 'be' else '<'}{base[1]}{int(base[2:]) // 8}")
 
 
-def _to_complex(data: bytes, component: np.dtype) -> ComplexArray:
+def full_scale(values: NDArray[Any]) -> NDArray[Any]:
     """Integers are scaled to [-1, 1), as the sigmf package scales them."""
-    values = np.frombuffer(data, component)
-    if component.kind != "f":
-        scaled = values * 2.0 ** (1 - 8 * component.itemsize)
-        values = scaled - 1 if component.kind == "u" else scaled
+    if values.dtype.kind not in "iu":
+        return values
+    scaled = values * 2.0 ** (1 - 8 * values.itemsize)
+    return scaled - 1 if values.dtype.kind == "u" else scaled
+
+
+def _to_chains(data: bytes, component: np.dtype, chains: int) -> ComplexArray:
+    if component.kind == "V":  # 24 bits, which NumPy lacks
+        values = np.pad(np.frombuffer(data, "u1").reshape(-1, 3), [(0, 0), (1, 0)]).view("<i4")
+    else:
+        values = np.frombuffer(data, component)
     with np.errstate(over="ignore"):
-        return values.astype(np.float32).view(np.complex64)
+        parts = full_scale(values).astype(np.float32, copy=False).reshape(-1, 2 * chains)
+    return np.array(parts.view(np.complex64).T, order="C")
 
 
 def interleaved(
     path: Path, opener: Opener, runs: list[tuple[int, int]], component: np.dtype, chains: int
 ) -> Recording:
-    """`runs` are the (offset, size) in bytes of each stretch of samples."""
+    """`runs` are the (offset, size) in bytes of each stretch of samples; a pipe's is ENDLESS."""
     frame = 2 * component.itemsize * chain_count(chains)
-    spare = runs[-1][1] % frame
+    endless = runs[-1][1] == ENDLESS
+    spare = 0 if endless else runs[-1][1] % frame
     runs = [(offset, size - size % frame) for offset, size in runs]
 
+    def leave_out(count: int) -> None:
+        if count:
+            warn(
+                f"{path} is cut off mid-sample, or is not {chains} chain(s) of this format; "
+                f"its last {count} byte(s) are left out"
+            )
+
     def chunks(size: int) -> Iterator[ComplexArray]:
-        pending = b""
+        pieces: list[bytes] = []
+        wanted = size * frame
         with opener() as file:
             for offset, left in runs:
                 file.seek(offset)
-                while left:
-                    data = file.read(min(size * frame - len(pending), left))
-                    if not data:
-                        raise ValueError(f"{path} ends before all the samples that it declares")
-                    pending += data
-                    left -= len(data)
-                    if len(pending) == size * frame:
-                        yield np.ascontiguousarray(
-                            _to_complex(pending, component).reshape(-1, chains).T
-                        )
-                        pending = b""
-        if pending:
-            yield np.ascontiguousarray(_to_complex(pending, component).reshape(-1, chains).T)
+                while left and (data := file.read(min(wanted, left, _LARGEST_READ))):
+                    pieces.append(data)
+                    left, wanted = left - len(data), wanted - len(data)
+                    if not wanted:
+                        yield _to_chains(b"".join(pieces), component, chains)
+                        pieces, wanted = [], size * frame
+                if left and not endless:
+                    raise ValueError(f"{path} ends before all the samples that it declares")
+        data = b"".join(pieces)
+        leave_out(len(data) % frame)
+        if len(data) >= frame:
+            yield _to_chains(data[: len(data) // frame * frame], component, chains)
 
-    recording = Recording(chains, sum(size for _, size in runs) // frame, chunks, [path])
-    if spare:
-        warn(
-            f"{path} is cut off mid-sample, or is not {chains} chain(s) of this format; "
-            f"its last {spare} byte(s) are left out"
-        )
+    length = ENDLESS if endless else sum(size for _, size in runs) // frame
+    recording = Recording(chains, length, chunks, [path])
+    leave_out(spare)
     return recording
 
 
-def open_raw(path: Path, format: str, chains: int) -> Recording:
+def open_raw(path: Path, opener: Opener, size: int, format: str, chains: int) -> Recording:
     datatype = sigmf_datatype(format)
-    runs = [(0, path.stat().st_size)]
-    recording = interleaved(path, lambda: path.open("rb"), runs, component_type(datatype), chains)
-    recording.datatype = datatype
+    recording = interleaved(path, opener, [(0, size)], component_type(datatype), chains)
+    recording.datatype = datatype if size != ENDLESS else ""
     return recording

@@ -2,7 +2,7 @@
 """A recording of any format, as the rest of the package sees it."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 
 from ...dsp.checks import ComplexArray, chain_count, chains_by_samples, whole_number
 from ..clock import Chunk, Mark
+
+ENDLESS = 2**62  # the length of a pipe
 
 
 @dataclass
@@ -25,11 +27,16 @@ class Recording:
     description: str = ""
     datatype: str = ""  # SigMF's name for it, if the samples are one plain file
     metadata: Path | None = None  # its .sigmf-meta file
+    captures: Sequence["Recording"] = ()  # of a stack; `chunks` gives one after the other
 
     def __post_init__(self) -> None:
         chain_count(self.chains)
         if self.length == 0:
             raise ValueError(f"{self.files[0]} holds no whole sample of {self.chains} chain(s)")
+
+    @property
+    def known_length(self) -> int | None:
+        return self.length if self.length < ENDLESS // 2 else None
 
     @property
     def sample_rate(self) -> float | None:
@@ -42,7 +49,10 @@ class Recording:
     def read(self, count: int | None = None) -> ComplexArray:
         """The first `count` samples or all of them, (chains, samples), in memory."""
         size = self.length if count is None else min(whole_number("count", count, 1), self.length)
-        return next(self.chunks(size))
+        samples = next(self.chunks(size), None)
+        if samples is None:
+            raise ValueError(f"{self.files[0]} holds no whole sample of {self.chains} chain(s)")
+        return samples
 
 
 def in_memory(samples: ArrayLike, chains: int | None = None) -> Recording:
@@ -60,6 +70,21 @@ def in_memory(samples: ArrayLike, chains: int | None = None) -> Recording:
             yield chunk
 
     return Recording(len(array), array.shape[1], chunks, [])
+
+
+def in_chunks_of(size: int, pieces: Iterable[ComplexArray]) -> Iterator[ComplexArray]:
+    """The same samples, so many at a time; no piece may be longer."""
+    pending: list[ComplexArray] = []
+    held = 0
+    for piece in pieces:
+        pending.append(piece)
+        held += piece.shape[1]
+        if held >= size:
+            whole = np.concatenate(pending, axis=1)
+            yield whole[:, :size]
+            pending, held = [whole[:, size:]], held - size
+    if held:
+        yield np.concatenate(pending, axis=1)
 
 
 def marked_chunks(

@@ -9,7 +9,7 @@ import numpy as np
 from ...dsp.checks import ComplexArray
 from ...dsp.notices import warn
 from ..clock import Mark
-from .recording import Recording
+from .recording import Recording, in_chunks_of
 
 Span = tuple[int, int]  # [first, stop) on the radio's own count, which includes lost samples
 
@@ -44,19 +44,17 @@ def _with_gaps(part: Recording, gaps: list[Span]) -> Recording:
     dropped = [(_stored(first, own), _stored(stop, own)) for first, stop in gaps]
     dropped = [(first, stop) for first, stop in dropped if first < stop]
 
-    def chunks(size: int) -> Iterator[ComplexArray]:
-        position, pending = 0, np.empty((part.chains, 0), np.complex64)
+    def kept(size: int) -> Iterator[ComplexArray]:
+        position = 0
         for samples in part.chunks(size):
             keep = np.ones(samples.shape[1], bool)
             for first, stop in dropped:
                 keep[max(first - position, 0) : max(stop - position, 0)] = False
             position += len(keep)
-            pending = np.concatenate([pending, samples[:, keep]], axis=1)
-            if pending.shape[1] >= size:
-                yield pending[:, :size]
-                pending = pending[:, size:]
-        if pending.size:
-            yield pending
+            yield samples[:, keep]
+
+    def chunks(size: int) -> Iterator[ComplexArray]:
+        return in_chunks_of(size, kept(size))
 
     marks = [replace(m, sample=_stored(m.sample, dropped), lost=min(m.lost, 0)) for m in part.marks]
     length = _stored(part.length, dropped)
@@ -92,7 +90,9 @@ def stack(parts: list[Recording]) -> Recording:
         )
     parts = [_with_gaps(part, gaps) for part in parts]
     length = min(part.length for part in parts)
-    if any(part.length != length for part in parts):
+    if any(part.captures for part in parts):
+        raise ValueError("a stack of captures cannot be one chain of several files")
+    if len({part.known_length for part in parts} - {None}) > 1:
         warn(f"the chains' files differ in length; reading the first {length} samples of each")
 
     def chunks(size: int) -> Iterator[ComplexArray]:

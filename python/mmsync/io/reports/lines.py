@@ -129,7 +129,10 @@ class CsvWriter(JsonLinesWriter):
                 else value
                 for name, value in record.items()
             }
-            optional = [*OPTIONAL_FIELDS, *(["description"] if "recording" in record else [])]
+            optional = [
+                *OPTIONAL_FIELDS,
+                *(["description", "capture"] if "recording" in record else []),
+            ]
             self._columns = list(_flatten(widest) | dict.fromkeys(optional))
         rows = csv.DictWriter(text, self._columns, quoting=csv.QUOTE_NONNUMERIC)
         if header:
@@ -210,6 +213,10 @@ def read_csv(path: Path) -> Iterator[Record]:
                 values[int(chain[2])] = value
             else:
                 record[name] = value
-        if any(name not in OPTIONAL_FIELDS for name in names[len(row) :] if name):
+        if any(
+            name not in (*OPTIONAL_FIELDS, "description", "capture")
+            for name in names[len(row) :]
+            if name
+        ):
             raise ValueError(f"line {line} has {len(row)} cells, and the header {len(names)}")
         yield record

@@ -21,7 +21,7 @@ Columns = dict[str, Any]  # each field for many frames
 # A record lacks these where they are not known; a message may hold NaN for them.
 OPTIONAL_FIELDS = ("cfo_hz", "cfo_std_hz", "cfo_ppm", "time", "time_fraction", "idle_snr_db")
 TEXT_FIELDS = ("noise", "recording", "description")
-WHOLE_FIELDS = ("format_version", "start", "length", "taps", "paths")
+WHOLE_FIELDS = ("format_version", "start", "length", "taps", "paths", "capture")
 CHAIN_FIELDS = (
     *("amplitude", "amplitude_unbiased", "amplitude_std", "phase", "phase_std", "chain_noise_var"),
     *("chain_snr", "chain_snr_unbiased", "chain_snr_std", "chain_delay", "dc_db", "image_db"),

@@ -14,10 +14,11 @@ from ...dsp.checks import ComplexArray, FloatArray, whole_number
 from ...dsp.correction.whitening import whitening_matrix
 from ...dsp.training.names import shape_training, unit_training
 from ...dsp.training.pulse import HALF_SPAN, root_raised_cosine, shape_symbols
+from ...dsp.training.resampling import REACH, resample
 from ...dsp.training.sequences import random_qpsk, text_qpsk
 from .arrays import AntennaArray
 from .channel import Channel, draw_channel
-from .delays import REACH, impulse_response, resample
+from .delays import impulse_response
 from .front_end import draw_front_end
 from .radio import Radio
 from .settings import LinkSettings
