@@ -4,7 +4,7 @@ set(package ${GR_PYTHON_DIR}/gnuradio/mmsync)
 # The build tree holds an importable gnuradio.mmsync: the extensions, beside links to the sources.
 set(staged ${CMAKE_CURRENT_BINARY_DIR}/gnuradio/mmsync)
 file(MAKE_DIRECTORY ${staged})
-foreach(entry __init__.py __main__.py blocks cli dsp io receiver sim)
+foreach(entry __init__.py __main__.py blocks cli display dsp io receiver sim)
     file(CREATE_LINK ${CMAKE_CURRENT_SOURCE_DIR}/mmsync/${entry} ${staged}/${entry} SYMBOLIC)
 endforeach()
 

@@ -23,13 +23,14 @@ from .dsp.notices import SyncWarning
 from .dsp.training.names import make_training, shape_training
 from .io.beams import read_array, read_codebook
 from .io.calibrations import read_calibration
-from .io.matrices import read_combiner, read_training
+from .io.matrices import read_combiner
 from .io.recordings.formats import open_recording
 from .io.reports.formats import read_report
+from .io.trainings import read_training
 from .receiver.recordings import calibrate, process
 from .sim.link.stream import Link, simulate
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 __all__ = [
     "Array",
@@ -75,6 +76,7 @@ _BLOCK_MODULES = {
     "synchronizer": "synchronizer",
     "beam_trainer": "beam_trainer",
     "report_sink": "sinks",
+    "monitor": "monitor",
 }
 
 

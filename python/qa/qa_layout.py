@@ -6,7 +6,16 @@ import ast
 from support import ROOT
 
 PACKAGE = ROOT / "python/mmsync"
-HEIGHT = {"cli": 5, "blocks": 4, "_scheduler": 4, "receiver": 3, "io": 2, "sim": 2, "dsp": 1}
+HEIGHT = {
+    "cli": 5,
+    "blocks": 4,
+    "_scheduler": 4,
+    "receiver": 3,
+    "display": 3,
+    "io": 2,
+    "sim": 2,
+    "dsp": 1,
+}
 
 
 def imported(path):

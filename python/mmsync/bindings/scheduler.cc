@@ -14,6 +14,8 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include <mutex>
+
 namespace py = pybind11;
 
 namespace {
@@ -117,6 +119,92 @@ std::vector<pmt::pmt_t> handled_ports(const gr::block_sptr& block) {
     return found;
 }
 
+// As `to_python` in blocks/tags.py, for the types that records hold; None for any other.
+py::object to_python(const pmt::pmt_t& value) {
+    if (pmt::is_integer(value))
+        return py::int_(pmt::to_long(value));
+    if (pmt::is_real(value))
+        return py::float_(pmt::to_double(value));
+    if (pmt::is_bool(value))
+        return py::bool_(pmt::to_bool(value));
+    if (pmt::is_symbol(value))
+        return py::str(pmt::symbol_to_string(value));
+    if (pmt::is_f64vector(value))
+        return py::cast(pmt::f64vector_elements(value));
+    if (pmt::is_c64vector(value))
+        return py::cast(pmt::c64vector_elements(value));
+    if (!pmt::is_vector(value))
+        return py::none();
+    py::list items;
+    for (size_t k = 0; k < pmt::length(value); k++)
+        items.append(to_python(pmt::vector_ref(value, k)));
+    return items;
+}
+
+template <class Visit>
+void for_each_field(pmt::pmt_t message, Visit visit) {
+    for (; pmt::is_pair(message); message = pmt::cdr(message))
+        if (const pmt::pmt_t item = pmt::car(message);
+            pmt::is_pair(item) && pmt::is_symbol(pmt::car(item)))
+            visit(pmt::car(item), pmt::cdr(item));
+}
+
+// Takes a port's messages without the GIL: it counts them and their flags, and keeps
+// evenly spaced ones and the newest.
+class Inbox {
+public:
+    explicit Inbox(size_t kept) : d_kept(kept) {}
+
+    void put(const pmt::pmt_t& message) {
+        static const pmt::pmt_t flags = pmt::intern("flags");
+        const std::lock_guard<std::mutex> lock(d_mutex);
+        std::vector<pmt::pmt_t>& kept = d_held.kept;
+        if (d_held.count > 0 && (d_held.count - 1) % d_held.stride)
+            kept.pop_back(); // it was there only as the newest
+        if (kept.size() >= d_kept) {
+            for (size_t k = 0; k < kept.size(); k += 2)
+                kept[k / 2] = kept[k];
+            kept.resize((kept.size() + 1) / 2);
+            d_held.stride *= 2;
+        }
+        kept.push_back(message);
+        d_held.count++;
+        for_each_field(message, [&](const pmt::pmt_t& key, const pmt::pmt_t& words) {
+            for (size_t k = 0; key == flags && pmt::is_vector(words) && k < pmt::length(words); k++)
+                d_held.flags[pmt::write_string(pmt::vector_ref(words, k))]++;
+        });
+    }
+
+    //! What has come since the last call.
+    py::tuple take() {
+        Held held;
+        {
+            const std::lock_guard<std::mutex> lock(d_mutex);
+            std::swap(held, d_held);
+        }
+        py::list records;
+        for (const pmt::pmt_t& message : held.kept) {
+            py::dict fields;
+            for_each_field(message, [&](const pmt::pmt_t& key, const pmt::pmt_t& value) {
+                fields[to_python(key)] = to_python(value);
+            });
+            records.append(fields);
+        }
+        return py::make_tuple(held.count, held.flags, records);
+    }
+
+private:
+    struct Held {
+        size_t count = 0, stride = 1;
+        std::map<std::string, size_t> flags;
+        std::vector<pmt::pmt_t> kept;
+    };
+
+    const size_t d_kept;
+    std::mutex d_mutex;
+    Held d_held;
+};
+
 class BlockHandle {
 public:
     explicit BlockHandle(const std::string& symbol_name)
@@ -213,6 +301,15 @@ public:
                 Dispatcher::dispatch(*self, port, message);
     }
 
+    //! Becomes the handler of a message port.
+    std::shared_ptr<Inbox> inbox(const std::string& port, size_t kept) const {
+        const auto inbox = std::make_shared<Inbox>(kept);
+        gr::basic_block& self = *block();
+        self.set_msg_handler(pmt::intern(port),
+                             [inbox](const pmt::pmt_t& message) { inbox->put(message); });
+        return inbox;
+    }
+
     //! Tags `offsets` on one output, with each field's name as the key.
     void add_tags(int port, const std::vector<uint64_t>& offsets, const py::dict& fields) const {
         const std::vector<Column> columns = to_columns(fields, offsets.size());
@@ -265,6 +362,8 @@ private:
 
 PYBIND11_MODULE(_scheduler, m) {
     m.def("stop_requested", [] { return boost::this_thread::interruption_requested(); });
+    py::class_<Inbox, std::shared_ptr<Inbox>>(m, "Inbox", py::module_local())
+        .def("take", &Inbox::take);
     py::class_<BlockHandle>(m, "BlockHandle", py::module_local())
         .def(py::init<const std::string&>())
         .def("owners", &BlockHandle::owners)
@@ -281,6 +380,7 @@ PYBIND11_MODULE(_scheduler, m) {
         .def("readers", &BlockHandle::readers)
         .def("queued", &BlockHandle::queued)
         .def("dispatch_queued", &BlockHandle::dispatch_queued)
+        .def("inbox", &BlockHandle::inbox)
         .def("add_tags", &BlockHandle::add_tags)
         .def("publish", &BlockHandle::publish);
 }

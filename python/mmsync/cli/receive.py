@@ -4,9 +4,11 @@
 import argparse
 import time
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import replace
 from itertools import islice
 
+from ..display.process import MonitorWriter
 from ..dsp.checks import chain_count
 from ..dsp.notices import warn
 from ..io.clock import Chunk
@@ -40,9 +42,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared = "internal, external, gpsdo ..., or one for each board (external with several USRPs)"
     add("--clock-source", metavar="NAME", help=f"the frequency reference: {shared}")
     add("--time-source", metavar="NAME", help="the PPS; likewise")
-    add("--samples", type=units.count, metavar="N", help="stop after so many samples")
-    add("--frames", type=units.count, metavar="N", help="stop after so many frames")
+    add("--samples", type=units.count, metavar="COUNT", help="stop after so many samples")
+    add("--frames", type=units.count, metavar="COUNT", help="stop after so many frames")
     add("--duration", type=float, metavar="SECONDS", help="stop after so long")
+    add("--monitor", action="store_true", help="show a live window; closing it ends the command")
     add_chains_argument(parser)
     add_receiver_arguments(parser)
 
@@ -65,13 +68,18 @@ def _open_radio(args: argparse.Namespace, chains: int) -> Radio:
 
 
 def _until_stopped(
-    reader: Reader, receiver: Receiver, args: argparse.Namespace, stopping: Stopping
+    reader: Reader,
+    receiver: Receiver,
+    args: argparse.Namespace,
+    stopping: Stopping,
+    window: MonitorWriter | None,
 ) -> Iterator[Chunk]:
     """Stopping the radio ends the stream after the samples that it has already given."""
     began, hinted, advised = time.monotonic(), False, False
     for chunk in reader:
         elapsed = time.monotonic() - began
-        if stopping.asked or (args.duration is not None and elapsed >= args.duration):
+        closed = window is not None and window.exit_code is not None
+        if stopping.asked or closed or (args.duration is not None and elapsed >= args.duration):
             reader.stop()
         if not reader.received and elapsed > _PATIENCE and not hinted:
             hinted = True
@@ -86,30 +94,38 @@ def _until_stopped(
         yield chunk
 
 
+def _monitor(args: argparse.Namespace) -> AbstractContextManager[MonitorWriter | None]:
+    return closing(MonitorWriter(args.device or args.zmq or "")) if args.monitor else nullcontext()
+
+
 def run(args: argparse.Namespace) -> int:
     inputs = Inputs.among(vars(args))
     combiner = inputs.read_combiner(args.chains)
     implied = 1 if combiner is None else combiner.shape[1]
     chains = chain_count(implied if args.chains is None else args.chains)
-    inputs = replace(inputs, training=inputs.read_training(), combiner=combiner)
-    with Outputs(args, matrix_files(args), chains) as outputs:
+    inputs = replace(inputs, training=inputs.without_files(), combiner=combiner)
+    with Outputs(args, matrix_files(args), chains) as outputs, _monitor(args) as window:
         radio = _open_radio(args, chains)
         settings = settings_from(args, Settings, radio.rate)
         if args.zmq is None:  # a device's own marks say what it was really tuned to
             settings = replace(settings, sample_rate=None, carrier=None)
-        receiver = inputs.receiver(chains, settings)
+        receiver = inputs.receiver(chains, settings, radio.rate)
         with (
             Progress(args.samples, "S") as progress,
             Reader(radio, args.samples) as reader,
             Stopping() as stopping,
         ):
-            chunks = progress.following(_until_stopped(reader, receiver, args, stopping))
+            chunks = progress.following(_until_stopped(reader, receiver, args, stopping, window))
             try:
                 for record in islice(stream_records(receiver, chunks, {}), args.frames):
                     outputs.write(record)
+                    if window:
+                        window.write(record)
             except KeyboardInterrupt:
                 warn(f"the last {reader.received - receiver.settled} samples were not searched")
                 raise
         reader.raise_error()
+        if window and window.exit_code:
+            raise OSError("the monitor's window has failed")
     outputs.advise(receiver.near_miss())
     return 0

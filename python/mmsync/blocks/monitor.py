@@ -1,0 +1,33 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The monitor block."""
+
+from typing import Any
+
+import pmt
+
+from ..display.news import KEPT, News
+from ..display.window import Window, application
+from ..dsp.checks import whole_number
+from ..io.reports.records import finish_record
+from .base import Block
+from .messages import ESTIMATES
+
+
+class monitor(Block):
+    """A live view of the records on `estimates`. Put `widget` in a Qt layout, or show it.
+
+    frames: how many the CFO's pane shows. Of a fast stream it draws a sample, and counts them all.
+    """
+
+    def __init__(self, *, title: str = "", frames: int = 300) -> None:
+        frames = whole_number("frames", frames, 2, 10000)
+        super().__init__("monitor", 0, 0)
+        self.message_port_register_in(pmt.intern(ESTIMATES))
+        # A handler in Python would take the interpreter from the receiver at every message.
+        self._inbox = self._handle.inbox(ESTIMATES, KEPT)
+        self._application = application()
+        self.widget: Any = Window(self._look, frames, title)
+
+    def _look(self) -> News:
+        frames, flags, messages = self._inbox.take()
+        return News(frames, flags, list(map(finish_record, messages)))

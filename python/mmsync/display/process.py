@@ -1,0 +1,89 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The window in a process of its own, so that its drawing never holds up a command's receiver."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections import Counter
+from contextlib import suppress
+from importlib.util import find_spec
+from typing import Any
+
+from ..io.reports.lines import Writer
+from ..io.reports.records import Record
+from .news import KEPT, News
+
+_FRAMES = 300
+
+
+def _show(connection: Any, title: str) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the command's to handle
+    os.nice(5)
+    from .window import Window, application
+
+    def look() -> News:
+        try:
+            connection.send(None)
+            return connection.recv()
+        except (EOFError, OSError):  # the command has gone
+            os._exit(0)
+
+    running = application()
+    window = Window(look, _FRAMES, title)
+    window.resize(960, 620)
+    window.show()
+    running.exec()
+
+
+class MonitorWriter(Writer):
+    """Keeps a sample of the records for the window, which asks for them."""
+
+    def __init__(self, title: str) -> None:
+        if not find_spec("pyqtgraph"):
+            raise ImportError("--monitor needs pyqtgraph: apt install python3-pyqtgraph")
+        screens = ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
+        if sys.platform == "linux" and not any(map(os.environ.get, screens)):
+            raise ValueError("--monitor needs a display, and DISPLAY is not set")
+        self._lock = threading.Lock()
+        self._forget()
+        context = multiprocessing.get_context("spawn")
+        ours, theirs = context.Pipe()
+        self._window = context.Process(target=_show, args=(theirs, title), daemon=True)
+        self._window.start()
+        theirs.close()
+        threading.Thread(target=self._answer, args=(ours,), daemon=True).start()
+
+    def _forget(self) -> None:
+        self._frames, self._stride = 0, 1
+        self._flags: Counter[str] = Counter()
+        self._records: list[Record] = []
+
+    def _answer(self, connection: Any) -> None:
+        with suppress(EOFError, OSError):
+            while True:
+                connection.recv()
+                with self._lock:
+                    news = News(self._frames, self._flags, self._records)
+                    self._forget()
+                connection.send(news)
+
+    @property
+    def exit_code(self) -> int | None:
+        """0 once the user has closed the window."""
+        return self._window.exitcode
+
+    def write(self, record: Record) -> None:
+        with self._lock:
+            if self._frames and (self._frames - 1) % self._stride:
+                self._records.pop()  # it was there only as the newest
+            if len(self._records) >= KEPT:
+                self._records, self._stride = self._records[::2], 2 * self._stride
+            self._frames += 1
+            self._flags.update(record["flags"])
+            self._records.append(record)
+
+    def close(self) -> None:
+        self._window.terminate()
+        self._window.join()

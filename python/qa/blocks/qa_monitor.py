@@ -1,0 +1,106 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The live window, drawn off the screen."""
+
+import os
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from gnuradio import blocks, gr, mmsync
+from support import QPSK, run, stream
+
+pytest.importorskip("pyqtgraph")
+
+
+@pytest.fixture(autouse=True)
+def offscreen(monkeypatch, tmp_path):
+    monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
+    monkeypatch.setenv("XDG_RUNTIME_DIR", str(tmp_path))
+
+
+def shown(samples, monitor, **options):
+    top, receiver = gr.top_block(), mmsync.synchronizer(QPSK, len(samples), **options)
+    for port, chain in enumerate(samples):
+        top.connect(blocks.vector_source_c(chain), (receiver, port))
+    top.msg_connect(receiver, "estimates", monitor, "estimates")
+    top.run()
+    monitor.widget.refresh()
+    assert not monitor.widget.grab().isNull()
+    return receiver, {name: pane._points.getData() for name, pane in monitor.widget.panes.items()}
+
+
+def test_it_shows_the_records_values(rng):
+    samples = stream(rng, range(100, 5000, 500), 5200, 20, cfo=0.01)[0]
+    monitor = mmsync.monitor(title="a <b> & c")
+    receiver, points = shown(samples, monitor, sample_rate=5e6, rx_array="ula:4")
+    assert points["cfo"][0] == pytest.approx(np.arange(-0.9, 0.05, 0.1))
+    assert points["cfo"][1] == pytest.approx(50, abs=1)
+    assert points["snr"][1] == pytest.approx(10 * np.log10(receiver.latest("chain_snr_unbiased")))
+    assert points["phase"][1] == pytest.approx(receiver.latest("relative_phase"))
+    assert points["direction"][1][-1] == receiver.latest("arrival_deg")
+    gains = np.abs(receiver.latest("response")).ravel()
+    assert points["taps"][1] == pytest.approx(20 * np.log10(gains / gains.max()))
+    assert "kHz" in monitor.widget.status.text()
+    assert "a &lt;b&gt; &amp; c" in monitor.widget.status.text()
+
+
+def test_a_window_that_nobody_draws_holds_nothing_up_and_counts_every_frame():
+    link = mmsync.simulate(9000, chains=1, payload=0, gap=16, snr_db=20, clip_db=-3)
+    monitor = mmsync.monitor()
+    shown(link.samples, monitor, start=16, period=80)
+    trace = monitor.widget.trace
+    assert (trace.frames, trace.flags["saturated"]) == (9000, 9000)
+    assert trace.records[-1]["start"] == link.truth[-1].start
+    assert np.diff(trace.column("start"))[:-1].tolist() == [512 * 80] * 17
+
+
+def test_the_frame_rate_and_a_stream_that_stops(monkeypatch):
+    from gnuradio.mmsync.display.news import News, Trace
+
+    trace, record = Trace(10), {"cfo": 0.0, "cfo_std": 0.0}
+    for look in range(3):
+        trace.add(News(50, {}, [record | {"start": look, "time": look / 100}]))
+    assert (trace.frame_rate, trace.silence) == (pytest.approx(5000), 0)
+    later = time.monotonic() + 9
+    monkeypatch.setattr(time, "monotonic", lambda: later)
+    assert trace.silence > 8
+
+
+def test_the_commands_window_gets_the_records(tmp_path):
+    script = """
+import time
+from gnuradio import mmsync
+from gnuradio.mmsync.display.process import MonitorWriter
+link = mmsync.simulate(5)
+window = MonitorWriter("test")
+for _ in range(3):  # the window draws each batch before it asks for the next
+    for record in mmsync.process(link.samples, link.training):
+        window.write(record)
+    while window._records and window.exit_code is None:
+        time.sleep(0.01)
+print(window.exit_code)
+window.close()
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, timeout=90
+    )
+    assert (done.stdout, "Traceback" in done.stderr) == ("None\n", False)
+
+
+def test_without_a_display_the_command_says_so():
+    blind = {
+        key: value for key, value in os.environ.items() if "DISPLAY" not in key and "QT_" not in key
+    }
+    assert (
+        "DISPLAY"
+        in run(
+            "receive",
+            "--zmq=tcp://127.0.0.1:1",
+            "--training=qpsk",
+            "--monitor",
+            expect=2,
+            env=blind,
+        ).stderr
+    )
