@@ -8,7 +8,7 @@ flags:
 parameters:
   - id: training
     label: Training
-    dtype: raw
+    dtype: file_open
     default: '''qpsk:64'''
   - id: chains
     label: Chains
@@ -37,12 +37,12 @@ parameters:
     default: None
     hide: part
   - id: start
-    label: Start
+    label: Start (sample)
     dtype: raw
     default: None
     hide: part
   - id: sweep_period
-    label: Sweep period
+    label: Sweep period (samples)
     dtype: raw
     default: None
     hide: part
@@ -73,12 +73,12 @@ parameters:
     default: '0'
     hide: part
   - id: max_cfo
-    label: Max CFO
+    label: Max CFO (cycles/sample)
     dtype: real
     default: '0.5'
     hide: part
   - id: center_cfo
-    label: Center CFO
+    label: Center CFO (cycles/sample)
     dtype: real
     default: '0'
     hide: part
@@ -99,17 +99,22 @@ parameters:
     default: ''
     hide: part
   - id: sample_rate
-    label: Sample rate
+    label: Sample rate (Hz)
+    dtype: real
+    default: '0'
+    hide: part
+  - id: training_rate
+    label: Training rate (Hz)
     dtype: real
     default: '0'
     hide: part
   - id: carrier
-    label: Carrier
+    label: Carrier (Hz)
     dtype: real
     default: '0'
     hide: part
   - id: buffer_size
-    label: Buffer
+    label: Buffer (samples)
     dtype: int
     default: '0'
     hide: part
@@ -131,12 +136,21 @@ asserts:
   - ${ 0 <= max_cfo <= 0.5 }
   - ${ 0 <= paths <= 32 }
   - ${ 0 <= phase_bits <= 16 }
+  - ${ training_rate == 0 or (training_rate > 0 and sample_rate > 0) }
 
 templates:
   imports: from gnuradio import mmsync
   make: |-
+    <%
+    # A string parameter would also put an expression such as link.training in quotes.
+    typed = training._param.get_value()
+    try:
+        training._param.parent_flowgraph.evaluate(typed)
+    except Exception:
+        typed = repr(typed)
+    %>\
     mmsync.beam_trainer(
-        training=${training},
+        training=${typed},
         chains=${chains},
         rx_array=${rx_array},
         period=${period},
@@ -154,6 +168,7 @@ templates:
         swap_iq=${swap_iq},
         calibration=${calibration} or None,
         sample_rate=(${sample_rate}) or None,
+        training_rate=(${training_rate}) or None,
         carrier=(${carrier}) or None,
         buffer=(${buffer_size}) or None,
     )
@@ -161,25 +176,28 @@ templates:
 documentation: |-
   Finds each sweep of beams, and sends its paths and the best combiner and precoder on beams.
 
-  Training: a name in quotes such as 'zc:63,root=25', a file name, or a vector.
+  Training: a name such as zc:63,root=25 or 80211a, a file, or a Python expression. Add ,sps=4 to
+      a name or a file to shape its symbols.
   Chains: receive chains, one stream each, not whitened.
   Receive array: such as ula:32, upa:4x8 or uca:8,radius=0.6, in wavelengths; or a file.
   Period (samples): from one frame to the next.
   Transmit array: likewise; empty if the transmitter does not sweep.
   Combiners: frames by antennas by chains, or a file name; None for a digital array.
   Precoders: frames by antennas, or a file name.
-  Start: the first sweep's first sample; None searches.
-  Sweep period: with Start, samples between sweeps; none is then searched for.
+  Start (sample): the first sweep's first sample; None searches.
+  Sweep period (samples): with Start, samples between sweeps; none is then searched for.
   Frames: in a sweep that has no codebook.
   Coherent: the oscillators run on from frame to frame.
   Paths: how many to fit; 0 takes those that stand out of the noise.
   Phase bits: of the best beams' phase shifters; 0 leaves them unquantised.
-  Max CFO: cycles per sample (Hz / sample rate).
-  Center CFO: cycles per sample; the middle of the range that Max CFO spans.
+  Max CFO (cycles/sample): cycles per sample (Hz / sample rate).
+  Center CFO (cycles/sample): the middle of the range that Max CFO spans.
   Swap I and Q: for a radio or file that has them swapped.
   Calibration: a file from mmsync calibrate; empty for none.
-  Sample rate: Hz; 0 takes the stream's rx_rate tag.
-  Carrier: Hz; 0 takes the stream's rx_freq tag.
-  Buffer: samples to ask for on each stream; 0 is up to 524,288.
+  Sample rate (Hz): 0 takes the stream's rx_rate tag.
+  Carrier (Hz): 0 takes the stream's rx_freq tag.
+  Training rate (Hz): that at which the training is given, to resample it to the sample
+      rate; 0 if it is at that rate.
+  Buffer (samples): samples to ask for on each stream; 0 is up to 524,288.
 
 file_format: 1

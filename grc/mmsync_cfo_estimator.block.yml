@@ -8,18 +8,28 @@ flags:
 parameters:
   - id: training
     label: Training
-    dtype: raw
+    dtype: file_open
     default: '''qpsk:64'''
   - id: chains
     label: Chains
     dtype: int
     default: '4'
   - id: max_cfo
-    label: Max CFO
+    label: Max CFO (cycles/sample)
     dtype: real
     default: '0.5'
   - id: center_cfo
-    label: Center CFO
+    label: Center CFO (cycles/sample)
+    dtype: real
+    default: '0'
+    hide: part
+  - id: training_rate
+    label: Training rate (Hz)
+    dtype: real
+    default: '0'
+    hide: part
+  - id: sample_rate
+    label: Sample rate (Hz)
     dtype: real
     default: '0'
     hide: part
@@ -62,13 +72,13 @@ parameters:
     category: Model
     hide: part
   - id: phase_noise
-    label: Phase noise
+    label: Phase noise (rad/sample)
     dtype: raw
     default: None
     hide: part
     category: Model
   - id: buffer_size  # Companion's templates reserve `buffer`
-    label: Buffer
+    label: Buffer (samples)
     dtype: int
     default: '0'
     hide: part
@@ -93,15 +103,26 @@ asserts:
   - ${ 0 <= taps <= 257 }
   - ${ buffer_size == 0 or buffer_size >= 16 }
   - ${ -0.5 <= center_cfo <= 0.5 }
+  - ${ training_rate == 0 or (training_rate > 0 and sample_rate > 0) }
 
 templates:
   imports: from gnuradio import mmsync
   make: |-
+    <%
+    # A string parameter would also put an expression such as link.training in quotes.
+    typed = training._param.get_value()
+    try:
+        training._param.parent_flowgraph.evaluate(typed)
+    except Exception:
+        typed = repr(typed)
+    %>\
     mmsync.cfo_estimator(
-        training=${training},
+        training=${typed},
         chains=${chains},
         max_cfo=${max_cfo},
         center_cfo=${center_cfo},
+        training_rate=(${training_rate}) or None,
+        sample_rate=(${sample_rate}) or None,
         method=${method},
         pad=${pad},
         taps=(${taps}) or 'auto',
@@ -113,16 +134,20 @@ templates:
 documentation: |-
   Adds a cfo tag, in cycles per sample, to each frame that has a corr_start tag.
 
-  Training: a name in quotes such as 'zc:63,root=25' or '80211a', a file name, or a vector.
+  Training: a name such as zc:63,root=25 or 80211a, a file, or a Python expression. Add ,sps=4 to
+      a name or a file to shape its symbols.
   Chains: receive chains, one stream each.
-  Max CFO: cycles per sample (Hz / sample rate). A narrower range is faster and more sensitive.
+  Max CFO (cycles/sample): Hz over the sample rate. A narrower range is faster and more sensitive.
   Method: maximum likelihood, or the paper's FFT and parabola.
   FFT padding: FFT points per training sample; the paper uses 1.
   Taps: channel taps for each chain; 0 chooses for each frame.
   Noise: one variance for all chains, one for each, or chosen for each frame.
-  Center CFO: cycles per sample; the middle of the range that Max CFO spans.
-  Phase noise: radians RMS a sample, or 'auto' to measure it; None is 'auto' if Noise is.
-  Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
+  Center CFO (cycles/sample): the middle of the range that Max CFO spans.
+  Phase noise (rad/sample): or 'auto' to measure it; None is 'auto' if Noise is.
+  Training rate (Hz): that at which the training is given, to resample it to the sample
+      rate; 0 if it is at that rate.
+  Sample rate (Hz): of the stream, for Training rate and a name with scs=.
+  Buffer (samples): to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
 
 file_format: 1

@@ -21,7 +21,7 @@ parameters:
       - 'No'
       - 'Yes'
   - id: buffer_size  # Companion's templates reserve `buffer`
-    label: Buffer
+    label: Buffer (samples)
     dtype: int
     default: '0'
     hide: part
@@ -57,7 +57,7 @@ documentation: |-
   Chains: receive chains, one stream each.
   Combine: one output, the maximum-ratio combination at unit gain, in place of one for each
       chain.
-  Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
+  Buffer (samples): to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
 
 file_format: 1

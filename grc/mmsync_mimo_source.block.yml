@@ -21,16 +21,16 @@ parameters:
     dtype: real
     default: '10'
   - id: cfo
-    label: CFO
+    label: CFO (cycles/sample)
     dtype: raw
     default: None
   - id: sample_rate
-    label: Sample rate
+    label: Sample rate (Hz)
     dtype: real
     default: '0'
     hide: part
   - id: carrier
-    label: Carrier
+    label: Carrier (Hz)
     dtype: real
     default: '0'
     hide: part
@@ -47,7 +47,7 @@ parameters:
     hide: part
   - id: training
     label: Training
-    dtype: raw
+    dtype: file_open
     default: '''qpsk'''
     hide: ${ 'all' if link else 'none' }
   - id: frames
@@ -56,7 +56,7 @@ parameters:
     default: None
     hide: ${ 'all' if link else 'part' }
   - id: payload
-    label: Payload
+    label: Payload (symbols)
     dtype: int
     default: '192'
     hide: ${ 'all' if link else 'part' }
@@ -66,12 +66,12 @@ parameters:
     default: ''
     hide: ${ 'all' if link else 'part' }
   - id: gap
-    label: Gap
+    label: Gap (samples)
     dtype: int
     default: '256'
     hide: ${ 'all' if link else 'part' }
   - id: gap_jitter
-    label: Gap jitter
+    label: Gap jitter (samples)
     dtype: int
     default: '0'
     hide: ${ 'all' if link else 'part' }
@@ -81,7 +81,7 @@ parameters:
     default: None
     hide: ${ 'all' if link else 'part' }
   - id: max_cfo
-    label: Max CFO
+    label: Max CFO (cycles/sample)
     dtype: real
     default: '0.5'
     hide: ${ 'all' if link else 'part' }
@@ -167,7 +167,7 @@ parameters:
     hide: ${ 'all' if link else 'part' }
     category: Channel
   - id: path_loss_db
-    label: Path loss (db)
+    label: Path loss (dB)
     dtype: real
     default: '0.0'
     hide: ${ 'all' if link else 'part' }
@@ -185,7 +185,7 @@ parameters:
     hide: ${ 'all' if link else 'part' }
     category: Channel
   - id: sweep
-    label: Sweep
+    label: Sweep (frames)
     dtype: int
     default: '0'
     hide: ${ 'all' if link else 'part' }
@@ -215,13 +215,13 @@ parameters:
     hide: ${ 'all' if link else 'part' }
     category: Sweep
   - id: sweep_gap
-    label: Sweep gap
+    label: Sweep gap (samples)
     dtype: int
     default: '0'
     hide: ${ 'all' if link else 'part' }
     category: Sweep
   - id: dwell
-    label: Dwell
+    label: Dwell (frames)
     dtype: int
     default: '0'
     hide: ${ 'all' if link else 'part' }
@@ -239,7 +239,7 @@ parameters:
     hide: ${ 'all' if link else 'part' }
     category: Impairments
   - id: delay
-    label: Delay
+    label: Delay (samples)
     dtype: real
     default: '0.0'
     hide: ${ 'all' if link else 'part' }
@@ -251,19 +251,19 @@ parameters:
     hide: ${ 'all' if link else 'part' }
     category: Impairments
   - id: delay_spread
-    label: Delay spread
+    label: Delay spread (samples)
     dtype: real
     default: '0.0'
     hide: ${ 'all' if link else 'part' }
     category: Impairments
   - id: phase_noise
-    label: Phase noise
+    label: Phase noise (rad/sample)
     dtype: real
     default: '0.0'
     hide: ${ 'all' if link else 'part' }
     category: Impairments
   - id: chain_noise_db
-    label: Chain noise (db)
+    label: Chain noise (dB)
     dtype: raw
     default: None
     hide: ${ 'all' if link else 'part' }
@@ -275,7 +275,7 @@ parameters:
     hide: ${ 'all' if link else 'part' }
     category: Impairments
   - id: interferer_db
-    label: Interferer (db)
+    label: Interferer (dB)
     dtype: raw
     default: None
     hide: ${ 'all' if link else 'part' }
@@ -293,13 +293,13 @@ parameters:
     hide: ${ 'all' if link else 'part' }
     category: Impairments
   - id: tone_frequency
-    label: Tone frequency
+    label: Tone frequency (cycles/sample)
     dtype: real
     default: '0.13'
     hide: ${ 'all' if link else 'part' }
     category: Impairments
   - id: noise_bandwidth
-    label: Noise bandwidth
+    label: Noise bandwidth (share)
     dtype: real
     default: '1'
     hide: ${ 'all' if link else 'part' }
@@ -317,22 +317,54 @@ parameters:
     hide: ${ 'all' if link else 'part' }
     category: Impairments
   - id: chain_delay
-    label: Chain delays
+    label: Chain delays (samples)
     dtype: raw
     default: None
     hide: ${ 'all' if link else 'part' }
     category: Impairments
   - id: chain_cfo
-    label: Chain CFOs
+    label: Chain CFOs (cycles/sample)
     dtype: raw
     default: None
     hide: ${ 'all' if link else 'part' }
     category: Impairments
   - id: buffer_size  # Companion's templates reserve `buffer`
-    label: Buffer
+    label: Buffer (samples)
     dtype: int
     default: '0'
     hide: part
+  - id: front_end_note  # or the tab would be blank
+    label: Front end
+    dtype: enum
+    default: link
+    options: [link]
+    option_labels: [Set by the Link]
+    hide: ${ 'part' if link else 'all' }
+    category: Front end
+  - id: channel_note  # or the tab would be blank
+    label: Channel
+    dtype: enum
+    default: link
+    options: [link]
+    option_labels: [Set by the Link]
+    hide: ${ 'part' if link else 'all' }
+    category: Channel
+  - id: sweep_note  # or the tab would be blank
+    label: Sweep
+    dtype: enum
+    default: link
+    options: [link]
+    option_labels: [Set by the Link]
+    hide: ${ 'part' if link else 'all' }
+    category: Sweep
+  - id: impairments_note  # or the tab would be blank
+    label: Impairments
+    dtype: enum
+    default: link
+    options: [link]
+    option_labels: [Set by the Link]
+    hide: ${ 'part' if link else 'all' }
+    category: Impairments
 
 inputs:
   - domain: message
@@ -381,6 +413,14 @@ asserts:
 templates:
   imports: from gnuradio import mmsync
   make: |-
+    <%
+    # A string parameter would also put an expression such as link.training in quotes.
+    typed = training._param.get_value()
+    try:
+        training._param.parent_flowgraph.evaluate(typed)
+    except Exception:
+        typed = repr(typed)
+    %>\
     mmsync.mimo_source(
         link=${link},
         chains=${chains},
@@ -391,7 +431,7 @@ templates:
         realtime=${realtime},
         buffer=(${buffer_size}) or None,
     % if context.get('link')() is None:
-        training=${training},
+        training=${typed},
         frames=${frames},
         payload=${payload},
         message=${message},
@@ -448,18 +488,19 @@ documentation: |-
       then use link.training and link.combiner.
   Chains: receive chains, one stream each.
   SNR (dB): mean over the whitened chains.
-  CFO: cycles per sample; None draws a new one for each frame.
-  Sample rate: Hz, for the rx_rate tag; 0 for none.
-  Carrier: Hz, for the rx_freq tag; 0 for none.
+  CFO (cycles/sample): None draws a new one for each frame.
+  Sample rate (Hz): for the rx_rate tag; 0 for none.
+  Carrier (Hz): for the rx_freq tag; 0 for none.
   Real time: sends at the sample rate, in place of a Throttle.
-  Training: symbols, or a name such as zc:63,root=25.
+  Training: a name such as zc:63,root=25 or 80211a, a file, or a Python expression. Add ,sps=4 to
+      a name or a file to shape its symbols.
   Frames: frames before the stream ends; None for no end.
-  Payload: QPSK symbols after each training.
+  Payload (symbols): QPSK symbols after each training.
   Message: text that every payload repeats; default: random symbols.
-  Gap: silent samples before each frame, and after the last.
-  Gap jitter: up to this many more, drawn for each gap.
+  Gap (samples): silent samples before each frame, and after the last.
+  Gap jitter (samples): up to this many more, drawn for each gap.
   Noise variance: at each antenna, in place of snr_db; None for none.
-  Max CFO: limit of a drawn CFO, cycles per sample.
+  Max CFO (cycles/sample): limit of a drawn CFO, cycles per sample.
   Seed: fixes every random draw.
   TX antennas: a count, or (rows, columns) if planar.
   RX antennas: a count, or (rows, columns) if planar.
@@ -471,31 +512,31 @@ documentation: |-
   Clusters: scattering clusters.
   Rays: rays in each cluster.
   Angle spread (deg): deviation of rays about their cluster.
-  Path loss (db): lowers the SNR only if noise_var is given.
+  Path loss (dB): lowers the SNR only if noise_var is given.
   Fading: a new channel for each frame; beams and noise stay.
   Samples/symbol: samples per symbol, root-raised-cosine shaped.
   Rolloff: of that pulse.
-  Delay: samples, fractions included, added to every start.
+  Delay (samples): fractions included, added to every start.
   Clock drift (ppm): by how much the receiver's clock is fast.
-  Delay spread: mean delay of a cluster, samples.
-  Phase noise: Wiener step, radians RMS per sample.
-  Chain noise (db): each whitened chain's extra noise; None for none.
+  Delay spread (samples): mean delay of a cluster, samples.
+  Phase noise (rad/sample): Wiener step, radians RMS per sample.
+  Chain noise (dB): each whitened chain's extra noise; None for none.
   DC offset (dB): DC power over the noise, on each chain; None for none.
-  Interferer (db): a noise jammer's mean power over the noise; None for none.
+  Interferer (dB): a noise jammer's mean power over the noise; None for none.
   Interferer angle (deg): its azimuth from broadside.
   Tone (dB): a steady tone's power over the noise; None for none.
-  Tone frequency: cycles per sample.
-  Noise bandwidth: the share of the band that the noise fills.
+  Tone frequency (cycles/sample): cycles per sample.
+  Noise bandwidth (share): the share of the band that the noise fills.
   I/Q image (dB): the image over the signal, such as -25; None for none.
   Clipping (dB): I and Q clip so far over each chain's signal RMS; None for none.
-  Chain delays: samples, one for each chain.
-  Chain CFOs: cycles per sample added to the CFO, one for each chain.
-  Sweep: frames in each sweep of the beams; 0 for none.
+  Chain delays (samples): one for each chain.
+  Chain CFOs (cycles/sample): cycles per sample added to the CFO, one for each chain.
+  Sweep (frames): frames in each sweep of the beams; 0 for none.
   Codebook: a sweep's beams; random ones have Phase bits.
   Coherent: a sweep's frames keep their phase; otherwise each gets a new one.
-  Sweep gap: further silent samples before each sweep.
-  Dwell: frames after each sweep, on the beams that arrive on the beams port.
-  Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
+  Sweep gap (samples): further silent samples before each sweep.
+  Dwell (frames): frames after each sweep, on the beams that arrive on the beams port.
+  Buffer (samples): to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
 
 file_format: 1

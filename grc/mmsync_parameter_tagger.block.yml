@@ -8,18 +8,18 @@ flags:
 parameters:
   - id: training
     label: Training
-    dtype: raw
+    dtype: file_open
     default: '''qpsk:64'''
   - id: chains
     label: Chains
     dtype: int
     default: '4'
   - id: max_cfo
-    label: Max CFO
+    label: Max CFO (cycles/sample)
     dtype: real
     default: '0.5'
   - id: center_cfo
-    label: Center CFO
+    label: Center CFO (cycles/sample)
     dtype: real
     default: '0'
     hide: part
@@ -44,19 +44,24 @@ parameters:
     category: Model
     hide: part
   - id: phase_noise
-    label: Phase noise
+    label: Phase noise (rad/sample)
     dtype: raw
     default: None
     hide: part
     category: Model
   - id: sample_rate
-    label: Sample rate
+    label: Sample rate (Hz)
     dtype: real
     default: '0'
     hide: part
     category: Report
+  - id: training_rate
+    label: Training rate (Hz)
+    dtype: real
+    default: '0'
+    hide: part
   - id: carrier
-    label: Carrier
+    label: Carrier (Hz)
     dtype: real
     default: '0'
     hide: part
@@ -68,7 +73,7 @@ parameters:
     hide: part
     category: Report
   - id: buffer_size  # Companion's templates reserve `buffer`
-    label: Buffer
+    label: Buffer (samples)
     dtype: int
     default: '0'
     hide: part
@@ -97,12 +102,21 @@ asserts:
   - ${ carrier >= 0 }
   - ${ buffer_size == 0 or buffer_size >= 16 }
   - ${ -0.5 <= center_cfo <= 0.5 }
+  - ${ training_rate == 0 or (training_rate > 0 and sample_rate > 0) }
 
 templates:
   imports: from gnuradio import mmsync
   make: |-
+    <%
+    # A string parameter would also put an expression such as link.training in quotes.
+    typed = training._param.get_value()
+    try:
+        training._param.parent_flowgraph.evaluate(typed)
+    except Exception:
+        typed = repr(typed)
+    %>\
     mmsync.parameter_tagger(
-        training=${training},
+        training=${typed},
         chains=${chains},
         max_cfo=${max_cfo},
         center_cfo=${center_cfo},
@@ -110,6 +124,7 @@ templates:
         noise=${noise},
         phase_noise=${phase_noise},
         sample_rate=(${sample_rate}) or None,
+        training_rate=(${training_rate}) or None,
         carrier=(${carrier}) or None,
         rx_array=${rx_array} or None,
         buffer=(${buffer_size}) or None,
@@ -123,17 +138,20 @@ documentation: |-
   sends the whole record on the estimates port. SNR is that of the fit: distortion and any
   departure from the training count as noise.
 
-  Training: a name in quotes such as 'zc:63,root=25' or '80211a', a file name, or a vector.
+  Training: a name such as zc:63,root=25 or 80211a, a file, or a Python expression. Add ,sps=4 to
+      a name or a file to shape its symbols.
   Chains: receive chains, one stream each.
-  Max CFO: cycles per sample (Hz / sample rate). A narrower range is faster and more sensitive.
+  Max CFO (cycles/sample): Hz over the sample rate. A narrower range is faster and more sensitive.
   Taps: channel taps for each chain; 0 chooses for each frame.
   Noise: one variance for all chains, one for each, or chosen for each frame.
-  Sample rate: Hz, for cfo_hz and time; 0 takes the rx_rate tag.
-  Carrier: Hz, for cfo_ppm; 0 takes the rx_freq tag.
-  Center CFO: cycles per sample; the middle of the range that Max CFO spans.
-  Phase noise: radians RMS a sample, or 'auto' to measure it; None is 'auto' if Noise is.
+  Sample rate (Hz): for cfo_hz and time; 0 takes the rx_rate tag.
+  Carrier (Hz): for cfo_ppm; 0 takes the rx_freq tag.
+  Center CFO (cycles/sample): the middle of the range that Max CFO spans.
+  Phase noise (rad/sample): or 'auto' to measure it; None is 'auto' if Noise is.
   Receive array: such as ula:4, or a file; adds each frame's direction of arrival.
-  Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
+  Training rate (Hz): that at which the training is given, to resample it to the sample
+      rate; 0 if it is at that rate.
+  Buffer (samples): to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
 
 file_format: 1

@@ -32,7 +32,7 @@ parameters:
       - '''ci8'''
       - '''cu8'''
     option_labels:
-      - From the name
+      - From the file
       - cf32
       - cf64
       - ci16
@@ -45,7 +45,7 @@ parameters:
     default: ''
     hide: part
   - id: sample_rate
-    label: Sample rate
+    label: Sample rate (Hz)
     dtype: real
     default: '0'
     hide: part
@@ -72,7 +72,7 @@ parameters:
       - 'Yes'
     hide: part
   - id: buffer_size  # Companion's templates reserve `buffer`
-    label: Buffer
+    label: Buffer (samples)
     dtype: int
     default: '0'
     hide: part
@@ -103,18 +103,18 @@ templates:
     )
 
 documentation: |-
-  Plays SigMF, raw, .npy, .npz and .mat recordings, with rx_rate, rx_freq and rx_time tags from
-  their metadata.
+  Plays SigMF, raw, WAV, File Meta Sink, NumPy, MATLAB, Octave and HDF5 recordings, with rx_rate,
+  rx_freq and rx_time tags from their metadata.
 
   File: the recording.
   More files: further files that were recorded side by side, as a list.
   Chains: must match the recording; a raw file is read as this many, interleaved.
   Format: of a raw file whose name does not tell.
-  Variable: which array of a .mat or .npz file, if it holds several.
-  Sample rate: Hz, for a recording that states none.
+  Variable: which array of a file that holds several; or two real ones, as I,Q.
+  Sample rate (Hz): for a recording that states none.
   Repeat: starts again at the end.
   Real time: sends at the sample rate, in place of a Throttle.
-  Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
+  Buffer (samples): to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
 
 file_format: 1

@@ -8,12 +8,17 @@ flags:
 parameters:
   - id: training
     label: Training
-    dtype: raw
+    dtype: file_open
     default: '''qpsk:64'''
   - id: chains
     label: Chains
     dtype: int
     default: '4'
+  - id: training_rate
+    label: Training rate (Hz)
+    dtype: real
+    default: '0'
+    hide: part
   - id: combiner
     label: Combiner
     dtype: raw
@@ -35,16 +40,16 @@ parameters:
     default: ''
     hide: part
   - id: max_cfo
-    label: Max CFO
+    label: Max CFO (cycles/sample)
     dtype: real
     default: '0.5'
   - id: center_cfo
-    label: Center CFO
+    label: Center CFO (cycles/sample)
     dtype: real
     default: '0'
     hide: part
   - id: pfa
-    label: False alarms
+    label: False alarms (per sample)
     dtype: real
     default: 1e-8
     category: Search
@@ -56,19 +61,19 @@ parameters:
     category: Search
     hide: part
   - id: period
-    label: Period
+    label: Period (samples)
     dtype: real
     default: '0'
     hide: ${ 'none' if period else 'part' }
     category: Search
   - id: start
-    label: Known start
+    label: Known start (sample)
     dtype: int
     default: '-1'
     hide: ${ 'none' if start >= 0 else 'part' }
     category: Search
   - id: integrate
-    label: Integrate
+    label: Integrate (periods)
     dtype: int
     default: '1'
     hide: part
@@ -76,7 +81,7 @@ parameters:
   - id: threads
     label: Threads
     dtype: int
-    default: 1
+    default: '1'
     hide: part
     category: Search
   - id: method
@@ -118,25 +123,25 @@ parameters:
     category: Model
     hide: part
   - id: phase_noise
-    label: Phase noise
+    label: Phase noise (rad/sample)
     dtype: raw
     default: None
     hide: part
     category: Model
   - id: sample_rate
-    label: Sample rate
+    label: Sample rate (Hz)
     dtype: real
     default: '0'
     hide: part
     category: Report
   - id: carrier
-    label: Carrier
+    label: Carrier (Hz)
     dtype: real
     default: '0'
     hide: part
     category: Report
   - id: buffer_size  # Companion's templates reserve `buffer`
-    label: Buffer
+    label: Buffer (samples)
     dtype: int
     default: '0'
     hide: part
@@ -171,13 +176,23 @@ asserts:
   - ${ -0.5 <= center_cfo <= 0.5 }
   - ${ integrate == 1 or (integrate > 1 and period > 0) }
   - ${ threads >= 1 }
+  - ${ training_rate == 0 or (training_rate > 0 and sample_rate > 0) }
 
 templates:
   imports: from gnuradio import mmsync
   make: |-
+    <%
+    # A string parameter would also put an expression such as link.training in quotes.
+    typed = training._param.get_value()
+    try:
+        training._param.parent_flowgraph.evaluate(typed)
+    except Exception:
+        typed = repr(typed)
+    %>\
     mmsync.synchronizer(
-        training=${training},
+        training=${typed},
         chains=${chains},
+        training_rate=(${training_rate}) or None,
         combiner=${combiner},
         swap_iq=${swap_iq},
         calibration=${calibration} or None,
@@ -211,29 +226,32 @@ documentation: |-
   estimates port. SNR is that of the fit: distortion and any departure from the training count
   as noise.
 
-  Training: a name in quotes such as 'zc:63,root=25' or '80211a', a file name, or a vector.
+  Training: a name such as zc:63,root=25 or 80211a, a file, or a Python expression. Add ,sps=4 to
+      a name or a file to shape its symbols.
   Chains: receive chains, one stream each.
   Combiner: W, antennas by chains, as a matrix or a file name; None skips whitening.
-  Max CFO: cycles per sample (Hz / sample rate). A narrower range is faster and more sensitive.
-  False alarms: per input sample.
+  Max CFO (cycles/sample): Hz over the sample rate. A narrower range is faster and more sensitive.
+  False alarms (per sample): the rate to allow.
   Min score: drops matches below this, 0 to 1.
-  Period: samples from frame to frame, to lock on and search only where one is due; 0 searches
+  Period (samples): from frame to frame, to lock on and search only where one is due; 0 searches
       everywhere.
-  Known start: the first frame's sample, if the timing is known; -1 searches.
+  Known start (sample): of the first frame, if the timing is known; -1 searches.
   Method: maximum likelihood, or the paper's FFT and parabola.
   FFT padding: FFT points per training sample; the paper uses 1.
   Taps: channel taps for each chain; 0 chooses for each frame.
   Noise: one variance for all chains, one for each, or chosen for each frame.
-  Sample rate: Hz, for cfo_hz and time; 0 takes the rx_rate tag.
-  Carrier: Hz, for cfo_ppm; 0 takes the rx_freq tag.
-  Center CFO: cycles per sample; the middle of the range that Max CFO spans.
-  Integrate: with a Period, sums the evidence of so many, to find frames too weak to find singly.
+  Sample rate (Hz): for cfo_hz and time; 0 takes the rx_rate tag.
+  Carrier (Hz): for cfo_ppm; 0 takes the rx_freq tag.
+  Center CFO (cycles/sample): the middle of the range that Max CFO spans.
+  Integrate (periods): with a Period, sums so many, to find frames too weak to find singly.
   Swap I and Q: for a radio or file that has them swapped.
-  Phase noise: radians RMS a sample, or 'auto' to measure it; None is 'auto' if Noise is.
+  Phase noise (rad/sample): or 'auto' to measure it; None is 'auto' if Noise is.
   Calibration: a file from mmsync calibrate, applied first; empty for none.
   Receive array: such as ula:4, or a file; adds each frame's direction of arrival.
   Threads: to search on. The results do not depend on it.
-  Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
+  Training rate (Hz): that at which the training is given, to resample it to the sample
+      rate; 0 if it is at that rate.
+  Buffer (samples): to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
 
 file_format: 1

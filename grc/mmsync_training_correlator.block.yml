@@ -8,23 +8,23 @@ flags:
 parameters:
   - id: training
     label: Training
-    dtype: raw
+    dtype: file_open
     default: '''qpsk:64'''
   - id: chains
     label: Chains
     dtype: int
     default: '4'
   - id: max_cfo
-    label: Max CFO
+    label: Max CFO (cycles/sample)
     dtype: real
     default: '0.5'
   - id: center_cfo
-    label: Center CFO
+    label: Center CFO (cycles/sample)
     dtype: real
     default: '0'
     hide: part
   - id: pfa
-    label: False alarms
+    label: False alarms (per sample)
     dtype: real
     default: 1e-8
     category: Search
@@ -36,19 +36,19 @@ parameters:
     category: Search
     hide: part
   - id: period
-    label: Period
+    label: Period (samples)
     dtype: real
     default: '0'
     hide: ${ 'none' if period else 'part' }
     category: Search
   - id: start
-    label: Known start
+    label: Known start (sample)
     dtype: int
     default: '-1'
     hide: ${ 'none' if start >= 0 else 'part' }
     category: Search
   - id: integrate
-    label: Integrate
+    label: Integrate (periods)
     dtype: int
     default: '1'
     hide: part
@@ -56,11 +56,21 @@ parameters:
   - id: threads
     label: Threads
     dtype: int
-    default: 1
+    default: '1'
     hide: part
     category: Search
+  - id: training_rate
+    label: Training rate (Hz)
+    dtype: real
+    default: '0'
+    hide: part
+  - id: sample_rate
+    label: Sample rate (Hz)
+    dtype: real
+    default: '0'
+    hide: part
   - id: buffer_size  # Companion's templates reserve `buffer`
-    label: Buffer
+    label: Buffer (samples)
     dtype: int
     default: '0'
     hide: part
@@ -89,12 +99,21 @@ asserts:
   - ${ -0.5 <= center_cfo <= 0.5 }
   - ${ integrate == 1 or (integrate > 1 and period > 0) }
   - ${ threads >= 1 }
+  - ${ training_rate == 0 or (training_rate > 0 and sample_rate > 0) }
 
 templates:
   imports: from gnuradio import mmsync
   make: |-
+    <%
+    # A string parameter would also put an expression such as link.training in quotes.
+    typed = training._param.get_value()
+    try:
+        training._param.parent_flowgraph.evaluate(typed)
+    except Exception:
+        typed = repr(typed)
+    %>\
     mmsync.training_correlator(
-        training=${training},
+        training=${typed},
         chains=${chains},
         max_cfo=${max_cfo},
         center_cfo=${center_cfo},
@@ -104,6 +123,8 @@ templates:
         start=(${start}) if (${start}) >= 0 else None,
         integrate=${integrate},
         threads=${threads},
+        training_rate=(${training_rate}) or None,
+        sample_rate=(${sample_rate}) or None,
         buffer=(${buffer_size}) or None,
     )
   callbacks:
@@ -113,18 +134,22 @@ documentation: |-
   Searches delay and CFO together, and tags each burst's first sample with corr_start, corr_est
   (both the score) and time_est.
 
-  Training: a name in quotes such as 'zc:63,root=25' or '80211a', a file name, or a vector.
+  Training: a name such as zc:63,root=25 or 80211a, a file, or a Python expression. Add ,sps=4 to
+      a name or a file to shape its symbols.
   Chains: receive chains, one stream each.
-  Max CFO: cycles per sample (Hz / sample rate). A narrower range is faster and more sensitive.
-  False alarms: per input sample.
+  Max CFO (cycles/sample): Hz over the sample rate. A narrower range is faster and more sensitive.
+  False alarms (per sample): the rate to allow.
   Min score: drops matches below this, 0 to 1.
-  Period: samples from frame to frame, to lock on and search only where one is due; 0 searches
+  Period (samples): from frame to frame, to lock on and search only where one is due; 0 searches
       everywhere.
-  Known start: the first frame's sample, if the timing is known; -1 searches.
-  Center CFO: cycles per sample; the middle of the range that Max CFO spans.
-  Integrate: with a Period, sums the evidence of so many, to find frames too weak to find singly.
+  Known start (sample): of the first frame, if the timing is known; -1 searches.
+  Center CFO (cycles/sample): the middle of the range that Max CFO spans.
+  Integrate (periods): with a Period, sums so many, to find frames too weak to find singly.
   Threads: to search on. The results do not depend on it.
-  Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
+  Training rate (Hz): that at which the training is given, to resample it to the sample
+      rate; 0 if it is at that rate.
+  Sample rate (Hz): of the stream, for Training rate and a name with scs=.
+  Buffer (samples): to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
 
 file_format: 1

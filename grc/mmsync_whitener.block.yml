@@ -26,7 +26,7 @@ parameters:
     default: ''
     hide: part
   - id: buffer_size  # Companion's templates reserve `buffer`
-    label: Buffer
+    label: Buffer (samples)
     dtype: int
     default: '0'
     hide: part
@@ -71,7 +71,7 @@ documentation: |-
   Combiner: W, antennas by chains, as a matrix or a file name.
   Swap I and Q: for a radio or file that has them swapped.
   Calibration: a file from mmsync calibrate, applied first; empty for none.
-  Buffer: samples to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
+  Buffer (samples): to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
 
 file_format: 1

@@ -223,3 +223,39 @@ def test_recording_source_repeats_and_marks_the_seam(rng, tmp_path):
 def test_bad_arguments_fail_when_the_block_is_made(make, cause):
     with pytest.raises(ValueError, match=cause):
         make()
+
+
+@pytest.mark.parametrize("sps", [2, 4])
+def test_a_training_from_the_stock_modulator(rng, sps):
+    def modulated(data, truncate):
+        points = digital.constellation_qpsk().base()
+        modulator = digital.generic_mod(points, False, sps, True, 0.35, False, False, truncate)
+        return np.array(digital.modulate_vector_bc(modulator.to_basic_block(), list(data), [1]))
+
+    preamble = rng.integers(256, size=24).tolist()
+    sent = modulated(
+        [x for _ in range(9) for x in [*preamble, *rng.integers(256, size=40).tolist()]], False
+    )
+    samples = (sent / np.std(sent) + 0.1 * noise(rng, len(sent)))[None]
+    with pytest.warns(mmsync.SyncWarning, match="modulate_vector_bc.*truncate=True"):
+        as_made = mmsync.process(samples, modulated(preamble, False), max_cfo=0.01)
+    advised = mmsync.process(samples, modulated(preamble, True), max_cfo=0.01)
+    assert np.median(column(as_made, "snr_unbiased_db")) < 12
+    assert len(advised) == 9
+    assert np.median(column(advised, "snr_unbiased_db")) == pytest.approx(20, abs=0.7)
+
+
+@pytest.mark.filterwarnings("ignore:the training is ambiguous")
+def test_every_block_resamples_its_training(rng):
+    given = mmsync.make_training("qpsk,sps=2")
+    samples = stream(rng, [300], 900, 20, mmsync.make_training("qpsk,sps=3"), chains=1)[0]
+    rates = {"training_rate": 2e6, "sample_rate": 3e6}
+    stages = mmsync.training_correlator, mmsync.cfo_estimator, mmsync.parameter_tagger
+    for chain in (
+        [mmsync.synchronizer(given, 1, **rates)],
+        [stage(given, 1, **rates) for stage in stages],
+    ):
+        (found,) = play(samples, *chain).records
+        assert (found["start"], found["snr_unbiased_db"]) == pytest.approx((300, 20), abs=0.9)
+    with pytest.warns(mmsync.SyncWarning, match="rate= after its name"):
+        mmsync.parameter_tagger("80211a", 1, sample_rate=25e6)

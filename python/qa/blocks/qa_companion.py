@@ -35,12 +35,10 @@ def test_every_block_offers_and_explains_every_parameter(name):
     wanted = set(inspect.signature(block).parameters)
     if name == "mimo_source":
         wanted = wanted - {"options"} | {field.name for field in dataclasses.fields(LinkSettings)}
-    offered = {parameter["id"].removesuffix("_size") for parameter in definition["parameters"]}
-    assert offered - {"more_paths"} == wanted
-    assert all(
-        f"{parameter['label']}: " in definition["documentation"]
-        for parameter in definition["parameters"]
-    )
+    parameters = [each for each in definition["parameters"] if not each["id"].endswith("_note")]
+    offered = {parameter["id"].removesuffix("_size") for parameter in parameters}
+    assert offered - {"more_paths", "gui_hint"} == wanted
+    assert all(f"{parameter['label']}: " in definition["documentation"] for parameter in parameters)
     assert definition["category"] == "[mmsync]"
     assert definition["asserts"]
     callbacks = {
@@ -81,7 +79,13 @@ def test_default_parameters_run_and_bad_ones_are_refused(compiled):
         (compiled / "plain.grc").write_text(yaml.safe_dump(document))
         return grcc(compiled, compiled / "plain.grc")
 
-    assert flowgraph().returncode == 0
+    for typed, code in [
+        ("80211a", "'80211a'"),
+        ("[1, 1j] * 9", "[1, 1j] * 9"),
+        ("qpsk:64", "'qpsk:64'"),
+    ]:
+        assert flowgraph(training=typed).returncode == 0
+        assert f"training={code}," in (compiled / "plain.py").read_text()
     assert execute(compiled, sys.executable, "plain.py").count('"start"') == 3
     refused = flowgraph(max_cfo="50e3")
     assert "max_cfo <= 0.5" in refused.stdout + refused.stderr
@@ -110,47 +114,43 @@ def test_stock_blocks_recover_the_sent_bits(compiled):
     ).read_text() == 80 * "Synchronised by gr-mmsync, decoded by stock blocks.\n"
 
 
-@pytest.mark.skipif(not shutil.which("xvfb-run"), reason="Xvfb is not installed")
-def test_the_qt_example_follows_its_sliders(compiled):
-    script = """
+def run_until(folder, example, condition, actions=""):
+    if not shutil.which("xvfb-run"):
+        pytest.skip("Xvfb is not installed")
+    script = f"""
 import os, time
 from PyQt5 import Qt
-from paper_link import paper_link
+import {example} as example
 application = Qt.QApplication([])
-top = paper_link()
+top = example.{example}()
+example.snippets_main_after_init(top)
 top.start()
-if hasattr(top, "flowgraph_started"):  # later versions' probes wait for this
-    top.flowgraph_started.set()
 top.show()
-top.set_snr_db(25)
-top.set_cfo(-0.3)
-deadline = time.monotonic() + 60
-while not (abs(top.cfo_label + 0.3) < 1e-3 and abs(top.snr_db_label - 25) < 1):
+{actions}
+deadline, shown = time.monotonic() + 60, top.watch.widget.trace.records
+while not (shown and {condition}):
     assert time.monotonic() < deadline
     application.processEvents()
     time.sleep(0.02)
-print("followed", flush=True)
+print("reached", flush=True)
 os._exit(0)
 """
-    assert "followed" in execute(compiled, "xvfb-run", "-a", sys.executable, "-c", script)
+    return "reached" in execute(folder, "xvfb-run", "-a", sys.executable, "-c", script)
+
+
+def test_the_qt_example_follows_its_sliders(compiled):
+    follows = "abs(shown[-1]['cfo_hz'] + 15e3) < 50 and abs(shown[-1]['snr_db'] - 25) < 1"
+    assert run_until(compiled, "paper_link", follows, "top.set_snr_db(25); top.set_cfo_hz(-15e3)")
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(not shutil.which("xvfb-run"), reason="Xvfb is not installed")
 def test_the_beam_example_closes_its_loop(compiled):
-    script = """
-import os, time
-from PyQt5 import Qt
-from beam_loop import beam_loop
-application = Qt.QApplication([])
-top = beam_loop()
-top.start()
-deadline = time.monotonic() + 60
-while not top.trained.latest("snr_unbiased_db") > 15:
-    assert time.monotonic() < deadline
-    application.processEvents()
-    time.sleep(0.02)
-print("opened", flush=True)
-os._exit(0)
-"""
-    assert "opened" in execute(compiled, "xvfb-run", "-a", sys.executable, "-c", script)
+    assert run_until(compiled, "beam_loop", "top.trained.latest('snr_unbiased_db') > 15")
+
+
+def test_no_tab_is_blank_when_a_link_is_set():
+    tabs = {}
+    for parameter in DEFINITIONS["mimo_source"]["parameters"]:
+        hidden = eval(parameter.get("hide", "'none'").strip("${} "), {"link": 1, "part": "part"})
+        tabs.setdefault(parameter.get("category"), set()).add(hidden)
+    assert all(shown != {"all"} for shown in tabs.values())
