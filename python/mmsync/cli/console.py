@@ -1,9 +1,12 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Messages and the progress bar, on standard error."""
 
+import os
+import shlex
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from ..io.clock import Chunk
@@ -24,6 +27,15 @@ def say(message: str) -> None:
         print(f"mmsync: {message}", file=sys.stderr, flush=True)
 
 
+def command_line(arguments: Iterable[object]) -> str:
+    """To be pasted into a shell. A checkout's `run` script says how it was called."""
+    words = (
+        f"./{each}" if isinstance(each, Path) and str(each)[0] == "-" else str(each)
+        for each in arguments
+    )
+    return shlex.join([os.environ.get("MMSYNC_COMMAND", "mmsync"), *words])
+
+
 def forewarn(seconds: float, remedy: str) -> None:
     """Says so if a job is going to take minutes. `seconds` may be off by a factor of three."""
     if seconds >= _WORTH_A_WARNING:
@@ -36,7 +48,7 @@ class Progress:
     """Appears only on a terminal, and only once the work has taken a second."""
 
     def __init__(self, total: int | None, unit: str) -> None:
-        self._total, self._unit = total, unit
+        self._total, self._unit, self._done = total, unit, 0
 
     def __enter__(self) -> "Progress":
         global _bar
@@ -52,11 +64,10 @@ class Progress:
             _bar.update(done - _bar.n)
 
     def following(self, chunks: Iterable[Chunk]) -> Iterator[Chunk]:
-        done = 0
         for chunk in chunks:
             yield chunk
-            done += chunk[0].shape[1]
-            self.show(done)
+            self._done += chunk[0].shape[1]
+            self.show(self._done)
 
     def __exit__(self, *_: object) -> None:
         global _bar

@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DB",
         help="mean over the chains (10; for beams, -15)",
     )
-    add("--seed", type=units.count, default=0, metavar="S", help="(0)")
+    add("--seed", type=units.count, default=0, metavar="SEED", help="(0)")
     add("--plot", default="mmsync-demo.png", metavar="FILE", help="the picture (mmsync-demo.png)")
 
 

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 
 from ..dsp.checks import chain_count, positive_number, real_number
+from ..dsp.units import prefixed
 from ..io.reports.lines import Lines
 from ..io.reports.records import Record, to_json
 from ..sim.studies.design import Design, shortest
@@ -18,32 +19,42 @@ _CHECK_SAMPLES = 2**24  # bounds the simulation's time; long trainings get fewer
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--snr", type=float, required=True, metavar="DB", help="of each chain")
-    add("--chains", type=units.count, default=4, metavar="L", help="(4)")
+    add("--chains", type=units.count, default=4, metavar="COUNT", help="(4)")
     add("--rate", type=units.hertz, metavar="HZ", help="the sample rate")
     add(
-        "--max-cfo", type=units.offset, default="0.5", metavar="F", help="the range to search (all)"
+        "--max-cfo",
+        type=units.offset,
+        default="0.5",
+        metavar="CFO",
+        help="the range to search (all)",
     )
-    add("--pfa", type=float, default=1e-8, metavar="P", help="false alarms per sample (1e-8)")
+    add(
+        "--pfa",
+        type=float,
+        default=1e-8,
+        metavar="PROBABILITY",
+        help="false alarms per sample (1e-8)",
+    )
     add(
         "--trials",
         type=units.count,
         default=2000,
-        metavar="N",
+        metavar="COUNT",
         help="of the check; 0 skips it (2000)",
     )
     add(
         "--phase-noise",
         type=units.radians,
         default=0.0,
-        metavar="A",
+        metavar="ANGLE",
         help="RMS a sample: 0.01 or 0.5deg (0)",
     )
-    add("--seed", type=units.count, default=0, metavar="S", help="of the check (0)")
+    add("--seed", type=units.count, default=0, metavar="SEED", help="of the check (0)")
     add("--json", action="store_true", help="print one JSON object")
     add = parser.add_argument_group("goals (one or more)").add_argument
-    add("--cfo-std", type=units.offset, metavar="F", help="RMS CFO error: 1e-4 or 500Hz")
-    add("--phase-std", type=units.radians, metavar="A", help="RMS phase error: 0.05 or 3deg")
-    add("--pd", type=float, metavar="P", help="detection probability")
+    add("--cfo-std", type=units.offset, metavar="CFO", help="RMS CFO error: 1e-4 or 500Hz")
+    add("--phase-std", type=units.radians, metavar="ANGLE", help="RMS phase error: 0.05 or 3deg")
+    add("--pd", type=float, metavar="PROBABILITY", help="detection probability")
 
 
 def _goals(args: argparse.Namespace) -> list[Callable[[Design], bool]]:
@@ -93,8 +104,9 @@ def _describe(answer: Record, rate: float | None) -> str:
     lasting = f" ({1e6 * answer['length'] / rate:.4g} µs)" if rate else ""
     text = f"Training length: {answer['length']} samples{lasting}\n\n{'':32}{'predicted':>11}"
     text += f"  simulated, {answer['trials']} trials\n" if "trials" in answer else "\n"
+    hertz, unit = prefixed(answer["cfo_std"] * rate) if rate else (1, "cycles/sample")
     rows = (
-        (f"RMS CFO error ({'Hz' if rate else 'cycles/sample'})", "cfo_std", rate or 1),
+        (f"RMS CFO error ({unit})", "cfo_std", (rate or 1) / hertz),
         ("RMS phase error (degrees)", "phase_std", 180 / math.pi),
         ("detection probability", "detection", 1),
     )

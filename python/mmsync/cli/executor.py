@@ -22,7 +22,7 @@ Result = TypeVar("Result")
 
 def add_executor_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_mutually_exclusive_group().add_argument
-    add("--workers", type=units.count, metavar="K", help="run on so many local processes")
+    add("--workers", type=units.count, metavar="COUNT", help="run on so many local processes")
     add("--scheduler", metavar="ADDRESS", help="run on a Dask cluster, such as tcp://HOST:8786")
 
 

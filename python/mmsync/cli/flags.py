@@ -2,6 +2,7 @@
 """Flags made from declared options."""
 
 import argparse
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -48,10 +49,29 @@ _FORMS: dict[Any, tuple[Callable[[str], Any], str, str]] = {
     "antennas": (antennas, "COUNT|ROWSxCOLUMNS", ""),
     "list": (numbers, "A,B,...", ""),
 }
+_UNITS = {
+    "_db$": "DB",
+    "_deg$": "DEGREES",
+    "_ppm$": "PPM",
+    "delay": "SAMPLES",
+    "cfo$": "CYCLES",
+    "^phase_noise$": "RADIANS",
+    "^pfa$": "PROBABILITY",
+    "^noise_var$": "POWER",
+    "score$|overlap$|rolloff$|bandwidth$": "FRACTION",
+}
 
 
 def _form(declared: Option) -> tuple[Callable[[str], Any], str, str]:
     return _FORMS.get(declared.unit or declared.kind, (str, "TEXT", ""))
+
+
+def _value_name(name: str, general: str) -> str:
+    """The unit, where the option's name or kind has one."""
+    unit = next((unit for pattern, unit in _UNITS.items() if re.search(pattern, name)), None)
+    return general.replace("NUMBER", unit or "NUMBER").replace(
+        "A,B", f"{unit},{unit}" if unit else "A,B"
+    )
 
 
 def parser_of(declared: Option) -> Callable[[str], Any]:
@@ -81,7 +101,7 @@ def add_flags(parser: argparse.ArgumentParser, options: type[Options], **default
             how: dict[str, Any] = {
                 "action": Noted,
                 "type": parser_of(declared),
-                "metavar": "|".join([value_name, *declared.words]),
+                "metavar": "|".join([_value_name(name, value_name), *declared.words]),
             }
             if declared.kind is bool:
                 how = {"action": "store_true"}

@@ -8,6 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
+from ..dsp.training.names import unsaid_in
 from ..io.files import check_outputs
 from ..io.recordings.recording import Recording
 from ..io.recordings.sigmf_input import META
@@ -19,6 +20,7 @@ from ..io.reports.formats import (
 )
 from ..io.reports.lines import JsonLinesWriter, Writer
 from ..io.reports.records import Record
+from ..io.trainings import training_file
 from .console import say
 from .figures.canvas import picture_path
 from .figures.timeline import TimelineWriter
@@ -42,12 +44,15 @@ class Outputs:
         table: Callable[[int], Writer] = TableWriter,
         plot: Callable[[Path], Writer] = TimelineWriter,
     ) -> None:
-        self.frames = self._clipped = 0
+        self.frames = self._clipped = self._distorted = 0
+        self._unsaid = unsaid_in(args.training) if training_file(args.training) is None else ""
         self.failed = False
         paths = [Path(name).expanduser() for name in args.output]
         annotations = [path for path in paths if report_format(path) == META]
-        if annotations and recording is None:
-            raise ValueError("SigMF annotations belong to one recording; use another report format")
+        if annotations and (recording is None or recording.captures or not recording.known_length):
+            raise ValueError(
+                "SigMF annotations belong to one capture in a file; use another report format"
+            )
         picture = [picture_path(args.plot)] if args.plot else []
         # Annotating a recording's own metadata adds to it, and is the one exception.
         own = recording.metadata if recording else None
@@ -83,6 +88,7 @@ class Outputs:
     def write(self, record: Record) -> None:
         self.frames += 1
         self._clipped += record.get("cfo_clipped", False)
+        self._distorted += "distorted" in record["flags"]
         if not self._scribe:
             self._write(record)
             return
@@ -101,7 +107,9 @@ class Outputs:
             say(
                 f"no frame found. {near_miss} ".rstrip()
                 + " Check --chains, --format, and that the "
-                "training is at the recording's sample rate (sps=); then try a wider --max-cfo, a "
-                "higher --pfa such as 1e-5, --integrate with --period, or --start if you know the "
-                "timing"
+                "training is at the recording's sample rate (--training-rate, sps=); then try "
+                "a wider --max-cfo, a higher --pfa such as 1e-5, --integrate with --period, or "
+                "--start if you know the timing"
             )
+        if self._unsaid and self._distorted >= self.frames / 2:
+            say(self._unsaid)

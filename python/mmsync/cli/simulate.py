@@ -12,18 +12,18 @@ import numpy as np
 
 from ..dsp.notices import collecting
 from ..io.files import check_outputs, replacing
-from ..io.matrices import read_training, training_file
 from ..io.recordings.formats import input_files
 from ..io.recordings.recording import chunk_size
 from ..io.recordings.sigmf_input import DATA, META, parse_metadata
 from ..io.recordings.sigmf_output import EXTENSION, new_metadata, validate, write_metadata
 from ..io.reports.lines import JsonLinesWriter, Lines
 from ..io.reports.records import records_of
+from ..io.trainings import read_training, training_file
 from ..sim.link.settings import LinkSettings
 from ..sim.link.stream import Link, truth_columns
 from ..sim.link.sweeps import TrueSweep, true_columns
 from . import units
-from .console import Progress, forewarn
+from .console import Progress, command_line, forewarn
 from .flags import add_flags, flag_values, unless_given
 
 _ENDINGS = (META, DATA, "-training.npy", "-combiner.npy", "-truth.jsonl")
@@ -100,7 +100,7 @@ def run(args: argparse.Namespace) -> int:
     meta, data, training, combiner, truth, *of_sweeps = paths = [
         Path(stem + end) for end in endings
     ]
-    advice = f"estimate {meta} --training {training} --combiner {combiner}"
+    advice: list[object] = ["estimate", meta, "--training", training, "--combiner", combiner]
     given = training_file(args.training)
     check_outputs(paths, input_files(given) if given else [])
     _refuse_replacing_others(paths)
@@ -128,11 +128,11 @@ def run(args: argparse.Namespace) -> int:
             np.save(files[precoders], link.precoders)
             for sweep in sweeps:
                 JsonLinesWriter(files[true_paths].fileno()).write(*records_of(true_columns(sweep)))
-            advice = (
-                f"beams {meta} --training {training} --period {link.period} "
-                f"--rx-array {link.channel.rx.name} --combiners {combiners} "
-                f"--tx-array {link.channel.tx.name} --precoders {precoders}"
-            )
+            advice = [
+                *("beams", meta, "--training", training, "--period", link.period),
+                *("--rx-array", link.channel.rx.name, "--combiners", combiners),
+                *("--tx-array", link.channel.tx.name, "--precoders", precoders),
+            ]
         np.save(files[training], link.training)
         np.save(files[combiner], link.combiner)
         for file in files.values():
@@ -143,6 +143,6 @@ def run(args: argparse.Namespace) -> int:
     Lines(args.stdout).write(
         f"Wrote {args.frames} frames, {length} samples on {args.chains} chain(s):\n"
         + "".join(f"  {path}\n" for path in paths)
-        + f"Next: mmsync {advice}\n"
+        + f"Next: {command_line(advice)}\n"
     )
     return 0

@@ -11,6 +11,7 @@ import numpy as np
 from ..dsp.checks import FloatArray
 from ..dsp.estimation.result import NOTHING_DB
 from ..dsp.flags import ADVICE
+from ..dsp.units import places_for, prefixed
 from ..io.reports.records import Record
 
 _WIDTH = 96
@@ -46,6 +47,7 @@ def _median_phase(phase: FloatArray, std: FloatArray) -> tuple[FloatArray, Float
 class Summary:
     def __init__(self) -> None:
         self._cfos = array("d")
+        self._in_hertz, self._least_std = False, math.inf
         self._columns: dict[str, array[float]] = defaultdict(lambda: array("f"))
         self._flags: Counter[str] = Counter()
 
@@ -53,8 +55,12 @@ class Summary:
     def frames(self) -> int:
         return len(self._cfos)
 
-    def add(self, record: Record, cfo: float) -> None:
-        self._cfos.append(cfo)
+    def add(self, record: Record) -> None:
+        self._in_hertz = "cfo_hz" in record
+        self._cfos.append(record["cfo_hz" if self._in_hertz else "cfo"])
+        self._least_std = min(
+            self._least_std, record["cfo_std_hz" if self._in_hertz else "cfo_std"]
+        )
         self._flags.update(record["flags"])
         for name in _OF_THE_FRAME:
             if name in record:
@@ -62,12 +68,15 @@ class Summary:
         for name in _OF_EACH_CHAIN:
             self._columns[name].extend(record[name])
 
-    def text(self, unit: str) -> str:
+    def text(self) -> str:
         cfos = np.array(self._cfos)
+        scale, unit = prefixed(np.abs(cfos).max()) if self._in_hertz else (1, "cycles/sample")
+        cfos /= scale
+        places = places_for(self._least_std / scale)
         lines = [
             "",
-            f"{self.frames} frame(s). CFO: median {np.median(cfos):+.7g} {unit}, from "
-            f"{cfos.min():+.7g} to {cfos.max():+.7g}.",
+            f"{self.frames} frame(s). CFO: median {np.median(cfos):+.{places}f} {unit}, from "
+            f"{cfos.min():+.{places}f} to {cfos.max():+.{places}f}.",
             self._levels(),
             *self._chain_table(),
             *(f"! {flag}, {n} frame(s): {ADVICE[flag]}." for flag, n in self._flags.most_common()),

@@ -51,10 +51,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action=Noted,
         type=units.count,
         default=1000,
-        metavar="N",
+        metavar="COUNT",
         help="for each point (1000; for beams, 50)",
     )
-    add("--seed", type=units.count, default=0, metavar="S", help="(0)")
+    add("--seed", type=units.count, default=0, metavar="SEED", help="(0)")
     add_executor_arguments(parser)
     add = parser.add_argument_group("the signal").add_argument
     add("--channel", metavar="LIST", help="drawn (the paper's), equal, or clustered: the full link")
@@ -79,9 +79,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--whitening", default="on", metavar="LIST", help="on, off (on)")
     add("--taps", default="1", metavar="LIST", help="counts, or auto (1)")
     add("--noise", default="common", metavar="LIST", help="common, per-chain, auto (common)")
-    add("--max-cfo", type=float, default=0.5, metavar="F", help="drawn and searched (0.5)")
+    add("--max-cfo", type=float, default=0.5, metavar="CFO", help="drawn and searched (0.5)")
     add("--detection", action="store_true", help="also measure detection, with unknown timing")
-    add("--pfa", type=float, default=1e-6, metavar="P", help="for --detection (1e-6)")
+    add("--pfa", type=float, default=1e-6, metavar="PROBABILITY", help="for --detection (1e-6)")
 
 
 def _axes(args: argparse.Namespace) -> Axes:

@@ -3,32 +3,18 @@
 
 import argparse
 import math
-import re
 from dataclasses import dataclass
 
-_PREFIXES = {
-    "": 1.0,
-    "k": 1e3,
-    "K": 1e3,
-    "M": 1e6,
-    "G": 1e9,
-    "m": 1e-3,
-    "u": 1e-6,
-    "µ": 1e-6,
-    "n": 1e-9,
-}
-_QUANTITY = re.compile(
-    r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*([kKMGmuµn]?)([A-Za-z/]*)\s*"
-)
+from ..dsp.units import PREFIXES, QUANTITY
 
 
 def _split(text: str, units: tuple[str, ...], examples: str) -> tuple[float, str, str]:
-    match = _QUANTITY.fullmatch(text)
+    match = QUANTITY.fullmatch(text)
     if not match or match[3].lower() not in ("", *units) or not math.isfinite(float(match[1])):
         raise argparse.ArgumentTypeError(f"{text!r} is not a value such as {examples}")
     if match[2] == "m" and "hz" in units:
         raise argparse.ArgumentTypeError(f"in {text!r}, m would be milli; write M for mega")
-    return float(match[1]) * _PREFIXES[match[2]], match[2], match[3].lower()
+    return float(match[1]) * PREFIXES[match[2]], match[2], match[3].lower()
 
 
 def hertz(text: str) -> float:

@@ -4,13 +4,14 @@
 import os
 import pty
 import re
+import shlex
 import subprocess
 
 import numpy as np
 import pytest
 from gnuradio import mmsync
 from matplotlib.image import imread
-from support import COMMAND, QPSK, column, json_lines, noise, run
+from support import COMMAND, QPSK, column, json_lines, noise, run, stream
 
 
 def test_demo(tmp_path):
@@ -39,7 +40,7 @@ def test_table_units_and_known_timing(capture):
         *capture[1], "--rate", "2MHz", "--start", 100, "--period", "400us", "--max-cfo", "1000kHz"
     ).stdout
     assert re.findall(r"^ +(\d+) +0\.\d{3} ", out, re.M) == ["100", "900", "1700", "2500"]
-    assert "CFO (Hz)" in out
+    assert "kHz" in out
     assert "4 frame(s)" in out
     assert "that of the fit" in out
 
@@ -136,3 +137,20 @@ def test_the_summary_gives_medians_and_explains_flags(rng, tmp_path):
     assert abs(np.angle(np.exp(1j * (phase - 3.14)))) < 4 * error
     assert re.search(rf"{starts[9]} .*! unsteady", text)
     assert "switch the AGC off" in " ".join(text.split())
+
+
+def test_a_suggested_command_can_be_pasted(tmp_path):
+    pytest.importorskip("sigmf")
+    made = run("simulate", "it's a $link", "--frames=2", "--cfo=49.4MHz", cwd=tmp_path).stdout
+    table = run(*shlex.split(made.partition("Next: ")[2])[1:], cwd=tmp_path).stdout
+    assert "100 MS/s" in table
+    assert len(re.findall(r"\+49\.\d+ ± 0\.\d+ MHz", table)) == 2
+
+
+def test_a_cellular_name_that_leaves_out_the_sector(tmp_path, rng):
+    np.save(
+        tmp_path / "x.npy",
+        stream(rng, [500], 2000, 20, mmsync.make_training("nr-pss:2"), 1, 0.0)[0],
+    )
+    assert "nr-pss:2" in run("estimate", tmp_path / "x.npy", "--training=nr-pss").stderr
+    assert run("estimate", tmp_path / "x.npy", "--training=nr-pss:2").stderr == ""

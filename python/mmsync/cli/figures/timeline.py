@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ...dsp.checks import FloatArray
+from ...dsp.units import prefixed
 from ...io.reports.lines import Writer
 from ...io.reports.records import Record
 from .canvas import new_figure, save_figure
@@ -23,7 +24,7 @@ class TimelineWriter(Writer):
         self._path = path
         self._rows: list[array[float]] = []
         self._seen, self._stride = 0, 1
-        self._title = ""
+        self._title, self._along = "", "sample"
 
     def write(self, record: Record) -> None:
         self._title = record.get("recording", "")
@@ -32,6 +33,8 @@ class TimelineWriter(Writer):
             return
         scalars = ("start", "time", "cfo", "cfo_std", "cfo_hz", "cfo_std_hz")
         row = array("d", [record.get(name, math.nan) for name in scalars])
+        if "capture" in record:  # the starts and times of a stack begin anew in each
+            row[0], row[1], self._along = record["capture"], math.nan, "capture"
         row.append(bool(record["flags"]))
         for name in ("chain_snr_unbiased", "chain_snr_std", "relative_phase", "relative_phase_std"):
             row.extend(record[name][:_MOST_CHAINS])
@@ -62,7 +65,8 @@ class TimelineWriter(Writer):
             )
 
         in_hz = np.isfinite(cfo_hz).all()
-        shown_cfo, shown_std = (cfo_hz, cfo_std_hz) if in_hz else (cfo, cfo_std)
+        scale, unit = prefixed(np.abs(cfo_hz).max()) if in_hz else (1, "cycles/sample")
+        shown_cfo, shown_std = (cfo_hz / scale, cfo_std_hz / scale) if in_hz else (cfo, cfo_std)
         draw(0, shown_cfo, shown_std)
         if flagged.any():
             axes[0].plot(x[flagged > 0], shown_cfo[flagged > 0], "rx", label="flagged", zorder=3)
@@ -74,7 +78,7 @@ class TimelineWriter(Writer):
                 draw(2, phase[chain], phase_std[chain], chain)
 
         labels = (
-            "CFO (Hz)" if in_hz else "CFO (cycles/sample)",
+            f"CFO ({unit})",
             "SNR (dB)",
             "phase from chain 0 (rad)",
         )
@@ -83,7 +87,7 @@ class TimelineWriter(Writer):
             panel.grid(alpha=0.3)
         if len(snr) > 1:
             axes[1].legend(loc="center left", bbox_to_anchor=(1, 0.5))
-        axes[-1].set_xlabel("time from the first frame (ms)" if timed else "sample")
+        axes[-1].set_xlabel("time from the first frame (ms)" if timed else self._along)
         shown = f", 1 in {self._stride} shown" if self._stride > 1 else ""
         title = f"{Path(self._title).name} ({self._seen} frames{shown}; bars are ±1σ)"
         figure.suptitle(title.strip().replace("$", r"\$"))  # a file's name is no formula
