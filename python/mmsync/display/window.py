@@ -30,6 +30,7 @@ _SHORTEST_PAUSE = 0.1  # seconds between looks
 _MOST_BUSY = 0.05  # of the time. Drawing holds Python's lock, which a receiver's block also needs.
 _EQUAL_SHARE = 1000  # pixels that each pane asks for, whatever its title's width
 _TAPS_RANGE = 40  # dB
+_TICK_PIXELS = 65  # between an axis's labels, at most
 
 
 def application() -> Any:
@@ -40,11 +41,19 @@ def _chain_colours(count: int) -> list[str]:
     return [_COLOURS[chain % len(_COLOURS)] for chain in range(count)]
 
 
+class _ValueAxis(pg.AxisItem):
+    def tickSpacing(self, low: float, high: float, size: float) -> list[tuple[float, float]]:
+        """At least two labelled ticks. In a short pane, pyqtgraph's own choice may leave one."""
+        widest = (abs(high - low) or 1) / max(size / _TICK_PIXELS, 2)
+        decade = 10.0 ** math.floor(math.log10(widest))
+        return [(max(step * decade for step in (1, 2, 5) if step * decade <= widest * 1.001), 0)]
+
+
 class _Pane:
     """Points with error bars."""
 
     def __init__(self, title: str, along: str) -> None:
-        self.plot = plot = pg.PlotItem(enableMenu=False)
+        self.plot = plot = pg.PlotItem(enableMenu=False, axisItems={"left": _ValueAxis("left")})
         plot.setTitle(title, color=_INK)
         plot.setMouseEnabled(False, False)
         plot.hideButtons()
@@ -217,7 +226,7 @@ class Window(QtWidgets.QWidget):
         x = (delays + 0.6 * (np.arange(chains)[:, None] - (chains - 1) / 2) / chains).ravel()
         pane, colours = self.panes["taps"], np.repeat(_chain_colours(chains), taps).tolist()
         pane.show(x, level, np.array([np.full(len(x), -_TAPS_RANGE), level]), colours, 5)
-        pane.plot.setYRange(-_TAPS_RANGE, 2, padding=0)
+        pane.plot.setYRange(-_TAPS_RANGE, 5, padding=0)
         pane.count_along(min(int(delays[0]), -2), max(int(delays[-1]), 2))
 
     def _tell(self) -> None:
