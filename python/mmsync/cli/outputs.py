@@ -8,7 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
-from ..dsp.training.names import unsaid_in
+from ..dsp.training.names import cellular_advice
 from ..io.files import check_outputs
 from ..io.recordings.recording import Recording
 from ..io.recordings.sigmf_input import META
@@ -45,7 +45,7 @@ class Outputs:
         plot: Callable[[Path], Writer] = TimelineWriter,
     ) -> None:
         self.frames = self._clipped = self._distorted = 0
-        self._unsaid = unsaid_in(args.training) if training_file(args.training) is None else ""
+        self._advice = "" if training_file(args.training) else cellular_advice(args.training)
         self.failed = False
         paths = [Path(name).expanduser() for name in args.output]
         annotations = [path for path in paths if report_format(path) == META]
@@ -111,5 +111,5 @@ class Outputs:
                 "a wider --max-cfo, a higher --pfa such as 1e-5, --integrate with --period, or "
                 "--start if you know the timing"
             )
-        if self._unsaid and self._distorted >= self.frames / 2:
-            say(self._unsaid)
+        if self._advice and self._distorted >= self.frames / 2:
+            say(self._advice)

@@ -147,10 +147,16 @@ def test_a_suggested_command_can_be_pasted(tmp_path):
     assert len(re.findall(r"\+49\.\d+ ± 0\.\d+ MHz", table)) == 2
 
 
-def test_a_cellular_name_that_leaves_out_the_sector(tmp_path, rng):
+def test_a_wrong_cellular_sector(tmp_path, rng):
     np.save(
         tmp_path / "x.npy",
         stream(rng, [500], 2000, 20, mmsync.make_training("nr-pss:2"), 1, 0.0)[0],
     )
     assert "nr-pss:2" in run("estimate", tmp_path / "x.npy", "--training=nr-pss").stderr
     assert run("estimate", tmp_path / "x.npy", "--training=nr-pss:2").stderr == ""
+    np.save(
+        tmp_path / "x.npy",
+        stream(rng, [500], 2000, 20, mmsync.make_training("lte-pss:1"), 1, 0.0)[0],
+    )
+    said = run("estimate", tmp_path / "x.npy", "--training=lte-pss:2", "--max-cfo=0.002").stderr
+    assert re.search("lte-pss:1.*before --swap-iq", said)

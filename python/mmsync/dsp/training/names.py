@@ -139,15 +139,19 @@ def fitted_standard(spec: str, rate: float | None) -> list[ComplexArray]:
     return [plain]
 
 
-def unsaid_in(spec: str) -> str:
-    """Advice on what a cellular training's name has left to a default; or nothing."""
+def cellular_advice(spec: str) -> str:
+    """For a cellular training that matches badly or not at all; otherwise nothing."""
     name, settings = _parse_spec(spec) if is_training_name(spec) else ("", {})
-    hints = []
-    if name.endswith("-pss") and "sector" not in settings:
-        hints.append(f"{name} alone is sector 0, and a cell may send {name}:1 or {name}:2")
+    if not name.endswith("-pss"):
+        return ""
+    sector = settings.get("sector", 0)
+    others = " or ".join(f"{name}:{other}" for other in range(3) if other != sector)
+    advice = f"this is sector {sector}, and the cell may send {others}"
+    if name == "lte-pss" and sector:
+        advice += "; sectors 1 and 2 are each other's conjugate, so try that before --swap-iq"
     if name == "nr-pss" and not {"scs", "fft", "sps"} & set(settings):
-        hints.append(f"{name} fits the sample rate only with its spacing, such as ,scs=30kHz")
-    return "; ".join(hints)
+        advice += f"; {name} fits the sample rate only with its spacing, such as ,scs=30kHz"
+    return advice
 
 
 def shape_training(symbols: Training, sps: float, rolloff: float = 0.35) -> ComplexArray:
