@@ -129,7 +129,7 @@ private:
             const bool chosen = evidence > result.evidence;
             if (chosen) {
                 result.evidence = evidence;
-                if (thorough || statistic > promising * test.critical[0])
+                if (thorough || statistic >= test.critical[0])
                     result.score = d_fit.score();
                 result.cfo = cfo;
                 result.test = double(k);

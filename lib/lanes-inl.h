@@ -199,6 +199,14 @@ HWY_INLINE cf64 total(Cx<double> z) {
     const __m256d pairs = _mm256_hadd_pd(z.re.raw, z.im.raw);
     const __m128d both = _mm_add_pd(_mm256_castpd256_pd128(pairs), _mm256_extractf128_pd(pairs, 1));
     return {both[0], both[1]};
+#elif HWY_TARGET == HWY_AVX3
+    const hn::Half<Tag<double>> half;
+    const hn::Half<decltype(half)> quarter;
+    const auto pairs = hn::InterleaveLower(Tag<double>(), z.re, z.im) +
+                       hn::InterleaveUpper(Tag<double>(), z.re, z.im);
+    const auto fewer = hn::LowerHalf(half, pairs) + hn::UpperHalf(half, pairs);
+    const auto both = hn::LowerHalf(quarter, fewer) + hn::UpperHalf(quarter, fewer);
+    return {both.raw[0], both.raw[1]};
 #else
     return {total(z.re), total(z.im)};
 #endif

@@ -13,10 +13,39 @@
 
 #include <gnuradio/mmsync/search.h>
 
-#include <numeric>
-
 HWY_BEFORE_NAMESPACE();
 namespace gr::mmsync::HWY_NAMESPACE {
+
+//! The sums of 2 and 8 scores from each lane on, for a row that is walked from its end, where zeros
+//! follow. Shifting the last step's sums in costs less than loads that straddle cache lines.
+struct SlidingSums {
+    Vec<float> own, pair, four;
+
+    HWY_INLINE SlidingSums() : own(splat(0.0f)), pair(own), four(own) {}
+
+    HWY_INLINE Vec<float> step_back(const float* p) {
+#if HWY_TARGET == HWY_AVX3 || HWY_TARGET == HWY_AVX2
+        return widened<4>(widened<2>(widened<1>(load(p), own), pair), four);
+    }
+
+    template <int by>
+    static HWY_INLINE Vec<float> widened(Vec<float> sums, Vec<float>& following) {
+#if HWY_TARGET == HWY_AVX3
+        const __m512i later =
+            _mm512_maskz_alignr_epi32(0xFFFF, __m512i(following.raw), __m512i(sums.raw), by);
+#else
+        const __m256i middle = __m256i(_mm256_permute2f128_ps(sums.raw, following.raw, 0x21));
+        const __m256i later =
+            by == 4 ? middle : _mm256_alignr_epi8(middle, __m256i(sums.raw), 4 * by);
+#endif
+        following = sums;
+        return sums + Vec<float>{decltype(sums.raw)(later)};
+#else
+        own = load(p), pair = own + load(p + 1), four = pair + (load(p + 2) + load(p + 3));
+        return four + ((load(p + 4) + load(p + 5)) + (load(p + 6) + load(p + 7)));
+#endif
+    }
+};
 
 class Surface {
 public:
@@ -110,23 +139,36 @@ private:
     // For each window, over the bins: its own score, and its sums as multiples of their floors.
     template <bool weighted>
     void find_highest(Index count, const Floors& floors) {
-        const Index bins = d_plan.bins, width = d_width;
-        const float *scores = row(0), *weights = d_weights.data(), *discounts = d_discounts.data();
+        constexpr Index together = lanes<float> > 8 ? 4 : 2; // bins, as far as the registers go
+        std::fill(d_single.begin(), d_single.end(), 0.0f);
+        std::fill(d_gathered.begin(), d_gathered.end(), 0.0f);
+        Index b = 0;
+        for (; b + together <= d_plan.bins; b += together)
+            raise_highest<weighted, together>(b, count, floors);
+        for (; b < d_plan.bins; b++)
+            raise_highest<weighted, 1>(b, count, floors);
+    }
+
+    template <bool weighted, Index bins>
+    void raise_highest(Index first, Index count, const Floors& floors) {
+        const Index width = d_width;
+        const float *scores = row(first), *weights = &d_weights[first],
+                    *discounts = &d_discounts[first];
         float *singles = d_single.data(), *gathered = d_gathered.data();
         const Vec<float> per_pair = splat(1 / floors.pair), per_eight = splat(1 / floors.eight);
-        for (Index at = 0; at < count; at += lanes<float>) {
-            Vec<float> single = splat(0.0f), pairs = single, eights = single;
-            const float* p = scores + at;
-            for (Index b = 0; b < bins; b++, p += width) {
-                const Vec<float> own = load(p), pair = own + load(p + 1);
-                const Vec<float> sum = (pair + (load(p + 2) + load(p + 3))) +
-                                       ((load(p + 4) + load(p + 5)) + (load(p + 6) + load(p + 7)));
+        SlidingSums sums[bins];
+        for (Index at = round_up(count, lanes<float>); (at -= lanes<float>) >= 0;) {
+            Vec<float> single = load(singles + at), pairs = splat(0.0f), eights = pairs;
+            for (Index b = 0; b < bins; b++) {
+                const Vec<float> sum = sums[b].step_back(scores + b * width + at);
+                const Vec<float> own = sums[b].own, pair = sums[b].pair;
                 single = hn::Max(single, weighted ? own * splat(discounts[b]) : own);
                 pairs = hn::Max(pairs, weighted ? pair * splat(weights[b]) : pair);
                 eights = hn::Max(eights, weighted ? sum * splat(weights[b]) : sum);
             }
             store(single, singles + at);
-            store(hn::Max(pairs * per_pair, eights * per_eight), gathered + at);
+            store(hn::Max(load(gathered + at), hn::Max(pairs * per_pair, eights * per_eight)),
+                  gathered + at);
         }
     }
 
@@ -147,10 +189,12 @@ private:
     Candidate best_gathered(Index at, const Floors& floors) {
         float highest = -1.0f;
         Index bin = 0, taps = 2;
+        const float per_pair = 1 / floors.pair, per_eight = 1 / floors.eight;
         for (Index b = 0; b < d_plan.bins; b++) {
             const float* p = row(b) + at;
-            const float pair = (p[0] + p[1]) / floors.pair;
-            const float sum = std::accumulate(p, p + eight, 0.0f) / floors.eight;
+            const float pair = (p[0] + p[1]) * per_pair;
+            const float sum =
+                (((p[0] + p[1]) + (p[2] + p[3])) + ((p[4] + p[5]) + (p[6] + p[7]))) * per_eight;
             if (const float level = d_weights[b] * std::max(pair, sum); level > highest) {
                 highest = level;
                 bin = b;

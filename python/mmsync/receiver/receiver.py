@@ -56,7 +56,7 @@ class Receiver(StreamReceiver[Frames | None]):
         self._compasses = [
             Compass(rx_array, chains, each.length) if rx_array else None for each in detectors
         ]
-        self.correcting = False
+        self.correcting, self.threads = False, settings.threads
         # Samples that `render` reads on each side of those that it writes.
         self.context = max(filter_length(each.most_taps) for each in self._estimators) // 2
         super().__init__(

@@ -22,7 +22,7 @@ from ..io.files import PathLike
 from ..io.matrices import MatrixSource, read_combiner
 from ..io.recordings.containers import open_stack
 from ..io.recordings.formats import is_self_describing, open_recording
-from ..io.recordings.recording import Recording, in_memory, marked_chunks
+from ..io.recordings.recording import Recording, chunk_size, in_memory, marked_chunks
 from ..io.recordings.variables import Variable
 from ..io.reports.records import Record
 from ..io.trainings import TrainingInput
@@ -132,11 +132,13 @@ def recording_records(
 ) -> Iterator[Record]:
     """Each capture of a stack is a stream of its own. `watched` may count or end the chunks."""
     origin = origin_fields(recording, name)
+    # Threads stand still between chunks, so several get larger ones.
+    size = chunk_size(recording.chains) * min(receiver.threads**2, 8)
     for number, capture in enumerate(recording.captures or [recording]):
         if number:
             receiver.restart()
         place = {"capture": number} if recording.captures else {}
-        yield from stream_records(receiver, watched(marked_chunks(capture)), origin | place)
+        yield from stream_records(receiver, watched(marked_chunks(capture, size)), origin | place)
 
 
 def process(source: Source, training: MatrixSource, **options: Any) -> list[Record]:

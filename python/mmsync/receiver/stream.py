@@ -18,6 +18,7 @@ class StreamReceiver(Generic[Found]):
     """Gives the same results however its stream is cut into chunks."""
 
     look_back = 0  # samples before `settled` that it may still read
+    threads = 1
 
     def __init__(self, chains: int, settings: ClockSettings, whitening: Whitening) -> None:
         self.chains, self.whitening = chains, whitening
