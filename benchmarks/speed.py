@@ -1,9 +1,11 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Throughput beside the peers, on the same samples."""
 
+import os
 import subprocess
 import sys
 import tempfile
+import threading
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -15,6 +17,7 @@ import rivals
 from gnuradio import analog, blocks, gr, mmsync, pdu
 from gnuradio.mmsync.blocks.base import Block
 from measure import PERIOD, bursts, heading, in_turn, one_core, row, starts_of, tally, with_echoes
+from pyqtgraph.Qt import QtCore
 from scipy.ndimage import maximum_filter1d
 
 Job = Callable[[], str]
@@ -118,7 +121,17 @@ def _enlarge(block: Any, ports: int) -> Any:
     return block
 
 
-def _play(files: list[Path], block: Any, outputs: int) -> np.ndarray:
+def _run_behind(widget: Any, top: Any) -> None:
+    loop = QtCore.QEventLoop()
+    running = threading.Thread(target=lambda: (top.run(), loop.quit()))
+    widget.resize(960, 620)
+    widget.show()
+    QtCore.QTimer.singleShot(0, running.start)
+    loop.exec()
+    running.join()
+
+
+def _play(files: list[Path], block: Any, outputs: int, monitor: Any = None) -> np.ndarray:
     """Files -> block -> null sinks. Returns the offsets of the `corr_start` tags."""
     top = gr.top_block()
     for port, file in enumerate(files):
@@ -129,10 +142,12 @@ def _play(files: list[Path], block: Any, outputs: int) -> np.ndarray:
     _enlarge(block, outputs)
     for port in range(outputs):
         top.connect((block, port), blocks.null_sink(8) if port else tags)
-    if isinstance(block, Block):
+    if monitor:
+        top.msg_connect(block, "estimates", monitor, "estimates")
+    elif isinstance(block, Block):
         # A stock reader that discards them, so that every record is built and delivered.
         top.msg_connect(block, "estimates", pdu.pdu_filter(pmt.PMT_T, pmt.PMT_T), "pdus")
-    top.run()
+    _run_behind(monitor.widget, top) if monitor else top.run()
     return np.array([tag.offset for tag in tags.current_tags()], int)
 
 
@@ -169,11 +184,32 @@ def _locked_row(kind: str, target: float, link: Any, folder: str) -> None:
     )
 
 
+def _monitor_row(link: Any, folder: str) -> None:
+    os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
+    files, due = _save(link, 48, folder)
+
+    monitor = mmsync.monitor()
+
+    def job(watched: bool) -> str:
+        block = mmsync.synchronizer(link.training, 4, period=PERIOD)
+        return tally(_play(files, block, 1, monitor if watched else None), due)
+
+    jobs = partial(job, True), partial(job, False)
+    _compare(
+        "`synchronizer`, 4 chains, locked, into `monitor`",
+        "no window",
+        "",
+        len(due) * PERIOD,
+        *jobs,
+    )
+
+
 def _flowgraph_rows(folder: str) -> None:
     _searching_row("", 0.6, with_echoes(2**20, 1, max_cfo=0.002), folder)
     _searching_row(", flat", 1, bursts(2**20, 1, max_cfo=0.002), folder)
     _locked_row("", 0.25, with_echoes(2**20, 4), folder)
     _locked_row(", flat", 0.5, bursts(2**20, 4), folder)
+    _monitor_row(with_echoes(2**20, 4), folder)
 
 
 def _source_row() -> None:
