@@ -5,9 +5,14 @@ import html
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+
+# GNU Radio's widgets are PyQt5's, and cannot share a process with the Qt 6 that pyqtgraph prefers.
+with suppress(ImportError):
+    import PyQt5  # noqa: F401
 
 try:
     import pyqtgraph as pg

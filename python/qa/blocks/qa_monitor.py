@@ -104,3 +104,13 @@ def test_without_a_display_the_command_says_so():
             env=blind,
         ).stderr
     )
+
+
+def test_it_shares_a_window_with_gnu_radios_widgets():
+    pytest.importorskip("PyQt5")
+    script = (
+        "from gnuradio import mmsync; monitor = mmsync.monitor()\n"
+        "from PyQt5 import Qt; window = Qt.QWidget()\n"
+        "Qt.QVBoxLayout(window).addWidget(monitor.widget)"
+    )
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
