@@ -58,15 +58,13 @@ class synchronizer(ReceiverBlock[Receiver]):
         settings = Settings.among(locals())
         receiver = Inputs.among(locals()).receiver(chains, settings, settings.sample_rate)
         super().__init__("synchronizer", receiver, ESTIMATES, combined=True, buffer=buffer)
-        self._context = receiver.context
 
     def set_combiner(self, combiner: MatrixSource | None) -> None:
         matrix = None if combiner is None else read_combiner(combiner, chains=self.chains)
         self._receiver.whitening.set_combiner(matrix)
 
     def set_min_score(self, min_score: float) -> None:
-        for detector in self._receiver.finder.detectors:
-            detector.set_min_score(min_score)
+        self._receiver.set_min_score(min_score)
 
     def set_sample_rate(self, sample_rate: float | None) -> None:
         self._receiver.clock.set_rate(sample_rate)
@@ -82,6 +80,7 @@ class synchronizer(ReceiverBlock[Receiver]):
         receiver, earlier = self._receiver, len(self._found)
         receiver.correcting = self._ports > 0
         receiver.follow(radio_marks(self, tags, receiver.clock))
+        self._context, self._look_back = receiver.context, receiver.look_back  # a rate may set them
         with self._sending_meanwhile(partial(self._describe, earlier)):
             if found := receiver.finder.advance(self._history):
                 self._found.append(found)

@@ -1,13 +1,14 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """One frame's way: whitening, detection, estimation, its record, and its correction."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 from ..dsp.beams.array import Array
 from ..dsp.beams.direction import Compass
-from ..dsp.checks import ComplexArray
+from ..dsp.checks import ComplexArray, chain_count
 from ..dsp.correction.calibration import Calibration
 from ..dsp.correction.combining import filter_length
 from ..dsp.correction.derotation import Corrections, frame_cleanups, frame_weights
@@ -16,6 +17,7 @@ from ..dsp.detection.detector import Detections, Detector
 from ..dsp.detection.either import Either
 from ..dsp.estimation.estimator import Estimator
 from ..dsp.estimation.result import Estimate
+from ..io.clock import Mark
 from ..io.reports.records import Columns, Record, record_columns, records_of
 from .settings import Settings
 from .stream import StreamReceiver
@@ -31,7 +33,7 @@ class Receiver(StreamReceiver[Frames | None]):
     """With `correcting` set, `render` gives the corrected and combined samples up to `settled`.
 
     Given a list, of a training fitted to the sample rate and as it stands, it keeps the one that
-    matches the first burst.
+    matches the first burst. `at_rate` makes that list, if only the stream's start tells the rate.
     """
 
     def __init__(
@@ -42,26 +44,54 @@ class Receiver(StreamReceiver[Frames | None]):
         combiner: ComplexArray | None = None,
         calibration: Calibration | None = None,
         rx_array: Array | None = None,
+        at_rate: Callable[[float], list[ComplexArray]] | None = None,
     ) -> None:
-        trainings = training if isinstance(training, list) else [training]
-        self._estimators = [Estimator(t, chains, settings, settings.threads) for t in trainings]
-        chains = self._estimators[0].chains
-        detectors = [
-            Detector(each.training, chains, settings, each.look_ahead) for each in self._estimators
-        ]
-        self.finder = Either(detectors)
-        self.look_back = max(
-            max(a.look_back, b.look_back) for a, b in zip(detectors, self._estimators, strict=True)
-        )
-        self._compasses = [
-            Compass(rx_array, chains, each.length) if rx_array else None for each in detectors
-        ]
+        self.chains, self._settings = chain_count(chains), settings
+        self._array, self._at_rate = rx_array, at_rate
+        self._look_for(training if isinstance(training, list) else [training])
         self.correcting, self.threads = False, settings.threads
+        super().__init__(
+            self.chains, settings, Whitening(self.chains, combiner, settings.swap_iq, calibration)
+        )
+
+    def _stages(self, training: ComplexArray) -> tuple[Estimator, Detector]:
+        estimator = Estimator(training, self.chains, self._settings, self._settings.threads)
+        return estimator, Detector(
+            estimator.training, self.chains, self._settings, estimator.look_ahead
+        )
+
+    def _look_for(self, trainings: list[ComplexArray]) -> None:
+        """Settings that suit only one of the trainings, such as a short period, decide for it."""
+        stages, errors = [], []
+        for training in trainings:
+            try:
+                stages.append(self._stages(training))
+            except ValueError as error:
+                errors.append(error)
+        if not stages:
+            raise errors[0]
+        self._estimators = [estimator for estimator, _ in stages]
+        self.finder = Either([detector for _, detector in stages])
+        self.look_back = max(stage.look_back for pair in stages for stage in pair)
+        self._compasses = [
+            Compass(self._array, self.chains, each.length) if self._array else None
+            for each in self._estimators
+        ]
         # Samples that `render` reads on each side of those that it writes.
         self.context = max(filter_length(each.most_taps) for each in self._estimators) // 2
-        super().__init__(
-            chains, settings, Whitening(chains, combiner, settings.swap_iq, calibration)
-        )
+
+    def set_min_score(self, min_score: float) -> None:
+        self._settings = replace(self._settings, min_score=min_score)
+        for detector in self.finder.detectors:
+            detector.set_min_score(min_score)
+
+    def follow(self, marks: Sequence[Mark]) -> None:
+        super().follow(marks)
+        rate = next((mark.rate for mark in marks if mark.sample == 0 and mark.rate), None)
+        if rate and self._at_rate and self.clock.takes_the_streams_rate:
+            trainings = self._at_rate(rate)
+            if max(len(trainings), len(self._estimators)) > 1:
+                self._look_for(trainings)
 
     def restart(self) -> None:
         super().restart()

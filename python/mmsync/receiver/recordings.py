@@ -81,7 +81,9 @@ class Inputs(TrainingInput):
 
     def receiver(self, chains: int, settings: Settings, rate: float | None) -> Receiver:
         combiner = self.read_combiner(chains)
-        receiver = Receiver(self.choices(rate), chains, settings, combiner, *self.front_end())
+        choices = replace(self, training=self.without_files()).choices
+        later = None if rate else choices
+        receiver = Receiver(choices(rate), chains, settings, combiner, *self.front_end(), later)
         warn(*receiver.opening_notices)
         return receiver
 

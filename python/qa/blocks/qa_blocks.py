@@ -259,3 +259,14 @@ def test_every_block_resamples_its_training(rng):
         assert (found["start"], found["snr_unbiased_db"]) == pytest.approx((300, 20), abs=0.9)
     with pytest.warns(mmsync.SyncWarning, match="rate= after its name"):
         mmsync.parameter_tagger("80211a", 1, sample_rate=25e6)
+
+
+@pytest.mark.parametrize("chunk", [None, 64])
+def test_a_standard_fits_itself_to_the_rate_tag(rng, tmp_path, chunk):
+    sent = mmsync.make_training("80211a,rate=50MHz")
+    samples = stream(rng, [900, 4000], 6000, 20, sent, chains=1, cfo=1e-4)[0]
+    np.savez(tmp_path / "x.npz", x=samples, fs=50e6)
+    block = mmsync.synchronizer("80211a", 1, max_cfo=0.001)
+    found = play(mmsync.recording_source(tmp_path / "x.npz"), block, chunk=chunk).records
+    assert [(each["start"], each["length"]) for each in found] == [(900, 800), (4000, 800)]
+    assert column(found, "snr_unbiased_db") == pytest.approx(20, abs=0.6)

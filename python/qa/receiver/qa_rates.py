@@ -134,3 +134,10 @@ def test_the_flags(tmp_path, rng):
 def test_a_bad_name_says_why(spec, error):
     with pytest.raises(ValueError, match=error):
         mmsync.make_training(spec)
+
+
+def test_a_period_that_is_too_short_for_the_fitted_training(rng):
+    sent = mmsync.make_training("80211a-long")
+    samples, starts = heard(rng, sent, 1, 1)
+    found = mmsync.process(samples, "80211a-long", sample_rate=100e6, period=560, max_cfo=0.002)
+    assert_found(found, starts)
