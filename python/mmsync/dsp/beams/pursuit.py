@@ -21,6 +21,7 @@ _MOSTLY = {True: 0.9, False: 0.6}
 _ON_TRIAL = 4  # paths that may be added on trust, while much is unexplained
 _FEW_VALUES = 8  # degrees of freedom, which cannot tell an unknown noise from a path
 _ROUGHLY = 0.5  # nats, to which a fit settles while paths are still being added
+_FINELY = 1e-2
 _HOPELESS = 0.2  # of the threshold: a cell with less is not worth refining
 _CELLS_PER_WEIGHT = 6  # at most, that are independent, for each antenna and coordinate
 
@@ -117,6 +118,9 @@ class Pursuit:
         model = self._model
         fit, trial = model.null, self._first_path(seed)
         for _ in range(2 * self._most):
+            # Two close paths part slowly, so a rough climb may stop before the second shows.
+            if self._is_loud(trial) and not self._gains_enough(fit, trial):
+                trial = model.climb(trial, _FINELY)
             if self._wanted or (self._takes_one and fit is model.null):
                 fit = trial
             elif self._gains_enough(fit, trial):
@@ -129,9 +133,11 @@ class Pursuit:
             trial = model.climb(larger, _ROUGHLY)
         return fit
 
+    def _is_loud(self, fit: Fit) -> bool:
+        return self._model.knows_noise and fit.variance > 2 * self._model.least_variance
+
     def _leaves_much(self, fit: Fit) -> bool:
-        loud = self._model.knows_noise and fit.variance > 2 * self._model.least_variance
-        return (loud or not self._model.knows_noise) and not self._explains_most(fit)
+        return (self._is_loud(fit) or not self._model.knows_noise) and not self._explains_most(fit)
 
     def _gains_enough(self, fewer: Fit, more: Fit) -> bool:
         model, sweep, added = self._model, self._model.sweep, len(more.points) - len(fewer.points)

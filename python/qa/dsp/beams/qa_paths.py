@@ -215,3 +215,13 @@ def test_a_path_beside_a_dft_beams_axis_is_right_or_ambiguous(rng):
         assert (
             found.ambiguous[0] or abs(found.departure[0] - departure) < 5 * found.departure_std[0]
         )
+
+
+@pytest.mark.filterwarnings("ignore:.*ambiguous")
+def test_an_echo_within_a_beamwidth_is_split_off(rng):
+    line, azimuths = mmsync.Array("ula:8"), np.radians([42, 59])
+    for phase in np.linspace(0, 2 * np.pi, 60):
+        gains = line.steering(azimuths) @ [72, 36 * np.exp(1j * phase)] + noise(rng, 8)
+        found = mmsync.find_paths(gains[None], rx=line, noise_var=1)
+        assert len(found) == 2
+        assert abs(found.arrival[0] - azimuths[0]) < 4.5 * found.arrival_std[0]
