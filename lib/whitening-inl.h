@@ -151,7 +151,7 @@ class UpdatedCholesky {
 public:
     UpdatedCholesky(Index chains, Index length, Index block)
         : d_chains(chains), d_length(length), d_samples(chains, staggered(block + length + widest)),
-          d_lower(chains, staggered(chains + lanes<double>)), d_vectors(2, chains),
+          d_lower(chains, staggered(chains + lanes<double>)), d_vectors(3, chains),
           d_pivots(chains), d_floors(chains), d_energy(chains),
           d_singles(lanes<float>, staggered(packed(chains, 0) + widest)) {}
 
@@ -198,23 +198,11 @@ public:
 
     //! In place of the factors: the next window's x^H R^-1 x, for chains that lie `stride` apart.
     float next_score(const cf32* x, Index stride) {
-        double *re = d_vectors.re(0), *im = d_vectors.im(0), score = 0.0;
         for (Index i = 0; i < d_chains; i++) {
-            re[i] = x[i * stride].real();
-            im[i] = x[i * stride].imag();
+            d_vectors.re(2)[i] = x[i * stride].real();
+            d_vectors.im(2)[i] = x[i * stride].imag();
         }
-        for (Index j = 0, chains = d_chains; j < chains; j++) {
-            const cf64 head(re[j], im[j]);
-            score += power(head) / pivot(j);
-            const double *column_re = d_lower.re(j), *column_im = d_lower.im(j);
-            for (Index i = (j + 1) / lanes<double> * lanes<double>; i < chains;
-                 i += lanes<double>) {
-                const Cx<double> left = mul_sub({load(column_re + i), load(column_im + i)},
-                                                splat(head), {load(re + i), load(im + i)});
-                store(left.re, re + i), store(left.im, im + i);
-            }
-        }
-        update(d_at + d_length, d_at, -1.0);
+        const double score = update<true>(d_at + d_length, d_at, -1.0);
         d_at++;
         return float(score);
     }
@@ -224,19 +212,27 @@ private:
         return d_pivots[j] + diagonal_loading * std::max(d_energy[j], 0.0);
     }
 
-    // Adds sample `first`, and `second` times its weight, in one pass over the factor.
-    void update(Index first, Index second, double second_weight) {
-        double weights[] = {1.0, second_weight};
+    // Adds sample `first`, and `second` times its weight, in one pass over the factor. The
+    // same pass can score the third of `d_vectors`, against the factor as it was.
+    template <bool scoring = false>
+    double update(Index first, Index second, double second_weight) {
+        double weights[] = {1.0, second_weight}, score = 0.0;
         for (Index i = 0; i < d_chains; i++)
             for (Index k : {0, 1}) {
-                const double re = d_vectors.re(k)[i] = d_samples.re(i)[k ? second : first];
-                const double im = d_vectors.im(k)[i] = d_samples.im(i)[k ? second : first];
-                d_energy[i] += weights[k] * (re * re + im * im);
+                d_vectors.re(k)[i] = d_samples.re(i)[k ? second : first];
+                d_vectors.im(k)[i] = d_samples.im(i)[k ? second : first];
             }
+        double *x_re = d_vectors.re(2), *x_im = d_vectors.im(2);
         double *u_re = d_vectors.re(0), *u_im = d_vectors.im(0);
         double *v_re = d_vectors.re(1), *v_im = d_vectors.im(1);
         for (Index j = 0, chains = d_chains; j < chains; j++) {
-            const cf64 heads[] = {{u_re[j], u_im[j]}, {v_re[j], v_im[j]}};
+            const cf64 heads[] = {{u_re[j], u_im[j]}, {v_re[j], v_im[j]}, {x_re[j], x_im[j]}};
+            if (scoring)
+                score += power(heads[2]) / pivot(j);
+            const auto gained = [&](Index n) {
+                return power(cf64(d_samples.re(j)[n], d_samples.im(j)[n]));
+            };
+            d_energy[j] += gained(first) + second_weight * gained(second);
             cf64 gains[2];
             for (Index k : {0, 1}) {
                 const double before = d_pivots[j];
@@ -245,11 +241,15 @@ private:
                 gains[k] = share * std::conj(heads[k]);
                 weights[k] = share * before;
             }
-            const Cx<double> p = splat(heads[0]), q = splat(heads[1]);
+            const Cx<double> p = splat(heads[0]), q = splat(heads[1]), r = splat(heads[2]);
             const Cx<double> u_gain = splat(gains[0]), v_gain = splat(gains[1]);
             double *re = d_lower.re(j), *im = d_lower.im(j);
             const auto rows_from = [&](Index i, auto kept) {
                 const Cx<double> entry{load(re + i), load(im + i)};
+                if (scoring) {
+                    const Cx<double> x = mul_sub(entry, r, {load(x_re + i), load(x_im + i)});
+                    store(x.re, x_re + i), store(x.im, x_im + i);
+                }
                 const Cx<double> u = kept(mul_sub(entry, p, {load(u_re + i), load(u_im + i)}));
                 const Cx<double> between = mul_add(u, u_gain, entry);
                 const Cx<double> v = kept(mul_sub(between, q, {load(v_re + i), load(v_im + i)}));
@@ -266,6 +266,7 @@ private:
             for (Index i = top + lanes<double>; i < chains; i += lanes<double>)
                 rows_from(i, [](Cx<double> z) { return z; });
         }
+        return score;
     }
 
     const Index d_chains, d_length;
