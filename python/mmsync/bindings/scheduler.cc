@@ -2,6 +2,9 @@
 // gnuradio.mmsync._scheduler: what a Python block needs from GNU Radio's runtime and cannot get
 // through its bindings (its neighbours, and the end of the input), or only slowly (tags and
 // messages in bulk). Blocks are found by name, so no GNU Radio type passes through pybind11.
+#include "columns.h"
+#include "inbox.h"
+
 #include <gnuradio/block.h>
 #include <gnuradio/block_detail.h>
 #include <gnuradio/block_registry.h>
@@ -9,95 +12,8 @@
 #include <gnuradio/buffer_reader.h>
 
 #include <boost/thread/thread.hpp>
-#include <pybind11/complex.h>
-#include <pybind11/numpy.h>
-#include <pybind11/pybind11.h>
-#include <pybind11/stl.h>
-
-#include <mutex>
-
-namespace py = pybind11;
 
 namespace {
-
-template <class T>
-using Dense = py::array_t<T, py::array::c_style | py::array::forcecast>;
-
-// A field's values for many frames: an array, or a list of strings, of tuples of strings, or of
-// complex arrays. Made and destroyed with the GIL held; `value` needs no GIL.
-class Column {
-public:
-    Column(const py::handle& name, const py::handle& values, size_t rows)
-        : key(pmt::intern(name.cast<std::string>())) {
-        if (py::len(values) != rows)
-            throw py::value_error("the columns differ in length");
-        if (!py::isinstance<py::list>(values)) {
-            d_kind = values.cast<py::array>().dtype().kind();
-            d_numbers = values.cast<Dense<double>>();
-            d_width = rows ? d_numbers.size() / rows : 0;
-            return;
-        }
-        for (const py::handle& item : values) {
-            if (py::isinstance<py::str>(item))
-                d_words.push_back(item.cast<std::string>());
-            else if (py::isinstance<py::tuple>(item))
-                d_word_lists.push_back(item.cast<std::vector<std::string>>());
-            else
-                d_vectors.push_back(item.cast<Dense<std::complex<double>>>());
-        }
-    }
-
-    //! PMTs cost allocations, and many fields are steady.
-    bool repeats(size_t row) const {
-        if (row == 0 || !d_vectors.empty())
-            return false;
-        if (!d_words.empty())
-            return d_words.at(row) == d_words[row - 1];
-        if (!d_word_lists.empty())
-            return d_word_lists.at(row) == d_word_lists[row - 1];
-        return std::equal(numbers(row), numbers(row + 1), numbers(row - 1));
-    }
-
-    pmt::pmt_t value(size_t row) const {
-        if (!d_words.empty())
-            return pmt::intern(d_words.at(row));
-        if (!d_word_lists.empty()) {
-            const std::vector<std::string>& words = d_word_lists.at(row);
-            const pmt::pmt_t symbols = pmt::make_vector(words.size(), pmt::PMT_NIL);
-            for (size_t k = 0; k < words.size(); k++)
-                pmt::vector_set(symbols, k, pmt::intern(words[k]));
-            return symbols;
-        }
-        if (!d_vectors.empty())
-            return pmt::init_c64vector(d_vectors.at(row).size(), d_vectors[row].data());
-        if (d_numbers.ndim() > 1)
-            return pmt::init_f64vector(d_width, numbers(row));
-        if (d_kind == 'b')
-            return pmt::from_bool(*numbers(row) != 0.0);
-        if (d_kind == 'i')
-            return pmt::from_long(static_cast<long>(*numbers(row)));
-        return pmt::from_double(*numbers(row));
-    }
-
-    pmt::pmt_t key;
-
-private:
-    const double* numbers(size_t row) const { return d_numbers.data() + row * d_width; }
-
-    char d_kind = 0;
-    size_t d_width = 0;
-    Dense<double> d_numbers;
-    std::vector<std::string> d_words;
-    std::vector<std::vector<std::string>> d_word_lists;
-    std::vector<Dense<std::complex<double>>> d_vectors;
-};
-
-std::vector<Column> to_columns(const py::dict& fields, size_t rows) {
-    std::vector<Column> columns;
-    for (const auto& [name, values] : fields)
-        columns.emplace_back(name, values, rows);
-    return columns;
-}
 
 // GNU Radio lets only its scheduler, and classes derived from a block, call the handlers.
 struct Dispatcher : gr::basic_block {
@@ -118,92 +34,6 @@ std::vector<pmt::pmt_t> handled_ports(const gr::block_sptr& block) {
             found.push_back(port);
     return found;
 }
-
-// As `to_python` in blocks/tags.py, for the types that records hold; None for any other.
-py::object to_python(const pmt::pmt_t& value) {
-    if (pmt::is_integer(value))
-        return py::int_(pmt::to_long(value));
-    if (pmt::is_real(value))
-        return py::float_(pmt::to_double(value));
-    if (pmt::is_bool(value))
-        return py::bool_(pmt::to_bool(value));
-    if (pmt::is_symbol(value))
-        return py::str(pmt::symbol_to_string(value));
-    if (pmt::is_f64vector(value))
-        return py::cast(pmt::f64vector_elements(value));
-    if (pmt::is_c64vector(value))
-        return py::cast(pmt::c64vector_elements(value));
-    if (!pmt::is_vector(value))
-        return py::none();
-    py::list items;
-    for (size_t k = 0; k < pmt::length(value); k++)
-        items.append(to_python(pmt::vector_ref(value, k)));
-    return items;
-}
-
-template <class Visit>
-void for_each_field(pmt::pmt_t message, Visit visit) {
-    for (; pmt::is_pair(message); message = pmt::cdr(message))
-        if (const pmt::pmt_t item = pmt::car(message);
-            pmt::is_pair(item) && pmt::is_symbol(pmt::car(item)))
-            visit(pmt::car(item), pmt::cdr(item));
-}
-
-// Takes a port's messages without the GIL: it counts them and their flags, and keeps
-// evenly spaced ones and the newest.
-class Inbox {
-public:
-    explicit Inbox(size_t kept) : d_kept(kept) {}
-
-    void put(const pmt::pmt_t& message) {
-        static const pmt::pmt_t flags = pmt::intern("flags");
-        const std::lock_guard<std::mutex> lock(d_mutex);
-        std::vector<pmt::pmt_t>& kept = d_held.kept;
-        if (d_held.count > 0 && (d_held.count - 1) % d_held.stride)
-            kept.pop_back(); // it was there only as the newest
-        if (kept.size() >= d_kept) {
-            for (size_t k = 0; k < kept.size(); k += 2)
-                kept[k / 2] = kept[k];
-            kept.resize((kept.size() + 1) / 2);
-            d_held.stride *= 2;
-        }
-        kept.push_back(message);
-        d_held.count++;
-        for_each_field(message, [&](const pmt::pmt_t& key, const pmt::pmt_t& words) {
-            for (size_t k = 0; key == flags && pmt::is_vector(words) && k < pmt::length(words); k++)
-                d_held.flags[pmt::write_string(pmt::vector_ref(words, k))]++;
-        });
-    }
-
-    //! What has come since the last call.
-    py::tuple take() {
-        Held held;
-        {
-            const std::lock_guard<std::mutex> lock(d_mutex);
-            std::swap(held, d_held);
-        }
-        py::list records;
-        for (const pmt::pmt_t& message : held.kept) {
-            py::dict fields;
-            for_each_field(message, [&](const pmt::pmt_t& key, const pmt::pmt_t& value) {
-                fields[to_python(key)] = to_python(value);
-            });
-            records.append(fields);
-        }
-        return py::make_tuple(held.count, held.flags, records);
-    }
-
-private:
-    struct Held {
-        size_t count = 0, stride = 1;
-        std::map<std::string, size_t> flags;
-        std::vector<pmt::pmt_t> kept;
-    };
-
-    const size_t d_kept;
-    std::mutex d_mutex;
-    Held d_held;
-};
 
 class BlockHandle {
 public:
