@@ -20,6 +20,16 @@ _COMMENT = re.compile(r"[#%].*")
 _NUMERIC = re.compile(r"(?:float |(u?int\d+) )?(complex )?(scalar|matrix)")
 
 
+def _holds_integers(value: Any) -> bool:
+    if not isinstance(value, np.ndarray):
+        return False
+    if value.dtype.names:
+        return any(_holds_integers(value[name]) for name in value.dtype.names)
+    if value.dtype == object:
+        return any(map(_holds_integers, value.flat))
+    return value.dtype.kind in "iu"
+
+
 def read_matlab(path: Path) -> dict[str, Tree]:
     from scipy.io import loadmat
 
@@ -39,9 +49,10 @@ def read_matlab(path: Path) -> dict[str, Tree]:
         stored = loadmat(file)
         # Doubles that are whole numbers are stored as narrow integers, which would be scaled as
         # such. SciPy can restore their class, but then drops every imaginary part.
+        narrowed = [name for name, value in stored.items() if _holds_integers(value)]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            typed = loadmat(file, mat_dtype=True)
+            typed = stored | loadmat(file, mat_dtype=True, variable_names=narrowed)
     return {
         name: tree(value, typed[name])
         for name, value in stored.items()
