@@ -8,7 +8,7 @@ from ..dsp.units import with_error
 from ..io.beams import array_file
 from ..io.recordings.formats import input_files
 from ..io.reports.lines import Lines, Writer
-from ..io.reports.records import Record
+from ..io.reports.records import Record, cfo_text
 from ..receiver.recordings import Inputs, recording_records
 from ..receiver.settings import SweepSettings
 from ..receiver.sweeps import SweepInputs, SweepReceiver
@@ -24,7 +24,6 @@ from .receiver_options import (
     settings_from,
 )
 from .stopping import Stopping
-from .table import cfo_text
 
 _ANGLES = {
     "arrival": "arrival (°)",
@@ -53,9 +52,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def sweep_text(record: Record) -> str:
-    cfo = cfo_text(record) + ("" if "cfo_hz" in record else " cycles/sample")
     text = (
-        f"Sweep at {record['start']}: CFO {cfo}. SNR "
+        f"Sweep at {record['start']}: CFO {cfo_text(record)}. SNR "
         f"{record['snr_db']:.1f} dB, and {record['beam_snr_db']:.1f} dB on the best beams."
         + "".join(f"  ! {flag}" for flag in record["flags"])
     )

@@ -1,20 +1,14 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The readable report: a row for each frame, and then a summary."""
 
-from ..dsp.units import hertz_with_error, si_text, snr_text, with_error
+from ..dsp.units import si_text, snr_text, with_error
 from ..io.reports.lines import Lines, Writer
-from ..io.reports.records import Record
+from ..io.reports.records import Record, cfo_text
 from .console import clear_progress
 from .summary import Summary
 
 _CHAINS_IN_A_ROW = 4
 _ROW = "{:>13} {:>6} {:>27}{:>14} {:>5}  {:<10}{}\n".format
-
-
-def cfo_text(record: Record) -> str:
-    if "cfo_hz" in record:
-        return hertz_with_error(record["cfo_hz"], record["cfo_std_hz"])
-    return with_error(record["cfo"], record["cfo_std"])
 
 
 class TableWriter(Writer):
@@ -43,7 +37,7 @@ class TableWriter(Writer):
                 if "capture" in record
                 else record["start"],
                 f"{record['score']:.3f}",
-                cfo_text(record) + ("!" if record["cfo_clipped"] else " "),
+                cfo_text(record, plain_unit="") + ("!" if record["cfo_clipped"] else " "),
                 snr_text(record["snr_unbiased"], record["snr_std"]),
                 record["taps"],
                 noise,

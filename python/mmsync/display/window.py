@@ -25,8 +25,8 @@ except ImportError as error:
 
 from ..dsp.checks import FloatArray
 from ..dsp.flags import ADVICE
-from ..dsp.units import hertz_with_error, prefixed, snr_text, with_error
-from ..io.reports.records import Record
+from ..dsp.units import prefixed, snr_text, with_error
+from ..io.reports.records import Record, cfo_text
 from .news import News, Trace
 
 _COLOURS = ("#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#17becf")
@@ -263,10 +263,7 @@ def _coloured(text: str, colour: str) -> str:
 
 
 def _readings(record: Record) -> list[str]:
-    if "cfo_hz" in record:
-        parts = ["CFO " + hertz_with_error(record["cfo_hz"], record["cfo_std_hz"])]
-    else:
-        parts = [f"CFO {with_error(record['cfo'], record['cfo_std'])} cycles/sample"]
+    parts = ["CFO " + cfo_text(record)]
     if "snr_std" in record:
         parts.append("SNR " + snr_text(record["snr_unbiased"], record["snr_std"], " dB"))
     if "beam_snr_db" in record:

@@ -12,6 +12,7 @@ from ...dsp.beams.direction import Compass
 from ...dsp.detection.detector import Detections
 from ...dsp.estimation.result import Estimate, decibels, trimmed
 from ...dsp.flags import words
+from ...dsp.units import hertz_with_error, with_error
 
 FORMAT_VERSION = 1
 
@@ -107,6 +108,13 @@ def finish_record(message: Record) -> Record:
         taps = record["taps"]
         record["response"] = [pairs[first : first + taps] for first in range(0, len(pairs), taps)]
     return {"format_version": FORMAT_VERSION} | record
+
+
+def cfo_text(record: Record, plain_unit: str = " cycles/sample") -> str:
+    """With its error bar, and in Hz where the rate is known."""
+    if "cfo_hz" in record:
+        return hertz_with_error(record["cfo_hz"], record["cfo_std_hz"])
+    return with_error(record["cfo"], record["cfo_std"]) + plain_unit
 
 
 def _finite(value: Any) -> Any:
