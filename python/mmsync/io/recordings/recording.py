@@ -32,7 +32,10 @@ class Recording:
     def __post_init__(self) -> None:
         chain_count(self.chains)
         if self.length == 0:
-            raise ValueError(f"{self.files[0]} holds no whole sample of {self.chains} chain(s)")
+            raise self._empty()
+
+    def _empty(self) -> ValueError:
+        return ValueError(f"{self.files[0]} holds no whole sample of {self.chains} chain(s)")
 
     @property
     def known_length(self) -> int | None:
@@ -51,7 +54,7 @@ class Recording:
         size = self.length if count is None else min(whole_number("count", count, 1), self.length)
         samples = next(self.chunks(size), None)
         if samples is None:
-            raise ValueError(f"{self.files[0]} holds no whole sample of {self.chains} chain(s)")
+            raise self._empty()
         return samples
 
 

@@ -30,6 +30,7 @@ from .records import (
 # A spreadsheet runs a cell that starts with one of these; an apostrophe in front makes it text.
 _FORMULA = re.compile(r"\s*[=+\-@]|['\t\r\n]")
 _JSON_CELLS = ("response", *BEAM_FIELDS)
+_OPTIONAL_ORIGIN = ("description", "capture")  # only some of a batch's files have them
 _compact_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 
@@ -129,10 +130,7 @@ class CsvWriter(JsonLinesWriter):
                 else value
                 for name, value in record.items()
             }
-            optional = [
-                *OPTIONAL_FIELDS,
-                *(["description", "capture"] if "recording" in record else []),
-            ]
+            optional = [*OPTIONAL_FIELDS, *(_OPTIONAL_ORIGIN if "recording" in record else ())]
             self._columns = list(_flatten(widest) | dict.fromkeys(optional))
         rows = csv.DictWriter(text, self._columns, quoting=csv.QUOTE_NONNUMERIC)
         if header:
@@ -213,10 +211,6 @@ def read_csv(path: Path) -> Iterator[Record]:
                 values[int(chain[2])] = value
             else:
                 record[name] = value
-        if any(
-            name not in (*OPTIONAL_FIELDS, "description", "capture")
-            for name in names[len(row) :]
-            if name
-        ):
+        if set(names[len(row) :]) - {"", *OPTIONAL_FIELDS, *_OPTIONAL_ORIGIN}:
             raise ValueError(f"line {line} has {len(row)} cells, and the header {len(names)}")
         yield record
