@@ -23,11 +23,12 @@ struct SlidingSums {
 
     HWY_INLINE SlidingSums() : own(splat(0.0f)), pair(own), four(own) {}
 
-    HWY_INLINE Vec<float> step_back(const float* p) {
 #if HWY_TARGET == HWY_AVX3 || HWY_TARGET == HWY_AVX2
+    HWY_INLINE Vec<float> step_back(const float* p) {
         return widened<4>(widened<2>(widened<1>(load(p), own), pair), four);
     }
 
+    //! Adds to each lane the one `by` further on, and keeps `sums` as the next step's `following`.
     template <int by>
     static HWY_INLINE Vec<float> widened(Vec<float> sums, Vec<float>& following) {
 #if HWY_TARGET == HWY_AVX3
@@ -40,11 +41,13 @@ struct SlidingSums {
 #endif
         following = sums;
         return sums + Vec<float>{decltype(sums.raw)(later)};
+    }
 #else
+    HWY_INLINE Vec<float> step_back(const float* p) {
         own = load(p), pair = own + load(p + 1), four = pair + (load(p + 2) + load(p + 3));
         return four + ((load(p + 4) + load(p + 5)) + (load(p + 6) + load(p + 7)));
-#endif
     }
+#endif
 };
 
 class Surface {
