@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""What a release promises, read off the installed package.
+"""What a release promises, read off the installed package, and the files that it writes.
 
 `./run python python/qa/release/promises.py COMMIT` stores it for a new release.
 """
@@ -8,7 +8,10 @@ import argparse
 import dataclasses
 import inspect
 import json
+import shutil
+import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +25,7 @@ HERE = Path(__file__).resolve().parent
 BLOCKS = sorted(set(dir(mmsync)) - {*mmsync.__all__, "__version__"})
 STREAM_HOOKS = ("_reset", "_prepare", "_advance", "_render", "_notes", "_tag")
 TRAININGS = ("qpsk", "qpsk:33:7,sps=2", "zc:63:25", "mseq", "golay", "80211a", "lte-pss", "nr-pss")
+REPORT_ENDINGS = ("jsonl", "csv", "npz", "mat", "sigmf-meta")
 LINKS = {
     "plain": {},
     "beams": {"beams": "quantised", "baseband": "svd", "rx_antennas": (4, 8), "beam_overlap": 0.5},
@@ -166,7 +170,37 @@ def numbers():
         found[function.__name__] = function(frames, estimate, combiner=link.combiner)[0]
     found |= {f"bound {k}": v for k, v in vars(mmsync.crlb([0.3, 1], 0.5, "qpsk")).items()}
     found |= {f"detected {k}": v for k, v in vars(mmsync.detect(link.samples, "qpsk")).items()}
-    return found
+    public = {name: np.asarray(value) for name, value in found.items() if " _" not in name}
+    return {name: value for name, value in public.items() if value.dtype != object}
+
+
+def store_files(folder):
+    """A report of frames and one of a sweep in each format, a calibration, and the flowgraphs."""
+    arrays = "--rx-array ula:4 --tx-array ula:4 --period 512 --start 256"
+    beams = "--combiners sweep-combiners.npy --precoders sweep-precoders.npy"
+    report, sweep_report = (
+        " ".join(f"--output {name}-1.{ending}" for ending in REPORT_ENDINGS)
+        for name in ("report", "beams")
+    )
+    commands = (
+        "simulate link --frames 2 --chains 2 --delay 0.3 --snr 20",
+        f"estimate link --training qpsk {report}",
+        "simulate sweep --sweep 16 --chains 2 --rx-antennas 4 --tx-antennas 4 --clusters 2 "
+        "--rays 1",
+        f"beams sweep --training qpsk {arrays} {beams} {sweep_report}",
+        "simulate splitter --chains 2 --gap 0 --cfo 0 --chain-delay 0,3 --snr 30",
+        "calibrate splitter --output calibration-1.json",
+    )
+    with tempfile.TemporaryDirectory() as scratch:
+        for command in commands:
+            words = [sys.executable, "-m", "gnuradio.mmsync", *command.split()]
+            subprocess.run(words, cwd=scratch, check=True)
+        for file in Path(scratch).glob("*-1.*"):
+            shutil.copy(file, folder)
+    (folder / "examples").mkdir(exist_ok=True)
+    for file in (HERE.parents[2] / "examples").glob("*.grc"):
+        if all(old.read_bytes() != file.read_bytes() for old in HERE.glob(f"*/*/{file.name}")):
+            shutil.copy(file, folder / "examples")
 
 
 if __name__ == "__main__":
@@ -180,3 +214,4 @@ if __name__ == "__main__":
     )
     (folder / "interface.json").write_text("{\n" + ",\n".join(sections) + "\n}\n")
     np.savez_compressed(folder / "numbers.npz", **numbers())
+    store_files(folder)

@@ -65,14 +65,22 @@ def test_seeded_samples_and_the_papers_estimates(release):
             np.testing.assert_array_equal(now[name], old, err_msg=name)
 
 
-@pytest.mark.parametrize("ending", ["jsonl", "csv", "npz", "mat", "sigmf-meta"])
-def test_reports_open_whole(ending):
-    wanted = json_lines((FIRST / "report-1.jsonl").read_text())
-    records = mmsync.read_report(FIRST / f"report-1.{ending}")
+@pytest.mark.parametrize("ending", promises.REPORT_ENDINGS)
+@pytest.mark.parametrize("report", ["480f842/report-1", "9663e43/report-1", "9663e43/beams-1"])
+def test_reports_open_whole(report, ending):
+    wanted = json_lines((promises.HERE / f"{report}.jsonl").read_text())
+    records = mmsync.read_report(promises.HERE / f"{report}.{ending}")
     if ending == "sigmf-meta":
         wanted = [{name: record[name] for name in records[0]} for record in wanted]
     assert records == wanted
-    assert column(records, "start").tolist() == [256, 768]
+    assert column(records, "start").tolist() == ([256] if "beams" in report else [256, 768])
+
+
+def test_a_calibration_opens_whole():
+    path = promises.HERE / "9663e43/calibration-1.json"
+    fields = vars(mmsync.read_calibration(path))
+    found = {name: np.asarray(value).tolist() for name, value in fields.items()}
+    assert found | {"calibration_format": 1} == json.loads(path.read_text())
 
 
 def test_the_command_still_gives_a_recordings_records(tmp_path):
@@ -106,10 +114,12 @@ def test_a_stored_sweep_is_resumed(tmp_path):
 
 @pytest.mark.slow
 @needs_companion
-def test_flowgraphs_compile_and_run(tmp_path):
-    done = grcc(tmp_path, *sorted((FIRST / "examples").glob("*.grc")))
+def test_flowgraphs_compile_and_run(release, tmp_path):
+    # A release holds only the flowgraphs that it changed.
+    stored = {path.name: path for each in (FIRST, release) for path in each.glob("examples/*.grc")}
+    done = grcc(tmp_path, *stored.values())
     assert done.returncode == 0, done.stdout + done.stderr
-    assert len(list(tmp_path.glob("*.py"))) == 5
+    assert len(list(tmp_path.glob("*.py"))) == len(stored) >= 5
     shutil.copytree(FIRST / "link", tmp_path, dirs_exist_ok=True)
     for script, frames in (("recording.py", 2), ("paper_link_headless.py", 100)):
         execute(tmp_path, sys.executable, script)
