@@ -119,7 +119,7 @@ def test_kernels_under_the_sanitizers(tmp_path):
             "qa_kernels",
             "detection/qa_detection",
             "detection/qa_lock",
-            "estimation/qa_model_kernel",
+            "estimation/qa_fit",
             "estimation/qa_estimation",
             "../receiver/qa_threads",
         )

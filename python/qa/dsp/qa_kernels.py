@@ -4,7 +4,6 @@
 import numpy as np
 import pytest
 import twins
-import twins.peaks
 from gnuradio import mmsync
 from gnuradio.mmsync import _kernels
 from gnuradio.mmsync.dsp.correction.derotation import filter_and_sum
@@ -144,20 +143,25 @@ def test_inspect(rng, spec, chains):
     np.testing.assert_allclose(seen, wanted, rtol=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("spec", "late"), [("qpsk:64", 0), ("qpsk:64", 20), ("zc:63", 0), ("80211a", 0)]
-)
-def test_peaks(rng, spec, late):
+@pytest.mark.parametrize("spec", ["qpsk:64", "zc:63", "80211a"])
+def test_each_peak_is_the_best_window_of_its_burst(rng, spec):
     t = mmsync.make_training(spec)
-    samples = through_rays(rng, t, 12, 2, 8, lambda rng: rng.uniform(0, 3, 2), period=900)[0]
-    samples[1] = np.roll(samples[1], late)
-    history, finder = History.of(samples), Search(t, 2, CfoRange(), 1e-6)
+    samples, starts, _ = through_rays(rng, t, 6, 2, 8, lambda r: r.uniform(0, 3, 2), period=1200)
+    history, finder = History.of(samples), Search(t, 2, CfoRange(), 1e-8)
     found = finder.scan(history, [0], samples.shape[1] - len(t))
-    ours = group_peaks(finder, history, found, np.array([0, len(found.start)]), len(t))
-    twin = twins.peaks.strongest_first(finder, history, found, len(t))
-    assert len(found.start) > len(ours[0]) >= 12
-    np.testing.assert_array_equal(ours[0], twin[0])
-    np.testing.assert_array_equal(ours[1], twin[1])
+    peaks = group_peaks(finder, history, found, np.array([0, len(found.start)]), len(t))[0]
+    seen = Inspections(*finder.inspect(history, found.start, found.cfo).T)
+    scores = seen.tap_score * finder.is_significant(seen)
+    best = [found.start[np.argmax(scores * (abs(found.start - s) < len(t)))] for s in starts]
+    assert len(found.start) > len(peaks)
+    assert peaks.tolist() == best
+
+
+def test_a_late_chain_does_not_move_the_peak(rng):
+    samples = stream(rng, [], 600, chains=2)[0]
+    samples[0, 200:264] += 3 * mmsync.make_training()
+    samples[1, 220:284] += 4 * mmsync.make_training()
+    assert mmsync.detect(samples, "qpsk").start.tolist() == [200]
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@
 import numpy as np
 import pytest
 from gnuradio import mmsync
-from scipy import optimize
 from support import QPSK, frames, gains, noise, symbols, tone, wrap
 
 AUTO = {"taps": "auto", "noise": "auto"}
@@ -29,27 +28,6 @@ def test_auto_keeps_the_papers_estimator_where_it_holds(rng, snr_db, chains):
     assert kept.mean() >= 0.99
     for name in ("cfo", "phase", "snr", "cfo_std"):
         np.testing.assert_array_equal(getattr(auto, name)[kept], getattr(paper, name)[kept])
-
-
-@pytest.mark.parametrize("noise_model", ["common", "per-chain"])
-@pytest.mark.parametrize("taps", [4, 5])
-def test_taps_match_a_brute_force_fit(rng, noise_model, taps):
-    y, _, cfo = multipath(rng, 1, 15)
-    y = y[0] * np.array([1, 3, 1, 0.2])[:, None]
-    rows = np.arange(taps // 2, 64 - (taps - 1) // 2)
-    copies = QPSK[rows[:, None] - np.arange(taps) + (taps - 1) // 2]
-
-    def fit(f):
-        return np.linalg.lstsq(copies, (y * tone(-f, 64))[:, rows].T, rcond=None)[:2]
-
-    def misfit(f):
-        return fit(f)[1].sum() if noise_model == "common" else np.log(fit(f)[1]).sum()
-
-    best = optimize.minimize_scalar(misfit, bracket=(cfo[0] - 1e-4, cfo[0] + 1e-4), tol=1e-12).x
-    estimate = mmsync.estimate(y, QPSK, taps=taps, noise=noise_model)
-    assert abs(wrap(estimate.cfo - best)) < 1e-7
-    np.testing.assert_allclose(estimate.response, fit(best)[0].T, atol=1e-3)
-    assert estimate.noise_var == pytest.approx(fit(best)[1].mean() / len(rows), rel=1e-5)
 
 
 @pytest.mark.parametrize("snr_db", [0, 10, 30])

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""What the C++ kernels compute, in plain NumPy. The tests hold the kernels to these.
+"""What the SIMD kernels compute, each as a dense formula. The tests hold the kernels to these.
 
 The twin of the correction kernel is `derotation.filter_and_sum`.
 """
