@@ -6,14 +6,16 @@ pkg_check_modules(FFTW REQUIRED IMPORTED_TARGET fftw3f)
 find_library(FFTW_THREADS fftw3f_threads HINTS ${FFTW_LIBRARY_DIRS} REQUIRED)
 find_package(Threads REQUIRED)
 
-file(GLOB model CONFIGURE_DEPENDS model/*.cc)
-add_library(gnuradio-mmsync STATIC
-    arrival.cc correct.cc estimate.cc fft.cc inspect.cc instruction_set.cc matrix.cc noise.cc
-    peaks.cc recycling.cc rows.cc search.cc walk.cc ${model})
+file(GLOB sources CONFIGURE_DEPENDS */*.cc)
+add_library(gnuradio-mmsync STATIC ${sources})
 # The many short files of plain C++ compile as one, in a fifth of the time.
 set_target_properties(gnuradio-mmsync PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
-set_source_files_properties(${model} arrival.cc matrix.cc peaks.cc recycling.cc
-    PROPERTIES UNITY_GROUP model)
+foreach(source ${sources})
+    file(STRINGS ${source} uses_highway REGEX "hwy/")
+    if(NOT uses_highway)
+        set_source_files_properties(${source} PROPERTIES UNITY_GROUP plain)
+    endif()
+endforeach()
 # Otherwise every call between its functions goes through the linker's table, and none is inlined.
 set_target_properties(gnuradio-mmsync PROPERTIES CXX_VISIBILITY_PRESET hidden)
 target_include_directories(gnuradio-mmsync PUBLIC ${PROJECT_SOURCE_DIR}/include PRIVATE .)

@@ -2,9 +2,9 @@
 // The estimator's part of gnuradio.mmsync._kernels.
 #include "arrays.h"
 
-#include <gnuradio/mmsync/estimate.h>
+#include <gnuradio/mmsync/one_tap.h>
 #include <gnuradio/mmsync/model.h>
-#include <gnuradio/mmsync/walk.h>
+#include <gnuradio/mmsync/wiener_phase.h>
 
 namespace gr::mmsync {
 namespace {

@@ -3,11 +3,11 @@
 #include "arrays.h"
 
 #include <gnuradio/mmsync/arrival.h>
-#include <gnuradio/mmsync/correct.h>
-#include <gnuradio/mmsync/inspect.h>
+#include <gnuradio/mmsync/derotation.h>
+#include <gnuradio/mmsync/glrt.h>
 #include <gnuradio/mmsync/instruction_set.h>
 #include <gnuradio/mmsync/noise.h>
-#include <gnuradio/mmsync/search.h>
+#include <gnuradio/mmsync/coarse_search.h>
 
 using namespace gr::mmsync;
 

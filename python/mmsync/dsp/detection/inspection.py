@@ -40,7 +40,7 @@ _RANK_TOLERANCE = 1e-3  # of the largest singular value
 
 
 class Inspections(NamedTuple):
-    """See `Inspection` in include/gnuradio/mmsync/inspect.h."""
+    """See `Inspection` in include/gnuradio/mmsync/glrt.h."""
 
     grid_score: FloatArray
     tap_score: FloatArray
@@ -60,7 +60,7 @@ class Inspections(NamedTuple):
 
 @dataclass(frozen=True)
 class TapTest:
-    """See `TapTest` in include/gnuradio/mmsync/inspect.h."""
+    """See `TapTest` in include/gnuradio/mmsync/glrt.h."""
 
     window: FloatArray
     basis: ComplexArray

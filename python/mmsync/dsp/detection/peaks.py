@@ -30,7 +30,7 @@ def group_peaks(
 ) -> Peaks:
     """The peaks of each group of candidates; group k is [edges[k], edges[k + 1]).
 
-    See `choose_peaks` in lib/peaks.cc.
+    See `choose_peaks` in lib/detection/peaks.cc.
     """
     rules = spacing, search.screen.refined_share, search.min_score
     starts, rows, is_peak = search.inspector.peaks(history, candidates, edges, rules)

@@ -34,7 +34,7 @@ _MAX_MEMORY = 2**33
 
 
 class Passed(IntEnum):
-    """See `Candidate` in include/gnuradio/mmsync/search.h."""
+    """See `Candidate` in include/gnuradio/mmsync/coarse_search.h."""
 
     NONE = 0
     GATHERED = 1
@@ -123,7 +123,7 @@ class Screen:
         floors: tuple[float, float, float],
         repeats: Sequence[int] = (0,),
     ) -> Candidates:
-        """The `count` windows from each of `firsts`; see `search` in search.h."""
+        """The `count` windows from each of `firsts`; see `search` in coarse_search.h."""
         offsets = [first - history.origin for first in firsts]
         start, bins, score, passed = _kernels.search(
             self._plan,

@@ -15,7 +15,7 @@ _LEAST_SHARE, _OVER_THE_TRAININGS, _MOST_SHARE = 0.25, 2.5, 0.8
 
 @dataclass(frozen=True)
 class LineRemoval:
-    """See `Stream` in include/gnuradio/mmsync/lines.h. The default leaves the lines in."""
+    """See `Stream` in include/gnuradio/mmsync/tones.h. The default leaves the lines in."""
 
     block: int = 0
     share: float = 1.0

@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """What the estimator's kernel needs of one training: its bases, and each test's threshold.
 
-The fit itself is in lib/model, and include/gnuradio/mmsync/model.h explains these fields.
+The fit itself is in lib/estimation, and include/gnuradio/mmsync/model.h explains these fields.
 """
 
 from dataclasses import dataclass

@@ -10,7 +10,7 @@ from ..checks import FloatArray
 
 
 class Walks(NamedTuple):
-    """See `Walk` in include/gnuradio/mmsync/walk.h. Each is (series, tries)."""
+    """See `Walk` in include/gnuradio/mmsync/wiener_phase.h. Each is (series, tries)."""
 
     slope: FloatArray
     slope_var: FloatArray

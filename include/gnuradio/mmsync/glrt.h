@@ -1,0 +1,98 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+#pragma once
+
+#include <gnuradio/mmsync/tones.h>
+
+#include <array>
+#include <memory>
+#include <vector>
+
+namespace gr::mmsync {
+
+//! Asks whether some delayed copies of the training explain more of a window than chance would.
+//! Its statistic is -ln of Wilks' lambda, det(R - X X^H) / det R.
+struct TapTest {
+    std::vector<double> window; //!< (length) weights; 0 where a copy would reach past the training
+    //! (taps, width), orthonormal: the weighted copies, or their spectra on the band if there is
+    //! one
+    std::vector<cf64> basis;
+    Index taps;
+    Index reach;    //!< strides by which it may move to where the echoes are
+    double freedom; //!< independent samples behind it, on white input
+    double penalty; //!< nats by which it must beat the first test to describe the window
+    std::vector<double> critical;  //!< thresholds for a colour of 1, 2, 4 and so on
+    std::vector<double> one_chain; //!< what they would be on one chain
+};
+
+struct InspectionPlan {
+    std::vector<cf64> training; //!< unit mean power
+    Index grid;                 //!< a power of two, at least twice the training's length
+    std::vector<Index> band;    //!< the grid's bins that a band-limited training fills, or none
+    std::vector<TapTest> tests; //!< the first is the training itself; fewest taps first
+    Index stride;               //!< samples from tap to tap
+    //! Echoes that add up to less, in the best beam and on all chains, need no more taps.
+    std::array<double, 2> flat;
+    double centre_cfo;
+    double max_cfo;
+};
+
+//! One window, looked at closely and in double precision.
+struct Inspection {
+    double grid_score; //!< of one tap, at the CFO that was asked about
+    double tap_score;  //!< of one tap, at its best CFO nearby
+    double tap_cfo;
+    double score;     //!< the share of the best beam that the chosen test explains
+    double cfo;       //!< cycles per sample
+    double timing;    //!< samples, within [-1, 1]; positive is later
+    double test;      //!< which one describes the window best
+    double centre;    //!< samples from the window to the middle of its taps
+    double evidence;  //!< the chosen test's log-likelihood ratio, less its penalty
+    double margin;    //!< statistic over threshold, of a test that passed or else of the chosen one
+    double threshold; //!< that test's
+    double colour;    //!< at least 1: by how much the residual shrank that test's freedom
+    double anywhere;  //!< the same beam's best score on the grid, whatever `max_cfo` is
+    double anywhere_cfo;
+};
+
+//! For one thread. Each CFO is refined within one bin.
+class Inspector {
+public:
+    static std::unique_ptr<Inspector> make(const InspectionPlan& plan, const Stream& stream);
+    virtual ~Inspector() = default;
+
+    //! Unless `thorough`, `timing` and `anywhere` are left out for a window that passes no test.
+    virtual Inspection operator()(Index start, double cfo, bool thorough) = 0;
+    //! That one field, in a tenth of the time.
+    virtual double tap_score(Index start, double cfo) = 0;
+    //! Each test's statistic and colour with nothing refined; `out` is (tests, 2).
+    virtual void weigh(Index start, double cfo, double* out) = 0;
+};
+
+//! Calls work(inspector, k) for each k < count.
+void inspect_each(const InspectionPlan& plan, const Stream& stream, Index count, const Running& how,
+                  const std::function<void(Inspector&, Index)>& work);
+
+//! A window that has passed the screen.
+struct Contender {
+    Index start;
+    double cfo, score;
+    bool single; //!< by its own score
+};
+
+struct PeakRules {
+    Index spacing;        //!< windows closer than this hold one burst
+    double refined_share; //!< the least share of a window's refined score that the screen shows
+    double min_score;
+};
+
+struct Verdict {
+    Index start;
+    Inspection seen;
+    bool is_peak;
+};
+
+//! One peak for each burst among windows in order of start; and the others that it had to inspect.
+std::vector<Verdict> choose_peaks(const InspectionPlan& plan, Inspector& inspector,
+                                  const Contender* windows, Index count, const PeakRules& rules);
+
+} // namespace gr::mmsync

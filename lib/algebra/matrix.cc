@@ -1,0 +1,126 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+// Matrices' storage, and the algebra of small ones.
+#include <gnuradio/mmsync/matrix.h>
+
+#include "algebra/numbers.h"
+
+namespace gr::mmsync {
+namespace {
+
+// Of a diagonal entry. Rounding can leave less than nothing of a row that the others explain.
+constexpr double least_pivot = 1e-16;
+
+// Interleaved and lower triangular, with each diagonal entry inverted.
+Complexes cholesky(const Matrix& a) {
+    const Index size = a.rows();
+    Complexes lower(size * size);
+    for (Index i = 0; i < size; i++) {
+        cf64* row = &lower[i * size];
+        double left = a.re(i)[i];
+        for (Index j = 0; j < i; j++) {
+            const cf64* above = &lower[j * size];
+            cf64 entry = a(i, j);
+            for (Index k = 0; k < j; k++)
+                entry -= row[k] * std::conj(above[k]);
+            left -= power(row[j] = entry * above[j].real());
+        }
+        row[i] = 1.0 / std::sqrt(std::max(left, least_pivot * std::abs(a.re(i)[i]) + 1e-300));
+    }
+    return lower;
+}
+
+} // namespace
+
+Matrix::Matrix(Index rows, Index columns) : Matrix(blank(rows, columns)) {
+    std::fill_n(d_data, 2 * d_rows * d_width, 0.0);
+}
+
+Matrix::Matrix(const Matrix& other) : Matrix(blank(other.d_rows, other.d_columns)) {
+    put_rows(0, other);
+}
+
+Matrix Matrix::of(const Reals& row) {
+    Matrix out(1, Index(row.size()));
+    std::copy(row.begin(), row.end(), out.re(0));
+    return out;
+}
+
+void Matrix::put_rows(Index i, const Matrix& from) {
+    std::copy_n(from.re(0), 2 * from.d_rows * d_width, re(i));
+}
+
+Matrix Matrix::some_rows(Index first, Index count) const {
+    Matrix out = blank(count, d_columns);
+    std::copy_n(re(first), 2 * count * d_width, out.re(0));
+    return out;
+}
+
+Matrix Matrix::some_columns(Index first, Index count) const {
+    Matrix out(d_rows, count);
+    const Index from = std::max<Index>(first, 0), to = std::min(first + count, d_columns);
+    for (Index part = 0; part < 2 * d_rows && from < to; part++)
+        std::copy_n(d_data + part * d_width + from, to - from,
+                    out.d_data + part * out.d_width + from - first);
+    return out;
+}
+
+Matrix adjoint(const Matrix& a) {
+    Matrix out(a.columns(), a.rows());
+    for (Index i = 0; i < a.rows(); i++)
+        for (Index j = 0; j < a.columns(); j++)
+            out.set(j, i, std::conj(a(i, j)));
+    return out;
+}
+
+Reals diagonal(const Matrix& a) {
+    Reals values(a.rows());
+    for (Index i = 0; i < a.rows(); i++)
+        values[i] = a.re(i)[i];
+    return values;
+}
+
+Matrix diagonal_matrix(const Reals& values) {
+    Matrix out(Index(values.size()), Index(values.size()));
+    for (Index i = 0; i < out.rows(); i++)
+        out.re(i)[i] = values[i];
+    return out;
+}
+
+Matrix plus_identity(Matrix a, double factor) {
+    for (Index i = 0; i < a.rows(); i++)
+        a.re(i)[i] += factor;
+    return a;
+}
+
+double trace_product(const Matrix& a, const Matrix& hermitian) {
+    double sum = 0.0;
+    for (cf64 entry : paired(a, hermitian))
+        sum += entry.real();
+    return sum;
+}
+
+Matrix inverse_root(const Matrix& a) {
+    const Index size = a.rows();
+    const Complexes lower = cholesky(a);
+    Matrix inverse(size, size);
+    for (Index i = 0; i < size; i++) {
+        const double scale = inverse.re(i)[i] = lower[i * size + i].real();
+        for (Index j = 0; j < i; j++) {
+            cf64 entry = 0.0;
+            for (Index k = j; k < i; k++)
+                entry -= lower[i * size + k] * inverse(k, j);
+            inverse.set(i, j, entry * scale);
+        }
+    }
+    return inverse;
+}
+
+double log_determinant(const Matrix& a) {
+    const Complexes lower = cholesky(a);
+    LogSum logs;
+    for (Index i = 0; i < a.rows(); i++)
+        logs.add(lower[i * a.rows() + i].real());
+    return -2.0 * logs.value();
+}
+
+} // namespace gr::mmsync

@@ -1,0 +1,352 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+// The operations on a matrix's whole rows.
+#include <gnuradio/mmsync/matrix.h>
+
+#undef HWY_TARGET_INCLUDE
+#define HWY_TARGET_INCLUDE "algebra/rows.cc"
+#include <hwy/foreach_target.h>
+
+#include "algebra/fft.h"
+#include "algebra/lanes-inl.h"
+
+HWY_BEFORE_NAMESPACE();
+namespace gr::mmsync::HWY_NAMESPACE {
+
+constexpr Index step = lanes<double>;
+
+HWY_INLINE Cx<double> load(const Matrix& m, Index i, Index n) {
+    return {load(m.re(i) + n), load(m.im(i) + n)};
+}
+
+// Vector stores may alias anything, so a loop that stores must hold its rows' addresses itself.
+struct Row {
+    Row(const Matrix& m, Index i) : re(const_cast<double*>(m.re(i))), im(re + m.width()) {}
+    HWY_INLINE Cx<double> operator[](Index n) const { return {load(re + n), load(im + n)}; }
+    HWY_INLINE void put(Index n, Cx<double> z) const {
+        store(z.re, re + n);
+        store(z.im, im + n);
+    }
+    double *re, *im;
+};
+
+HWY_INLINE void clear_padding(Matrix& m) {
+    for (Index n = m.columns(); n < m.width(); n++)
+        for (Index i = 0; i < m.rows(); i++)
+            m.re(i)[n] = m.im(i)[n] = 0.0;
+}
+
+template <class T>
+HWY_INLINE Matrix copy_in(const std::complex<T>* values, Index rows, Index columns, Index stride) {
+    Matrix out = Matrix::blank(rows, columns);
+    for (Index i = 0; i < rows; i++)
+        deinterleave(values + i * stride, columns, out.re(i), out.im(i));
+    clear_padding(out);
+    return out;
+}
+
+Matrix of_singles(const cf32* values, Index rows, Index columns, Index stride) {
+    return copy_in(values, rows, columns, stride);
+}
+
+Matrix of_doubles(const cf64* values, Index rows, Index columns, Index stride) {
+    return copy_in(values, rows, columns, stride);
+}
+
+// Tiles of a few rows by a few vectors keep enough sums in flight to hide the adder's latency.
+template <int rows, int vectors>
+HWY_INLINE void product_tile(const Matrix& a, Index i, const Matrix& b, Index n, Matrix& out) {
+    Cx<double> sums[rows][vectors];
+    for (auto& row : sums)
+        for (Cx<double>& sum : row)
+            sum = splat(cf64());
+    for (Index k = 0; k < b.rows(); k++)
+        for (int r = 0; r < rows; r++)
+            for (int v = 0; v < vectors; v++)
+                sums[r][v] = mul_add(load(b, k, n + v * step), splat(a(i + r, k)), sums[r][v]);
+    for (int r = 0; r < rows; r++) {
+        const Row row(out, i + r);
+        for (int v = 0; v < vectors; v++)
+            row.put(n + v * step, sums[r][v]);
+    }
+}
+
+Matrix product(const Matrix& a, const Matrix& b) {
+    constexpr int vectors = step < Matrix::padding ? 2 : 1;
+    Matrix out = Matrix::blank(a.rows(), b.columns());
+    for (Index n = 0; n < b.width(); n += vectors * step) {
+        Index i = 0;
+        for (; i + 2 <= a.rows(); i += 2)
+            product_tile<2, vectors>(a, i, b, n, out);
+        if (i < a.rows())
+            product_tile<1, vectors>(a, i, b, n, out);
+    }
+    return out;
+}
+
+template <int left, int right>
+HWY_INLINE void inner_tile(const Matrix& a, Index i, const Matrix& b, Index j, Matrix& out) {
+    Cx<double> sums[left][right];
+    for (auto& row : sums)
+        for (Cx<double>& sum : row)
+            sum = splat(cf64());
+    for (Index n = 0; n < a.columns(); n += step)
+        for (int p = 0; p < left; p++)
+            for (int q = 0; q < right; q++)
+                sums[p][q] = mul_conj_add(load(a, i + p, n), load(b, j + q, n), sums[p][q]);
+    for (int p = 0; p < left; p++)
+        for (int q = 0; q < right; q++)
+            out.set(i + p, j + q, total(sums[p][q]));
+}
+
+template <int left, int right>
+HWY_INLINE void inner_rows(const Matrix& a, Index i, const Matrix& b, Index stop, Matrix& out) {
+    Index j = 0;
+    for (; j + right <= stop; j += right)
+        inner_tile<left, right>(a, i, b, j, out);
+    for (; j < stop; j++)
+        inner_tile<left, 1>(a, i, b, j, out);
+}
+
+Matrix inner_products(const Matrix& a, const Matrix& b, bool hermitian) {
+    Matrix out(a.rows(), b.rows());
+    Index i = 0;
+    for (; i + 2 <= a.rows(); i += 2)
+        inner_rows<2, 2>(a, i, b, hermitian ? i + 2 : b.rows(), out);
+    if (i < a.rows())
+        inner_rows<1, 3>(a, i, b, b.rows(), out);
+    for (i = 0; hermitian && i < a.rows(); i++)
+        for (Index j = 0; j < i; j++)
+            out.set(j, i, std::conj(out(i, j)));
+    return out;
+}
+
+enum Entrywise { plus, minus, by, by_conjugate, conjugate };
+
+template <Entrywise how>
+HWY_INLINE Matrix entrywise(const Matrix& a, const Matrix& b) {
+    Matrix out = Matrix::blank(a.rows(), a.columns());
+    const Index width = a.width();
+    for (Index i = 0; i < a.rows(); i++) {
+        const Row x(a, i), y(b, b.rows() > 1 ? i : 0), z(out, i);
+        for (Index n = 0; n < width; n += step)
+            z.put(n, how == plus           ? add(x[n], y[n])
+                     : how == minus        ? sub(x[n], y[n])
+                     : how == by           ? mul(x[n], y[n])
+                     : how == by_conjugate ? mul_conj(x[n], y[n])
+                                           : conj(x[n]));
+    }
+    return out;
+}
+
+Matrix sum_rows(const Matrix& a, const Matrix& b) {
+    return entrywise<plus>(a, b);
+}
+
+Matrix subtract_rows(const Matrix& a, const Matrix& b) {
+    return entrywise<minus>(a, b);
+}
+
+Matrix multiply_rows(const Matrix& a, const Matrix& b, bool conjugated) {
+    return conjugated ? entrywise<by_conjugate>(a, b) : entrywise<by>(a, b);
+}
+
+Matrix multiply_part(const Matrix& a, const Matrix& b, Index first, Index count) {
+    Matrix out = Matrix::blank(a.rows(), count);
+    const Index width = out.width();
+    for (Index i = 0; i < a.rows(); i++) {
+        const Row x(a, i), y(b, b.rows() > 1 ? i : 0), z(out, i);
+        for (Index n = 0; n < width; n += step)
+            z.put(n, mul_conj(x[first + n], y[first + n]));
+    }
+    clear_padding(out);
+    return out;
+}
+
+Matrix conjugate_rows(const Matrix& a) {
+    return entrywise<conjugate>(a, a);
+}
+
+Matrix sum_products(const Matrix& a, const Matrix& b) {
+    Matrix out = Matrix::blank(1, a.columns());
+    const Row z(out, 0);
+    for (Index n = 0; n < a.width(); n += step) {
+        Cx<double> sum = splat(cf64());
+        for (Index i = 0; i < a.rows(); i++)
+            sum = mul_conj_add(load(a, i, n), load(b, i, n), sum);
+        z.put(n, sum);
+    }
+    return out;
+}
+
+Matrix scale_rows(const Matrix& a, const Reals& factors) {
+    Matrix out = Matrix::blank(a.rows(), a.columns());
+    const Index width = a.width();
+    for (Index i = 0; i < a.rows(); i++) {
+        const Row x(a, i), z(out, i);
+        const Vec<double> factor = splat(factors[factors.size() > 1 ? i : 0]);
+        for (Index n = 0; n < width; n += step)
+            z.put(n, scale(x[n], factor));
+    }
+    return out;
+}
+
+Complexes pair_rows(const Matrix& a, const Matrix& b) {
+    Complexes out(a.rows());
+    for (Index i = 0; i < a.rows(); i++) {
+        Cx<double> sum = splat(cf64());
+        for (Index n = 0; n < a.columns(); n += step)
+            sum = add(sum, mul_conj(load(a, i, n), load(b, b.rows() > 1 ? i : 0, n)));
+        out[i] = total(sum);
+    }
+    return out;
+}
+
+Reals row_energies(const Matrix& a) {
+    Reals out(a.rows());
+    for (Index i = 0; i < a.rows(); i++) {
+        Vec<double> real = splat(0.0), imaginary = real;
+        for (Index n = 0; n < a.columns(); n += step) {
+            const Cx<double> z = load(a, i, n);
+            real = hn::MulAdd(z.re, z.re, real);
+            imaginary = hn::MulAdd(z.im, z.im, imaginary);
+        }
+        out[i] = total(real + imaginary);
+    }
+    return out;
+}
+
+Matrix make_phasors(double f, Index first, Index count) {
+    Matrix out = Matrix::blank(1, count);
+    fill_phasors(-f, first, out.width(), out.re(0), out.im(0));
+    clear_padding(out);
+    return out;
+}
+
+Matrix filter_rows(const Matrix& a, const Complexes& taps, Index spacing) {
+    constexpr Index vectors = Matrix::padding / step;
+    Matrix out = Matrix::blank(a.rows(), a.columns() - spacing * (Index(taps.size()) - 1));
+    for (Index i = 0; i < a.rows(); i++) {
+        const Row x(a, i), z(out, i);
+        for (Index n = 0; n < out.width(); n += Matrix::padding) {
+            Cx<double> sums[vectors];
+            std::fill_n(sums, vectors, splat(cf64()));
+            for (Index k = 0; k < Index(taps.size()); k++)
+                for (Index v = 0; v < vectors; v++)
+                    sums[v] = mul_add(x[n + v * step + k * spacing], splat(taps[k]), sums[v]);
+            for (Index v = 0; v < vectors; v++)
+                z.put(n + v * step, sums[v]);
+        }
+    }
+    clear_padding(out);
+    return out;
+}
+
+Complexes sum_lags(const Matrix& a, Index lags, const Matrix* weights) {
+    const Matrix padded = a.some_columns(0, a.columns() + Matrix::padding);
+    Complexes out(lags);
+    for (Index k = 0; k < lags; k++) {
+        Cx<double> sum = splat(cf64());
+        for (Index n = 0; n + k < a.columns(); n += step) {
+            Cx<double> term = mul_conj(load(padded, 0, n + k), load(padded, 0, n));
+            for (Index i = 1; i < a.rows(); i++)
+                term = mul_conj_add(load(padded, i, n + k), load(padded, i, n), term);
+            sum = weights ? mul_conj_add(term, load(*weights, k, n), sum) : add(sum, term);
+        }
+        out[k] = total(sum);
+    }
+    return out;
+}
+
+// Transforms one row at a time, scaled so that any signal stays within a float's range.
+class RowFft {
+public:
+    RowFft(const Matrix& a, Index size)
+        : gain(root_energy(a)), spectrum(round_up(size, widest)), d_rows(a),
+          d_fft(size, Fft::forward), d_time(size) {}
+
+    void transform(Index i) {
+        interleave(d_rows.re(i), d_rows.im(i), d_rows.columns(), d_time.data(), 1.0 / gain);
+        d_fft(d_time.data(), spectrum.data());
+    }
+
+    const double gain;
+    Buffer<cf32> spectrum;
+
+private:
+    static double root_energy(const Matrix& a) {
+        double energy = 1e-300;
+        for (double each : row_energies(a))
+            energy += each;
+        return std::sqrt(energy);
+    }
+
+    const Matrix& d_rows;
+    const Fft d_fft;
+    Buffer<cf32> d_time;
+};
+
+Matrix row_spectra(const Matrix& a, Index size) {
+    RowFft fft(a, size);
+    Matrix out(a.rows(), size);
+    for (Index i = 0; i < a.rows(); i++) {
+        fft.transform(i);
+        deinterleave(fft.spectrum.data(), size, out.re(i), out.im(i));
+    }
+    return scale_rows(out, {fft.gain});
+}
+
+Reals summed_power(const Matrix& a, Index size) {
+    RowFft fft(a, size);
+    Buffer<float> power(fft.spectrum.size());
+    for (Index i = 0; i < a.rows(); i++) {
+        fft.transform(i);
+        for (Index k = 0; k < size; k += lanes<float>)
+            store(add_power(load_interleaved(&fft.spectrum[k]), load(&power[k])), &power[k]);
+    }
+    Reals out(size);
+    const double gain = fft.gain * fft.gain;
+    for (Index k = 0; k < size; k++)
+        out[k] = gain * power[k];
+    return out;
+}
+
+} // namespace gr::mmsync::HWY_NAMESPACE
+HWY_AFTER_NAMESPACE();
+
+#if HWY_ONCE
+namespace gr::mmsync {
+
+// Defines a function of matrix.h as the call of this processor's version of `lanes`.
+#define DISPATCH(signature, lanes, ...)                                                            \
+    signature {                                                                                    \
+        return HWY_DYNAMIC_DISPATCH(lanes)(__VA_ARGS__);                                           \
+    }
+#define EXPORT(signature, lanes, ...)                                                              \
+    HWY_EXPORT(lanes);                                                                             \
+    DISPATCH(signature, lanes, __VA_ARGS__)
+
+// clang-format off
+EXPORT(Matrix Matrix::of(const cf32* p, Index r, Index c, Index s), of_singles, p, r, c, s)
+EXPORT(Matrix Matrix::of(const cf64* p, Index r, Index c, Index s), of_doubles, p, r, c, s)
+EXPORT(Matrix operator*(const Matrix& a, const Matrix& b), product, a, b)
+EXPORT(Matrix inner(const Matrix& a, const Matrix& b), inner_products, a, b, false)
+DISPATCH(Matrix scatter(const Matrix& a), inner_products, a, a, true)
+EXPORT(Matrix operator+(const Matrix& a, const Matrix& b), sum_rows, a, b)
+EXPORT(Matrix operator-(const Matrix& a, const Matrix& b), subtract_rows, a, b)
+EXPORT(Matrix times(const Matrix& a, const Matrix& b), multiply_rows, a, b, false)
+DISPATCH(Matrix times_conj(const Matrix& a, const Matrix& b), multiply_rows, a, b, true)
+EXPORT(Matrix times_conj(const Matrix& a, const Matrix& b, Index first, Index count), multiply_part, a, b, first, count)
+EXPORT(Matrix summed_products(const Matrix& a, const Matrix& b), sum_products, a, b)
+EXPORT(Matrix conj(const Matrix& a), conjugate_rows, a)
+EXPORT(Matrix scaled(const Matrix& a, const Reals& factors), scale_rows, a, factors)
+EXPORT(Complexes paired(const Matrix& a, const Matrix& b), pair_rows, a, b)
+EXPORT(Reals energies(const Matrix& a), row_energies, a)
+EXPORT(Matrix phasors(double f, Index first, Index count), make_phasors, f, first, count)
+EXPORT(Matrix filtered(const Matrix& a, const Complexes& taps, Index step), filter_rows, a, taps, step)
+EXPORT(Complexes lag_sums(const Matrix& a, Index lags, const Matrix* weights), sum_lags, a, lags, weights)
+EXPORT(Matrix spectra(const Matrix& a, Index size), row_spectra, a, size)
+EXPORT(Reals power_spectrum(const Matrix& a, Index size), summed_power, a, size)
+// clang-format on
+
+} // namespace gr::mmsync
+#endif

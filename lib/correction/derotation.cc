@@ -1,0 +1,119 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+#include <gnuradio/mmsync/derotation.h>
+
+#undef HWY_TARGET_INCLUDE
+#define HWY_TARGET_INCLUDE "correction/derotation.cc"
+#include <hwy/foreach_target.h>
+
+#include "algebra/lanes-inl.h"
+
+HWY_BEFORE_NAMESPACE();
+namespace gr::mmsync::HWY_NAMESPACE {
+
+// Each tile's phase comes afresh from the origin, so nothing drifts however long the run.
+constexpr Index tile = 256;
+constexpr Index vectors = 4, run = vectors * lanes<float>; // outputs that are summed side by side
+
+// With one tap, the samples are read where they are.
+HWY_INLINE Cx<float> combined(const Samples& samples, Index at, const cf32* weights) {
+    Cx<float> sum = splat(cf32());
+    for (Index i = 0; i < samples.chains; i++)
+        sum = mul_add(load_interleaved(samples.chain(i) + at), splat(weights[i]), sum);
+    return sum;
+}
+
+HWY_INLINE void filter_run(const Planar<float>& rows, Index n, const cf32* weights, Index taps,
+                           Cx<float>* sums) {
+    std::fill_n(sums, vectors, splat(cf32()));
+    for (Index i = 0; i < rows.rows; i++) {
+        const float *re = rows.re(i) + n, *im = rows.im(i) + n;
+        for (Index k = 0; k < taps; k++, re++, im++) {
+            const Cx<float> weight = splat(*weights++);
+            for (Index v = 0; v < vectors; v++)
+                sums[v] = mul_add(load_once(re + v * lanes<float>, im + v * lanes<float>), weight,
+                                  sums[v]);
+        }
+    }
+}
+
+void correct_lanes(const Samples samples, const Correction& c, cf32* out) {
+    const Index lead = (c.taps - 1) / 2;
+    Planar<double> exact(1, tile + run);
+    fill_phasors(c.cfo, exact);
+    Planar<float> phasors(1, exact.width), rows(samples.chains, tile + c.taps);
+    std::copy_n(exact.re(0), 2 * exact.width, phasors.re(0));
+    Buffer<cf32> weights(samples.chains * c.taps);
+    const cf64 step = std::polar(1.0, -two_pi * c.cfo);
+    cf64 turn = std::polar(1.0, two_pi * c.cfo * double(lead));
+    for (Index k = 0; k < c.taps; k++, turn *= step)
+        for (Index i = 0; i < samples.chains; i++)
+            weights[i * c.taps + k] = cf32(c.weights[i * c.taps + k] * turn);
+
+    for (Index from = c.from; from < c.to;) {
+        const Index into = ((from - c.origin) % tile + tile) % tile;
+        const Index count = std::min(tile - into, c.to - from);
+        const double cycles = c.cfo * double(from - into - c.origin);
+        const Cx<float> anchor =
+            splat(std::polar(1.0f, float(two_pi * (std::rint(cycles) - cycles))));
+        const float *re = phasors.re(0) + into, *im = phasors.im(0) + into;
+        const auto put = [&](Cx<float> sum, Index n) {
+            sum = mul(sum, mul(anchor, {load(re + n), load(im + n)}));
+            if (n + lanes<float> <= count)
+                return store_interleaved(sum, out + n);
+            cf32 last[lanes<float>];
+            store_interleaved(sum, last);
+            for (Index k = n; k < count; k++)
+                out[k] = last[k - n];
+        };
+        if (c.taps == 1 && from >= 0 && from + round_up(count, lanes<float>) <= samples.length) {
+            for (Index n = 0; n < count; n += lanes<float>)
+                put(combined(samples, from + n, weights.data()), n);
+        } else {
+            gather(samples, from - lead, count + c.taps - 1, rows);
+            for (Index n = 0; n < count; n += run) {
+                Cx<float> sums[vectors];
+                filter_run(rows, n, weights.data(), c.taps, sums);
+                for (Index v = 0; v < vectors; v++)
+                    put(sums[v], n + v * lanes<float>);
+            }
+        }
+        from += count;
+        out += count;
+    }
+}
+
+bool copy_lanes(const cf32* in, Index count, cf32* out) {
+    const float* from = reinterpret_cast<const float*>(in);
+    float* to = reinterpret_cast<float*>(out);
+    Vec<float> poison = splat(0.0f); // x - x is 0 for finite x, and NaN otherwise
+    Index n = 0;
+    for (; n + lanes<float> <= 2 * count; n += lanes<float>) {
+        const Vec<float> v = load(from + n);
+        poison = hn::Or(poison, v - v);
+        store(v, to + n);
+    }
+    bool finite = hn::AllTrue(Tag<float>(), poison == splat(0.0f));
+    for (; n < 2 * count; n++)
+        finite &= std::isfinite(to[n] = from[n]);
+    return finite;
+}
+
+} // namespace gr::mmsync::HWY_NAMESPACE
+HWY_AFTER_NAMESPACE();
+
+#if HWY_ONCE
+namespace gr::mmsync {
+
+HWY_EXPORT(correct_lanes);
+HWY_EXPORT(copy_lanes);
+
+void correct(const Samples& samples, const Correction& correction, cf32* out) {
+    HWY_DYNAMIC_DISPATCH(correct_lanes)(samples, correction, out);
+}
+
+bool copy_finite(const cf32* in, Index count, cf32* out) {
+    return HWY_DYNAMIC_DISPATCH(copy_lanes)(in, count, out);
+}
+
+} // namespace gr::mmsync
+#endif

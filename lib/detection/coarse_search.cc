@@ -1,0 +1,142 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+#include <gnuradio/mmsync/coarse_search.h>
+
+#undef HWY_TARGET_INCLUDE
+#define HWY_TARGET_INCLUDE "detection/coarse_search.cc"
+#include <hwy/foreach_target.h>
+
+#include "detection/tones-inl.h"
+#include "algebra/parallel.h"
+#include "detection/search_bank-inl.h"
+#include "detection/search_direct-inl.h"
+
+HWY_BEFORE_NAMESPACE();
+namespace gr::mmsync::HWY_NAMESPACE {
+
+// What some blocks of a span hold, and the window of theirs that came closest to a floor.
+struct Scanned {
+    std::vector<Candidate> found;
+    std::pair<float, Candidate> best{0.0f, {}};
+};
+
+template <class Engine>
+class Scanner {
+public:
+    Scanner(const SearchPlan& plan, const Stream& stream, Index block, const Checkpoint& checkpoint)
+        : d_plan(plan), d_pacer(checkpoint), d_surface(plan, block + 2 * plan.margin),
+          d_engine(plan, stream.samples.chains, block + 2 * plan.margin, d_surface, d_pacer),
+          d_reader(stream), d_chains(stream.samples.chains) {}
+
+    void scan(Index first, Index count, const std::vector<Index>& repeats, const Floors& floors,
+              Scanned& out) {
+        const Index length = Index(d_plan.training.size()), windows = count + 2 * d_plan.margin;
+        for (size_t k = 0; k < repeats.size(); k++) {
+            const View view = d_reader.view(first + repeats[k] - d_plan.margin,
+                                            round_up(windows, widest) + length);
+            d_engine.scan(view.samples, view.first, windows, k > 0);
+        }
+        const float noise = float(repeats.size()) * float(d_chains) / float(length);
+        d_surface.screen(first, windows, noise, floors, out.found, out.best);
+    }
+
+private:
+    const SearchPlan& d_plan;
+    Pacer d_pacer;
+    Surface d_surface;
+    Engine d_engine;
+    LineFreeReader d_reader;
+    const Index d_chains;
+};
+
+template <class Engine>
+std::vector<Candidate> scan_spans(const SearchPlan& plan, const Stream& stream,
+                                  const std::vector<Index>& firsts, Index count,
+                                  const std::vector<Index>& repeats, const Floors& floors,
+                                  const Running& how) {
+    constexpr Index task_cells = 1 << 17; // some hundred microseconds
+    const Index block = std::min(search_block(plan), count);
+    const Index stretch = block * (task_cells / (block * plan.bins * stream.samples.chains) + 1);
+    const Index stretches = (count + stretch - 1) / stretch;
+    std::vector<Scanned> parts(firsts.size() * stretches);
+    in_parallel(Index(parts.size()), how, [&](const Checkpoint& checkpoint) {
+        return [&, scanner = std::make_unique<Scanner<Engine>>(plan, stream, block, checkpoint)](
+                   Index task) {
+            const Index first = firsts[task / stretches], from = task % stretches * stretch;
+            for (Index done = from; done < std::min(from + stretch, count); done += block)
+                scanner->scan(first + done, std::min(block, count - done), repeats, floors,
+                              parts[task]);
+        };
+    });
+
+    std::vector<Candidate> found;
+    for (auto span = parts.begin(); span != parts.end(); span += stretches) {
+        const size_t before = found.size();
+        auto best = span->best;
+        for (auto part = span; part != span + stretches; ++part) {
+            found.insert(found.end(), part->found.begin(), part->found.end());
+            best = part->best.first > best.first ? part->best : best;
+        }
+        if (found.size() == before && best.first > 0.0f)
+            found.push_back(best.second);
+    }
+    return found;
+}
+
+std::vector<Candidate> search_lanes(const SearchPlan& plan, const Stream& stream,
+                                    const std::vector<Index>& firsts, Index count,
+                                    const std::vector<Index>& repeats, const Floors& floors,
+                                    const Running& how) {
+    if (count == 0)
+        return {};
+    const auto scan = plan.fft_size ? scan_spans<BankSearch> : scan_spans<DirectSearch>;
+    return scan(plan, stream, firsts, count, repeats, floors, how);
+}
+
+void read_lanes(const Stream& stream, const Index* starts, Index count, Index length, cf32* out) {
+    LineFreeReader reader(stream);
+    for (Index k = 0; k < count; k++) {
+        const View view = reader.view(starts[k], length);
+        const Overlap inside(view.samples, view.first, length);
+        for (Index i = 0; i < view.samples.chains; i++, out += length) {
+            std::fill_n(out, length, cf32());
+            if (inside.to > inside.from)
+                std::copy_n(view.samples.chain(i) + view.first + inside.from,
+                            inside.to - inside.from, out + inside.from);
+        }
+    }
+}
+
+} // namespace gr::mmsync::HWY_NAMESPACE
+HWY_AFTER_NAMESPACE();
+
+#if HWY_ONCE
+namespace gr::mmsync {
+
+HWY_EXPORT(search_lanes);
+HWY_EXPORT(read_lanes);
+
+Index search_block(const SearchPlan& plan) {
+    const Index length = Index(plan.training.size());
+    if (plan.fft_size)
+        return (plan.fft_size - length) / widest * widest - 2 * plan.margin;
+    // Enough windows to outweigh the margins and a restart, if their scores fit the cache; and in
+    // any case few enough for the scores to stay within 128 MiB, or to fill one vector.
+    const Index cached = std::clamp<Index>((Index(1) << 16) / plan.bins, 256, 4096);
+    const Index wanted = std::min(std::max<Index>(plan.grid, 512), cached);
+    const Index windows = std::min(wanted, (Index(1) << 25) / plan.bins) / widest * widest;
+    return std::max(windows - 2 * plan.margin, widest);
+}
+
+std::vector<Candidate> search(const SearchPlan& plan, const Stream& stream,
+                              const std::vector<Index>& firsts, Index count,
+                              const std::vector<Index>& repeats, const Floors& floors,
+                              const Running& how) {
+    return HWY_DYNAMIC_DISPATCH(search_lanes)(plan, stream, firsts, count, repeats, floors, how);
+}
+
+void read_windows(const Stream& stream, const Index* starts, Index count, Index length, cf32* out) {
+    HWY_DYNAMIC_DISPATCH(read_lanes)(stream, starts, count, length, out);
+}
+
+} // namespace gr::mmsync
+#endif

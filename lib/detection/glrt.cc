@@ -1,0 +1,321 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+#include <gnuradio/mmsync/glrt.h>
+
+#undef HWY_TARGET_INCLUDE
+#define HWY_TARGET_INCLUDE "detection/glrt.cc"
+#include <hwy/foreach_target.h>
+
+#include "detection/colour-inl.h"
+#include "detection/tones-inl.h"
+#include "detection/tap_fit-inl.h"
+
+#include <numeric>
+
+HWY_BEFORE_NAMESPACE();
+namespace gr::mmsync::HWY_NAMESPACE {
+
+class LaneInspector final : public Inspector {
+public:
+    LaneInspector(const InspectionPlan& plan, const Stream& stream)
+        : d_plan(plan), d_length(Index(plan.training.size())), d_grid(plan.grid),
+          d_lags(2 * plan.tests.back().reach), d_room(d_lags * plan.stride),
+          d_band(plan.band.empty() ? 1.0 : double(plan.band.size()) / double(d_grid)),
+          d_reader(stream), d_fit(plan, stream.samples.chains), d_colour(d_length, d_grid, d_band),
+          d_forward(d_grid, Fft::forward), d_training(1, d_length + 2 * d_room + widest),
+          d_white(stream.samples.chains, d_length), d_phasors(1, d_length), d_row(1, d_length),
+          d_matched(stream.samples.chains, d_length), d_beam_matched(1, d_length),
+          d_cross(stream.samples.chains, d_grid), d_time(d_grid),
+          d_training_spectrum(round_up(d_grid, widest)), d_spectrum(round_up(d_grid, widest)),
+          d_profile(2 * d_lags + 1), d_sidelobes(2 * d_lags + 1) {
+        deinterleave(plan.training.data(), d_length, d_training.re(0) + d_room,
+                     d_training.im(0) + d_room);
+        deinterleave(plan.training.data(), d_length, d_row.re(0), d_row.im(0));
+        spectrum_of(d_row, d_training_spectrum);
+        correlate(d_row, 0, d_sidelobes.data());
+        for (cf64& each : d_sidelobes)
+            each /= double(d_length);
+    }
+
+    Inspection operator()(Index start, double cfo, bool thorough) override {
+        const View view = view_at(start);
+        Inspection result{};
+        fit_one_tap(view, cfo, result);
+        result.score = result.tap_score;
+        result.tap_cfo = wrap_cfo(result.cfo);
+        result.colour = 1.0;
+        result.threshold = d_plan.tests[0].critical[0];
+        if (!(result.tap_score > 0.0))
+            return result;
+        run_tests(view, thorough, result);
+        result.cfo = wrap_cfo(result.cfo);
+        if (thorough || result.margin >= 1.0) {
+            find_best_anywhere(result.tap_cfo, result);
+            result.timing = timing();
+        }
+        return result;
+    }
+
+    double tap_score(Index start, double cfo) override {
+        Inspection result{};
+        fit_one_tap(view_at(start), cfo, result);
+        return result.tap_score;
+    }
+
+    void weigh(Index start, double cfo, double* out) override {
+        const View view = view_at(start);
+        for (size_t k = 0; k < d_plan.tests.size(); k++) {
+            d_fit.take(k, view.samples, view.first, cfo);
+            *out++ = d_fit.statistic(k);
+            *out++ = colour(k);
+        }
+    }
+
+private:
+    // Below this share of its threshold, a better CFO would not make a test pass.
+    static constexpr double promising = 0.7;
+
+    View view_at(Index start) {
+        const View view = d_reader.view(start - d_room, d_length + 2 * d_room);
+        return {view.samples, view.first + d_room};
+    }
+
+    // The range's edges, around the centre's alias that lies nearest to `cfo`.
+    std::pair<double, double> limits(double cfo) const {
+        const double centre = cfo - wrap_cfo(cfo - d_plan.centre_cfo);
+        return {centre - cfo_limit(d_plan.max_cfo), centre + cfo_limit(d_plan.max_cfo)};
+    }
+
+    // Leaves `d_white` as the whitened chains without their CFO.
+    void fit_one_tap(const View& view, double cfo, Inspection& result) {
+        gather(view.samples, view.first, d_length, d_white);
+        orthonormalise(d_white);
+        for (Index i = 0; i < d_white.rows; i++)
+            for (Index n = 0; n < d_white.width; n += lanes<double>)
+                store(mul(load(d_white, i, n), conj(load(d_training, 0, d_room + n))),
+                      d_matched.rows, i, n);
+        result.grid_score = std::min(d_matched.evaluate(cfo) / double(d_length), 1.0);
+        const auto [low, high] = limits(cfo);
+        if (cfo < low || cfo > high)
+            d_matched.evaluate(cfo = std::clamp(cfo, low, high));
+        const double bin = 1.0 / double(d_grid);
+        result.cfo = d_matched.climb(std::max(cfo - bin, low), std::min(cfo + bin, high));
+        result.tap_score = std::min(d_matched.power() / double(d_length), 1.0);
+        fill_phasors(result.cfo, d_phasors);
+        for (Index i = 0; i < d_white.rows; i++)
+            for (Index n = 0; n < d_white.width; n += lanes<double>)
+                store(mul(load(d_white, i, n), load(d_phasors, 0, n)), d_white, i, n);
+    }
+
+    void run_tests(const View& view, bool thorough, Inspection& result) {
+        const double tap_cfo = result.cfo;
+        const bool flat = d_lags > 0 && is_flat(result.tap_score);
+        result.evidence = -HUGE_VAL;
+        for (size_t k = 0; k < d_plan.tests.size(); k++) {
+            const TapTest& test = d_plan.tests[k];
+            if (test.taps > 1 && flat && result.margin >= 1.0)
+                break;
+            const Index centre = busiest_centre(test);
+            if (k == 0 && d_plan.band.empty())
+                d_fit.take_white(d_white);
+            else if (k == 0 || test.taps > 1) // all tests of one tap see the same samples
+                d_fit.take(k, view.samples, view.first + centre, tap_cfo);
+            double statistic = d_fit.statistic(k), cfo = tap_cfo;
+            if (test.taps > 1 && statistic > promising * test.critical[0]) {
+                cfo = refined(cfo);
+                d_fit.turn(cfo - tap_cfo);
+                statistic = d_fit.statistic(k);
+            }
+            const double evidence = statistic * test.freedom - test.penalty;
+            const bool chosen = evidence > result.evidence;
+            if (chosen) {
+                result.evidence = evidence;
+                if (thorough || statistic >= test.critical[0])
+                    result.score = d_fit.score();
+                result.cfo = cfo;
+                result.test = double(k);
+                result.centre = double(centre);
+            }
+            if (k == 0 && d_plan.band.empty()) // its law is exact on the grid
+                statistic = -std::log(std::max(1.0 - result.grid_score, diagonal_loading));
+            if (result.margin < 1.0)
+                judge(k, statistic, chosen, result);
+        }
+    }
+
+    static double at_colour(const std::vector<double>& thresholds, double colour) {
+        const size_t below = std::min(size_t(std::log2(colour)), thresholds.size() - 2);
+        const double above = colour / double(size_t(1) << below) - 1.0;
+        return thresholds[below] + above * (thresholds[below + 1] - thresholds[below]);
+    }
+
+    void judge(size_t k, double statistic, bool chosen, Inspection& result) {
+        const TapTest& test = d_plan.tests[k];
+        const double colour = statistic >= test.critical[0] ? this->colour(k) : 1.0;
+        double threshold = at_colour(test.critical, colour);
+        // A strong burst's own far echoes colour its beam, but not the next best. If that is white,
+        // the colour adds only what it would on one chain.
+        const auto with_others_at = [&](double others) {
+            return at_colour(test.critical, others) + at_colour(test.one_chain, colour) -
+                   at_colour(test.one_chain, others);
+        };
+        if (test.taps > 1 && statistic < threshold && statistic >= with_others_at(1.0)) {
+            d_fit.drop_best_beam();
+            threshold = with_others_at(std::min(this->colour(k), colour));
+        }
+        if (chosen || statistic >= threshold) {
+            result.margin = statistic / threshold;
+            result.threshold = threshold;
+            result.colour = colour;
+        }
+    }
+
+    // Of the last fit. A short window tells little of it, so it counts one standard error higher.
+    double colour(size_t k) {
+        const double share_left = 1.0 - d_fit.score();
+        d_fit.form_beam();
+        Planar<double>& residual = d_fit.beam();
+        // Several taps can shape the training after a narrowband input, and leave a white residual.
+        // The beam's own colour shows that, but a real channel's too; so a close fit excuses it.
+        const bool shapes = d_plan.tests[k].taps > 1;
+        const double absorbed =
+            shapes ? (d_colour(residual, d_fit.fitted()) - 1.0) * share_left : 0.0;
+        for (Index n = 0; n < residual.width; n += lanes<double>)
+            store(sub(load(residual, 0, n), load(d_fit.fitted(), 0, n)), residual, 0, n);
+        const double seen = std::max(d_colour(residual, d_fit.fitted()), 1.0 + absorbed);
+        return seen + (seen - 1.0) * std::sqrt(seen / d_plan.tests[k].freedom);
+    }
+
+    // Echoes pull one tap's CFO aside; the last fit's whole signal is a better reference.
+    double refined(double cfo) {
+        d_fit.score(3);
+        d_fit.form_beam();
+        for (Index n = 0; n < d_row.width; n += lanes<double>)
+            store(mul(load(d_fit.beam(), 0, n), conj(load(d_fit.fitted(), 0, n))),
+                  d_beam_matched.rows, 0, n);
+        const auto [low, high] = limits(cfo);
+        const double reach = 0.5 / double(d_length);
+        d_beam_matched.evaluate(0.0);
+        return cfo +
+               d_beam_matched.climb(std::max(-reach, low - cfo), std::min(reach, high - cfo), 1e-2);
+    }
+
+    // Of a row with the training, delayed by each count of strides from -d_lags to d_lags.
+    void correlate(const Planar<double>& rows, Index row, cf64* out) const {
+        inner_each(rows, row, d_training.re(0) + 2 * d_room, d_training.width, -d_plan.stride,
+                   2 * d_lags + 1, out);
+    }
+
+    // Fills the profile of scores over nearby delays. Less the one tap's own side lobes, and
+    // against what that tap leaves over, each is exponential on each chain if there is no echo.
+    bool is_flat(double tap_score) {
+        const Index lags = 2 * d_lags + 1;
+        Complexes correlations(d_white.rows * lags);
+        for (Index i = 0; i < d_white.rows; i++)
+            correlate(d_white, i, &correlations[i * lags]);
+        double all_chains = 0.0, best_beam = 0.0;
+        for (Index lag = -d_lags; lag <= d_lags; lag++) {
+            double score = 0.0, beyond = 0.0;
+            cf64 in_beam = 0.0;
+            for (Index i = 0; i < d_white.rows; i++) {
+                const cf64 x = correlations[i * lags + lag + d_lags], own = d_matched.transform(i);
+                const cf64 echo = x - own * d_sidelobes[lag + d_lags];
+                score += std::norm(x);
+                beyond += std::norm(echo);
+                in_beam += echo * std::conj(own);
+            }
+            d_profile[lag + d_lags] = score;
+            const double share_left = std::max(1.0 - tap_score, diagonal_loading);
+            const double echo_in_beam = std::norm(in_beam) / d_matched.power();
+            best_beam += echo_in_beam / share_left;
+            all_chains += beyond - echo_in_beam;
+        }
+        return best_beam < d_plan.flat[0] && all_chains + best_beam < d_plan.flat[1];
+    }
+
+    Index busiest_centre(const TapTest& test) const {
+        Index best = 0;
+        double most = -1.0;
+        for (Index centre = -test.reach; centre <= test.reach && test.reach; centre++) {
+            const auto first = d_profile.begin() + d_lags + centre - test.reach;
+            if (const double sum = std::accumulate(first, first + 2 * test.reach + 1, 0.0);
+                sum > most) {
+                most = sum;
+                best = centre;
+            }
+        }
+        return best * d_plan.stride;
+    }
+
+    void spectrum_of(const Planar<double>& rows, Buffer<cf32>& spectrum, Index row = 0) {
+        interleave(rows.re(row), rows.im(row), d_length, d_time.data());
+        d_forward(d_time.data(), spectrum.data());
+    }
+
+    // Where the score peaks between the samples, by band-limited interpolation.
+    double timing() {
+        const Index half = d_grid / 2;
+        Planar<double>& cross = d_cross.rows;
+        for (Index i = 0; i < d_white.rows; i++) {
+            spectrum_of(d_white, d_spectrum, i);
+            for (Index k = 0; k < d_grid; k += lanes<float>)
+                store_interleaved(mul(load_interleaved(&d_spectrum[k]),
+                                      conj(load_interleaved(&d_training_spectrum[k]))),
+                                  &d_spectrum[k]);
+            deinterleave(d_spectrum.data() + half, half, cross.re(i), cross.im(i));
+            deinterleave(d_spectrum.data(), half, cross.re(i) + half, cross.im(i) + half);
+        }
+        const double sample = 1.0 / double(d_grid);
+        d_cross.evaluate(0.0);
+        return 0.0 - d_cross.climb(-sample, sample, 1e-2) / sample;
+    }
+
+    void find_best_anywhere(double cfo, Inspection& result) {
+        const double unit = 1.0 / std::sqrt(d_matched.power());
+        for (Index n = 0; n < d_white.width; n += lanes<double>) {
+            Cx<double> beam = splat(cf64());
+            for (Index i = 0; i < d_white.rows; i++)
+                beam = mul_add(load(d_white, i, n), splat(unit * std::conj(d_matched.transform(i))),
+                               beam);
+            store(mul(beam, conj(load(d_training, 0, d_room + n))), d_row, 0, n);
+        }
+        spectrum_of(d_row, d_spectrum);
+        const auto weaker = [](cf32 a, cf32 b) { return std::norm(a) < std::norm(b); };
+        const auto top = std::max_element(d_spectrum.begin(), d_spectrum.begin() + d_grid, weaker);
+        result.anywhere = std::norm(*top) / double(d_length);
+        result.anywhere_cfo = wrap_cfo(cfo + double(top - d_spectrum.begin()) / double(d_grid));
+    }
+
+    const InspectionPlan& d_plan;
+    const Index d_length, d_grid;
+    const Index d_lags, d_room; //!< how far echoes are looked for, in strides and in samples
+    const double d_band;
+    LineFreeReader d_reader;
+    TapFit d_fit;
+    Colour d_colour;
+    const Fft d_forward;
+    Planar<double> d_training; //!< with `d_room` zeros on each side
+    Planar<double> d_white, d_phasors, d_row;
+    Periodogram d_matched, d_beam_matched, d_cross;
+    Buffer<cf32> d_time, d_training_spectrum, d_spectrum;
+    std::vector<double> d_profile;
+    std::vector<cf64> d_sidelobes;
+};
+
+std::unique_ptr<Inspector> make_inspector(const InspectionPlan& plan, const Stream& stream) {
+    return std::make_unique<LaneInspector>(plan, stream);
+}
+
+} // namespace gr::mmsync::HWY_NAMESPACE
+HWY_AFTER_NAMESPACE();
+
+#if HWY_ONCE
+namespace gr::mmsync {
+
+HWY_EXPORT(make_inspector);
+
+std::unique_ptr<Inspector> Inspector::make(const InspectionPlan& plan, const Stream& stream) {
+    return HWY_DYNAMIC_DISPATCH(make_inspector)(plan, stream);
+}
+
+} // namespace gr::mmsync
+#endif

@@ -1,0 +1,141 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+// From the windows that passed the screen to one peak for each burst.
+#include <gnuradio/mmsync/glrt.h>
+#include <gnuradio/mmsync/matrix.h>
+
+#include "algebra/numbers.h"
+#include "algebra/interrupt_check.h"
+#include "algebra/parallel.h"
+
+namespace gr::mmsync {
+namespace {
+
+// Of its threshold. A window that passed the screen, and misses by more, was lifted by colour.
+constexpr double clear_miss = 0.85;
+constexpr double twin_share = 0.7; // of the best window's score
+constexpr double dropped = -1.0;
+
+// The score of a lone burst in a window that starts so much later; the best within a sample and
+// half a bin.
+double resemblance(const std::vector<cf64>& training, Index delay) {
+    const Index length = Index(training.size());
+    const Matrix whole = Matrix::of(training.data(), 1, length, 0);
+    double best = 0.0;
+    for (Index lag = delay - 1; lag <= delay + 1; lag++) {
+        const Matrix heard = whole.some_columns(lag, length), matched = times_conj(heard, whole);
+        for (double cycles : {-0.25, 0.0, 0.25})
+            best = std::max(best,
+                            power(paired(matched, phasors(cycles / double(length), 0, length))[0]) /
+                                (double(length) * energies(heard)[0] + 1e-30));
+    }
+    return best;
+}
+
+// Accepts the best window, drops those that overlap it, and repeats.
+//
+// Only accepted windows drop others, so a strong burst's side peaks cannot hide a weak neighbour.
+// Windows compete on their refined one-tap scores, since the grid's scalloping exceeds the
+// differences along a Zadoff-Chu ridge; each is refined only if it could still win.
+class Contest {
+public:
+    Contest(const InspectionPlan& plan, Inspector& inspector, const Contender* windows, Index count,
+            const PeakRules& rules)
+        : d_plan(plan), d_length(Index(plan.training.size())), d_inspector(inspector),
+          d_windows(windows), d_count(count), d_rules(rules), d_refined(count, count == 1),
+          d_standing(
+              each_of(count, [&](Index k) { return windows[k].score / rules.refined_share; })) {}
+
+    std::vector<Verdict> run() {
+        for (Index k; d_count && d_standing[k = place_of_highest(d_standing)] >= 0.0;) {
+            if (!std::exchange(d_refined[k], 1))
+                d_standing[k] = d_inspector.tap_score(d_windows[k].start, d_windows[k].cfo);
+            else if (inspect(k))
+                accept(k);
+            else
+                reject(k, d_verdicts.back().seen);
+        }
+        return std::move(d_verdicts);
+    }
+
+private:
+    // Returns whether it holds a burst.
+    bool inspect(Index k) {
+        const Inspection seen = d_inspector(d_windows[k].start, d_windows[k].cfo, true);
+        d_verdicts.push_back({d_windows[k].start, seen, false});
+        return seen.margin >= 1.0 && seen.score >= d_rules.min_score;
+    }
+
+    template <class Condition>
+    void drop_around(Index k, Index reach, Condition condition) {
+        for (Index step : {-1, 1})
+            for (Index j = k + step;
+                 j >= 0 && j < d_count && std::abs(d_windows[j].start - d_windows[k].start) < reach;
+                 j += step)
+                if (condition(d_windows[j]))
+                    d_standing[j] = dropped;
+        d_standing[k] = dropped;
+    }
+
+    // Weaker windows with nearly the same samples have the same colour, and would fail too.
+    void reject(Index k, const Inspection& seen) {
+        const bool coloured = seen.colour > 1.0 || seen.margin < clear_miss;
+        drop_around(k, coloured ? d_length / 8 + 1 : 1, [&](const Contender& other) {
+            return other.single && other.score <= d_windows[k].score;
+        });
+    }
+
+    // A late chain has the same burst about as strongly; then the earliest window counts. Among
+    // echoes, which lie closer, the first ray is found later.
+    void accept(Index k) {
+        size_t winner = d_verdicts.size() - 1;
+        const Inspection best = d_verdicts.back().seen;
+        d_standing[k] = dropped;
+        for (Index j = 0; j < k; j++) {
+            const Index ahead = d_windows[k].start - d_windows[j].start;
+            if (ahead > d_plan.tests.back().reach * d_plan.stride && ahead <= d_length / 2 &&
+                std::abs(wrap_cfo(d_windows[j].cfo - best.tap_cfo)) * double(d_length) < 0.5 &&
+                d_standing[j] > twin_share * best.tap_score &&
+                resemblance(d_plan.training, ahead) < twin_share / 2 && // or it is a side peak
+                inspect(j) && d_verdicts.back().seen.tap_score > twin_share * best.tap_score) {
+                winner = d_verdicts.size() - 1;
+                k = j;
+            }
+        }
+        d_verdicts[winner].is_peak = true;
+        drop_around(k, d_rules.spacing, [](const Contender&) { return true; });
+    }
+
+    const InspectionPlan& d_plan;
+    const Index d_length;
+    Inspector& d_inspector;
+    const Contender* d_windows;
+    const Index d_count;
+    const PeakRules d_rules;
+    Buffer<char> d_refined;
+    Reals d_standing; //!< a ceiling until the window is refined
+    std::vector<Verdict> d_verdicts;
+};
+
+} // namespace
+
+std::vector<Verdict> choose_peaks(const InspectionPlan& plan, Inspector& inspector,
+                                  const Contender* windows, Index count, const PeakRules& rules) {
+    return Contest(plan, inspector, windows, count, rules).run();
+}
+
+void inspect_each(const InspectionPlan& plan, const Stream& stream, Index count, const Running& how,
+                  const std::function<void(Inspector&, Index)>& work) {
+    constexpr Index least_shared = 2048; // samples; fewer are not worth a thread's time
+    const Index samples = stream.samples.chains * Index(plan.training.size());
+    const Index group = least_shared / samples + 1;
+    in_parallel((count + group - 1) / group, how, [&](const Checkpoint& checkpoint) {
+        return [&, inspector = Inspector::make(plan, stream),
+                pacer = Pacer(checkpoint)](Index task) mutable {
+            for (Index k = task * group; k < std::min((task + 1) * group, count); k++)
+                work(*inspector, k);
+            pacer.worked(256 * samples * group);
+        };
+    });
+}
+
+} // namespace gr::mmsync

@@ -1,0 +1,237 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+// A batch's way: each frame is fitted, the pool hears them in order, and each is described.
+#include "estimation/fields.h"
+#include "algebra/interrupt_check.h"
+#include "algebra/parallel.h"
+
+namespace gr::mmsync {
+namespace {
+
+constexpr double noiseless_snr = 1e10;
+constexpr Index task_samples = 4096; // fewer are not worth a thread's time
+constexpr Index work_a_sample = 512; // as `Pacer` counts it
+
+struct Fitted {
+    FlatFit flat;
+    std::optional<Model> model;  // none if the paper's is all that was asked for, or all is NaN
+    Buffer<Index> aside, delays; // for each chain; empty while the fit has them all
+    int flags = 0;
+    PooledLevel pooled{};
+};
+
+class FrameWorker {
+public:
+    FrameWorker(const ModelPlan& plan, const Frames& frames)
+        : d_plan(plan), d_frames(frames), d_length(plan.length()),
+          d_size(frames.before + d_length + frames.after), d_starter(plan) {}
+
+    Fitted fit(Index k) {
+        const Matrix y = samples(k, 0, d_plan.chains, 0, d_length);
+        Fitted out;
+        out.flat = d_frames.cfo ? flat_at(y, d_frames.cfo[k]) : d_starter.flat_fit(y, near(k));
+        const double energy = sum(out.flat.energy);
+        if (d_plan.flat || !std::isfinite(energy))
+            return out;
+        if (d_plan.fits_terms())
+            set_clipped_aside(k, y, energy, out);
+        fit_the_rest(k, y, out);
+        if (d_plan.fits_terms() && d_plan.chains > 1 && set_strays_aside(k, y, out))
+            fit_the_rest(k, y, out);
+        return out;
+    }
+
+    Description describe(Index k, Fitted fitted) {
+        if (!fitted.model)
+            return describe_flat(d_plan, fitted.flat);
+        const PooledLevel& pooled = fitted.pooled;
+        Model& m = *fitted.model;
+        const auto frame = [&] {
+            return Frame(d_plan, sound(samples(k, 0, d_plan.chains, 0, d_length), fitted), m);
+        };
+        if (!d_plan.phase_noise && (pooled.level > 0.0 || m.level > 0.0)) {
+            Frame tracked = frame();
+            set_phase_noise(tracked, pooled);
+            m = std::move(tracked.model);
+            fitted.flags |= pooled.overrules && pooled.settled && !m.flags ? Flag::unsteady : 0;
+        }
+        if (d_frames.cfo || !d_plan.refine)
+            m.cfo = fitted.flat.cfo;
+        Description out = m.is_plain() && fitted.aside.empty() ? describe_flat(d_plan, fitted.flat)
+                                                               : mmsync::describe(frame());
+        if (!fitted.aside.empty())
+            add_the_chains_aside(k, fitted, out);
+        int flags = fitted.flags | m.flags | int(out.frame.flags);
+        const bool falls_short =
+            d_frames.before && compare_with_idle(idle_pieces(k), m, d_length, out);
+        if (falls_short && !(flags & ~Flag::unsteady)) // or the cause is known
+            flags |= Flag::distorted;
+        out.frame.flags = d_plan.fits_terms() ? flags : 0;
+        return out;
+    }
+
+private:
+    // From `first`, which counts from the training's first sample, of chain i and on.
+    Matrix samples(Index k, Index i, Index rows, Index first, Index count, Index stride = 0) const {
+        const Index at = (k * d_plan.chains + i) * d_size + d_frames.before + first;
+        return d_frames.single
+                   ? Matrix::of(d_frames.single + at, rows, count, stride ? stride : d_size)
+                   : Matrix::of(d_frames.precise + at, rows, count, stride ? stride : d_size);
+    }
+
+    std::vector<Matrix> idle_pieces(Index k) const {
+        const Index count = (d_frames.before - idle_guard) / idle_piece;
+        std::vector<Matrix> pieces(d_plan.chains);
+        for (Index i = 0; i < d_plan.chains; i++)
+            pieces[i] =
+                samples(k, i, count, -idle_guard - count * idle_piece, idle_piece, idle_piece);
+        return pieces;
+    }
+
+    std::optional<double> near(Index k) const {
+        return d_frames.near ? std::optional(d_frames.near[k]) : std::nullopt;
+    }
+
+    FlatFit flat_at(const Matrix& y, double cfo) const {
+        Complexes gain = paired(y, times(d_plan.training, phasors(cfo, 0, d_length)));
+        for (cf64& each : gain)
+            each /= double(d_length);
+        return {cfo, gain, energies(y)};
+    }
+
+    static Matrix sound(Matrix y, const Fitted& fitted) {
+        for (Index i = 0; i < Index(fitted.aside.size()); i++)
+            if (fitted.aside[i])
+                y.put_rows(i, Matrix(1, y.columns()));
+        return y;
+    }
+
+    void set_aside(Index chain, Index delay, Fitted& out) const {
+        out.aside.resize(d_plan.chains);
+        out.delays.resize(d_plan.chains);
+        out.aside[chain] = 1;
+        out.delays[chain] = delay;
+    }
+
+    static void keep_some_chain(Fitted& out) {
+        if (std::find(out.aside.begin(), out.aside.end(), 0) == out.aside.end())
+            out.aside.clear();
+    }
+
+    bool has_noise_before(Index k) const {
+        const Index count = (d_frames.before + 7) / 8;
+        const Matrix before = samples(k, 0, d_plan.chains, -count, count);
+        for (Index i = 0; i < before.rows() && count; i++)
+            if (sum_of(count, [&](Index n) { return before(i, n) == 0.0; }) == 0.0)
+                return true;
+        return false;
+    }
+
+    void set_clipped_aside(Index k, const Matrix& y, double energy, Fitted& out) const {
+        const double signal =
+            double(d_length) * sum_of(y.rows(), [&](Index i) { return power(out.flat.gain[i]); });
+        for (Index i : clipped_chains(y))
+            if (signal < noiseless_snr * (energy - signal) || has_noise_before(k)) {
+                out.flags = Flag::saturated;
+                set_aside(i, 0, out);
+            }
+        keep_some_chain(out);
+    }
+
+    void fit_the_rest(Index k, const Matrix& y, Fitted& out) {
+        const Matrix rest = sound(y, out);
+        const bool searched = out.aside.empty() && !d_frames.cfo;
+        const double cfo = near(k)
+                               ? *near(k)
+                               : d_starter.starting_cfo(rest, searched ? std::optional(out.flat.cfo)
+                                                                       : std::nullopt);
+        out.model = fit_model(d_plan, rest, cfo);
+    }
+
+    // Where the fit explains less than half of a chain, that may have the burst somewhere else.
+    bool set_strays_aside(Index k, const Matrix& y, Fitted& out) const {
+        const Model& m = *out.model;
+        const Index reach = d_frames.after;
+        std::optional<Frame> frame;
+        bool found = false;
+        for (Index i = 0; i < y.rows(); i++) {
+            if (!(m.signal[i] < m.left_over[i]) || (!out.aside.empty() && out.aside[i]))
+                continue;
+            if (!frame)
+                frame.emplace(d_plan, y, m);
+            const Elsewhere there = elsewhere(d_plan, frame->cleaned.some_rows(i, 1),
+                                              samples(k, i, 1, -reach, d_length + 2 * reach), m.cfo,
+                                              m.signal[i] / (m.signal[i] + m.left_over[i]));
+            if (there.delay || there.detuned) {
+                set_aside(i, there.delay, out);
+                out.flags |= there.delay ? Flag::chain_delay : Flag::chain_cfo;
+                found = true;
+            }
+        }
+        keep_some_chain(out);
+        return found && !out.aside.empty();
+    }
+
+    void add_the_chains_aside(Index k, const Fitted& fitted, Description& out) const {
+        Model m = *fitted.model;
+        m.noise = Noise::per_chain;
+        Matrix in_step = Matrix::blank(d_plan.chains, d_length);
+        for (Index i = 0; i < d_plan.chains; i++) {
+            const Index delay = fitted.delays[i];
+            in_step.put_rows(i, phasors(-m.cfo, delay, 1) * samples(k, i, 1, delay, d_length));
+            out.chains[i].aside = double(fitted.aside[i]);
+        }
+        restore_chains(out, mmsync::describe(Frame(d_plan, in_step, m)), fitted.delays);
+    }
+
+    const ModelPlan& d_plan;
+    const Frames& d_frames;
+    const Index d_length, d_size;
+    Starter d_starter;
+};
+
+// Calls work(worker, k) for each frame.
+template <class Work>
+void for_each_frame(const ModelPlan& plan, const Frames& frames, const Running& how, Work work) {
+    const Index samples = plan.chains * plan.length(), group = task_samples / samples + 1;
+    in_parallel((frames.count + group - 1) / group, how, [&](const Checkpoint& checkpoint) {
+        return
+            [&, worker = FrameWorker(plan, frames), pacer = Pacer(checkpoint)](Index task) mutable {
+                for (Index k = task * group; k < std::min((task + 1) * group, frames.count); k++)
+                    work(worker, k);
+                pacer.worked(work_a_sample * samples * group);
+            };
+    });
+}
+
+} // namespace
+
+void estimate_frames(const ModelPlan& plan, const Frames& frames, Pool& pool, const Running& how,
+                     const std::function<void(Index, Index, bool)>& prepare,
+                     const std::function<void(Index, const Description&)>& take) {
+    if (plan.flat) {
+        prepare(1, 1, false);
+        for_each_frame(plan, frames, how, [&](FrameWorker& worker, Index k) {
+            take(k, worker.describe(k, worker.fit(k)));
+        });
+        return;
+    }
+    std::vector<Fitted> fits(frames.count);
+    for_each_frame(plan, frames, how,
+                   [&](FrameWorker& worker, Index k) { fits[k] = worker.fit(k); });
+    Index taps = 1;
+    bool cleanup = false;
+    for (Fitted& each : fits) {
+        if (!each.model)
+            continue;
+        taps = std::max(taps, each.model->taps);
+        cleanup |= each.model->has_cleanup();
+        if (!plan.phase_noise)
+            each.pooled = pooled_level(pool, each.model->nats, plan.length());
+    }
+    prepare(taps, taps > 1 ? plan.basis(taps).filter_taps : 1, cleanup);
+    for_each_frame(plan, frames, how, [&](FrameWorker& worker, Index k) {
+        take(k, worker.describe(k, std::move(fits[k])));
+    });
+}
+
+} // namespace gr::mmsync

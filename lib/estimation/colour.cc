@@ -1,0 +1,73 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+// Noise that is coloured in time: one prediction-error filter, for the data and the taps alike.
+#include "estimation/frame.h"
+
+namespace gr::mmsync {
+namespace {
+
+// A filtered frame needs a basis of its own. A long training's is costly, and gains little unless
+// the noise is mostly beside the signal.
+constexpr double mostly_beside = 0.5;
+constexpr Index cheap_length = 512;
+
+// The sum of the first lags' squared correlations, pooled over rows of unit energy.
+double lag_power(const Matrix& unit, Index order) {
+    const Complexes lags = lag_sums(unit, order + 1);
+    return sum_of(order, [&](Index k) { return power(lags[k + 1]); }) / square(double(unit.rows()));
+}
+
+double redundancy_of(const Matrix& values, Index order) {
+    return 1.0 + 2.0 * lag_power(unit_rows(values), order);
+}
+
+// `level` is the noise where the signal is, over its mean. So much white noise is added, so the
+// filter lowers what is stronger, and does not chase a stop band that nothing real would have.
+Complexes fit_predictor(const Matrix& values, double level, Index order) {
+    const Matrix unit = unit_rows(values);
+    const Index count = unit.columns() - order;
+    Matrix products(order + 1, order + 1), shifts = Matrix::blank(order + 1, count);
+    for (Index i = 0; i < unit.rows(); i++) {
+        const Matrix chain = unit.some_rows(i, 1);
+        for (Index k = 0; k <= order; k++)
+            shifts.put_rows(k, chain.some_columns(k, count));
+        products = products + scatter(shifts);
+    }
+    const Matrix root =
+        inverse_root(plus_identity(scaled(products, {1.0 / double(unit.rows())}), level + 1e-9));
+    Complexes predictor(order + 1);
+    for (Index k = 0; k <= order; k++)
+        predictor[k] = root(order, k) / root.re(order)[order];
+    return predictor;
+}
+
+} // namespace
+
+double level_in(const Matrix& values, const Reals& weights) {
+    const Index count = values.columns(), size = Index(weights.size());
+    const Matrix taper = Matrix::of(each_of(count, [&](Index n) {
+        return 0.5 - 0.5 * std::cos(two_pi * double(n + 1) / double(count + 1));
+    }));
+    const Reals spectrum = power_spectrum(times(unit_rows(values), taper), size);
+    return sum_of(size, [&](Index k) { return spectrum[k] * weights[k]; }) /
+           (sum(weights) * mean(spectrum) + 1e-300);
+}
+
+void fit_colour(Frame& frame, const Residual& residual) {
+    const ModelPlan& plan = frame.plan;
+    const Index order = plan.colour_order, samples = residual.chains() * residual.basis->freedom();
+    Model& m = frame.model;
+    m.coloured = double(samples) * lag_power(residual.white(), order) > plan.colour_threshold;
+    m.in_band = m.redundancy = m.spread = 1.0;
+    m.predictor.clear();
+    if (!m.coloured)
+        return;
+    m.spread = m.redundancy = redundancy_of(residual.values, order);
+    m.in_band = level_in(residual.values, plan.spectrum);
+    if (m.in_band >= mostly_beside && plan.length() > cheap_length)
+        return;
+    m.tails = false;
+    m.predictor = fit_predictor(residual.values, m.in_band, order);
+    m.redundancy = redundancy_of(filtered(residual.values, m.predictor), order);
+}
+
+} // namespace gr::mmsync

@@ -1,0 +1,215 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+#include "estimation/fields.h"
+
+namespace gr::mmsync {
+namespace {
+
+// A direction of the taps is kept if its signal is this many times its noise for each tap, ...
+constexpr double determined_snr = 10.0;
+// ... unless its singular value is below this share of the largest: the training's stop band.
+constexpr double stop_band = 0.03;
+// Above this share it is always kept, as noise is then amplified by 10 dB at the most.
+constexpr double pass_band = 0.3;
+constexpr double least_signal_share = 0.25; // a frame in the noise at most doubles its CFO's bar
+
+// Amplitudes, noise and SNR from each chain's fitted power and residual energy. `gain` is the noise
+// that reaches the taps over its mean level, which differ if it is coloured.
+Description power_fields(const ModelPlan& plan, const Reals& power, Reals residual, double rows,
+                         double rank, Noise noise, double gain) {
+    const Index count = Index(power.size());
+    const bool common = noise == Noise::common;
+    const double chains = double(count), pooled = common ? chains : 1.0;
+    if (common)
+        residual.assign(count, mean(residual));
+    Description out;
+    out.chains.resize(count);
+    FrameFields& f = out.frame;
+    for (Index i = 0; i < count; i++) {
+        ChainFields& c = out.chains[i];
+        c.noise_var = residual[i] / rows;
+        f.snr += (c.snr = power[i] / c.noise_var) / chains;
+    }
+    // The CFO takes half a degree of freedom from the noise, shared as the chains inform it.
+    const double cfo_freedom = plan.max_cfo > 0.0 ? 0.5 : 0.0;
+    double noise_var_var = 0.0, snr_var = 0.0;
+    for (Index i = 0; i < count; i++) {
+        ChainFields& c = out.chains[i];
+        const double cfo_share = c.snr * cfo_freedom / (chains * f.snr + tiny);
+        const double freedom = pooled * (rows - rank) - (common ? cfo_freedom : cfo_share);
+        const double unbiased = residual[i] * pooled / freedom;
+        const double own_var = (2.0 * gain + c.snr / pooled) * c.snr / rows;
+        c.snr_unbiased = (c.snr * (freedom - 1.0) / pooled - gain * (rank + cfo_share)) / rows;
+        c.snr_std = std::sqrt(own_var);
+        c.amplitude = std::sqrt(power[i]);
+        c.amplitude_unbiased =
+            std::sqrt(std::max(power[i] - gain * unbiased * (rank - 0.5 + cfo_share) / rows, 0.0));
+        c.amplitude_std = std::sqrt(gain * c.noise_var / (2.0 * rows));
+        c.dc_db = c.image_db = nothing_db;
+        f.noise_var += c.noise_var;
+        f.noise_var_unbiased += unbiased;
+        f.snr_unbiased += c.snr_unbiased;
+        noise_var_var += square(c.noise_var);
+        snr_var += own_var;
+    }
+    f.noise_var /= chains;
+    f.noise_var_unbiased /= chains;
+    f.snr_unbiased /= chains;
+    f.noise_var_std = std::sqrt(noise_var_var / rows) / chains;
+    f.snr_std = common ? std::sqrt((2.0 * gain + f.snr) * f.snr / (rows * chains))
+                       : std::sqrt(snr_var) / chains;
+    f.snr_db = decibels(f.snr);
+    f.snr_unbiased_db = decibels(f.snr_unbiased);
+    f.band_snr_db = f.snr_unbiased_db - (plan.band_share < 1.0 ? decibels(plan.band_share) : 0.0);
+    f.noise = double(noise);
+    return out;
+}
+
+double variance_from(double information) {
+    return 1.0 / std::max(2.0 * square(two_pi) * information, 1.0 / widest_cfo_var);
+}
+
+// Means over chains whose noise is correlated do not average down as far.
+void correlated_error_bars(const Matrix& fitted, const Matrix& residual, double rows,
+                           FrameFields& f) {
+    const Index chains = fitted.rows();
+    const Matrix signal = scatter(fitted);
+    double snr_var = 0.0;
+    for (Index i = 0; i < chains; i++)
+        for (Index j = 0; j < chains; j++) {
+            const double pair = std::sqrt(residual.re(i)[i]) * std::sqrt(residual.re(j)[j]);
+            const cf64 correlation = residual(i, j) / pair;
+            snr_var += 2.0 * (correlation * signal(j, i)).real() / pair +
+                       signal.re(i)[i] / pair * power(correlation) * signal.re(j)[j] / pair;
+        }
+    f.snr_std = std::sqrt(std::max(snr_var, 0.0) / rows) / double(chains);
+    f.noise_var_std = std::sqrt(sum(energies(residual)) / rows) / (rows * double(chains));
+}
+
+// (chains, directions): 1 / singular value where the training determines the taps, and 0 elsewhere.
+// An oversampled training says next to nothing of the channel outside its band; taps that took that
+// part in would be mostly amplified noise.
+Matrix determined_directions(const TapBasis& basis, const Description& out, double gain) {
+    Matrix inverse(Index(out.chains.size()), Index(basis.singular.size()));
+    for (Index k = 0; k < inverse.columns(); k++) {
+        const double value = basis.singular[k], share = value / basis.singular[0];
+        const double least_snr = gain * determined_snr * double(basis.taps) / square(value);
+        for (Index i = 0; i < inverse.rows(); i++)
+            if (share > pass_band || (share > stop_band && out.chains[i].snr > least_snr))
+                inverse.re(i)[k] = 1.0 / value;
+    }
+    return inverse;
+}
+
+} // namespace
+
+Description describe_flat(const ModelPlan& plan, const FlatFit& fit) {
+    const Index chains = plan.chains;
+    const double length = double(plan.length()), floor = residual_floor(fit.energy);
+    const Reals fitted = each_of(chains, [&](Index i) { return power(fit.gain[i]); });
+    const auto left = [&](Index i) {
+        return std::max(fit.energy[i] - length * fitted[i], 0.0) + floor;
+    };
+    Description out =
+        power_fields(plan, fitted, each_of(chains, left), length, 1.0, Noise::common, 1.0);
+    FrameFields& f = out.frame;
+    f.taps = 1.0;
+    f.cfo = fit.cfo;
+    f.combined_snr = double(chains) * f.snr;
+    const double cfo_var = plan.max_cfo > 0.0 ? variance_from(plan.spread * f.combined_snr) : 0.0;
+    f.cfo_std = std::sqrt(cfo_var);
+
+    out.response = Matrix(chains, 1);
+    out.weights = Matrix(chains, 1);
+    const double to_unit_gain = 1.0 / (sum(fitted) + tiny);
+    const auto own_var = [&](Index i) { return 1.0 / (2.0 * length * out.chains[i].snr + tiny); };
+    for (Index i = 0; i < chains; i++) {
+        ChainFields& c = out.chains[i];
+        c.phase = std::arg(fit.gain[i]);
+        c.phase_std = phase_std(own_var(i) + square(two_pi * plan.centre) * cfo_var);
+        // The CFO's error turns all chains alike, so it drops out between them.
+        c.relative_phase = two_pi * wrap_cfo((c.phase - out.chains[0].phase) / two_pi);
+        c.relative_phase_std = i ? phase_std(own_var(i) + own_var(0)) : 0.0;
+        out.response.set(i, 0, fit.gain[i]);
+        out.weights.set(i, 0, std::conj(fit.gain[i]) * to_unit_gain);
+    }
+    return out;
+}
+
+Matrix noise_precision(const Matrix& residual, Noise noise, Index whole_freedom) {
+    const double chains = double(residual.rows()), freedom = double(whole_freedom) - 0.5 / chains;
+    // An estimated covariance flatters its own inverse, and costs accuracy besides.
+    const double scale = noise == Noise::correlated
+                             ? (freedom - chains) * (freedom - chains + 1) / freedom
+                             : freedom;
+    return scaled(noise_weights(residual, noise), {scale});
+}
+
+double cfo_variance(const Matrix& fitted, const Matrix& informative, const Matrix& precision) {
+    const double total = trace_product(precision, scatter(fitted));
+    // The taps also fit some noise, which tells nothing of the CFO.
+    const double signal_share = 1.0 - double(fitted.rows() * fitted.columns()) / (total + tiny);
+    return variance_from(trace_product(precision, scatter(informative)) *
+                         std::max(signal_share, least_signal_share));
+}
+
+Description describe_taps(const Frame& frame, const Matrix& still, const Allowances& allow) {
+    const ModelPlan& plan = frame.plan;
+    const Model& m = frame.model;
+    const TapBasis& basis = frame.basis();
+    const Index chains = still.rows(), rank = Index(basis.singular.size());
+    const double rows = double(basis.rows()), freedom = double(basis.freedom());
+    const Matrix fitted = inner(still, basis.left);
+    Matrix residual =
+        scaled(residual_scatter(scatter(still), fitted), {freedom / (freedom - allow.spent)});
+    const Matrix precision = noise_precision(residual, m.noise, basis.freedom());
+    const double white_cfo_var = cfo_variance(fitted, fitted * basis.informative, precision);
+    // The taps hear the same part of the spectrum as the CFO does.
+    const double gain = allow.cfo_var.value_or(white_cfo_var) / white_cfo_var;
+    const double cfo_var = plan.max_cfo > 0.0 ? gain * white_cfo_var : 0.0;
+
+    // Columns beyond the taps' also fit noise. It is put back, so that they bias no plain value.
+    const double extra = (rows - double(rank)) / freedom - 1.0;
+    const Reals energy = energies(fitted);
+    const Reals fitted_power = each_of(chains, [&](Index i) {
+        return std::max(energy[i] - gain * extra * residual.re(i)[i], 0.0) / rows;
+    });
+    residual = scaled(residual, {1.0 + extra});
+    Description out =
+        power_fields(plan, fitted_power, diagonal(residual), rows, double(rank), m.noise, gain);
+    Matrix covariance = scaled(residual, {1.0 / rows});
+    if (m.noise == Noise::correlated)
+        correlated_error_bars(fitted, residual, rows, out.frame);
+    else
+        covariance =
+            diagonal_matrix(each_of(chains, [&](Index i) { return out.chains[i].noise_var; }));
+    covariance = scaled(covariance, {gain * rows / (rows - double(rank) - 0.5 / double(chains))});
+
+    const Matrix inverse = determined_directions(basis, out, gain), to_taps = conj(basis.right);
+    out.response = times(fitted.some_columns(0, rank), inverse) * to_taps;
+    const Matrix absorbed = times(fitted * basis.absorbed, inverse) * to_taps;
+    for (Index i = 0; i < chains; i++) {
+        const Index strongest = place_of_highest(
+            each_of(basis.taps, [&](Index d) { return power(out.response(i, d)); }));
+        const cf64 tap = out.response(i, strongest);
+        const double tap_power = power(tap) + tiny;
+        const double tap_var =
+            covariance.re(i)[i] * sum_of(rank, [&](Index k) {
+                return square(inverse.re(i)[k]) * power(basis.right(k, strongest));
+            });
+        const double lever = (absorbed(i, strongest) * std::conj(tap)).real() / tap_power;
+        const double variance =
+            tap_var / (2.0 * tap_power) + m.walk_phase_var + square(two_pi * lever) * cfo_var;
+        out.chains[i].phase = std::arg(tap);
+        out.chains[i].phase_std = phase_std(tap == 0.0 ? widest_phase_var : variance);
+    }
+    equalise(scaled(precision, {1.0 / gain}), basis, out);
+    FrameFields& f = out.frame;
+    f.flags = against_the_first(inverse, basis, covariance, out) ? Flag::chain_delay : 0;
+    f.taps = double(basis.taps);
+    f.cfo = m.cfo;
+    f.cfo_std =
+        std::sqrt(std::min(cfo_var + (plan.max_cfo > 0.0 ? m.walk_cfo_var : 0.0), widest_cfo_var));
+    return out;
+}
+
+} // namespace gr::mmsync

@@ -1,0 +1,92 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+// The taps are fitted to the frame without the other terms, and those to what the taps leave, in
+// turn.
+#include "estimation/frame.h"
+
+namespace gr::mmsync {
+namespace {
+
+constexpr int most_rounds = 6;
+constexpr double settled_share = 0.01; // of the residual's energy, by which a round may change it
+
+// A wrong model biases the CFO, which blurs the tests; so such a frame goes round again.
+void refine_and_retest(Frame& frame) {
+    if (frame.model.is_plain())
+        return;
+    refine_cfo(frame, true);
+    test_models(frame);
+    refine_cfo(frame);
+}
+
+void examine(Frame& frame, bool update_terms) {
+    const ModelPlan& plan = frame.plan;
+    const TapBasis& basis = frame.basis();
+    Residual residual(frame, basis);
+    const bool tests =
+        plan.fits_terms() && basis.freedom() >= 2 * basis.modes.rows() + plan.colour_order;
+    if (update_terms && tests) {
+        for (const auto term : {fit_lines, fit_image})
+            if (term(frame, residual))
+                residual = Residual(frame, basis);
+        if (plan.colour_order)
+            fit_colour(frame, residual);
+    }
+    if (update_terms && plan.tracks())
+        track_phase(frame, residual, {});
+    Model& m = frame.model;
+    if (tests)
+        m.flags = check_fit(frame, residual);
+    m.left_over = energies(residual.values);
+    for (double& each : m.left_over)
+        each += residual.floor;
+    m.signal = energies(residual.signal);
+}
+
+} // namespace
+
+Model fit_model(const ModelPlan& plan, Matrix received, double cfo) {
+    Frame frame(plan, std::move(received), Model());
+    Model& m = frame.model;
+    m.cfo = cfo;
+    test_models(frame);
+    // The taps could take a tone for echoes, so lines come first where there are several.
+    if (plan.fits_terms() && m.taps > 1 && fit_lines(frame, Residual(frame, plan.basis(1))))
+        test_models(frame);
+    refine_and_retest(frame);
+
+    const Index untouched = frame.cleanings;
+    for (int round = 0; round < most_rounds && (plan.fits_terms() || plan.tracks()); round++) {
+        const Matrix before = frame.cleaned;
+        const bool was_coloured = m.coloured;
+        if (round) {
+            test_models(frame);
+            refine_and_retest(frame);
+        }
+        examine(frame, true);
+        const bool moving = frame.cleanings > untouched && sum(energies(frame.cleaned - before)) >
+                                                               settled_share * sum(m.left_over);
+        // A new predictor changes no sample, but the fit, and so needs two more rounds.
+        if (!moving && m.coloured == was_coloured && !(m.is_filtered() && round < 2))
+            break;
+    }
+    if (m.has_terms() && m.level == 0.0 && (frame.cleanings > untouched || m.coloured))
+        refine_cfo(frame);
+    return std::move(m);
+}
+
+// Until the pool has settled, the level only widens the error bars, and the walk counts as noise.
+void set_phase_noise(Frame& frame, const PooledLevel& pooled) {
+    const bool changes = pooled.level != frame.model.level;
+    const bool early = pooled.level > 0.0 && !pooled.settled;
+    if (changes)
+        track_phase(frame, Residual(frame, frame.basis()), pooled.level);
+    if (early) {
+        frame.model.track.clear();
+        frame.clean();
+        refine_cfo(frame);
+    }
+    if (changes || early)
+        examine(frame, false);
+}
+
+} // namespace gr::mmsync

@@ -1,0 +1,191 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+// A frame with its model, and the steps that the fit takes on it.
+#pragma once
+
+#include "algebra/numbers.h"
+
+#include <gnuradio/mmsync/one_tap.h>
+#include <gnuradio/mmsync/model.h>
+
+namespace gr::mmsync {
+
+constexpr double tiny = 1e-150; // keeps a division finite, and its square still a normal number
+
+struct Model {
+    double cfo = 0.0;
+    Index taps = 1;
+    bool tails = false;
+    Noise noise = Noise::common;
+    Reals lines;       //!< their frequencies
+    Matrix line_gains; //!< (chains, lines), at the first sample
+    Complexes image;   //!< for each chain, or empty
+    bool coloured = false;
+    Complexes predictor;     //!< the filter against that colour, newest sample last; or empty
+    double redundancy = 1.0; //!< samples of the noise behind that filter that are worth one
+    double spread = 1.0;     //!< likewise without the filter
+    double in_band = 1.0;    //!< the noise where the signal is, over its mean
+    Reals track;             //!< radians at each sample, or empty
+    double level = 0.0;      //!< of the phase noise
+    double walk_cfo_var = 0.0, walk_phase_var = 0.0;
+    Reals nats;              //!< for each level that is tried, or empty
+    Reals left_over, signal; //!< each chain's energies, once the fit has been examined
+    int flags = 0;
+
+    bool is_filtered() const { return !predictor.empty(); }
+    bool has_cleanup() const { return !lines.empty() || !image.empty(); }
+    bool has_terms() const { return has_cleanup() || level > 0.0 || coloured || tails; }
+    bool is_plain() const { return taps == 1 && noise == Noise::common && !has_terms(); }
+};
+
+//! Rows and their basis, both filtered if there is a predictor, and the one's coordinates in the
+//! other.
+class Prewhitened {
+public:
+    Prewhitened(Matrix still, const Matrix& left, const Complexes& predictor);
+
+    Matrix rows, fitted;
+    const Matrix& left() const { return d_filtered.rows() ? d_filtered : *d_plain; }
+    Index freedom() const { return rows.columns() - fitted.columns(); }
+    //! Of the generalised least-squares fit, in the basis that was not filtered.
+    Matrix coordinates() const { return d_filtered.rows() ? fitted * d_to_plain : fitted; }
+
+private:
+    const Matrix* d_plain;
+    Matrix d_filtered, d_to_plain;
+};
+
+//! A term that acts on the samples is taken out of them, so that the rest sees a plain frame.
+class Frame {
+public:
+    Frame(const ModelPlan& plan, Matrix received, Model model);
+
+    const ModelPlan& plan;
+    const Matrix received; //!< (chains, length)
+    Model model;
+    Matrix cleaned;      //!< without the lines, the image and the track
+    Index cleanings = 0; //!< counts its changes
+
+    const TapBasis& basis() const { return plan.basis(model.taps, model.tails); }
+    void clean();
+    //! Some columns of `cleaned`, without the CFO.
+    Matrix still(Index first, Index count) const;
+    Matrix still(const TapBasis& basis) const { return still(basis.first, basis.rows()); }
+    //! What `still` has taken out of those columns, the track included.
+    Matrix turn(const TapBasis& basis) const;
+    //! Of `still`. It holds until the next call, which costs nothing if nothing has changed.
+    const Prewhitened& projected(const TapBasis& basis) const;
+
+private:
+    const Matrix& steady_turn() const;
+
+    mutable Matrix d_turn;
+    mutable double d_turn_cfo = NAN;
+    mutable std::optional<Prewhitened> d_projected;
+    mutable std::tuple<const TapBasis*, double, Index, Complexes> d_projected_at{};
+};
+
+//! What a fit leaves over, in the forms that the tests start from; (chains, the basis's rows).
+class Residual {
+public:
+    Residual(const Frame& frame, const TapBasis& basis);
+    Residual(const Matrix& still, Matrix coordinates, const TapBasis& basis);
+
+    const TapBasis* basis;
+    Matrix fitted; //!< the signal's coordinates
+    Matrix signal, values;
+    double floor;
+
+    Index chains() const { return values.rows(); }
+    const Matrix& loaded_scatter() const;
+    const Matrix& white() const;
+    const Matrix& unit_white_signal() const;
+
+private:
+    const Matrix& whitener() const;
+    mutable Matrix d_scatter, d_whitener, d_white, d_white_signal;
+};
+
+// frame.cc
+
+//! Keeps noiseless and dead chains finite; SNR then reads about 130 dB.
+double residual_floor(const Reals& energy);
+//! Sum of e e^H from the sum of y y^H and the fit's coordinates; always invertible.
+Matrix residual_scatter(const Matrix& whole, const Matrix& fitted);
+Matrix loaded(Matrix scatter, double floor);
+//! Whether so many residual samples pin down a whole covariance matrix.
+bool can_correlate(Index freedom, Index chains);
+//! Makes the chains orthonormal; just equal, if there are many.
+Matrix whitener_of(const Matrix& loaded_scatter, Index freedom);
+//! The inverse of the residual's scatter, as the model sees it.
+Matrix noise_weights(const Matrix& residual, Noise noise);
+Matrix remainder(const Matrix& rows, const Matrix& left);
+Matrix unit_rows(const Matrix& rows);
+Matrix ramp(double first, Index count);
+
+// Each of these has its file.
+
+void test_models(Frame& frame);
+//! Roughly is near enough to test the models at.
+void refine_cfo(Frame& frame, bool roughly = false);
+
+Matrix tones(const Reals& frequencies, Index first, Index count);
+Reals find_lines(const Matrix& values, double floor, Index freedom, const LineThresholds& limits);
+//! Orthonormal rows that span those tones.
+Matrix tone_basis(const Reals& frequencies, Index count);
+//! These two return whether the frame's samples have changed.
+bool fit_lines(Frame& frame, const Residual& residual);
+bool fit_image(Frame& frame, const Residual& residual);
+
+void fit_colour(Frame& frame, const Residual& residual);
+//! The spectrum's mean under `weights`, which are on a grid of bins, over its plain mean.
+double level_in(const Matrix& values, const Reals& weights);
+
+//! Without a level, at the plan's, or else at the frame's own.
+void track_phase(Frame& frame, const Residual& residual, std::optional<double> level);
+struct PooledLevel {
+    double level;
+    bool overrules; //!< it is the frame's own, as that has far more than the pool
+    bool settled;   //!< the pool has heard enough to tell phase noise from a passing fault
+};
+PooledLevel pooled_level(Pool& pool, const Reals& nats, Index length);
+
+int check_fit(const Frame& frame, const Residual& residual);
+
+//! The periodogram's CFO, unless lines, noisy chains or echoes would mislead it.
+class Starter {
+public:
+    explicit Starter(const ModelPlan& plan);
+    FlatFit flat_fit(const Matrix& y, std::optional<double> near = {});
+    //! `plain` is the flat fit's CFO for these samples, if it is known.
+    double starting_cfo(Matrix y, std::optional<double> plain);
+
+private:
+    std::pair<double, double> coarse_cfo(const Matrix& y, const TapBasis& basis);
+
+    const ModelPlan& d_plan;
+    const std::unique_ptr<FlatFitter> d_fitter;
+    Matrix d_projector_lags;
+};
+
+//! `cfo` must be within the main lobe.
+Model fit_model(const ModelPlan& plan, Matrix received, double cfo);
+void set_phase_noise(Frame& frame, const PooledLevel& pooled);
+
+//! Those whose samples pile up on a rail, as those of a noiseless frame do too.
+Buffer<Index> clipped_chains(const Matrix& y);
+struct Elsewhere {
+    Index delay;
+    bool detuned;
+};
+//! Where a chain that shows little signal has it instead. `around` has equally many samples on each
+//! side of `chain`, and `own` is the share of its energy that the fit has found.
+Elsewhere elsewhere(const ModelPlan& plan, const Matrix& chain, const Matrix& around, double cfo,
+                    double own);
+
+//! Adds `idle_snr`, and says whether the fit falls clearly short of it. Each of `pieces` is a
+//! chain's samples before the frame, (pieces, idle_piece).
+constexpr Index idle_piece = 32, idle_guard = 8; // the guard is left to pulses and echoes
+bool compare_with_idle(const std::vector<Matrix>& pieces, const Model& model, Index length,
+                       Description& out);
+
+} // namespace gr::mmsync

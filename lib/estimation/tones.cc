@@ -1,0 +1,100 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+// DC and steady tones: each a frequency that the chains share, and an amplitude on each.
+#include "estimation/frame.h"
+
+namespace gr::mmsync {
+namespace {
+
+constexpr Index nearest_beside = 2, farthest_beside = 8; // resolution cells from a peak
+
+// The grid frequency of the most significant line.
+std::optional<double> strongest_line(const Matrix& white, const LineThresholds& limits) {
+    const Index rows = white.columns(), size = grid_size(rows);
+    Reals score = power_spectrum(white, size);
+    const auto threshold = [&](Index bin) {
+        return double(rows) * (bin ? limits.tone : limits.dc);
+    };
+    Index top = -1;
+    for (Index bin = 0; bin < size; bin++)
+        if (score[bin] > threshold(bin) && (top < 0 || score[bin] > score[top]))
+            top = bin;
+    if (top < 0)
+        return {};
+    // Coloured noise has high peaks too, but among high neighbours.
+    Reals beside;
+    for (Index cell = nearest_beside; cell <= farthest_beside; cell++)
+        for (Index side : {-cell, cell})
+            beside.push_back(
+                score[(top + std::lrint(double(side * size) / double(rows))) & (size - 1)]);
+    const double colour = std::max(median(beside) / (double(white.rows()) - 1.0 / 3), 1.0);
+    if (score[top] > threshold(top) * colour)
+        return double(top) / double(size) - (2 * top > size);
+    return {};
+}
+
+Matrix whitened(const Matrix& values, double floor, Index freedom) {
+    return whitener_of(loaded(scatter(values), floor), freedom) * values;
+}
+
+} // namespace
+
+Matrix tones(const Reals& frequencies, Index first, Index count) {
+    Matrix rows = Matrix::blank(Index(frequencies.size()), count);
+    for (Index k = 0; k < rows.rows(); k++)
+        rows.put_rows(k, phasors(frequencies[k], first, count));
+    return rows;
+}
+
+Matrix tone_basis(const Reals& frequencies, Index count) {
+    const Matrix rows = tones(frequencies, 0, count);
+    return inverse_root(plus_identity(scatter(rows), 1e-9)) * rows;
+}
+
+Reals find_lines(const Matrix& values, double floor, Index freedom, const LineThresholds& limits) {
+    const Index rows = values.columns();
+    Reals found;
+    Matrix left = values, lines[most_lines];
+    const auto refit = [&](size_t k) {
+        if (lines[k].rows())
+            left = left + lines[k];
+        found[k] = peak_near(whitened(left, floor, freedom), found[k]);
+        const Matrix tone = phasors(found[k], 0, rows);
+        lines[k] = scaled(inner(left, tone), {1.0 / double(rows)}) * tone;
+        left = left - lines[k];
+    };
+    while (Index(found.size()) < most_lines) {
+        const std::optional<double> next = strongest_line(whitened(left, floor, freedom), limits);
+        if (!next)
+            break;
+        found.push_back(*next);
+        refit(found.size() - 1);
+        // Each line leaks into the others, so all are refined again.
+        for (size_t k = 0; found.size() > 1 && k < 2 * found.size(); k++)
+            refit(k % found.size());
+    }
+    return found;
+}
+
+bool fit_lines(Frame& frame, const Residual& residual) {
+    Model& m = frame.model;
+    const TapBasis& basis = *residual.basis;
+    const bool had_lines = !m.lines.empty();
+    const Matrix turn = frame.turn(basis);
+    if (!had_lines && !strongest_line(times(residual.white(), turn), basis.lines))
+        return false;
+    Matrix values = times(residual.values, turn);
+    if (had_lines)
+        values = values + m.line_gains * tones(m.lines, basis.first, basis.rows());
+    m.lines = find_lines(values, residual.floor, basis.freedom(), basis.lines);
+
+    // The amplitudes are fitted together with the taps, which therefore take none of them. Only a
+    // line that the taps span feels the load.
+    const Matrix columns = times_conj(tones(m.lines, basis.first, basis.rows()), turn);
+    const Matrix beyond = remainder(columns, basis.left);
+    const Matrix root = inverse_root(plus_identity(scatter(beyond), 1e-9 * double(basis.rows())));
+    m.line_gains = inner(times_conj(values, turn), root * beyond) * root;
+    frame.clean();
+    return true;
+}
+
+} // namespace gr::mmsync
