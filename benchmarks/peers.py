@@ -10,15 +10,15 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
+import baselines
 import numpy as np
-import rivals
 from gnuradio import blocks, gr, mmsync
 from gnuradio.mmsync.cli.figures.canvas import new_figure, save_figure
 from gnuradio.mmsync.sim.link.channel import complex_normal
 from measure import heading, row
 
 _TRAININGS = [mmsync.make_training("qpsk", 64, seed) for seed in range(10)]
-_REACH = rivals.LIQUID_RANGE / (2 * np.pi)
+_REACH = baselines.LIQUID_RANGE / (2 * np.pi)
 _NOISE_SAMPLES, _FALSE_ALARMS = 500_000, 50
 _FRAMES, _SPACING = 100, 397  # of each training
 
@@ -30,7 +30,7 @@ def _corr_est(samples: np.ndarray, training: np.ndarray, threshold: float) -> Fo
     top, sink = gr.top_block(), blocks.vector_sink_c()
     top.connect(
         blocks.vector_source_c(np.pad(samples, (0, 1024))),
-        rivals.corr_est(training, threshold),
+        baselines.corr_est(training, threshold),
         sink,
     )
     top.run()
@@ -50,7 +50,7 @@ _DETECTORS: dict[str, Detector] = {
     "gr-mmsync, whole range": _ours(0.5),
     "gr-mmsync, ±0.08": _ours(_REACH),
     "gr-mmsync, ±0.002": _ours(0.002),
-    "qdetector_cccf, ±0.08": rivals.qdetector,
+    "qdetector_cccf, ±0.08": baselines.qdetector,
     "corr_est_cc": _corr_est,
 }
 

@@ -11,9 +11,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import baselines
 import numpy as np
 import pmt
-import rivals
 from gnuradio import analog, blocks, gr, mmsync, pdu
 from gnuradio.mmsync.blocks.base import Block
 from measure import PERIOD, bursts, heading, in_turn, one_core, row, starts_of, tally, with_echoes
@@ -25,7 +25,7 @@ Job = Callable[[], str]
 
 def _compare(
     work: str,
-    rival: str,
+    baseline: str,
     target: float | str,
     amount: float,
     ours: Job,
@@ -34,7 +34,7 @@ def _compare(
 ) -> None:
     (our_time, our_note), (their_time, their_note) = in_turn(ours, theirs, rounds=rounds)
     rates = (f"{amount / seconds / 1e6:.3g}" for seconds in (our_time, their_time))
-    row(work, rival, *rates, their_time / our_time, target, our_note, their_note)
+    row(work, baseline, *rates, their_time / our_time, target, our_note, their_note)
 
 
 def _detect(link: Any, **options: Any) -> Job:
@@ -51,7 +51,7 @@ def _estimate_row(work: str, target: float, link: Any, laps: int, **model: Any) 
         target,
         len(frames),
         lambda: f"{len(mmsync.estimate(frames, link.training, **model).cfo)} frames",
-        lambda: f"{len(rivals.periodogram_peaks(frames, link.training))} frames",
+        lambda: f"{len(baselines.periodogram_peaks(frames, link.training))} frames",
     )
 
 
@@ -63,14 +63,14 @@ def _library_rows() -> None:
     windows = np.lib.stride_tricks.sliding_window_view(four.samples, 64, axis=1).swapaxes(0, 1)
 
     def scipy_search() -> str:
-        peaks = rivals.periodogram_peaks(windows, four.training)
+        peaks = baselines.periodogram_peaks(windows, four.training)
         best = np.flatnonzero((peaks > 0.3 * peaks.max()) & (peaks == maximum_filter1d(peaks, 9)))
         return tally(best, starts_of(four))
 
     work = "`detect`, 4 chains, whole range"
     _compare(work, "SciPy periodograms", 10, four.samples.shape[1], _detect(four), scipy_search)
 
-    reach = rivals.LIQUID_RANGE / (2 * np.pi)
+    reach = baselines.LIQUID_RANGE / (2 * np.pi)
     one = bursts(2**21, 1, max_cfo=reach)
     _compare(
         "`detect`, 1 chain, ±0.5 rad/sample, flat",
@@ -78,7 +78,7 @@ def _library_rows() -> None:
         35,
         one.samples.shape[1],
         _detect(one, max_cfo=reach),
-        lambda: tally(rivals.qdetector(one.samples, one.training, 0.6)[0], starts_of(one)),
+        lambda: tally(baselines.qdetector(one.samples, one.training, 0.6)[0], starts_of(one)),
     )
 
 
@@ -114,7 +114,7 @@ class _Copy(gr.sync_block):
 
 
 def _enlarge(block: Any, ports: int) -> Any:
-    """Rivals get 2^17 items, which served them better than our blocks' own, larger size."""
+    """Baselines get 2^17 items, which served them better than our blocks' own, larger size."""
     if not isinstance(block, Block):
         for port in range(ports):
             block.set_min_output_buffer(port, 2**17)
@@ -168,7 +168,7 @@ def _searching_row(kind: str, target: float, link: Any, folder: str) -> None:
         target,
         len(sent) * PERIOD,
         lambda: tally(_play(files, mmsync.synchronizer(t, 1, max_cfo=0.002), 1), sent),
-        lambda: tally(_play(files, rivals.corr_est(t, 0.45), 1) - (len(t) - 1), sent),
+        lambda: tally(_play(files, baselines.corr_est(t, 0.45), 1) - (len(t) - 1), sent),
     )
 
 

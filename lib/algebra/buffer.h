@@ -13,7 +13,7 @@ constexpr Index round_up(Index n, Index multiple) {
 }
 
 //! A width for rows that are read side by side. At a power of two they would share a cache set.
-constexpr Index staggered(Index width) {
+constexpr Index skewed(Index width) {
     return round_up(width, widest) | widest;
 }
 

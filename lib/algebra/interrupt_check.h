@@ -6,9 +6,9 @@
 namespace gr::mmsync {
 
 //! Calls the checkpoint once for each so much work, whatever the size of the single steps.
-class Pacer {
+class InterruptCheck {
 public:
-    explicit Pacer(const Checkpoint& checkpoint) : d_checkpoint(checkpoint) {}
+    explicit InterruptCheck(const Checkpoint& checkpoint) : d_checkpoint(checkpoint) {}
 
     //! `values` is about how many complex values the last step worked on.
     void worked(Index values) {

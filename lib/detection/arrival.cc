@@ -17,9 +17,9 @@ constexpr int most_halvings = 40; // of P, from all the taps' energy down to rou
 
 double delay_profile(const Matrix& frame, double cfo, const Matrix& basis, const Matrix& to_profile,
                      double* profile) {
-    const Matrix still = times(frame, phasors(-cfo, 0, frame.columns()));
-    const Matrix fitted = inner(still, basis), signal = scatter(fitted);
-    const Matrix residual = scatter(still) - signal;
+    const Matrix derotated = times(frame, phasors(-cfo, 0, frame.columns()));
+    const Matrix fitted = inner(derotated, basis), signal = scatter(fitted);
+    const Matrix residual = scatter(derotated) - signal;
     const double energy = sum(diagonal(signal)) + 1e-280;
     const auto root_at = [&](int halvings) {
         return inverse_root(plus_identity(residual, std::ldexp(energy, -halvings)));

@@ -40,20 +40,20 @@ class SlidingCholesky {
 public:
     SlidingCholesky(Index chains, Index length, Index block)
         : tile(round_up(std::max<Index>(128 / chains / widest * widest, 1), lanes<float>)),
-          d_chains(chains), d_length(length), d_samples(chains, staggered(block + length + widest)),
+          d_chains(chains), d_length(length), d_samples(chains, skewed(block + length + widest)),
           d_matrix(packed(chains, 0), tile), d_running(packed(chains, 0)), d_floors(chains) {}
 
     const Index tile;
 
     //! Restarts at the window that begins at `first`, to go on for `count` windows.
-    void restart(const Samples& samples, Index first, Index count, Pacer& pacer) {
+    void restart(const Samples& samples, Index first, Index count, InterruptCheck& interrupt) {
         const Index span = round_up(count, lanes<float>) + d_length;
         gather(samples, first, span, d_samples);
         for (Index i = 0; i < d_chains; i++) {
             for (Index j = 0; j <= i; j++)
                 d_running[packed(i, j)] = inner(d_samples, i, d_samples, j, d_length);
             d_floors[i] = least_pivot(energy(d_samples, i, span));
-            pacer.worked(i * d_length);
+            interrupt.worked(i * d_length);
         }
     }
 
@@ -150,12 +150,12 @@ private:
 class UpdatedCholesky {
 public:
     UpdatedCholesky(Index chains, Index length, Index block)
-        : d_chains(chains), d_length(length), d_samples(chains, staggered(block + length + widest)),
-          d_lower(chains, staggered(chains + lanes<double>)), d_vectors(3, chains),
-          d_pivots(chains), d_floors(chains), d_energy(chains),
-          d_singles(lanes<float>, staggered(packed(chains, 0) + widest)) {}
+        : d_chains(chains), d_length(length), d_samples(chains, skewed(block + length + widest)),
+          d_lower(chains, skewed(chains + lanes<double>)), d_vectors(3, chains), d_pivots(chains),
+          d_floors(chains), d_energy(chains),
+          d_singles(lanes<float>, skewed(packed(chains, 0) + widest)) {}
 
-    void restart(const Samples& samples, Index first, Index count, Pacer& pacer) {
+    void restart(const Samples& samples, Index first, Index count, InterruptCheck& interrupt) {
         const Index span = round_up(count, lanes<float>) + d_length;
         gather(samples, first, span, d_samples);
         std::fill_n(d_lower.re(0), 2 * d_chains * d_lower.width, 0.0);
@@ -165,7 +165,7 @@ public:
         }
         for (Index n = 0; n < d_length; n += 2) {
             update(n, n + 1, n + 1 < d_length);
-            pacer.worked(2 * d_chains * d_chains);
+            interrupt.worked(2 * d_chains * d_chains);
         }
         d_at = 0;
     }
@@ -280,8 +280,8 @@ private:
 class WindowFactors {
 public:
     //! Unless they are `kept`, only the latest tile of windows is held.
-    WindowFactors(Index chains, Index length, Index block, bool kept, Pacer& pacer)
-        : d_chains(chains), d_kept(kept), d_pacer(pacer) {
+    WindowFactors(Index chains, Index length, Index block, bool kept, InterruptCheck& interrupt)
+        : d_chains(chains), d_kept(kept), d_interrupt(interrupt) {
         if (chains < many_chains)
             d_tile = d_sliding.emplace(chains, length, block).tile;
         else
@@ -291,8 +291,8 @@ public:
     }
 
     void restart(const Samples& samples, Index first, Index count) {
-        d_sliding ? d_sliding->restart(samples, first, count, d_pacer)
-                  : d_updated->restart(samples, first, count, d_pacer);
+        d_sliding ? d_sliding->restart(samples, first, count, d_interrupt)
+                  : d_updated->restart(samples, first, count, d_interrupt);
         d_count = round_up(count, lanes<float>);
         d_held = d_made = 0;
     }
@@ -320,12 +320,12 @@ private:
         d_sliding ? d_sliding->factorise(d_made, count, place(d_made))
                   : d_updated->next(place(d_made));
         d_made += count;
-        d_pacer.worked(8 * count * d_chains * d_chains);
+        d_interrupt.worked(8 * count * d_chains * d_chains);
     }
 
     const Index d_chains;
     const bool d_kept;
-    Pacer& d_pacer;
+    InterruptCheck& d_interrupt;
     std::optional<SlidingCholesky> d_sliding;
     std::optional<UpdatedCholesky> d_updated;
     Buffer<float> d_factors;

@@ -23,8 +23,8 @@ template <class Engine>
 class Scanner {
 public:
     Scanner(const SearchPlan& plan, const Stream& stream, Index block, const Checkpoint& checkpoint)
-        : d_plan(plan), d_pacer(checkpoint), d_surface(plan, block + 2 * plan.margin),
-          d_engine(plan, stream.samples.chains, block + 2 * plan.margin, d_surface, d_pacer),
+        : d_plan(plan), d_interrupt(checkpoint), d_surface(plan, block + 2 * plan.margin),
+          d_engine(plan, stream.samples.chains, block + 2 * plan.margin, d_surface, d_interrupt),
           d_reader(stream), d_chains(stream.samples.chains) {}
 
     void scan(Index first, Index count, const std::vector<Index>& repeats, const Floors& floors,
@@ -36,15 +36,15 @@ public:
             d_engine.scan(view.samples, view.first, windows, k > 0);
         }
         const float noise = float(repeats.size()) * float(d_chains) / float(length);
-        d_surface.screen(first, windows, noise, floors, out.found, out.best);
+        d_surface.coarse(first, windows, noise, floors, out.found, out.best);
     }
 
 private:
     const SearchPlan& d_plan;
-    Pacer d_pacer;
+    InterruptCheck d_interrupt;
     Surface d_surface;
     Engine d_engine;
-    LineFreeReader d_reader;
+    ToneFreeReader d_reader;
     const Index d_chains;
 };
 
@@ -93,7 +93,7 @@ std::vector<Candidate> search_lanes(const SearchPlan& plan, const Stream& stream
 }
 
 void read_lanes(const Stream& stream, const Index* starts, Index count, Index length, cf32* out) {
-    LineFreeReader reader(stream);
+    ToneFreeReader reader(stream);
     for (Index k = 0; k < count; k++) {
         const View view = reader.view(starts[k], length);
         const Overlap inside(view.samples, view.first, length);

@@ -14,9 +14,9 @@
 HWY_BEFORE_NAMESPACE();
 namespace gr::mmsync::HWY_NAMESPACE {
 
-class LaneInspector final : public Inspector {
+class LaneGlrt final : public Glrt {
 public:
-    LaneInspector(const InspectionPlan& plan, const Stream& stream)
+    LaneGlrt(const GlrtPlan& plan, const Stream& stream)
         : d_plan(plan), d_length(Index(plan.training.size())), d_grid(plan.grid),
           d_lags(2 * plan.tests.back().reach), d_room(d_lags * plan.stride),
           d_band(plan.band.empty() ? 1.0 : double(plan.band.size()) / double(d_grid)),
@@ -36,9 +36,9 @@ public:
             each /= double(d_length);
     }
 
-    Inspection operator()(Index start, double cfo, bool thorough) override {
+    GlrtResult operator()(Index start, double cfo, bool thorough) override {
         const View view = view_at(start);
-        Inspection result{};
+        GlrtResult result{};
         fit_one_tap(view, cfo, result);
         result.score = result.tap_score;
         result.tap_cfo = wrap_cfo(result.cfo);
@@ -56,12 +56,12 @@ public:
     }
 
     double tap_score(Index start, double cfo) override {
-        Inspection result{};
+        GlrtResult result{};
         fit_one_tap(view_at(start), cfo, result);
         return result.tap_score;
     }
 
-    void weigh(Index start, double cfo, double* out) override {
+    void statistics(Index start, double cfo, double* out) override {
         const View view = view_at(start);
         for (size_t k = 0; k < d_plan.tests.size(); k++) {
             d_fit.take(k, view.samples, view.first, cfo);
@@ -86,7 +86,7 @@ private:
     }
 
     // Leaves `d_white` as the whitened chains without their CFO.
-    void fit_one_tap(const View& view, double cfo, Inspection& result) {
+    void fit_one_tap(const View& view, double cfo, GlrtResult& result) {
         gather(view.samples, view.first, d_length, d_white);
         orthonormalise(d_white);
         for (Index i = 0; i < d_white.rows; i++)
@@ -106,7 +106,7 @@ private:
                 store(mul(load(d_white, i, n), load(d_phasors, 0, n)), d_white, i, n);
     }
 
-    void run_tests(const View& view, bool thorough, Inspection& result) {
+    void run_tests(const View& view, bool thorough, GlrtResult& result) {
         const double tap_cfo = result.cfo;
         const bool flat = d_lags > 0 && is_flat(result.tap_score);
         result.evidence = -HUGE_VAL;
@@ -148,7 +148,7 @@ private:
         return thresholds[below] + above * (thresholds[below + 1] - thresholds[below]);
     }
 
-    void judge(size_t k, double statistic, bool chosen, Inspection& result) {
+    void judge(size_t k, double statistic, bool chosen, GlrtResult& result) {
         const TapTest& test = d_plan.tests[k];
         const double colour = statistic >= test.critical[0] ? this->colour(k) : 1.0;
         double threshold = at_colour(test.critical, colour);
@@ -269,7 +269,7 @@ private:
         return 0.0 - d_cross.climb(-sample, sample, 1e-2) / sample;
     }
 
-    void find_best_anywhere(double cfo, Inspection& result) {
+    void find_best_anywhere(double cfo, GlrtResult& result) {
         const double unit = 1.0 / std::sqrt(d_matched.power());
         for (Index n = 0; n < d_white.width; n += lanes<double>) {
             Cx<double> beam = splat(cf64());
@@ -281,15 +281,15 @@ private:
         spectrum_of(d_row, d_spectrum);
         const auto weaker = [](cf32 a, cf32 b) { return std::norm(a) < std::norm(b); };
         const auto top = std::max_element(d_spectrum.begin(), d_spectrum.begin() + d_grid, weaker);
-        result.anywhere = std::norm(*top) / double(d_length);
-        result.anywhere_cfo = wrap_cfo(cfo + double(top - d_spectrum.begin()) / double(d_grid));
+        result.whole_range_score = std::norm(*top) / double(d_length);
+        result.whole_range_cfo = wrap_cfo(cfo + double(top - d_spectrum.begin()) / double(d_grid));
     }
 
-    const InspectionPlan& d_plan;
+    const GlrtPlan& d_plan;
     const Index d_length, d_grid;
     const Index d_lags, d_room; //!< how far echoes are looked for, in strides and in samples
     const double d_band;
-    LineFreeReader d_reader;
+    ToneFreeReader d_reader;
     TapFit d_fit;
     Colour d_colour;
     const Fft d_forward;
@@ -301,8 +301,8 @@ private:
     std::vector<cf64> d_sidelobes;
 };
 
-std::unique_ptr<Inspector> make_inspector(const InspectionPlan& plan, const Stream& stream) {
-    return std::make_unique<LaneInspector>(plan, stream);
+std::unique_ptr<Glrt> make_glrt(const GlrtPlan& plan, const Stream& stream) {
+    return std::make_unique<LaneGlrt>(plan, stream);
 }
 
 } // namespace gr::mmsync::HWY_NAMESPACE
@@ -311,10 +311,10 @@ HWY_AFTER_NAMESPACE();
 #if HWY_ONCE
 namespace gr::mmsync {
 
-HWY_EXPORT(make_inspector);
+HWY_EXPORT(make_glrt);
 
-std::unique_ptr<Inspector> Inspector::make(const InspectionPlan& plan, const Stream& stream) {
-    return HWY_DYNAMIC_DISPATCH(make_inspector)(plan, stream);
+std::unique_ptr<Glrt> Glrt::make(const GlrtPlan& plan, const Stream& stream) {
+    return HWY_DYNAMIC_DISPATCH(make_glrt)(plan, stream);
 }
 
 } // namespace gr::mmsync

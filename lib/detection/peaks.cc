@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
-// From the windows that passed the screen to one peak for each burst.
+// From the windows that passed the coarse search to one peak for each burst.
 #include <gnuradio/mmsync/glrt.h>
 #include <gnuradio/mmsync/matrix.h>
 
@@ -10,7 +10,8 @@
 namespace gr::mmsync {
 namespace {
 
-// Of its threshold. A window that passed the screen, and misses by more, was lifted by colour.
+// Of its threshold. A window that passed the coarse search, and misses by more, was lifted by
+// colour.
 constexpr double clear_miss = 0.85;
 constexpr double twin_share = 0.7; // of the best window's score
 constexpr double dropped = -1.0;
@@ -36,20 +37,20 @@ double resemblance(const std::vector<cf64>& training, Index delay) {
 // Only accepted windows drop others, so a strong burst's side peaks cannot hide a weak neighbour.
 // Windows compete on their refined one-tap scores, since the grid's scalloping exceeds the
 // differences along a Zadoff-Chu ridge; each is refined only if it could still win.
-class Contest {
+class PeakPicker {
 public:
-    Contest(const InspectionPlan& plan, Inspector& inspector, const Contender* windows, Index count,
-            const PeakRules& rules)
-        : d_plan(plan), d_length(Index(plan.training.size())), d_inspector(inspector),
-          d_windows(windows), d_count(count), d_rules(rules), d_refined(count, count == 1),
+    PeakPicker(const GlrtPlan& plan, Glrt& glrt, const CoarseHit* windows, Index count,
+               const PeakRules& rules)
+        : d_plan(plan), d_length(Index(plan.training.size())), d_glrt(glrt), d_windows(windows),
+          d_count(count), d_rules(rules), d_refined(count, count == 1),
           d_standing(
               each_of(count, [&](Index k) { return windows[k].score / rules.refined_share; })) {}
 
     std::vector<Verdict> run() {
         for (Index k; d_count && d_standing[k = place_of_highest(d_standing)] >= 0.0;) {
             if (!std::exchange(d_refined[k], 1))
-                d_standing[k] = d_inspector.tap_score(d_windows[k].start, d_windows[k].cfo);
-            else if (inspect(k))
+                d_standing[k] = d_glrt.tap_score(d_windows[k].start, d_windows[k].cfo);
+            else if (test_windows(k))
                 accept(k);
             else
                 reject(k, d_verdicts.back().seen);
@@ -59,8 +60,8 @@ public:
 
 private:
     // Returns whether it holds a burst.
-    bool inspect(Index k) {
-        const Inspection seen = d_inspector(d_windows[k].start, d_windows[k].cfo, true);
+    bool test_windows(Index k) {
+        const GlrtResult seen = d_glrt(d_windows[k].start, d_windows[k].cfo, true);
         d_verdicts.push_back({d_windows[k].start, seen, false});
         return seen.margin >= 1.0 && seen.score >= d_rules.min_score;
     }
@@ -77,9 +78,9 @@ private:
     }
 
     // Weaker windows with nearly the same samples have the same colour, and would fail too.
-    void reject(Index k, const Inspection& seen) {
+    void reject(Index k, const GlrtResult& seen) {
         const bool coloured = seen.colour > 1.0 || seen.margin < clear_miss;
-        drop_around(k, coloured ? d_length / 8 + 1 : 1, [&](const Contender& other) {
+        drop_around(k, coloured ? d_length / 8 + 1 : 1, [&](const CoarseHit& other) {
             return other.single && other.score <= d_windows[k].score;
         });
     }
@@ -88,7 +89,7 @@ private:
     // echoes, which lie closer, the first ray is found later.
     void accept(Index k) {
         size_t winner = d_verdicts.size() - 1;
-        const Inspection best = d_verdicts.back().seen;
+        const GlrtResult best = d_verdicts.back().seen;
         d_standing[k] = dropped;
         for (Index j = 0; j < k; j++) {
             const Index ahead = d_windows[k].start - d_windows[j].start;
@@ -96,19 +97,19 @@ private:
                 std::abs(wrap_cfo(d_windows[j].cfo - best.tap_cfo)) * double(d_length) < 0.5 &&
                 d_standing[j] > twin_share * best.tap_score &&
                 resemblance(d_plan.training, ahead) < twin_share / 2 && // or it is a side peak
-                inspect(j) && d_verdicts.back().seen.tap_score > twin_share * best.tap_score) {
+                test_windows(j) && d_verdicts.back().seen.tap_score > twin_share * best.tap_score) {
                 winner = d_verdicts.size() - 1;
                 k = j;
             }
         }
         d_verdicts[winner].is_peak = true;
-        drop_around(k, d_rules.spacing, [](const Contender&) { return true; });
+        drop_around(k, d_rules.spacing, [](const CoarseHit&) { return true; });
     }
 
-    const InspectionPlan& d_plan;
+    const GlrtPlan& d_plan;
     const Index d_length;
-    Inspector& d_inspector;
-    const Contender* d_windows;
+    Glrt& d_glrt;
+    const CoarseHit* d_windows;
     const Index d_count;
     const PeakRules d_rules;
     Buffer<char> d_refined;
@@ -118,22 +119,22 @@ private:
 
 } // namespace
 
-std::vector<Verdict> choose_peaks(const InspectionPlan& plan, Inspector& inspector,
-                                  const Contender* windows, Index count, const PeakRules& rules) {
-    return Contest(plan, inspector, windows, count, rules).run();
+std::vector<Verdict> choose_peaks(const GlrtPlan& plan, Glrt& glrt, const CoarseHit* windows,
+                                  Index count, const PeakRules& rules) {
+    return PeakPicker(plan, glrt, windows, count, rules).run();
 }
 
-void inspect_each(const InspectionPlan& plan, const Stream& stream, Index count, const Running& how,
-                  const std::function<void(Inspector&, Index)>& work) {
+void for_each_window(const GlrtPlan& plan, const Stream& stream, Index count, const Running& how,
+                     const std::function<void(Glrt&, Index)>& work) {
     constexpr Index least_shared = 2048; // samples; fewer are not worth a thread's time
     const Index samples = stream.samples.chains * Index(plan.training.size());
     const Index group = least_shared / samples + 1;
     in_parallel((count + group - 1) / group, how, [&](const Checkpoint& checkpoint) {
-        return [&, inspector = Inspector::make(plan, stream),
-                pacer = Pacer(checkpoint)](Index task) mutable {
+        return [&, glrt = Glrt::make(plan, stream),
+                interrupt = InterruptCheck(checkpoint)](Index task) mutable {
             for (Index k = task * group; k < std::min((task + 1) * group, count); k++)
-                work(*inspector, k);
-            pacer.worked(256 * samples * group);
+                work(*glrt, k);
+            interrupt.worked(256 * samples * group);
         };
     });
 }

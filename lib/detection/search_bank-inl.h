@@ -20,12 +20,13 @@ namespace gr::mmsync::HWY_NAMESPACE {
 
 class BankSearch {
 public:
-    BankSearch(const SearchPlan& plan, Index chains, Index most, Surface& surface, Pacer& pacer)
-        : d_plan(plan), d_surface(surface), d_pacer(pacer), d_chains(chains), d_size(plan.fft_size),
-          d_forward(d_size, Fft::forward), d_backward(d_size, Fft::backward),
-          d_cholesky(chains, Index(plan.training.size()), most, plan.bins > 1, pacer),
+    BankSearch(const SearchPlan& plan, Index chains, Index most, Surface& surface,
+               InterruptCheck& interrupt)
+        : d_plan(plan), d_surface(surface), d_interrupt(interrupt), d_chains(chains),
+          d_size(plan.fft_size), d_forward(d_size, Fft::forward), d_backward(d_size, Fft::backward),
+          d_cholesky(chains, Index(plan.training.size()), most, plan.bins > 1, interrupt),
           d_white(chains * slot), d_scratch(d_size), d_spectra(chains * d_size),
-          d_outputs(chains * staggered(d_size)), d_filter(1, 2 * d_size) {
+          d_outputs(chains * skewed(d_size)), d_filter(1, 2 * d_size) {
         const double gain = 1.0 / (double(d_size) * std::sqrt(double(plan.training.size())));
         for (size_t n = 0; n < plan.training.size(); n++)
             d_scratch[n] = cf32(plan.training[n] * gain);
@@ -43,7 +44,7 @@ public:
         for (Index b = 0; b < d_plan.bins; b++) {
             filter(d_plan.first_bin + b);
             score_bin(b, count, adding);
-            d_pacer.worked(d_chains * (8 * d_size + d_chains * count));
+            d_interrupt.worked(d_chains * (8 * d_size + d_chains * count));
         }
     }
 
@@ -69,19 +70,19 @@ private:
             for (Index k = 0; k < size; k += lanes<float>)
                 store_interleaved(mul(load_interleaved(spectrum + k), {load(re + k), load(im + k)}),
                                   scratch + k);
-            d_backward(scratch, d_outputs.data() + i * staggered(size));
+            d_backward(scratch, d_outputs.data() + i * skewed(size));
         }
     }
 
     // Whitens each window's outputs by forward substitution.
     void score_bin(Index b, Index count, bool adding) {
-        const Index chains = d_chains, size = staggered(d_size);
+        const Index chains = d_chains, size = skewed(d_size);
         const cf32* outputs = d_outputs.data();
         float *scores = d_surface.row(b), *white = d_white.data();
         if (UpdatedCholesky* factor = d_cholesky.one_by_one()) {
             for (Index at = 0; at < count; at++) {
                 scores[at] = factor->next_score(outputs + at, size) + (adding ? scores[at] : 0.0f);
-                d_pacer.worked(8 * chains * chains);
+                d_interrupt.worked(8 * chains * chains);
             }
             return;
         }
@@ -102,7 +103,7 @@ private:
 
     const SearchPlan& d_plan;
     Surface& d_surface;
-    Pacer& d_pacer;
+    InterruptCheck& d_interrupt;
     const Index d_chains;
     const Index d_size;
     const Fft d_forward;

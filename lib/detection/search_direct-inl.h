@@ -22,11 +22,12 @@ namespace gr::mmsync::HWY_NAMESPACE {
 //! pieces fill at most half of the transform, so its first stage makes eight values of four.
 class DirectSearch {
 public:
-    DirectSearch(const SearchPlan& plan, Index chains, Index most, Surface& surface, Pacer& pacer)
-        : d_plan(plan), d_surface(surface), d_pacer(pacer), d_chains(chains),
+    DirectSearch(const SearchPlan& plan, Index chains, Index most, Surface& surface,
+                 InterruptCheck& interrupt)
+        : d_plan(plan), d_surface(surface), d_interrupt(interrupt), d_chains(chains),
           d_points(plan.grid / plan.piece), d_eighth(d_points / 8),
           d_samples(chains, most + plan.grid / 2 + widest),
-          d_cholesky(chains, Index(plan.training.size()), most, false, pacer), d_fft(d_eighth),
+          d_cholesky(chains, Index(plan.training.size()), most, false, interrupt), d_fft(d_eighth),
 
           d_white(d_points / 2 * chains * slot), d_spectrum(d_points * slot),
           d_power(d_points * lanes<float>), d_zeros(d_power.size()), d_in_power(d_points),
@@ -67,7 +68,7 @@ public:
                               i + 1 < d_chains
                                   ? PowerSink{so_far, d_power.data(), d_in_power.data()}
                                   : PowerSink{so_far, scores, d_in_surface.data()});
-                d_pacer.worked(lanes<float> * (length + (4 + i) * d_points / 2));
+                d_interrupt.worked(lanes<float> * (length + (4 + i) * d_points / 2));
             }
         }
     }
@@ -116,7 +117,7 @@ private:
 
     const SearchPlan& d_plan;
     Surface& d_surface;
-    Pacer& d_pacer;
+    InterruptCheck& d_interrupt;
     const Index d_chains, d_points, d_eighth;
     Planar<float> d_samples;
     WindowFactors d_cholesky;

@@ -54,7 +54,7 @@ class Surface {
 public:
     //! `most` is the largest count of windows, margins included.
     Surface(const SearchPlan& plan, Index most)
-        : d_plan(plan), d_width(staggered(most + widest)), d_scores((plan.bins + 1) * d_width),
+        : d_plan(plan), d_width(skewed(most + widest)), d_scores((plan.bins + 1) * d_width),
           d_weights(plan.bins, 1.0f), d_discounts(plan.bins, 1.0f), d_sums(plan.bins + 1),
           d_single(d_width), d_gathered(d_width) {}
 
@@ -64,7 +64,7 @@ public:
 
     //! Adds the candidates among the `count` windows whose middle part, without the margins, starts
     //! at `first`. `noise` is white input's mean score. `best` follows the highest sum's window.
-    void screen(Index first, Index count, float noise, const Floors& floors,
+    void coarse(Index first, Index count, float noise, const Floors& floors,
                 std::vector<Candidate>& found, std::pair<float, Candidate>& best) {
         const Index margin = d_plan.margin;
         for (Index b = 0; b < d_plan.bins; b++)

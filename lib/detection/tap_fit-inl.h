@@ -19,7 +19,7 @@ namespace gr::mmsync::HWY_NAMESPACE {
 
 class TapFit {
 public:
-    TapFit(const InspectionPlan& plan, Index chains)
+    TapFit(const GlrtPlan& plan, Index chains)
         : d_plan(plan), d_length(Index(plan.training.size())),
           d_width(plan.band.empty() ? d_length : Index(plan.band.size())),
           d_forward(plan.grid, Fft::forward), d_backward(plan.grid, Fft::backward),
@@ -180,7 +180,7 @@ private:
         deinterleave(d_time.data(), d_length, out.re(0), out.im(0));
     }
 
-    const InspectionPlan& d_plan;
+    const GlrtPlan& d_plan;
     const Index d_length, d_width;
     const Fft d_forward, d_backward;
     Planar<double> d_rows, d_in_band, d_phasors, d_sum, d_beam, d_fitted;

@@ -21,18 +21,18 @@
 HWY_BEFORE_NAMESPACE();
 namespace gr::mmsync::HWY_NAMESPACE {
 
-//! Fits and removes the lines of one chain's span. Each piece of the span counts inversely to its
-//! power, so bursts neither hide a line nor pass for one.
-class LineFit {
+//! Fits and removes the tones of one chain's span. Each piece of the span counts inversely to its
+//! power, so bursts neither hide a tone nor pass for one.
+class ToneFit {
 public:
-    LineFit(Index span, Index piece)
+    ToneFit(Index span, Index piece)
         : d_piece(piece), d_forward(2 * span, Fft::forward), d_residual(1, span),
           d_phasors(1, span), d_weighted(1, span), d_weights(span / piece), d_time(2 * span),
           d_spectrum(2 * span) {}
 
     Planar<double>& residual() { return d_residual; }
 
-    //! Takes out one more line, if the strongest holds this share of the weighted power.
+    //! Takes out one more tone, if the strongest holds this share of the weighted power.
     bool remove_next(double share) {
         reweigh();
         weigh_rows();
@@ -41,14 +41,14 @@ public:
         const auto weaker = [](cf32 a, cf32 b) { return std::norm(a) < std::norm(b); };
         const Index top =
             std::max_element(d_spectrum.begin(), d_spectrum.end(), weaker) - d_spectrum.begin();
-        const Line line = climb(double(top) / double(d_spectrum.size()));
-        if (!(std::norm(line.amplitude) * d_total_weight > share * d_weighted_energy))
+        const Tone tone = climb(double(top) / double(d_spectrum.size()));
+        if (!(std::norm(tone.amplitude) * d_total_weight > share * d_weighted_energy))
             return false;
-        add(line, -1.0);
-        d_lines.push_back(line);
-        // Only now do the weights show the bursts that a strong line has covered.
+        add(tone, -1.0);
+        d_tones.push_back(tone);
+        // Only now do the weights show the bursts that a strong tone has covered.
         reweigh();
-        for (Line& each : d_lines) {
+        for (Tone& each : d_tones) {
             add(each, 1.0);
             weigh_rows();
             add(each = climb(each.frequency), -1.0);
@@ -58,13 +58,13 @@ public:
 
     void restart(Index length) {
         d_length = length;
-        d_lines.clear();
+        d_tones.clear();
     }
 
-    Index lines() const { return Index(d_lines.size()); }
+    Index tones() const { return Index(d_tones.size()); }
 
 private:
-    struct Line {
+    struct Tone {
         double frequency;
         cf64 amplitude;
     };
@@ -97,16 +97,16 @@ private:
                 store(scale(load(d_residual, 0, n), splat(d_weights[p])), d_weighted.rows, 0, n);
     }
 
-    Line climb(double from) {
+    Tone climb(double from) {
         const double bin = 1.0 / double(d_length);
         d_weighted.evaluate(from);
         const double frequency = d_weighted.climb(from - bin, from + bin, 1e-3);
         return {frequency, d_weighted.transform(0) / d_total_weight};
     }
 
-    void add(const Line& line, double sign) {
-        fill_phasors(-line.frequency, d_phasors);
-        const Cx<double> amplitude = splat(sign * line.amplitude);
+    void add(const Tone& tone, double sign) {
+        fill_phasors(-tone.frequency, d_phasors);
+        const Cx<double> amplitude = splat(sign * tone.amplitude);
         for (Index n = 0; n < d_residual.width; n += lanes<double>)
             store(mul_add(load(d_phasors, 0, n), amplitude, load(d_residual, 0, n)), d_residual, 0,
                   n);
@@ -118,7 +118,7 @@ private:
     Periodogram d_weighted;
     std::vector<double> d_weights;
     Buffer<cf32> d_time, d_spectrum;
-    std::vector<Line> d_lines;
+    std::vector<Tone> d_tones;
     Index d_length = 0;
     double d_total_weight = 0.0, d_weighted_energy = 0.0;
 };
@@ -129,14 +129,14 @@ struct View {
     Index first;
 };
 
-class LineFreeReader {
+class ToneFreeReader {
 public:
-    explicit LineFreeReader(const Stream& stream)
+    explicit ToneFreeReader(const Stream& stream)
         : d_stream(stream), d_piece(std::max<Index>(stream.block / pieces_in_a_block, 1)),
           d_forward(2 * d_piece, Fft::forward), d_time(2 * d_piece), d_spectrum(2 * d_piece),
           d_cleared(stream.samples.chains) {}
 
-    //! Holds [first, first + count) until the next call. Without lines nothing is copied.
+    //! Holds [first, first + count) until the next call. Without tones nothing is copied.
     View view(Index first, Index count) {
         const Samples& raw = d_stream.samples;
         const Overlap inside(raw, first, count);
@@ -163,14 +163,14 @@ public:
 
 private:
     static constexpr Index pieces_in_a_block = 8;
-    static constexpr Index most_lines = 8;
+    static constexpr Index most_tones = 8;
     static constexpr size_t blocks_kept = 4;
-    // Single precision leaves about this much of a line's power behind.
+    // Single precision leaves about this much of a tone's power behind.
     static constexpr double rounding = 1e-12;
 
     struct Block {
         Index begin;
-        Buffer<cf32> samples; //!< (chains, block); empty if there were no lines
+        Buffer<cf32> samples; //!< (chains, block); empty if there were no tones
     };
 
     const Block& cleaned(Index begin) {
@@ -184,7 +184,7 @@ private:
         const Index size = d_stream.block, stop = std::min(begin + size, raw.length);
         const Index first = std::max<Index>(stop - 2 * size, 0), from = std::max<Index>(begin, 0);
         for (Index i = 0; i < raw.chains; i++) {
-            if (!remove_lines(raw.chain(i) + first, stop - first, d_cleared[i]))
+            if (!remove_tones(raw.chain(i) + first, stop - first, d_cleared[i]))
                 continue;
             if (block.samples.empty()) {
                 block.samples.resize(raw.chains * size);
@@ -198,31 +198,31 @@ private:
         return block;
     }
 
-    //! Leaves the span without its lines in `d_span`, if it has any.
-    bool remove_lines(const cf32* span, Index length, const cf32*& cleared) {
+    //! Leaves the span without its tones in `d_span`, if it has any.
+    bool remove_tones(const cf32* span, Index length, const cf32*& cleared) {
         double loudness = 0.0;
-        if (!shows_a_line(span, length, loudness, cleared))
+        if (!shows_a_tone(span, length, loudness, cleared))
             return false;
         if (!d_fit)
-            d_fit = std::make_unique<LineFit>(2 * d_stream.block, d_piece);
+            d_fit = std::make_unique<ToneFit>(2 * d_stream.block, d_piece);
         Planar<double>& residual = d_fit->residual();
         d_fit->restart(length);
         deinterleave(span, length, residual.re(0), residual.im(0));
         d_span.resize(length);
         const double floor = rounding * loudness;
         // Loud pieces dilute the share that the quietest one has shown.
-        while (d_fit->lines() < most_lines && d_fit->remove_next(0.5 * d_stream.share)) {
+        while (d_fit->tones() < most_tones && d_fit->remove_next(0.5 * d_stream.share)) {
             interleave(residual.re(0), residual.im(0), length, d_span.data());
             const cf32* none = nullptr;
-            if (!shows_a_line(d_span.data(), length, loudness, none) || loudness < floor)
+            if (!shows_a_tone(d_span.data(), length, loudness, none) || loudness < floor)
                 break;
         }
-        return d_fit->lines() > 0;
+        return d_fit->tones() > 0;
     }
 
-    //! A steady line must stand out in the quietest piece, whose energy this also gives.
+    //! A steady tone must stand out in the quietest piece, whose energy this also gives.
     //! Neighbouring blocks often share that piece; `cleared` is the last that showed none.
-    bool shows_a_line(const cf32* span, Index length, double& least, const cf32*& cleared) {
+    bool shows_a_tone(const cf32* span, Index length, double& least, const cf32*& cleared) {
         const cf32* quietest = nullptr;
         least = HUGE_VAL;
         for (const cf32* piece = span; piece + d_piece <= span + length; piece += d_piece) {
@@ -256,7 +256,7 @@ private:
     Buffer<cf32> d_time, d_spectrum, d_span, d_view;
     Buffer<const cf32*> d_cleared;
     std::deque<Block> d_blocks;
-    std::unique_ptr<LineFit> d_fit;
+    std::unique_ptr<ToneFit> d_fit;
 };
 
 } // namespace gr::mmsync::HWY_NAMESPACE

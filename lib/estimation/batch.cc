@@ -9,33 +9,33 @@ namespace {
 
 constexpr double noiseless_snr = 1e10;
 constexpr Index task_samples = 4096; // fewer are not worth a thread's time
-constexpr Index work_a_sample = 512; // as `Pacer` counts it
+constexpr Index work_a_sample = 512; // as `InterruptCheck` counts it
 
 struct Fitted {
     FlatFit flat;
-    std::optional<Model> model;  // none if the paper's is all that was asked for, or all is NaN
-    Buffer<Index> aside, delays; // for each chain; empty while the fit has them all
+    std::optional<Model> model;     // none if the paper's is all that was asked for, or all is NaN
+    Buffer<Index> excluded, delays; // for each chain; empty while the fit has them all
     int flags = 0;
-    PooledLevel pooled{};
+    PooledPhaseNoise pooled{};
 };
 
 class FrameWorker {
 public:
     FrameWorker(const ModelPlan& plan, const Frames& frames)
         : d_plan(plan), d_frames(frames), d_length(plan.length()),
-          d_size(frames.before + d_length + frames.after), d_starter(plan) {}
+          d_size(frames.before + d_length + frames.after), d_coarse(plan) {}
 
     Fitted fit(Index k) {
         const Matrix y = samples(k, 0, d_plan.chains, 0, d_length);
         Fitted out;
-        out.flat = d_frames.cfo ? flat_at(y, d_frames.cfo[k]) : d_starter.flat_fit(y, near(k));
+        out.flat = d_frames.cfo ? flat_at(y, d_frames.cfo[k]) : d_coarse.flat_fit(y, near(k));
         const double energy = sum(out.flat.energy);
         if (d_plan.flat || !std::isfinite(energy))
             return out;
         if (d_plan.fits_terms())
-            set_clipped_aside(k, y, energy, out);
+            exclude_clipped(k, y, energy, out);
         fit_the_rest(k, y, out);
-        if (d_plan.fits_terms() && d_plan.chains > 1 && set_strays_aside(k, y, out))
+        if (d_plan.fits_terms() && d_plan.chains > 1 && exclude_skewed(k, y, out))
             fit_the_rest(k, y, out);
         return out;
     }
@@ -43,7 +43,7 @@ public:
     Description describe(Index k, Fitted fitted) {
         if (!fitted.model)
             return describe_flat(d_plan, fitted.flat);
-        const PooledLevel& pooled = fitted.pooled;
+        const PooledPhaseNoise& pooled = fitted.pooled;
         Model& m = *fitted.model;
         const auto frame = [&] {
             return Frame(d_plan, sound(samples(k, 0, d_plan.chains, 0, d_length), fitted), m);
@@ -56,10 +56,11 @@ public:
         }
         if (d_frames.cfo || !d_plan.refine)
             m.cfo = fitted.flat.cfo;
-        Description out = m.is_plain() && fitted.aside.empty() ? describe_flat(d_plan, fitted.flat)
-                                                               : mmsync::describe(frame());
-        if (!fitted.aside.empty())
-            add_the_chains_aside(k, fitted, out);
+        Description out = m.is_plain() && fitted.excluded.empty()
+                              ? describe_flat(d_plan, fitted.flat)
+                              : mmsync::describe(frame());
+        if (!fitted.excluded.empty())
+            add_excluded_chains(k, fitted, out);
         int flags = fitted.flags | m.flags | int(out.frame.flags);
         const bool falls_short =
             d_frames.before && compare_with_idle(idle_pieces(k), m, d_length, out);
@@ -99,22 +100,22 @@ private:
     }
 
     static Matrix sound(Matrix y, const Fitted& fitted) {
-        for (Index i = 0; i < Index(fitted.aside.size()); i++)
-            if (fitted.aside[i])
+        for (Index i = 0; i < Index(fitted.excluded.size()); i++)
+            if (fitted.excluded[i])
                 y.put_rows(i, Matrix(1, y.columns()));
         return y;
     }
 
-    void set_aside(Index chain, Index delay, Fitted& out) const {
-        out.aside.resize(d_plan.chains);
+    void exclude(Index chain, Index delay, Fitted& out) const {
+        out.excluded.resize(d_plan.chains);
         out.delays.resize(d_plan.chains);
-        out.aside[chain] = 1;
+        out.excluded[chain] = 1;
         out.delays[chain] = delay;
     }
 
     static void keep_some_chain(Fitted& out) {
-        if (std::find(out.aside.begin(), out.aside.end(), 0) == out.aside.end())
-            out.aside.clear();
+        if (std::find(out.excluded.begin(), out.excluded.end(), 0) == out.excluded.end())
+            out.excluded.clear();
     }
 
     bool has_noise_before(Index k) const {
@@ -126,59 +127,60 @@ private:
         return false;
     }
 
-    void set_clipped_aside(Index k, const Matrix& y, double energy, Fitted& out) const {
+    void exclude_clipped(Index k, const Matrix& y, double energy, Fitted& out) const {
         const double signal =
             double(d_length) * sum_of(y.rows(), [&](Index i) { return power(out.flat.gain[i]); });
         for (Index i : clipped_chains(y))
             if (signal < noiseless_snr * (energy - signal) || has_noise_before(k)) {
                 out.flags = Flag::saturated;
-                set_aside(i, 0, out);
+                exclude(i, 0, out);
             }
         keep_some_chain(out);
     }
 
     void fit_the_rest(Index k, const Matrix& y, Fitted& out) {
         const Matrix rest = sound(y, out);
-        const bool searched = out.aside.empty() && !d_frames.cfo;
+        const bool searched = out.excluded.empty() && !d_frames.cfo;
         const double cfo = near(k)
                                ? *near(k)
-                               : d_starter.starting_cfo(rest, searched ? std::optional(out.flat.cfo)
-                                                                       : std::nullopt);
+                               : d_coarse.starting_cfo(rest, searched ? std::optional(out.flat.cfo)
+                                                                      : std::nullopt);
         out.model = fit_model(d_plan, rest, cfo);
     }
 
     // Where the fit explains less than half of a chain, that may have the burst somewhere else.
-    bool set_strays_aside(Index k, const Matrix& y, Fitted& out) const {
+    bool exclude_skewed(Index k, const Matrix& y, Fitted& out) const {
         const Model& m = *out.model;
         const Index reach = d_frames.after;
         std::optional<Frame> frame;
         bool found = false;
         for (Index i = 0; i < y.rows(); i++) {
-            if (!(m.signal[i] < m.left_over[i]) || (!out.aside.empty() && out.aside[i]))
+            if (!(m.signal[i] < m.left_over[i]) || (!out.excluded.empty() && out.excluded[i]))
                 continue;
             if (!frame)
                 frame.emplace(d_plan, y, m);
-            const Elsewhere there = elsewhere(d_plan, frame->cleaned.some_rows(i, 1),
-                                              samples(k, i, 1, -reach, d_length + 2 * reach), m.cfo,
-                                              m.signal[i] / (m.signal[i] + m.left_over[i]));
+            const ChainOffset there =
+                chain_offset(d_plan, frame->cleaned.some_rows(i, 1),
+                             samples(k, i, 1, -reach, d_length + 2 * reach), m.cfo,
+                             m.signal[i] / (m.signal[i] + m.left_over[i]));
             if (there.delay || there.detuned) {
-                set_aside(i, there.delay, out);
+                exclude(i, there.delay, out);
                 out.flags |= there.delay ? Flag::chain_delay : Flag::chain_cfo;
                 found = true;
             }
         }
         keep_some_chain(out);
-        return found && !out.aside.empty();
+        return found && !out.excluded.empty();
     }
 
-    void add_the_chains_aside(Index k, const Fitted& fitted, Description& out) const {
+    void add_excluded_chains(Index k, const Fitted& fitted, Description& out) const {
         Model m = *fitted.model;
         m.noise = Noise::per_chain;
         Matrix in_step = Matrix::blank(d_plan.chains, d_length);
         for (Index i = 0; i < d_plan.chains; i++) {
             const Index delay = fitted.delays[i];
             in_step.put_rows(i, phasors(-m.cfo, delay, 1) * samples(k, i, 1, delay, d_length));
-            out.chains[i].aside = double(fitted.aside[i]);
+            out.chains[i].excluded = double(fitted.excluded[i]);
         }
         restore_chains(out, mmsync::describe(Frame(d_plan, in_step, m)), fitted.delays);
     }
@@ -186,7 +188,7 @@ private:
     const ModelPlan& d_plan;
     const Frames& d_frames;
     const Index d_length, d_size;
-    Starter d_starter;
+    CoarseCfo d_coarse;
 };
 
 // Calls work(worker, k) for each frame.
@@ -194,19 +196,19 @@ template <class Work>
 void for_each_frame(const ModelPlan& plan, const Frames& frames, const Running& how, Work work) {
     const Index samples = plan.chains * plan.length(), group = task_samples / samples + 1;
     in_parallel((frames.count + group - 1) / group, how, [&](const Checkpoint& checkpoint) {
-        return
-            [&, worker = FrameWorker(plan, frames), pacer = Pacer(checkpoint)](Index task) mutable {
-                for (Index k = task * group; k < std::min((task + 1) * group, frames.count); k++)
-                    work(worker, k);
-                pacer.worked(work_a_sample * samples * group);
-            };
+        return [&, worker = FrameWorker(plan, frames),
+                interrupt = InterruptCheck(checkpoint)](Index task) mutable {
+            for (Index k = task * group; k < std::min((task + 1) * group, frames.count); k++)
+                work(worker, k);
+            interrupt.worked(work_a_sample * samples * group);
+        };
     });
 }
 
 } // namespace
 
-void estimate_frames(const ModelPlan& plan, const Frames& frames, Pool& pool, const Running& how,
-                     const std::function<void(Index, Index, bool)>& prepare,
+void estimate_frames(const ModelPlan& plan, const Frames& frames, PhaseNoisePool& pool,
+                     const Running& how, const std::function<void(Index, Index, bool)>& prepare,
                      const std::function<void(Index, const Description&)>& take) {
     if (plan.flat) {
         prepare(1, 1, false);
@@ -226,7 +228,7 @@ void estimate_frames(const ModelPlan& plan, const Frames& frames, Pool& pool, co
         taps = std::max(taps, each.model->taps);
         cleanup |= each.model->has_cleanup();
         if (!plan.phase_noise)
-            each.pooled = pooled_level(pool, each.model->nats, plan.length());
+            each.pooled = pooled_phase_noise(pool, each.model->nats, plan.length());
     }
     prepare(taps, taps > 1 ? plan.basis(taps).filter_taps : 1, cleanup);
     for_each_frame(plan, frames, how, [&](FrameWorker& worker, Index k) {

@@ -24,9 +24,9 @@ void refine_cfo(Frame& frame, bool roughly) {
     const double length = double(frame.plan.length());
     double shift = 0.0;
     for (int k = 0; k < most_steps; k++) {
-        const Matrix still = k ? times(white.rows, phasors(-shift, 0, count)) : white.rows;
-        const Matrix sloped = times(still, offset);
-        const Matrix zeroth = k ? inner(still, white.left()) : white.fitted;
+        const Matrix derotated = k ? times(white.rows, phasors(-shift, 0, count)) : white.rows;
+        const Matrix sloped = times(derotated, offset);
+        const Matrix zeroth = k ? inner(derotated, white.left()) : white.fitted;
         const Matrix first = inner(sloped, white.left());
         const Matrix second = inner(times(sloped, offset), white.left());
         const Matrix weights = noise_weights(residual_scatter(whole, zeroth), m.noise);

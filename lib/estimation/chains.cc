@@ -8,8 +8,8 @@ namespace {
 constexpr double same_value = 1e-6; // relative; scaling a clipped chain rounds its rail
 constexpr Index least_on_rail = 4;  // samples
 constexpr Index pile_up = 3; // times those on the next level, which quantised samples also share
-constexpr double elsewhere_nats = 14.0;  // over the count of places tried: once in a million
-constexpr double better_elsewhere = 3.0; // times the energy that a chain has where the others do
+constexpr double offset_nats = 14.0; // over the count of places tried: once in a million
+constexpr double offset_ratio = 3.0; // times the energy that a chain has where the others do
 
 // Whether the highest of the values, times `sign`, is a rail. The zeros that pad them are none.
 bool piles_up(const double* values, Index count, double sign, double tolerance) {
@@ -45,14 +45,13 @@ Buffer<Index> clipped_chains(const Matrix& y) {
     return clipped;
 }
 
-Elsewhere elsewhere(const ModelPlan& plan, const Matrix& chain, const Matrix& around, double cfo,
-                    double own) {
+ChainOffset chain_offset(const ModelPlan& plan, const Matrix& chain, const Matrix& around,
+                         double cfo, double own) {
     const Index length = plan.length(), reach = (around.columns() - length) / 2;
     const double colour = plan.band_share == 1.0 ? 1.0 : 2.0 / plan.band_share;
-    const double chance =
-        colour * (elsewhere_nats + std::log(2.0 * double(length))) / double(length);
+    const double chance = colour * (offset_nats + std::log(2.0 * double(length))) / double(length);
     // Near 1, a score's logarithm is what noise makes exponential.
-    const double least = std::max(-std::expm1(-chance), better_elsewhere * own);
+    const double least = std::max(-std::expm1(-chance), offset_ratio * own);
 
     // The transform of a cross-spectrum's conjugate is the correlation's conjugate.
     const Index size = grid_size(around.columns()) / 2;

@@ -30,19 +30,19 @@ Matrix projector_lags(const Matrix& left) {
 
 } // namespace
 
-Starter::Starter(const ModelPlan& plan)
+CoarseCfo::CoarseCfo(const ModelPlan& plan)
     : d_plan(plan),
       d_fitter(FlatFitter::make(times(plan.training, phasors(plan.centre_cfo, 0, plan.length())),
                                 plan.chains, plan.pad, plan.max_cfo, plan.refine)) {}
 
-FlatFit Starter::flat_fit(const Matrix& y, std::optional<double> near) {
+FlatFit CoarseCfo::flat_fit(const Matrix& y, std::optional<double> near) {
     FlatFit fit = (*d_fitter)(y, near ? std::optional(wrap_cfo(*near - d_plan.centre_cfo)) : near);
     fit.cfo = wrap_cfo(fit.cfo + d_plan.centre_cfo);
     return fit;
 }
 
 // The grid CFO at which the taps fit the most energy, and that energy.
-std::pair<double, double> Starter::coarse_cfo(const Matrix& y, const TapBasis& basis) {
+std::pair<double, double> CoarseCfo::coarse_cfo(const Matrix& y, const TapBasis& basis) {
     const Index size = 2 * grid_size(y.columns());
     const Matrix rows = y.some_columns(basis.first, basis.rows());
     Reals fitted(size);
@@ -66,13 +66,14 @@ std::pair<double, double> Starter::coarse_cfo(const Matrix& y, const TapBasis& b
     return {d_plan.clip(double(top) * bin), fitted[top]};
 }
 
-double Starter::starting_cfo(Matrix y, std::optional<double> plain) {
+double CoarseCfo::starting_cfo(Matrix y, std::optional<double> plain) {
     const ModelPlan& plan = d_plan;
     const double length = double(y.columns()), samples = length * double(y.rows());
-    if (plan.fits_terms()) { // those lines that stand out even with the signal counted as noise
-        const Reals lines = find_lines(y, residual_floor(energies(y)), y.columns(), plan.raw_lines);
-        if (!lines.empty()) {
-            y = remainder(y, tone_basis(lines, y.columns()));
+    if (plan.fits_terms()) { // those tones that stand out even with the signal counted as noise
+        const Reals tones =
+            find_tones(y, residual_floor(energies(y)), y.columns(), plan.raw_tone_thresholds);
+        if (!tones.empty()) {
+            y = remainder(y, tone_basis(tones, y.columns()));
             plain.reset();
         }
     }
@@ -82,14 +83,14 @@ double Starter::starting_cfo(Matrix y, std::optional<double> plain) {
     const Reals energy = energies(y);
     const double total = sum(energy) + residual_floor(energy);
 
-    const auto consider = [&](double rival, double rival_energy, const TapBasis& basis) {
-        if (!(std::abs(rival - cfo) * length > 0.5))
+    const auto consider = [&](double other, double other_energy, const TapBasis& basis) {
+        if (!(std::abs(other - cfo) * length > 0.5))
             return;
-        const Matrix still = times(y.some_columns(basis.first, basis.rows()),
-                                   phasors(-cfo, basis.first, basis.rows()));
-        const double left_over = std::max(total - rival_energy, 1e-12 * total) / samples;
-        if (rival_energy - sum(energies(inner(still, basis.left))) > decisive * left_over)
-            cfo = rival;
+        const Matrix derotated = times(y.some_columns(basis.first, basis.rows()),
+                                       phasors(-cfo, basis.first, basis.rows()));
+        const double left_over = std::max(total - other_energy, 1e-12 * total) / samples;
+        if (other_energy - sum(energies(inner(derotated, basis.left))) > decisive * left_over)
+            cfo = other;
     };
     if (plan.noise != Noise::common) {
         const FlatFit fit = flat_fit(y);
@@ -99,10 +100,10 @@ double Starter::starting_cfo(Matrix y, std::optional<double> plain) {
     if (plan.taps > 1) {
         const TapBasis& basis =
             plan.basis(plan.ladder ? std::min(plan.taps, coarse_taps) : plan.taps);
-        const auto [rival, fitted] = coarse_cfo(y, basis);
+        const auto [other, fitted] = coarse_cfo(y, basis);
         // Extra taps fit noise too, most of all at their own best CFO.
         const double luck = std::sqrt(double(8 * basis.taps * y.rows())) * total / samples;
-        consider(rival, fitted - (plan.ladder ? luck : 0.0), basis);
+        consider(other, fitted - (plan.ladder ? luck : 0.0), basis);
     }
     return cfo;
 }

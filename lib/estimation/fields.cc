@@ -152,15 +152,15 @@ double cfo_variance(const Matrix& fitted, const Matrix& informative, const Matri
                          std::max(signal_share, least_signal_share));
 }
 
-Description describe_taps(const Frame& frame, const Matrix& still, const Allowances& allow) {
+Description describe_taps(const Frame& frame, const Matrix& derotated, const Allowances& allow) {
     const ModelPlan& plan = frame.plan;
     const Model& m = frame.model;
     const TapBasis& basis = frame.basis();
-    const Index chains = still.rows(), rank = Index(basis.singular.size());
+    const Index chains = derotated.rows(), rank = Index(basis.singular.size());
     const double rows = double(basis.rows()), freedom = double(basis.freedom());
-    const Matrix fitted = inner(still, basis.left);
+    const Matrix fitted = inner(derotated, basis.left);
     Matrix residual =
-        scaled(residual_scatter(scatter(still), fitted), {freedom / (freedom - allow.spent)});
+        scaled(residual_scatter(scatter(derotated), fitted), {freedom / (freedom - allow.spent)});
     const Matrix precision = noise_precision(residual, m.noise, basis.freedom());
     const double white_cfo_var = cfo_variance(fitted, fitted * basis.informative, precision);
     // The taps hear the same part of the spectrum as the CFO does.
@@ -198,7 +198,7 @@ Description describe_taps(const Frame& frame, const Matrix& still, const Allowan
             });
         const double lever = (absorbed(i, strongest) * std::conj(tap)).real() / tap_power;
         const double variance =
-            tap_var / (2.0 * tap_power) + m.walk_phase_var + square(two_pi * lever) * cfo_var;
+            tap_var / (2.0 * tap_power) + m.added_phase_var + square(two_pi * lever) * cfo_var;
         out.chains[i].phase = std::arg(tap);
         out.chains[i].phase_std = phase_std(tap == 0.0 ? widest_phase_var : variance);
     }
@@ -208,7 +208,7 @@ Description describe_taps(const Frame& frame, const Matrix& still, const Allowan
     f.taps = double(basis.taps);
     f.cfo = m.cfo;
     f.cfo_std =
-        std::sqrt(std::min(cfo_var + (plan.max_cfo > 0.0 ? m.walk_cfo_var : 0.0), widest_cfo_var));
+        std::sqrt(std::min(cfo_var + (plan.max_cfo > 0.0 ? m.added_cfo_var : 0.0), widest_cfo_var));
     return out;
 }
 

@@ -29,7 +29,7 @@ struct Allowances {
     std::optional<double> cfo_var; //!< if the noise is coloured
 };
 //! Any taps and noise model, for the derotated rows of the frame's basis.
-Description describe_taps(const Frame& frame, const Matrix& still, const Allowances& allow);
+Description describe_taps(const Frame& frame, const Matrix& derotated, const Allowances& allow);
 
 //! The inverse covariance, as the model sees it, from the residual's scatter.
 Matrix noise_precision(const Matrix& residual, Noise noise, Index freedom);
@@ -40,7 +40,7 @@ double cfo_variance(const Matrix& fitted, const Matrix& informative, const Matri
 
 //! With what the other terms add.
 Description describe(const Frame& frame);
-//! `kept` was fitted with the chains that are `aside` silent, and `whole` with them all in step.
+//! `kept` was fitted with the chains that are `excluded` silent, and `whole` with them all in step.
 void restore_chains(Description& kept, const Description& whole, const Buffer<Index>& delays);
 
 // relative.cc

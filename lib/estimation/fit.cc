@@ -25,7 +25,7 @@ void examine(Frame& frame, bool update_terms) {
     const bool tests =
         plan.fits_terms() && basis.freedom() >= 2 * basis.modes.rows() + plan.colour_order;
     if (update_terms && tests) {
-        for (const auto term : {fit_lines, fit_image})
+        for (const auto term : {fit_tones, fit_image})
             if (term(frame, residual))
                 residual = Residual(frame, basis);
         if (plan.colour_order)
@@ -49,8 +49,8 @@ Model fit_model(const ModelPlan& plan, Matrix received, double cfo) {
     Model& m = frame.model;
     m.cfo = cfo;
     test_models(frame);
-    // The taps could take a tone for echoes, so lines come first where there are several.
-    if (plan.fits_terms() && m.taps > 1 && fit_lines(frame, Residual(frame, plan.basis(1))))
+    // The taps could take a tone for echoes, so tones come first where there are several.
+    if (plan.fits_terms() && m.taps > 1 && fit_tones(frame, Residual(frame, plan.basis(1))))
         test_models(frame);
     refine_and_retest(frame);
 
@@ -74,8 +74,9 @@ Model fit_model(const ModelPlan& plan, Matrix received, double cfo) {
     return std::move(m);
 }
 
-// Until the pool has settled, the level only widens the error bars, and the walk counts as noise.
-void set_phase_noise(Frame& frame, const PooledLevel& pooled) {
+// Until the pool has settled, the level only widens the error bars, and the phase noise counts as
+// noise.
+void set_phase_noise(Frame& frame, const PooledPhaseNoise& pooled) {
     const bool changes = pooled.level != frame.model.level;
     const bool early = pooled.level > 0.0 && !pooled.settled;
     if (changes)

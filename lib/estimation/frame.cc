@@ -36,8 +36,8 @@ Frame::Frame(const ModelPlan& plan, Matrix samples, Model start)
 void Frame::clean() {
     const Index length = received.columns();
     cleanings++;
-    cleaned = model.lines.empty() ? received
-                                  : received - model.line_gains * tones(model.lines, 0, length);
+    cleaned = model.tones.empty() ? received
+                                  : received - model.tone_gains * tone_rows(model.tones, 0, length);
     for (Index i = 0; i < Index(model.image.size()); i++)
         for (Index n = 0; n < length; n++)
             cleaned.set(i, n, cleaned(i, n) - model.image[i] * std::conj(cleaned(i, n)));
@@ -51,7 +51,7 @@ const Matrix& Frame::steady_turn() const {
     return d_turn;
 }
 
-Matrix Frame::still(Index first, Index count) const {
+Matrix Frame::derotated(Index first, Index count) const {
     return times_conj(cleaned, steady_turn(), first, count);
 }
 
@@ -64,14 +64,14 @@ Matrix Frame::turn(const TapBasis& basis) const {
 const Prewhitened& Frame::projected(const TapBasis& basis) const {
     auto now = std::tuple(&basis, model.cfo, cleanings, model.predictor);
     if (now != d_projected_at) {
-        d_projected.emplace(still(basis), basis.left, model.predictor);
+        d_projected.emplace(derotated(basis), basis.left, model.predictor);
         d_projected_at = std::move(now);
     }
     return *d_projected;
 }
 
-Prewhitened::Prewhitened(Matrix still, const Matrix& plain, const Complexes& predictor)
-    : rows(std::move(still)), d_plain(&plain) {
+Prewhitened::Prewhitened(Matrix derotated, const Matrix& plain, const Complexes& predictor)
+    : rows(std::move(derotated)), d_plain(&plain) {
     if (!predictor.empty()) {
         rows = filtered(rows, predictor);
         const Matrix columns = filtered(plain, predictor);
@@ -81,12 +81,12 @@ Prewhitened::Prewhitened(Matrix still, const Matrix& plain, const Complexes& pre
     fitted = inner(rows, left());
 }
 
-Residual::Residual(const Matrix& still, Matrix coordinates, const TapBasis& basis)
+Residual::Residual(const Matrix& derotated, Matrix coordinates, const TapBasis& basis)
     : basis(&basis), fitted(std::move(coordinates)), signal(fitted * basis.left),
-      values(still - signal), floor(residual_floor(energies(still))) {}
+      values(derotated - signal), floor(residual_floor(energies(derotated))) {}
 
 Residual::Residual(const Frame& frame, const TapBasis& basis)
-    : Residual(frame.model.is_filtered() ? frame.still(basis) : frame.projected(basis).rows,
+    : Residual(frame.model.is_filtered() ? frame.derotated(basis) : frame.projected(basis).rows,
                frame.projected(basis).coordinates(), basis) {}
 
 const Matrix& Residual::loaded_scatter() const {

@@ -16,8 +16,8 @@ struct Model {
     Index taps = 1;
     bool tails = false;
     Noise noise = Noise::common;
-    Reals lines;       //!< their frequencies
-    Matrix line_gains; //!< (chains, lines), at the first sample
+    Reals tones;       //!< their frequencies
+    Matrix tone_gains; //!< (chains, tones), at the first sample
     Complexes image;   //!< for each chain, or empty
     bool coloured = false;
     Complexes predictor;     //!< the filter against that colour, newest sample last; or empty
@@ -26,13 +26,13 @@ struct Model {
     double in_band = 1.0;    //!< the noise where the signal is, over its mean
     Reals track;             //!< radians at each sample, or empty
     double level = 0.0;      //!< of the phase noise
-    double walk_cfo_var = 0.0, walk_phase_var = 0.0;
+    double added_cfo_var = 0.0, added_phase_var = 0.0;
     Reals nats;              //!< for each level that is tried, or empty
     Reals left_over, signal; //!< each chain's energies, once the fit has been examined
     int flags = 0;
 
     bool is_filtered() const { return !predictor.empty(); }
-    bool has_cleanup() const { return !lines.empty() || !image.empty(); }
+    bool has_cleanup() const { return !tones.empty() || !image.empty(); }
     bool has_terms() const { return has_cleanup() || level > 0.0 || coloured || tails; }
     bool is_plain() const { return taps == 1 && noise == Noise::common && !has_terms(); }
 };
@@ -41,7 +41,7 @@ struct Model {
 //! other.
 class Prewhitened {
 public:
-    Prewhitened(Matrix still, const Matrix& left, const Complexes& predictor);
+    Prewhitened(Matrix derotated, const Matrix& left, const Complexes& predictor);
 
     Matrix rows, fitted;
     const Matrix& left() const { return d_filtered.rows() ? d_filtered : *d_plain; }
@@ -62,17 +62,17 @@ public:
     const ModelPlan& plan;
     const Matrix received; //!< (chains, length)
     Model model;
-    Matrix cleaned;      //!< without the lines, the image and the track
+    Matrix cleaned;      //!< without the tones, the image and the track
     Index cleanings = 0; //!< counts its changes
 
     const TapBasis& basis() const { return plan.basis(model.taps, model.tails); }
     void clean();
     //! Some columns of `cleaned`, without the CFO.
-    Matrix still(Index first, Index count) const;
-    Matrix still(const TapBasis& basis) const { return still(basis.first, basis.rows()); }
-    //! What `still` has taken out of those columns, the track included.
+    Matrix derotated(Index first, Index count) const;
+    Matrix derotated(const TapBasis& basis) const { return derotated(basis.first, basis.rows()); }
+    //! What `derotated` has taken out of those columns, the track included.
     Matrix turn(const TapBasis& basis) const;
-    //! Of `still`. It holds until the next call, which costs nothing if nothing has changed.
+    //! Of `derotated`. It holds until the next call, which costs nothing if nothing has changed.
     const Prewhitened& projected(const TapBasis& basis) const;
 
 private:
@@ -88,7 +88,7 @@ private:
 class Residual {
 public:
     Residual(const Frame& frame, const TapBasis& basis);
-    Residual(const Matrix& still, Matrix coordinates, const TapBasis& basis);
+    Residual(const Matrix& derotated, Matrix coordinates, const TapBasis& basis);
 
     const TapBasis* basis;
     Matrix fitted; //!< the signal's coordinates
@@ -128,12 +128,12 @@ void test_models(Frame& frame);
 //! Roughly is near enough to test the models at.
 void refine_cfo(Frame& frame, bool roughly = false);
 
-Matrix tones(const Reals& frequencies, Index first, Index count);
-Reals find_lines(const Matrix& values, double floor, Index freedom, const LineThresholds& limits);
+Matrix tone_rows(const Reals& frequencies, Index first, Index count);
+Reals find_tones(const Matrix& values, double floor, Index freedom, const ToneThresholds& limits);
 //! Orthonormal rows that span those tones.
 Matrix tone_basis(const Reals& frequencies, Index count);
 //! These two return whether the frame's samples have changed.
-bool fit_lines(Frame& frame, const Residual& residual);
+bool fit_tones(Frame& frame, const Residual& residual);
 bool fit_image(Frame& frame, const Residual& residual);
 
 void fit_colour(Frame& frame, const Residual& residual);
@@ -142,19 +142,19 @@ double level_in(const Matrix& values, const Reals& weights);
 
 //! Without a level, at the plan's, or else at the frame's own.
 void track_phase(Frame& frame, const Residual& residual, std::optional<double> level);
-struct PooledLevel {
+struct PooledPhaseNoise {
     double level;
     bool overrules; //!< it is the frame's own, as that has far more than the pool
     bool settled;   //!< the pool has heard enough to tell phase noise from a passing fault
 };
-PooledLevel pooled_level(Pool& pool, const Reals& nats, Index length);
+PooledPhaseNoise pooled_phase_noise(PhaseNoisePool& pool, const Reals& nats, Index length);
 
 int check_fit(const Frame& frame, const Residual& residual);
 
-//! The periodogram's CFO, unless lines, noisy chains or echoes would mislead it.
-class Starter {
+//! The periodogram's CFO, unless tones, noisy chains or echoes would mislead it.
+class CoarseCfo {
 public:
-    explicit Starter(const ModelPlan& plan);
+    explicit CoarseCfo(const ModelPlan& plan);
     FlatFit flat_fit(const Matrix& y, std::optional<double> near = {});
     //! `plain` is the flat fit's CFO for these samples, if it is known.
     double starting_cfo(Matrix y, std::optional<double> plain);
@@ -169,18 +169,18 @@ private:
 
 //! `cfo` must be within the main lobe.
 Model fit_model(const ModelPlan& plan, Matrix received, double cfo);
-void set_phase_noise(Frame& frame, const PooledLevel& pooled);
+void set_phase_noise(Frame& frame, const PooledPhaseNoise& pooled);
 
 //! Those whose samples pile up on a rail, as those of a noiseless frame do too.
 Buffer<Index> clipped_chains(const Matrix& y);
-struct Elsewhere {
+struct ChainOffset {
     Index delay;
     bool detuned;
 };
 //! Where a chain that shows little signal has it instead. `around` has equally many samples on each
 //! side of `chain`, and `own` is the share of its energy that the fit has found.
-Elsewhere elsewhere(const ModelPlan& plan, const Matrix& chain, const Matrix& around, double cfo,
-                    double own);
+ChainOffset chain_offset(const ModelPlan& plan, const Matrix& chain, const Matrix& around,
+                         double cfo, double own);
 
 //! Adds `idle_snr`, and says whether the fit falls clearly short of it. Each of `pieces` is a
 //! chain's samples before the frame, (pieces, idle_piece).

@@ -28,14 +28,14 @@ struct Idle {
     double samples; // the independent ones behind their mean; 0 where nothing is quiet
 };
 
-// The frame's lines are left out.
+// The frame's tones are left out.
 Idle idle_noise(const std::vector<Matrix>& pieces, const Model& m, const Reals& fit_noise) {
     const Index chains = Index(pieces.size()), count = pieces[0].rows();
-    const double freedom = double(idle_piece - Index(m.lines.size()));
-    const Matrix lines = m.lines.empty() ? Matrix() : tone_basis(m.lines, idle_piece);
+    const double freedom = double(idle_piece - Index(m.tones.size()));
+    const Matrix tones = m.tones.empty() ? Matrix() : tone_basis(m.tones, idle_piece);
     Buffer<Reals> energy;
     for (const Matrix& chain : pieces)
-        energy.push_back(energies(m.lines.empty() ? chain : remainder(chain, lines)));
+        energy.push_back(energies(m.tones.empty() ? chain : remainder(chain, tones)));
     const Reals level = each_of(count, [&](Index p) {
         const double total = sum_of(chains, [&](Index i) { return energy[i][p] / fit_noise[i]; });
         return is_whole(pieces, p) ? total / (double(chains) * freedom) : HUGE_VAL;
@@ -89,7 +89,7 @@ bool compare_with_idle(const std::vector<Matrix>& pieces, const Model& m, Index 
     const Reals fit_noise =
         each_of(chains, [&](Index i) { return out.chains[i].noise_var * to_unbiased; });
     const Reals signal = each_of(chains, [&](Index i) {
-        return out.chains[i].aside ? 0.0 : square(out.chains[i].amplitude_unbiased);
+        return out.chains[i].excluded ? 0.0 : square(out.chains[i].amplitude_unbiased);
     });
     Idle idle = idle_noise(pieces, m, fit_noise);
     if (idle.samples == 0.0)
@@ -100,7 +100,7 @@ bool compare_with_idle(const std::vector<Matrix>& pieces, const Model& m, Index 
     out.frame.idle_snr =
         sum_of(chains,
                [&](Index i) { return signal[i] / std::max(idle.noise[i], 1e-13 * fit_noise[i]); }) /
-        sum_of(chains, [&](Index i) { return 1.0 - out.chains[i].aside; });
+        sum_of(chains, [&](Index i) { return 1.0 - out.chains[i].excluded; });
     const double fit_samples = double(chains * (length - 2 * m.taps + 1)) / m.spread;
     return is_distorted(fit_noise, fit_samples, idle, common ? Reals(chains, 1.0) : signal);
 }

@@ -61,12 +61,12 @@ Reals likelihoods(const Phases& seen, Index block) {
     const double count = double(seen.count());
     const Reals steps =
         each_of(level_count, [&](Index k) { return double(block) * square(levels[k]); });
-    Walk walks[level_count];
-    fit_walks(seen.phase.data(), seen.weight.data(), seen.count(), steps.data(), level_count, walks,
-              nullptr);
+    WienerFit fits[level_count];
+    fit_wiener_phase(seen.phase.data(), seen.weight.data(), seen.count(), steps.data(), level_count,
+                     fits, nullptr);
     Reals nats = each_of(level_count, [&](Index k) {
-        return -0.5 * (walks[k].log_det +
-                       (2 * count - 3) * std::log(count - 1 + std::abs(walks[k].misfit)));
+        return -0.5 *
+               (fits[k].log_det + (2 * count - 3) * std::log(count - 1 + std::abs(fits[k].misfit)));
     });
     const double best = nats[place_of_highest(nats)];
     for (double& each : nats)
@@ -89,17 +89,17 @@ void follow(Frame& frame, const Phases& seen, double level, Index first) {
     const Index count = seen.count();
     const double block = double(frame.plan.phase_block), steps[] = {block * square(level), 0.0};
     const double middle = double(first) + 0.5 * (block - 1.0); // of the first block
-    Walk walks[2];
+    WienerFit fits[2];
     Reals white(count);
-    fit_walks(seen.phase.data(), seen.weight.data(), count, steps, 2, walks, white.data());
+    fit_wiener_phase(seen.phase.data(), seen.weight.data(), count, steps, 2, fits, white.data());
     const double offset =
         sum_of(count, [&](Index k) { return white[k] * seen.weight[k]; }) / sum(seen.weight);
     const auto track = [&](Index k) {
-        return seen.phase[k] - walks[0].first - walks[0].slope * double(k) - white[k] + offset;
+        return seen.phase[k] - fits[0].first - fits[0].slope * double(k) - white[k] + offset;
     };
 
     Model& m = frame.model;
-    m.cfo = frame.plan.clip(m.cfo + walks[0].slope / (two_pi * block));
+    m.cfo = frame.plan.clip(m.cfo + fits[0].slope / (two_pi * block));
     m.level = level;
     // Between the blocks' middles it is interpolated, and beyond them held.
     m.track = each_of(level > 0.0 ? frame.plan.length() : 0, [&](Index n) {
@@ -107,10 +107,9 @@ void follow(Frame& frame, const Phases& seen, double level, Index first) {
         const Index k = std::min(Index(place), count - 2);
         return track(k) + (place - double(k)) * (track(k + 1) - track(k));
     });
-    m.walk_cfo_var =
-        std::max(walks[0].slope_var - walks[1].slope_var, 0.0) / square(two_pi * block);
-    m.walk_phase_var =
-        std::max(walks[0].first_var - walks[1].first_var, 0.0) + square(level) * middle;
+    m.added_cfo_var = std::max(fits[0].slope_var - fits[1].slope_var, 0.0) / square(two_pi * block);
+    m.added_phase_var =
+        std::max(fits[0].first_var - fits[1].first_var, 0.0) + square(level) * middle;
     frame.clean();
 }
 
@@ -130,7 +129,7 @@ void track_phase(Frame& frame, const Residual& residual, std::optional<double> l
         follow(frame, seen, *level, first);
 }
 
-PooledLevel pooled_level(Pool& pool, const Reals& heard, Index length) {
+PooledPhaseNoise pooled_phase_noise(PhaseNoisePool& pool, const Reals& heard, Index length) {
     const Reals nats = heard.empty() ? Reals(level_count) : heard;
     pool.nats.resize(level_count);
     for (Index k = 0; k < level_count && !pool.frozen; k++)

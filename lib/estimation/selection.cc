@@ -36,7 +36,7 @@ Reals joint_misfits(Matrix left, const Matrix& fitted, const std::vector<Index>&
 Index choose_taps(const Frame& frame) {
     const TapLadder& ladder = *frame.plan.ladder;
     const Model& m = frame.model;
-    const Prewhitened white(frame.still(ladder.first, ladder.basis.columns()), ladder.basis,
+    const Prewhitened white(frame.derotated(ladder.first, ladder.basis.columns()), ladder.basis,
                             m.predictor);
     const Matrix& fitted = white.fitted;
     const Index steps = Index(ladder.taps.size()), chains = fitted.rows();

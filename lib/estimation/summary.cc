@@ -5,7 +5,7 @@
 namespace gr::mmsync {
 namespace {
 
-constexpr double dc_width = 0.5;          // cycles over the training, within which a line is DC
+constexpr double dc_width = 0.5;          // cycles over the training, within which a tone is DC
 constexpr double steady_deviations = 3.0; // of its frequency, within which it is exactly that
 constexpr double trusted_turn = 0.5; // radians RMS of drift, beyond which removing a tone adds one
 constexpr double forever = 1e18;     // samples
@@ -34,31 +34,31 @@ double band_snr_db(const Frame& frame, const Matrix& rows, double white_db) {
     const Model& m = frame.model;
     const double in_band =
         m.coloured ? level_in(remainder(rows, frame.basis().left), frame.plan.band) : 1.0;
-    // A walk's mean square about its own straight line.
+    // The phase noise's mean square about its own straight line.
     const double wander = m.track.empty() ? 0.0 : square(m.level) * double(rows.columns()) / 15;
     return -decibels(in_band * std::pow(10.0, -white_db / 10) + wander);
 }
 
 void add_cleanup(const Model& m, double length, Description& out) {
     const Index chains = Index(out.chains.size());
-    out.cleanup = Matrix(chains, 1 + 2 * most_lines);
+    out.cleanup = Matrix(chains, 1 + 2 * most_tones);
     Complexes dc(chains);
-    for (Index k = 0; k < Index(m.lines.size()); k++) {
-        // A line's frequency has the bound of a CFO; the mean noise stands in for each chain's.
-        const double frequency = m.lines[k];
-        const double snr = sum_of(chains, [&](Index i) { return power(m.line_gains(i, k)); }) /
+    for (Index k = 0; k < Index(m.tones.size()); k++) {
+        // A tone's frequency has the bound of a CFO; the mean noise stands in for each chain's.
+        const double frequency = m.tones[k];
+        const double snr = sum_of(chains, [&](Index i) { return power(m.tone_gains(i, k)); }) /
                            out.frame.noise_var;
         const double deviation =
             std::sqrt(6.0 / (length * length * length * snr + 1e-100)) / two_pi;
         const bool steady = std::abs(frequency) < steady_deviations * deviation;
         const cf64 to_middle = std::polar(1.0, 0.5 * two_pi * (length - 1) * frequency);
-        const cf64 line = steady ? cf64(0.0, forever)
+        const cf64 tone = steady ? cf64(0.0, forever)
                                  : cf64(frequency, length + trusted_turn / (two_pi * deviation));
         for (Index i = 0; i < chains; i++) {
-            const cf64 gain = m.line_gains(i, k);
+            const cf64 gain = m.tone_gains(i, k);
             dc[i] += std::abs(frequency) * length < dc_width ? gain * to_middle : 0.0;
             out.cleanup.set(i, 1 + k, steady ? gain * to_middle : gain);
-            out.cleanup.set(i, 1 + most_lines + k, line);
+            out.cleanup.set(i, 1 + most_tones + k, tone);
         }
     }
     for (Index i = 0; i < chains; i++) {
@@ -74,8 +74,8 @@ void add_cleanup(const Model& m, double length, Description& out) {
 Description describe(const Frame& frame) {
     const Model& m = frame.model;
     const TapBasis& basis = frame.basis();
-    Matrix rows = frame.still(basis);
-    Allowances allow{double(m.lines.size()) * (1.0 + 0.5 / double(rows.rows())) + !m.image.empty(),
+    Matrix rows = frame.derotated(basis);
+    Allowances allow{double(m.tones.size()) * (1.0 + 0.5 / double(rows.rows())) + !m.image.empty(),
                      {}};
     if (m.coloured) {
         const Prewhitened& white = frame.projected(basis);
@@ -99,9 +99,9 @@ void restore_chains(Description& kept, const Description& whole, const Buffer<In
         ChainFields c = whole.chains[i];
         c.delay += double(delays[i] - delays[0]);
         ChainFields& own = kept.chains[i];
-        if (own.aside) {
+        if (own.excluded) {
             own = c;
-            own.aside = 1.0;
+            own.excluded = 1.0;
             kept.response.put_rows(i, whole.response.some_rows(i, 1));
             share -= 1.0 / double(chains);
         }

@@ -7,8 +7,8 @@ namespace {
 
 constexpr Index nearest_beside = 2, farthest_beside = 8; // resolution cells from a peak
 
-// The grid frequency of the most significant line.
-std::optional<double> strongest_line(const Matrix& white, const LineThresholds& limits) {
+// The grid frequency of the most significant tone.
+std::optional<double> strongest_tone(const Matrix& white, const ToneThresholds& limits) {
     const Index rows = white.columns(), size = grid_size(rows);
     Reals score = power_spectrum(white, size);
     const auto threshold = [&](Index bin) {
@@ -38,7 +38,7 @@ Matrix whitened(const Matrix& values, double floor, Index freedom) {
 
 } // namespace
 
-Matrix tones(const Reals& frequencies, Index first, Index count) {
+Matrix tone_rows(const Reals& frequencies, Index first, Index count) {
     Matrix rows = Matrix::blank(Index(frequencies.size()), count);
     for (Index k = 0; k < rows.rows(); k++)
         rows.put_rows(k, phasors(frequencies[k], first, count));
@@ -46,53 +46,53 @@ Matrix tones(const Reals& frequencies, Index first, Index count) {
 }
 
 Matrix tone_basis(const Reals& frequencies, Index count) {
-    const Matrix rows = tones(frequencies, 0, count);
+    const Matrix rows = tone_rows(frequencies, 0, count);
     return inverse_root(plus_identity(scatter(rows), 1e-9)) * rows;
 }
 
-Reals find_lines(const Matrix& values, double floor, Index freedom, const LineThresholds& limits) {
+Reals find_tones(const Matrix& values, double floor, Index freedom, const ToneThresholds& limits) {
     const Index rows = values.columns();
     Reals found;
-    Matrix left = values, lines[most_lines];
+    Matrix left = values, tones[most_tones];
     const auto refit = [&](size_t k) {
-        if (lines[k].rows())
-            left = left + lines[k];
+        if (tones[k].rows())
+            left = left + tones[k];
         found[k] = peak_near(whitened(left, floor, freedom), found[k]);
         const Matrix tone = phasors(found[k], 0, rows);
-        lines[k] = scaled(inner(left, tone), {1.0 / double(rows)}) * tone;
-        left = left - lines[k];
+        tones[k] = scaled(inner(left, tone), {1.0 / double(rows)}) * tone;
+        left = left - tones[k];
     };
-    while (Index(found.size()) < most_lines) {
-        const std::optional<double> next = strongest_line(whitened(left, floor, freedom), limits);
+    while (Index(found.size()) < most_tones) {
+        const std::optional<double> next = strongest_tone(whitened(left, floor, freedom), limits);
         if (!next)
             break;
         found.push_back(*next);
         refit(found.size() - 1);
-        // Each line leaks into the others, so all are refined again.
+        // Each tone leaks into the others, so all are refined again.
         for (size_t k = 0; found.size() > 1 && k < 2 * found.size(); k++)
             refit(k % found.size());
     }
     return found;
 }
 
-bool fit_lines(Frame& frame, const Residual& residual) {
+bool fit_tones(Frame& frame, const Residual& residual) {
     Model& m = frame.model;
     const TapBasis& basis = *residual.basis;
-    const bool had_lines = !m.lines.empty();
+    const bool had_tones = !m.tones.empty();
     const Matrix turn = frame.turn(basis);
-    if (!had_lines && !strongest_line(times(residual.white(), turn), basis.lines))
+    if (!had_tones && !strongest_tone(times(residual.white(), turn), basis.tones))
         return false;
     Matrix values = times(residual.values, turn);
-    if (had_lines)
-        values = values + m.line_gains * tones(m.lines, basis.first, basis.rows());
-    m.lines = find_lines(values, residual.floor, basis.freedom(), basis.lines);
+    if (had_tones)
+        values = values + m.tone_gains * tone_rows(m.tones, basis.first, basis.rows());
+    m.tones = find_tones(values, residual.floor, basis.freedom(), basis.tones);
 
     // The amplitudes are fitted together with the taps, which therefore take none of them. Only a
-    // line that the taps span feels the load.
-    const Matrix columns = times_conj(tones(m.lines, basis.first, basis.rows()), turn);
+    // tone that the taps span feels the load.
+    const Matrix columns = times_conj(tone_rows(m.tones, basis.first, basis.rows()), turn);
     const Matrix beyond = remainder(columns, basis.left);
     const Matrix root = inverse_root(plus_identity(scatter(beyond), 1e-9 * double(basis.rows())));
-    m.line_gains = inner(times_conj(values, turn), root * beyond) * root;
+    m.tone_gains = inner(times_conj(values, turn), root * beyond) * root;
     frame.clean();
     return true;
 }

@@ -11,36 +11,36 @@ HWY_BEFORE_NAMESPACE();
 namespace gr::mmsync::HWY_NAMESPACE {
 
 // A Kalman filter on the phases and on the regressor n alike, with one try in each lane.
-struct WalkFilter {
+struct KalmanFilter {
     Vec<double> step_var, variance, level, ramp, yy, xy, xx;
     Vec<double> growth; // the product of what has not gone into the log-determinant yet
 };
 
 // It runs backwards, so that it ends with the estimate of the first sample.
-void walk_lanes(const double* phase, const double* weight, Index length, const double* step_vars,
-                Index tries, Walk* out, double* innovations) {
-    constexpr double unknown = 1e8; // rad^2, of the walk before any sample
+void wiener_lanes(const double* phase, const double* weight, Index length, const double* step_vars,
+                  Index tries, WienerFit* out, double* innovations) {
+    constexpr double unknown = 1e8; // rad^2, of the phase before any sample
     constexpr double large = 1e100; // a product that a few more samples cannot take beyond range
     constexpr Index width = lanes<double>, between_checks = 8;
     const Vec<double> zero = splat(0.0), one = splat(1.0);
     Reals steps(step_vars, step_vars + tries), ramp_innovations(innovations ? length : 0);
     steps.resize(round_up(tries, width));
     Reals log_det(steps.size());
-    Buffer<WalkFilter> filters;
+    Buffer<KalmanFilter> filters;
     for (Index k = 0; k < tries; k += width)
         filters.push_back({load(&steps[k]), splat(unknown), zero, splat(double(length - 1)), zero,
                            zero, zero, one});
 
     for (Index n = length - 1; n >= 0; n--) {
         if (innovations) {
-            const WalkFilter& f = filters[0];
+            const KalmanFilter& f = filters[0];
             const double scale =
                 1.0 / std::sqrt(1.0 + hn::GetLane(f.variance + f.step_var) * weight[n]);
             innovations[n] = scale * (phase[n] - hn::GetLane(f.level));
             ramp_innovations[n] = scale * (double(n) - hn::GetLane(f.ramp));
         }
         const Vec<double> w = splat(weight[n]), seen = splat(phase[n]), place = splat(double(n));
-        for (WalkFilter& f : filters) {
+        for (KalmanFilter& f : filters) {
             const Vec<double> before = f.variance + f.step_var, growth = hn::MulAdd(before, w, one);
             const Vec<double> shrink = one / growth, y = seen - f.level, x = place - f.ramp;
             const Vec<double> weighted_y = w * shrink * y, weighted_x = w * shrink * x;
@@ -63,7 +63,7 @@ void walk_lanes(const double* phase, const double* weight, Index length, const d
         }
     }
     for (Index k = 0; k < tries; k++) {
-        const WalkFilter& f = filters[k / width];
+        const KalmanFilter& f = filters[k / width];
         double state[7][width];
         const Vec<double> parts[] = {f.variance, f.level, f.ramp, f.yy, f.xy, f.xx, f.growth};
         for (int part = 0; part < 7; part++)
@@ -88,11 +88,11 @@ HWY_AFTER_NAMESPACE();
 #if HWY_ONCE
 namespace gr::mmsync {
 
-HWY_EXPORT(walk_lanes);
+HWY_EXPORT(wiener_lanes);
 
-void fit_walks(const double* phase, const double* weight, Index length, const double* step_vars,
-               Index tries, Walk* out, double* innovations) {
-    HWY_DYNAMIC_DISPATCH(walk_lanes)(phase, weight, length, step_vars, tries, out, innovations);
+void fit_wiener_phase(const double* phase, const double* weight, Index length,
+                      const double* step_vars, Index tries, WienerFit* out, double* innovations) {
+    HWY_DYNAMIC_DISPATCH(wiener_lanes)(phase, weight, length, step_vars, tries, out, innovations);
 }
 
 } // namespace gr::mmsync

@@ -29,7 +29,7 @@ class TapTest:
         critical: FloatArray,
     ) -> None: ...
 
-class InspectionPlan:
+class GlrtPlan:
     def __init__(
         self,
         training: ComplexArray,
@@ -45,7 +45,7 @@ class InspectionPlan:
 class ModelPlan:
     def __init__(self, plan: object, make_basis: Callable[[int, bool], object]) -> None: ...
 
-class Pool:
+class PhaseNoisePool:
     frozen: bool
 
 _Stream: TypeAlias = tuple[ComplexArray, int, int, float]
@@ -60,8 +60,8 @@ def search(
     threads: int,
     checkpoint: Callable[[], None],
 ) -> tuple[IntArray, IntArray, FloatArray, IntArray]: ...
-def inspect(
-    plan: InspectionPlan,
+def test_windows(
+    plan: GlrtPlan,
     stream: _Stream,
     starts: IntArray,
     cfos: FloatArray,
@@ -69,8 +69,8 @@ def inspect(
     threads: int,
     checkpoint: Callable[[], None],
 ) -> FloatArray: ...
-def weigh(
-    plan: InspectionPlan,
+def statistics(
+    plan: GlrtPlan,
     stream: _Stream,
     starts: IntArray,
     cfos: FloatArray,
@@ -78,7 +78,7 @@ def weigh(
     checkpoint: Callable[[], None],
 ) -> FloatArray: ...
 def peaks(
-    plan: InspectionPlan,
+    plan: GlrtPlan,
     stream: _Stream,
     starts: IntArray,
     cfos: FloatArray,
@@ -97,7 +97,7 @@ def delay_profiles(
 def windows(stream: _Stream, starts: IntArray, length: int) -> ComplexArray: ...
 def estimate(
     plan: ModelPlan,
-    pool: Pool,
+    pool: PhaseNoisePool,
     samples: ComplexArray,
     before: int,
     after: int,
@@ -114,7 +114,7 @@ def fit(
     refine: bool,
     near: FloatArray | None,
 ) -> tuple[FloatArray, ComplexArray, FloatArray]: ...
-def walks(
+def wiener_phase(
     phase: FloatArray, weight: FloatArray, step_vars: FloatArray
 ) -> tuple[FloatArray, FloatArray]: ...
 def correct(

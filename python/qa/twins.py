@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from gnuradio.mmsync.dsp.algebra import diagonal, energy_of, hermitian, wrap_cfo
 from gnuradio.mmsync.dsp.checks import ComplexArray, FloatArray, IntArray
-from gnuradio.mmsync.dsp.detection.inspection import TapTest
+from gnuradio.mmsync.dsp.detection.glrt import TapTest
 from gnuradio.mmsync.dsp.training.spectrum import grid_size
 from scipy import optimize
 
@@ -82,7 +82,7 @@ def colour(residual: ComplexArray, fitted: ComplexArray) -> float:
 
 
 def one_tap(window: ComplexArray, training: ComplexArray, cfo: float) -> dict[str, float]:
-    """The one-tap fields of an inspection, near one CFO of the grid, with any CFO allowed."""
+    """The one-tap fields of the GLRT, near one CFO of the grid, with any CFO allowed."""
     length, grid = len(training), grid_size(len(training))
     white = _orthonormal(window.astype(complex))
     matched = white * training.conj()
@@ -98,11 +98,11 @@ def one_tap(window: ComplexArray, training: ComplexArray, cfo: float) -> dict[st
         "tap_cfo": float(wrap_cfo(np.array(best))),
         "timing": _peak(lambda delay: _power(cross, -delay / grid), -1, 1),
         "colour": colour(beam - fitted, fitted),
-        "anywhere": np.max(np.abs(np.fft.fft(beam * training.conj(), grid)) ** 2) / length,
+        "whole_range_score": np.max(np.abs(np.fft.fft(beam * training.conj(), grid)) ** 2) / length,
     }
 
 
-def without_a_line(span: ComplexArray, piece: int, near: float) -> ComplexArray:
+def without_a_tone(span: ComplexArray, piece: int, near: float) -> ComplexArray:
     """Less the tone that fits best when each piece counts inversely to the power that is left."""
     n, left = np.arange(len(span)), span
     for _ in range(2):
@@ -135,7 +135,7 @@ def box_muller(level: IntArray, turn: IntArray) -> ComplexArray:
     return np.sqrt(-np.log(np.abs(level + 0.5) / 2**31)) * np.exp(1j * np.pi * turn / 2**31)
 
 
-def walk(phase: FloatArray, weight: FloatArray, step_var: float) -> dict[str, float]:
+def wiener_phase(phase: FloatArray, weight: FloatArray, step_var: float) -> dict[str, float]:
     """Generalised least squares with the whole covariance matrix."""
     n = np.arange(len(phase))
     covariance = step_var * np.minimum.outer(n, n) + np.diag(1 / weight)

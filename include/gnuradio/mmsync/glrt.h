@@ -24,7 +24,7 @@ struct TapTest {
     std::vector<double> one_chain; //!< what they would be on one chain
 };
 
-struct InspectionPlan {
+struct GlrtPlan {
     std::vector<cf64> training; //!< unit mean power
     Index grid;                 //!< a power of two, at least twice the training's length
     std::vector<Index> band;    //!< the grid's bins that a band-limited training fills, or none
@@ -36,8 +36,8 @@ struct InspectionPlan {
     double max_cfo;
 };
 
-//! One window, looked at closely and in double precision.
-struct Inspection {
+//! What the generalised likelihood-ratio test (GLRT) finds in one window, in double precision.
+struct GlrtResult {
     double grid_score; //!< of one tap, at the CFO that was asked about
     double tap_score;  //!< of one tap, at its best CFO nearby
     double tap_cfo;
@@ -50,30 +50,31 @@ struct Inspection {
     double margin;    //!< statistic over threshold, of a test that passed or else of the chosen one
     double threshold; //!< that test's
     double colour;    //!< at least 1: by how much the residual shrank that test's freedom
-    double anywhere;  //!< the same beam's best score on the grid, whatever `max_cfo` is
-    double anywhere_cfo;
+    double whole_range_score; //!< the same beam's best score on the grid, whatever `max_cfo` is
+    double whole_range_cfo;
 };
 
 //! For one thread. Each CFO is refined within one bin.
-class Inspector {
+class Glrt {
 public:
-    static std::unique_ptr<Inspector> make(const InspectionPlan& plan, const Stream& stream);
-    virtual ~Inspector() = default;
+    static std::unique_ptr<Glrt> make(const GlrtPlan& plan, const Stream& stream);
+    virtual ~Glrt() = default;
 
-    //! Unless `thorough`, `timing` and `anywhere` are left out for a window that passes no test.
-    virtual Inspection operator()(Index start, double cfo, bool thorough) = 0;
+    //! Unless `thorough`, `timing` and `whole_range_score` are left out for a window that passes no
+    //! test.
+    virtual GlrtResult operator()(Index start, double cfo, bool thorough) = 0;
     //! That one field, in a tenth of the time.
     virtual double tap_score(Index start, double cfo) = 0;
     //! Each test's statistic and colour with nothing refined; `out` is (tests, 2).
-    virtual void weigh(Index start, double cfo, double* out) = 0;
+    virtual void statistics(Index start, double cfo, double* out) = 0;
 };
 
-//! Calls work(inspector, k) for each k < count.
-void inspect_each(const InspectionPlan& plan, const Stream& stream, Index count, const Running& how,
-                  const std::function<void(Inspector&, Index)>& work);
+//! Calls work(glrt, k) for each k < count.
+void for_each_window(const GlrtPlan& plan, const Stream& stream, Index count, const Running& how,
+                     const std::function<void(Glrt&, Index)>& work);
 
-//! A window that has passed the screen.
-struct Contender {
+//! A window that has passed the coarse search.
+struct CoarseHit {
     Index start;
     double cfo, score;
     bool single; //!< by its own score
@@ -81,18 +82,18 @@ struct Contender {
 
 struct PeakRules {
     Index spacing;        //!< windows closer than this hold one burst
-    double refined_share; //!< the least share of a window's refined score that the screen shows
+    double refined_share; //!< the least share of a refined score that the coarse one shows
     double min_score;
 };
 
 struct Verdict {
     Index start;
-    Inspection seen;
+    GlrtResult seen;
     bool is_peak;
 };
 
-//! One peak for each burst among windows in order of start; and the others that it had to inspect.
-std::vector<Verdict> choose_peaks(const InspectionPlan& plan, Inspector& inspector,
-                                  const Contender* windows, Index count, const PeakRules& rules);
+//! One peak for each burst among windows in order of start; and the others that it had to test.
+std::vector<Verdict> choose_peaks(const GlrtPlan& plan, Glrt& glrt, const CoarseHit* windows,
+                                  Index count, const PeakRules& rules);
 
 } // namespace gr::mmsync

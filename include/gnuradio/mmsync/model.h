@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
 // One model of each frame, in which every effect is a term that a test switches on:
 //
-//     y_i[n] = exp(j 2 pi f n + j walk[n]) sum_d h_id t[n - d] + lines + image + noise
+//     y_i[n] = exp(j 2 pi f n + j theta[n]) sum_d h_id t[n - d] + tones + image + noise
 #pragma once
 
 #include <gnuradio/mmsync/matrix.h>
@@ -18,10 +18,10 @@ enum class Noise { common, per_chain, correlated };
 //! As in dsp/flags.py.
 enum Flag { saturated = 4, chain_delay = 8, chain_cfo = 16, unsteady = 32, distorted = 64 };
 
-constexpr Index most_lines = 4;
+constexpr Index most_tones = 4;
 
-//! Shares of a whitened residual's energy that count as a line at DC, and anywhere else.
-struct LineThresholds {
+//! Shares of a whitened residual's energy that count as a tone at DC, and anywhere else.
+struct ToneThresholds {
     double dc, tone;
 };
 
@@ -43,7 +43,7 @@ struct TapBasis {
     Index filter_taps;
     Matrix modes; //!< (some, rows): the slow changes of gain that make a frame unsteady
 
-    LineThresholds lines;
+    ToneThresholds tones;
     double image_threshold, drift_threshold, tails_threshold;
 
     Index rows() const { return left.columns(); }
@@ -82,7 +82,7 @@ struct ModelPlan {
     //! What each Gamma-distributed test must reach.
     double unequal_threshold, dependent_threshold, colour_threshold, segments_threshold,
         slopes_threshold;
-    LineThresholds raw_lines; //!< in a frame from which nothing has been taken
+    ToneThresholds raw_tone_thresholds; //!< in a frame from which nothing has been taken
 
     //! A long training's bases are costly, so each is made when a frame first needs it.
     std::function<TapBasis(Index taps, bool tails)> make_basis;
@@ -99,7 +99,7 @@ private:
 };
 
 //! What a stream has told of its phase noise, which belongs to the oscillators.
-struct Pool {
+struct PhaseNoisePool {
     Reals nats;
     Index frames = 0;
     bool frozen = false; //!< it hears no more
@@ -125,7 +125,7 @@ struct FrameFields {
 struct ChainFields {
     double amplitude, amplitude_unbiased, amplitude_std, phase, phase_std, noise_var, snr,
         snr_unbiased, snr_std, relative_phase, relative_phase_std, delay, dc_db, image_db;
-    double aside; //!< 1 if the fit left this chain out
+    double excluded; //!< 1 if the fit left this chain out
 };
 
 struct Description {
@@ -137,7 +137,8 @@ struct Description {
 
 //! Fits the frames, and calls `take` for each, from any thread. Before that, `prepare` learns the
 //! widest response and filter, and whether any frame has a cleanup.
-void estimate_frames(const ModelPlan& plan, const Frames& frames, Pool& pool, const Running& how,
+void estimate_frames(const ModelPlan& plan, const Frames& frames, PhaseNoisePool& pool,
+                     const Running& how,
                      const std::function<void(Index taps, Index filter, bool cleanup)>& prepare,
                      const std::function<void(Index frame, const Description&)>& take);
 

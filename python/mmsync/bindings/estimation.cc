@@ -25,7 +25,7 @@ public:
         const auto values = d_source.attr(name).cast<Dense<double>>();
         member.assign(values.data(), values.data() + values.size());
     }
-    void operator()(const char* name, LineThresholds& member) const {
+    void operator()(const char* name, ToneThresholds& member) const {
         std::tie(member.dc, member.tone) = d_source.attr(name).cast<std::pair<double, double>>();
     }
 
@@ -45,7 +45,7 @@ TapBasis to_basis(const py::object& source, Index length) {
     READ(b, taps), READ(b, first), READ(b, left), READ(b, singular), READ(b, right);
     READ(b, informative), READ(b, absorbed);
     READ(b, gram), READ(b, alignment), READ(b, correlation), READ(b, filter_taps), READ(b, modes);
-    READ(b, lines), READ(b, image_threshold), READ(b, drift_threshold), READ(b, tails_threshold);
+    READ(b, tones), READ(b, image_threshold), READ(b, drift_threshold), READ(b, tails_threshold);
     const Index spanned = Index(b.singular.size()), symbols = b.filter_taps + b.taps - 1;
     require(b.first >= 0 && b.first + b.rows() <= length && spanned > 0 && spanned <= b.rank() &&
                 has_shape(b.informative, b.rank(), b.rows()) &&
@@ -76,7 +76,7 @@ std::unique_ptr<ModelPlan> make_plan(const py::object& source, const py::functio
     READ(p, training), READ(p, chains), READ(p, centre), READ(p, spread), READ(p, spectrum);
     READ(p, band), READ(p, band_share), READ(p, centre_cfo), READ(p, max_cfo), READ(p, pad);
     READ(p, refine), READ(p, flat), READ(p, taps), READ(p, phase_noise), READ(p, colour_order);
-    READ(p, phase_block), READ(p, raw_lines), READ(p, unequal_threshold);
+    READ(p, phase_block), READ(p, raw_tone_thresholds), READ(p, unequal_threshold);
     READ(p, dependent_threshold), READ(p, colour_threshold), READ(p, segments_threshold);
     READ(p, slopes_threshold);
     const Index length = p.length();
@@ -139,8 +139,8 @@ const double* each_cfo(const Cfos& cfos, Index count) {
 
 // The frames' fields (fields, frames), the chains' (fields, frames, chains), and the responses,
 // weights and cleanups.
-py::tuple estimate(const ModelPlan& plan, Pool& pool, const py::array& samples, Index before,
-                   Index after, const Cfos& near, const Cfos& cfo, Index threads,
+py::tuple estimate(const ModelPlan& plan, PhaseNoisePool& pool, const py::array& samples,
+                   Index before, Index after, const Cfos& near, const Cfos& cfo, Index threads,
                    const py::function& checkpoint) {
     const Index chains = plan.chains;
     require(samples.ndim() == 3 && samples.shape(1) == chains &&
@@ -167,7 +167,7 @@ py::tuple estimate(const ModelPlan& plan, Pool& pool, const py::array& samples, 
         py::gil_scoped_acquire locked;
         response.allocate(count, chains, taps);
         weights.allocate(count, chains, filter);
-        cleanup.allocate(count, chains, cleans ? 1 + 2 * most_lines : 0);
+        cleanup.allocate(count, chains, cleans ? 1 + 2 * most_tones : 0);
     };
     const auto take = [&](Index k, const Description& found) {
         put_fields(found.frame, frame_table, k, count);
@@ -204,24 +204,25 @@ py::tuple fit(const Dense<cf64>& frames, const Dense<cf64>& training, double max
     return py::make_tuple(cfo, gain, energy);
 }
 
-// (series, tries, the fields of Walk), and the innovations (series, length) if there is one try.
-py::tuple walks(const Dense<double>& phase, const Dense<double>& weight,
-                const Dense<double>& step_vars) {
+// (series, tries, the fields of WienerFit), and the innovations (series, length) if there is one
+// try.
+py::tuple fits(const Dense<double>& phase, const Dense<double>& weight,
+               const Dense<double>& step_vars) {
     require(phase.ndim() == 2 && weight.ndim() == 2 && step_vars.ndim() == 2 &&
                 weight.shape(0) == phase.shape(0) && weight.shape(1) == phase.shape(1) &&
                 step_vars.shape(0) == phase.shape(0) && step_vars.shape(1) > 0,
             "phases and weights must be (series, length), and the steps (series, tries)");
     const Index count = phase.shape(0), length = phase.shape(1), tries = step_vars.shape(1);
-    Dense<double> table({count, tries, Index(sizeof(Walk) / sizeof(double))});
+    Dense<double> table({count, tries, Index(sizeof(WienerFit) / sizeof(double))});
     Dense<double> innovations({count, tries == 1 ? length : 0});
-    auto* rows = reinterpret_cast<Walk*>(table.mutable_data());
+    auto* rows = reinterpret_cast<WienerFit*>(table.mutable_data());
     double* white = innovations.mutable_data();
     {
         py::gil_scoped_release unlocked;
         for (Index k = 0; k < count; k++)
-            fit_walks(phase.data() + k * length, weight.data() + k * length, length,
-                      step_vars.data() + k * tries, tries, rows + k * tries,
-                      tries == 1 ? white + k * length : nullptr);
+            fit_wiener_phase(phase.data() + k * length, weight.data() + k * length, length,
+                             step_vars.data() + k * tries, tries, rows + k * tries,
+                             tries == 1 ? white + k * length : nullptr);
     }
     return py::make_tuple(table, innovations);
 }
@@ -230,12 +231,12 @@ py::tuple walks(const Dense<double>& phase, const Dense<double>& weight,
 
 void bind_estimation(py::module_& m) {
     py::class_<ModelPlan>(m, "ModelPlan", py::module_local()).def(py::init(&make_plan));
-    py::class_<Pool>(m, "Pool", py::module_local())
+    py::class_<PhaseNoisePool>(m, "PhaseNoisePool", py::module_local())
         .def(py::init())
-        .def_readwrite("frozen", &Pool::frozen);
+        .def_readwrite("frozen", &PhaseNoisePool::frozen);
     m.def("estimate", &estimate);
     m.def("fit", &fit);
-    m.def("walks", &walks);
+    m.def("wiener_phase", &fits);
 }
 
 } // namespace gr::mmsync

@@ -34,7 +34,7 @@ using StreamParts = std::tuple<Strided, Index, Index, double>;
 Stream borrow(const StreamParts& parts) {
     const auto& [samples, origin, block, share] = parts;
     require(origin >= 0 && (block == 0 || (is_power_of_two(block) && block >= 128)),
-            "lines are removed in blocks of a power of two, from 128");
+            "tones are removed in blocks of a power of two, from 128");
     return {borrow(samples), origin, block, share};
 }
 
@@ -64,14 +64,13 @@ TapTest make_test(const Dense<double>& window, const Dense<cf64>& basis, Index r
             freedom,           penalty,          {all, one},     {one, one + critical.shape(1)}};
 }
 
-InspectionPlan make_inspection_plan(const Dense<cf64>& training, Index grid,
-                                    const Dense<Index>& band, const std::vector<TapTest>& tests,
-                                    Index stride, const std::array<double, 2>& flat,
-                                    double centre_cfo, double max_cfo) {
+GlrtPlan make_glrt_plan(const Dense<cf64>& training, Index grid, const Dense<Index>& band,
+                        const std::vector<TapTest>& tests, Index stride,
+                        const std::array<double, 2>& flat, double centre_cfo, double max_cfo) {
     require_grid(grid, training.size());
     for (Index bin : to_vector(band))
         require(bin >= 0 && bin < grid, "the band must be bins of the grid");
-    require(!tests.empty() && stride > 0, "an inspection needs a test and a stride");
+    require(!tests.empty() && stride > 0, "an glrt_seconds needs a test and a stride");
     const Index width = band.size() ? band.size() : training.size();
     for (const TapTest& test : tests)
         require(Index(test.window.size()) == training.size() &&
@@ -105,28 +104,28 @@ py::tuple search_spans(const SearchPlan& plan, const StreamParts& parts,
     return py::make_tuple(starts, bins, scores, kinds);
 }
 
-constexpr Index inspection_fields = sizeof(Inspection) / sizeof(double);
+constexpr Index glrt_fields = sizeof(GlrtResult) / sizeof(double);
 
-Dense<double> inspect_windows(const InspectionPlan& plan, const StreamParts& parts,
-                              const Dense<Index>& starts, const Dense<double>& cfos, bool thorough,
-                              Index threads, const py::function& checkpoint) {
+Dense<double> test_windows(const GlrtPlan& plan, const StreamParts& parts,
+                           const Dense<Index>& starts, const Dense<double>& cfos, bool thorough,
+                           Index threads, const py::function& checkpoint) {
     const Stream stream = borrow(parts);
     require(starts.size() == cfos.size(), "each start needs one CFO");
-    Dense<double> table({Index(starts.size()), inspection_fields});
-    auto* rows = reinterpret_cast<Inspection*>(table.mutable_data());
+    Dense<double> table({Index(starts.size()), glrt_fields});
+    auto* rows = reinterpret_cast<GlrtResult*>(table.mutable_data());
     {
         py::gil_scoped_release unlocked;
-        inspect_each(plan, stream, starts.size(), running(threads, checkpoint),
-                     [&](Inspector& inspector, Index k) {
-                         rows[k] = inspector(starts.data()[k], cfos.data()[k], thorough);
-                     });
+        for_each_window(plan, stream, starts.size(), running(threads, checkpoint),
+                        [&](Glrt& glrt, Index k) {
+                            rows[k] = glrt(starts.data()[k], cfos.data()[k], thorough);
+                        });
     }
     return table;
 }
 
-Dense<double> weigh_windows(const InspectionPlan& plan, const StreamParts& parts,
-                            const Dense<Index>& starts, const Dense<double>& cfos, Index threads,
-                            const py::function& checkpoint) {
+Dense<double> window_statistics(const GlrtPlan& plan, const StreamParts& parts,
+                                const Dense<Index>& starts, const Dense<double>& cfos,
+                                Index threads, const py::function& checkpoint) {
     const Stream stream = borrow(parts);
     require(starts.size() == cfos.size(), "each start needs one CFO");
     const Index tests = Index(plan.tests.size());
@@ -134,16 +133,16 @@ Dense<double> weigh_windows(const InspectionPlan& plan, const StreamParts& parts
     double* out = table.mutable_data();
     {
         py::gil_scoped_release unlocked;
-        inspect_each(plan, stream, starts.size(), running(threads, checkpoint),
-                     [&](Inspector& inspector, Index k) {
-                         inspector.weigh(starts.data()[k], cfos.data()[k], out + 2 * tests * k);
-                     });
+        for_each_window(plan, stream, starts.size(), running(threads, checkpoint),
+                        [&](Glrt& glrt, Index k) {
+                            glrt.statistics(starts.data()[k], cfos.data()[k], out + 2 * tests * k);
+                        });
     }
     return table;
 }
 
 // Group k is the windows [edges[k], edges[k + 1]). Returns each verdict's start, row and is_peak.
-py::tuple peaks(const InspectionPlan& plan, const StreamParts& parts, const Dense<Index>& starts,
+py::tuple peaks(const GlrtPlan& plan, const StreamParts& parts, const Dense<Index>& starts,
                 const Dense<double>& cfos, const Dense<double>& scores, const Dense<bool>& single,
                 const std::vector<Index>& edges, Index spacing, double refined_share,
                 double min_score, Index threads, const py::function& checkpoint) {
@@ -153,29 +152,29 @@ py::tuple peaks(const InspectionPlan& plan, const StreamParts& parts, const Dens
                 !edges.empty() && edges[0] >= 0 && edges.back() <= count &&
                 std::is_sorted(edges.begin(), edges.end()) && spacing > 0,
             "the groups must lie within the windows");
-    std::vector<Contender> windows(edges.back());
+    std::vector<CoarseHit> windows(edges.back());
     for (Index k = 0; k < edges.back(); k++)
         windows[k] = {starts.data()[k], cfos.data()[k], scores.data()[k], single.data()[k]};
     std::vector<std::vector<Verdict>> groups(edges.size() - 1);
     {
         py::gil_scoped_release unlocked;
-        inspect_each(plan, stream, Index(groups.size()), running(threads, checkpoint),
-                     [&](Inspector& inspector, Index k) {
-                         groups[k] = choose_peaks(plan, inspector, windows.data() + edges[k],
-                                                  edges[k + 1] - edges[k],
-                                                  {spacing, refined_share, min_score});
-                     });
+        for_each_window(plan, stream, Index(groups.size()), running(threads, checkpoint),
+                        [&](Glrt& glrt, Index k) {
+                            groups[k] = choose_peaks(plan, glrt, windows.data() + edges[k],
+                                                     edges[k + 1] - edges[k],
+                                                     {spacing, refined_share, min_score});
+                        });
     }
     Index total = 0, row = 0;
     for (const auto& group : groups)
         total += Index(group.size());
     Dense<Index> places(total);
-    Dense<double> table({total, inspection_fields});
+    Dense<double> table({total, glrt_fields});
     Dense<bool> is_peak(total);
     for (const auto& group : groups)
         for (const Verdict& verdict : group) {
             *places.mutable_data(row) = verdict.start;
-            std::memcpy(table.mutable_data(row), &verdict.seen, sizeof(Inspection));
+            std::memcpy(table.mutable_data(row), &verdict.seen, sizeof(GlrtResult));
             *is_peak.mutable_data(row++) = verdict.is_peak;
         }
     return py::make_tuple(places, table, is_peak);
@@ -267,13 +266,12 @@ PYBIND11_MODULE(_kernels, m) {
         .def(py::init(&make_search_plan))
         .def_property_readonly("block", &search_block);
     py::class_<TapTest>(m, "TapTest", py::module_local()).def(py::init(&make_test));
-    py::class_<InspectionPlan>(m, "InspectionPlan", py::module_local())
-        .def(py::init(&make_inspection_plan));
+    py::class_<GlrtPlan>(m, "GlrtPlan", py::module_local()).def(py::init(&make_glrt_plan));
     m.def("search", &search_spans);
-    m.def("inspect", &inspect_windows);
+    m.def("test_windows", &test_windows);
     m.def("peaks", &peaks);
     m.def("delay_profiles", &delay_profiles);
-    m.def("weigh", &weigh_windows);
+    m.def("statistics", &window_statistics);
     m.def("windows", &windows);
     bind_estimation(m);
     m.def("correct", &correct_runs, py::arg(), py::arg(), py::arg(), py::arg(), py::arg(),

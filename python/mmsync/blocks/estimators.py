@@ -4,11 +4,11 @@
 from functools import partial
 from typing import Any
 
-from ..dsp.beams.direction import Compass
+from ..dsp.beams.direction import DirectionFinder
 from ..dsp.correction.cleanup import is_needed
 from ..dsp.correction.derotation import frame_cleanups, frame_weights
 from ..dsp.detection.detector import Detections
-from ..dsp.detection.search import inspect_frames
+from ..dsp.detection.search import score_frames
 from ..dsp.estimation.estimator import Estimator
 from ..dsp.settings import ModelSettings
 from ..io.beams import ArraySource, read_array
@@ -111,9 +111,11 @@ class parameter_tagger(_FrameBlock):
         settings = Settings.among(locals())
         self._clock = Clock(settings.sample_rate, settings.carrier)
         estimator = Estimator(TrainingInput.among(locals()).as_told(sample_rate), chains, settings)
-        self._compass = None
+        self._direction_finder = None
         if rx_array is not None:
-            self._compass = Compass(read_array(rx_array), estimator.chains, estimator.length)
+            self._direction_finder = DirectionFinder(
+                read_array(rx_array), estimator.chains, estimator.length
+            )
         super().__init__("parameter_tagger", estimator, buffer, "corr_start", "cfo")
         self._outbox.open(self, ESTIMATES)
 
@@ -158,10 +160,12 @@ class parameter_tagger(_FrameBlock):
         timing, score = frames.column("time_est", default=0), frames.column("corr_start")
         if (foreign := (score < 0) | (score > 1)).any():
             t, starts = self._estimator.training, frames.start[foreign]
-            seen = inspect_frames(self._history, t, starts, estimate.cfo[foreign])
+            seen = score_frames(self._history, t, starts, estimate.cfo[foreign])
             score[foreign], timing[foreign] = seen.grid_score, seen.timing
         flags = frames.column(FLAG_BITS, default=0).astype(int)
         found = Detections(frames.start, estimate.cfo, score, timing, flags)
         clock = self._clock.columns(found.start, estimate.cfo, estimate.cfo_std)
         length = self._estimator.length
-        self._outbox.publish(partial(record_columns, found, length, estimate, clock, self._compass))
+        self._outbox.publish(
+            partial(record_columns, found, length, estimate, clock, self._direction_finder)
+        )

@@ -5,7 +5,7 @@ from typing import Any
 
 import pmt
 
-from ..display.news import KEPT, News
+from ..display.updates import KEPT, Update
 from ..display.window import Window, application
 from ..dsp.checks import whole_number
 from ..io.reports.records import finish_record
@@ -28,6 +28,6 @@ class monitor(Block):
         self._application = application()
         self.widget: Any = Window(self._look, frames, title)
 
-    def _look(self) -> News:
+    def _look(self) -> Update:
         frames, flags, messages = self._inbox.take()
-        return News(frames, flags, list(map(finish_record, messages)))
+        return Update(frames, flags, list(map(finish_record, messages)))

@@ -69,7 +69,7 @@ class Outputs:
         ]
         # Text takes a tenth of the time, for which several threads should not stand still.
         threaded = getattr(args, "threads", 1) > 1
-        self._scribe = ThreadPoolExecutor(1, "mmsync-scribe") if threaded else None
+        self._writing_thread = ThreadPoolExecutor(1, "mmsync-scribe") if threaded else None
         self._queued: deque[Future[None]] = deque()
 
     def __enter__(self) -> "Outputs":
@@ -80,8 +80,8 @@ class Outputs:
             with ExitStack() as each:  # one that fails must not keep the others from finishing
                 for writer in self._writers:
                     each.callback(writer.close)
-                if self._scribe:
-                    self._scribe.shutdown()
+                if self._writing_thread:
+                    self._writing_thread.shutdown()
                 for written in self._queued if not failure else ():
                     written.result()
 
@@ -89,10 +89,10 @@ class Outputs:
         self.frames += 1
         self._clipped += record.get("cfo_clipped", False)
         self._distorted += "distorted" in record["flags"]
-        if not self._scribe:
+        if not self._writing_thread:
             self._write(record)
             return
-        self._queued.append(self._scribe.submit(self._write, record))
+        self._queued.append(self._writing_thread.submit(self._write, record))
         while self._queued and (self._queued[0].done() or len(self._queued) > _MOST_QUEUED):
             self._queued.popleft().result()
 

@@ -13,7 +13,7 @@ from typing import Any
 
 from ..io.reports.lines import Writer
 from ..io.reports.records import Record
-from .news import KEPT, News
+from .updates import KEPT, Update
 
 _FRAMES = 300
 
@@ -23,7 +23,7 @@ def _show(connection: Any, title: str) -> None:
     os.nice(5)
     from .window import Window, application
 
-    def look() -> News:
+    def look() -> Update:
         try:
             connection.send(None)
             return connection.recv()
@@ -65,9 +65,9 @@ class MonitorWriter(Writer):
             while True:
                 connection.recv()
                 with self._lock:
-                    news = News(self._frames, self._flags, self._records)
+                    update = Update(self._frames, self._flags, self._records)
                     self._forget()
-                connection.send(news)
+                connection.send(update)
 
     @property
     def exit_code(self) -> int | None:

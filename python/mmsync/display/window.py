@@ -27,7 +27,7 @@ from ..dsp.checks import FloatArray
 from ..dsp.flags import ADVICE
 from ..dsp.units import prefixed, snr_text, with_error
 from ..io.reports.records import Record, cfo_text
-from .news import News, Trace
+from .updates import Trace, Update
 
 _COLOURS = ("#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#17becf")
 _INK, _FLAGGED = "#303030", "#d62728"
@@ -115,9 +115,9 @@ class _Canvas(pg.GraphicsLayoutWidget):
 
 
 class Window(QtWidgets.QWidget):
-    """Asks `look` for news a few times a second. `frames` is how many the CFO's pane shows."""
+    """Asks `look` for an update a few times a second. `frames` is how many the CFO's pane shows."""
 
-    def __init__(self, look: Callable[[], News], frames: int, title: str = "") -> None:
+    def __init__(self, look: Callable[[], Update], frames: int, title: str = "") -> None:
         super().__init__()
         self._look, self.trace, self._title = look, Trace(frames), title
         self.setWindowTitle(title or "mmsync")
@@ -155,9 +155,9 @@ class Window(QtWidgets.QWidget):
         self.refresh()
 
     def refresh(self) -> None:
-        began, news = time.thread_time(), self._look()
-        self.trace.add(news)
-        if news.records and self.trace.records:
+        began, update = time.thread_time(), self._look()
+        self.trace.add(update)
+        if update.records and self.trace.records:
             self._draw(self.trace.records[-1])
         self._tell()
         spent = time.thread_time() - began + self._canvas.painting

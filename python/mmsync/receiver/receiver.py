@@ -7,14 +7,14 @@ from functools import partial
 from typing import NamedTuple
 
 from ..dsp.beams.array import Array
-from ..dsp.beams.direction import Compass
+from ..dsp.beams.direction import DirectionFinder
 from ..dsp.checks import ComplexArray, chain_count
 from ..dsp.correction.calibration import Calibration
 from ..dsp.correction.combining import filter_length
 from ..dsp.correction.derotation import Corrections, frame_cleanups, frame_weights
 from ..dsp.correction.whitening import Whitening
 from ..dsp.detection.detector import Detections, Detector
-from ..dsp.detection.either import Either
+from ..dsp.detection.selector import TrainingSelector
 from ..dsp.estimation.estimator import Estimator
 from ..dsp.estimation.result import Estimate
 from ..io.clock import Mark
@@ -71,10 +71,10 @@ class Receiver(StreamReceiver[Frames | None]):
         if not stages:
             raise errors[0]
         self._estimators = [estimator for estimator, _ in stages]
-        self.finder = Either([detector for _, detector in stages])
+        self.finder = TrainingSelector([detector for _, detector in stages])
         self.look_back = max(stage.look_back for pair in stages for stage in pair)
-        self._compasses = [
-            Compass(self._array, self.chains, each.length) if self._array else None
+        self._direction_finders = [
+            DirectionFinder(self._array, self.chains, each.length) if self._array else None
             for each in self._estimators
         ]
         # Samples that `render` reads on each side of those that it writes.
@@ -138,10 +138,12 @@ class Receiver(StreamReceiver[Frames | None]):
         if self.correcting:
             filters = frame_weights(estimate), frame_cleanups(estimate)
             self._corrections.add(found.start.tolist(), estimate.cfo.tolist(), *filters)
-        compass = self._compasses[self.finder.chosen or 0]
+        direction_finder = self._direction_finders[self.finder.chosen or 0]
         clock = self.clock.columns(found.start, estimate.cfo, estimate.cfo_std)
         return Frames(
-            found, estimate, partial(record_columns, found, length, estimate, clock, compass)
+            found,
+            estimate,
+            partial(record_columns, found, length, estimate, clock, direction_finder),
         )
 
     def render(self, first: int, out: ComplexArray) -> None:

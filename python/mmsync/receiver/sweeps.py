@@ -170,16 +170,16 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
             return []
         follows = self._last is not None and abs(starts[0] - self._free) < self._length / 4
         doubt = (
-            self._last.rival - self._last.first
-            if self._last and self._last.rival is not None
+            self._last.alias - self._last.first
+            if self._last and self._last.alias is not None
             else 0
         )
         train = frames_at(self.history, starts, self._length, cfo)
         sweeps = self._aligner.sweeps(train, firsts, cfo, 0 if follows and not doubt else None)
         if (
             follows and doubt and sweeps and sweeps[0].first == 0
-        ):  # the stream's end may hide its rivals
-            sweeps[0] = sweeps[0]._replace(rival=doubt)
+        ):  # the stream's end may hide its aliases
+            sweeps[0] = sweeps[0]._replace(alias=doubt)
         return [row for each in sweeps for row in self._report(starts[each.first], each)]
 
     def _report(self, start: float, aligned: Aligned) -> list[Columns]:
@@ -193,13 +193,13 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
         if not len(paths):
             return []
         faults = {
-            "alias": aligned.rival is not None,
+            "alias": aligned.alias is not None,
             "distorted": leaves_much(aligned.model, fit),
             "ambiguous-angle": paths.ambiguous.any(),
         }
         notices = list(paths._notices)
-        if aligned.rival is not None:
-            other = round(start + (aligned.rival - aligned.first) * self._period)
+        if aligned.alias is not None:
+            other = round(start + (aligned.alias - aligned.first) * self._period)
             notices.append(f"it could as well start at {other}, with other angles; give its start")
         self._notices += [f"the sweep at {first}: {notice}" for notice in notices]
         self._sweeps += 1

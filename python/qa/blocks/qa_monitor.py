@@ -57,11 +57,11 @@ def test_a_window_that_nobody_draws_holds_nothing_up_and_counts_every_frame():
 
 
 def test_the_frame_rate_and_a_stream_that_stops(monkeypatch):
-    from gnuradio.mmsync.display.news import News, Trace
+    from gnuradio.mmsync.display.updates import Trace, Update
 
     trace, record = Trace(10), {"cfo": 0.0, "cfo_std": 0.0}
     for look in range(3):
-        trace.add(News(50, {}, [record | {"start": look, "time": look / 100}]))
+        trace.add(Update(50, {}, [record | {"start": look, "time": look / 100}]))
     assert (trace.frame_rate, trace.silence) == (pytest.approx(5000), 0)
     later = time.monotonic() + 9
     monkeypatch.setattr(time, "monotonic", lambda: later)

@@ -7,12 +7,12 @@ import twins
 from gnuradio import mmsync
 from gnuradio.mmsync import _kernels
 from gnuradio.mmsync.dsp.correction.derotation import filter_and_sum
-from gnuradio.mmsync.dsp.detection.inspection import Inspections, Inspector
+from gnuradio.mmsync.dsp.detection.coarse_search import NEVER, Passed
+from gnuradio.mmsync.dsp.detection.glrt import Glrt, GlrtResults
 from gnuradio.mmsync.dsp.detection.peaks import group_peaks
-from gnuradio.mmsync.dsp.detection.screen import NEVER, Passed
 from gnuradio.mmsync.dsp.detection.search import Search
-from gnuradio.mmsync.dsp.detection.streams import LineRemoval
-from gnuradio.mmsync.dsp.estimation.walk import fit_walks
+from gnuradio.mmsync.dsp.detection.tones import ToneRemoval
+from gnuradio.mmsync.dsp.estimation.phase_noise import fit_wiener_phase
 from gnuradio.mmsync.dsp.history import History
 from gnuradio.mmsync.dsp.interruption import checkpoint
 from gnuradio.mmsync.dsp.settings import CfoRange
@@ -88,13 +88,13 @@ def test_sums_over_delays_and_repeats(rng, fft_size, width):
 
 
 @pytest.mark.parametrize("cfo", [0.0, 0.2345])
-def test_lines(rng, cfo):
+def test_tones(rng, cfo):
     samples = stream(rng, [600], 1024, 30, chains=2, payload=100)[0]
     clean = samples.copy()
     samples[0] += 100 * tone(cfo, 1024)
     out = _kernels.windows((samples, 0, 512, 0.25), np.array([512, 1020]), 512)
     np.testing.assert_allclose(
-        out[0, 0], twins.without_a_line(samples[0], 64, cfo)[512:], atol=0.02
+        out[0, 0], twins.without_a_tone(samples[0], 64, cfo)[512:], atol=0.02
     )
     np.testing.assert_allclose(out[0, 0], clean[0, 512:], atol=0.25)
     np.testing.assert_array_equal(out[0, 1], clean[1, 512:])
@@ -124,22 +124,20 @@ def test_search_survives_a_wide_dynamic_range(rng, fft_size, chains):
 @pytest.mark.parametrize(
     ("spec", "chains"), [("qpsk:64", 4), ("qpsk:13", 1), ("qpsk:33,sps=4", 2), ("80211a", 3)]
 )
-def test_inspect(rng, spec, chains):
+def test_glrt(rng, spec, chains):
     t = mmsync.make_training(spec)
-    inspector, grid = Inspector(t, chains, CfoRange(), 1e-3, LineRemoval()), grid_size(len(t))
+    glrt, grid = Glrt(t, chains, CfoRange(), 1e-3, ToneRemoval()), grid_size(len(t))
     window = stream(rng, [0], len(t), 10, t, chains, cfo=0.2013)[0]
     window = (window + tone(0.22, len(t)) * np.linspace(0, 2, len(t))).astype(np.complex64)
     place = History.of(window), np.array([0]), np.array([round(0.2013 * grid) / grid])
-    ours = Inspections(*inspector.inspect(*place)[0])._asdict()
+    ours = GlrtResults(*glrt.test_windows(*place)[0])._asdict()
     twin = twins.one_tap(window, t, place[2][0])
-    if len(inspector.band) or len(t) >= 256:
+    if len(glrt.band) or len(t) >= 256:
         del twin["colour"]
     assert {name: ours[name] for name in twin} == pytest.approx(twin, abs=2e-3)
     assert ours["tap_cfo"] == pytest.approx(twin["tap_cfo"], abs=1e-6)
-    seen = _kernels.weigh(inspector._plan, (window, 0, 0, 1.0), *place[1:], 1, checkpoint)[0, :, 0]
-    wanted = [
-        twins.tap_test(window, test, inspector.band, place[2][0])[0] for test in inspector.tests
-    ]
+    seen = _kernels.statistics(glrt._plan, (window, 0, 0, 1.0), *place[1:], 1, checkpoint)[0, :, 0]
+    wanted = [twins.tap_test(window, test, glrt.band, place[2][0])[0] for test in glrt.tests]
     np.testing.assert_allclose(seen, wanted, rtol=1e-4)
 
 
@@ -150,7 +148,7 @@ def test_each_peak_is_the_best_window_of_its_burst(rng, spec):
     history, finder = History.of(samples), Search(t, 2, CfoRange(), 1e-8)
     found = finder.scan(history, [0], samples.shape[1] - len(t))
     peaks = group_peaks(finder, history, found, np.array([0, len(found.start)]), len(t))[0]
-    seen = Inspections(*finder.inspect(history, found.start, found.cfo).T)
+    seen = GlrtResults(*finder.test_windows(history, found.start, found.cfo).T)
     scores = seen.tap_score * finder.is_significant(seen)
     best = [found.start[np.argmax(scores * (abs(found.start - s) < len(t)))] for s in starts]
     assert len(found.start) > len(peaks)
@@ -183,12 +181,10 @@ def test_the_score_gathers_echoes(rng):
     samples = (
         (10 * noise(rng, 3, 1) * symbols(rng, 3) @ rays + noise(rng, 3, 104)) * tone(0.1, 104)
     ).astype("c8")
-    inspector = Inspector(t, 3, CfoRange(), 1e-8, LineRemoval())
-    seen = Inspections(*inspector.inspect(History.of(samples), np.array([20]), np.array([0.1]))[0])
-    test, first = inspector.tests[int(seen.test)], 20 + int(seen.centre)
-    statistic, score = twins.tap_test(
-        samples[:, first : first + 64], test, inspector.band, seen.cfo
-    )
+    glrt = Glrt(t, 3, CfoRange(), 1e-8, ToneRemoval())
+    seen = GlrtResults(*glrt.test_windows(History.of(samples), np.array([20]), np.array([0.1]))[0])
+    test, first = glrt.tests[int(seen.test)], 20 + int(seen.centre)
+    statistic, score = twins.tap_test(samples[:, first : first + 64], test, glrt.band, seen.cfo)
     assert test.taps >= 7
     assert (seen.score, seen.cfo) == pytest.approx((score, 0.1), abs=5e-3)
     assert seen.evidence < statistic * test.freedom < 1.2 * seen.evidence
@@ -238,15 +234,15 @@ def test_box_muller(rng):
 
 
 @pytest.mark.parametrize("length", [3, 64])
-def test_walks(rng, length):
+def test_wiener_phase(rng, length):
     phase, weight = rng.standard_normal((1, length)), rng.uniform(1, 100, (1, length))
     steps = [0, 1e-4, 0.3]
-    ours = fit_walks(phase, weight, np.array([steps]))[0]._asdict()
-    twin = [twins.walk(phase[0], weight[0], step) for step in steps]
+    ours = fit_wiener_phase(phase, weight, np.array([steps]))[0]._asdict()
+    twin = [twins.wiener_phase(phase[0], weight[0], step) for step in steps]
     for name, values in ours.items():
         wanted = np.array([each[name] for each in twin])
         if name == "log_det":  # up to a constant
             wanted += values[0, 0] - wanted[0]
         np.testing.assert_allclose(values[0], wanted, rtol=1e-5, atol=1e-6, err_msg=name)
-    innovations = fit_walks(phase, weight, np.array([[0.3]]))[1]
+    innovations = fit_wiener_phase(phase, weight, np.array([[0.3]]))[1]
     assert np.sum(weight * innovations**2) == pytest.approx(twin[2]["misfit"], rel=1e-5)

@@ -16,8 +16,10 @@ _RANGE_DB, _POINTS = 35, 721
 
 
 def _azimuths(array: Array) -> FloatArray:
-    chart = array._chart
-    ends = chart.angles(np.array([chart.low, chart.high]) * (np.arange(chart.dims) == 0))[:, 0]
+    manifold = array._manifold
+    ends = manifold.angles(
+        np.array([manifold.low, manifold.high]) * (np.arange(manifold.dims) == 0)
+    )[:, 0]
     return np.linspace(ends[0], max(ends[1], ends[0] + 0.01), _POINTS)
 
 
@@ -53,14 +55,14 @@ def draw_beams(
     sides = [_Side(record, "arrival", rx, "combiner")]
     sides += [_Side(record, "departure", tx, "precoder")] if tx else []
     gains = 10 ** ((np.array(record["gain_db"]) - record["gain_db"][0]) / 20 + 0j)
-    heard = sides[0].of_paths * gains * np.exp(1j * np.array(record["gain_phase"]))
+    rx_response = sides[0].of_paths * gains * np.exp(1j * np.array(record["gain_phase"]))
     figure = new_figure(11.5, 5.2 if tx else 3.6)
     grid = figure.add_gridspec(len(sides), 2, width_ratios=(1, 1))
     for row, side in enumerate(sides):
         side.draw(figure.add_subplot(grid[row, 1]))
     axes = figure.add_subplot(grid[:, 0])
     if tx:
-        level = _decibels(heard @ sides[1].of_paths.conj().T)
+        level = _decibels(rx_response @ sides[1].of_paths.conj().T)
         edges = (*sides[1].azimuths[[0, -1]], *sides[0].azimuths[[0, -1]])
         image = axes.imshow(
             level - level.max(), origin="lower", extent=edges, aspect="auto", vmin=-_RANGE_DB

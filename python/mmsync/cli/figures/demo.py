@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ...dsp.checks import ComplexArray
-from ...dsp.detection.search import inspect_frames
+from ...dsp.detection.search import score_frames
 from ...dsp.history import History
 from ...io.reports.records import Record
 from .canvas import new_figure, save_figure
@@ -22,7 +22,7 @@ def draw_demo(
     length, first = len(training), min(truths, key=lambda truth: abs(truth["cfo"]))
     delays, cfos = np.arange(-16, 17), np.arange(-64, 64) / 128
     starts, tried = np.meshgrid(first["start"] + delays, cfos, indexing="ij")
-    seen = inspect_frames(History.of(white), training, starts.ravel(), tried.ravel())
+    seen = score_frames(History.of(white), training, starts.ravel(), tried.ravel())
     scores = seen.grid_score.reshape(starts.shape)
     figure = new_figure(12, 3.9)
     surface, before, after = figure.subplots(1, 3, gridspec_kw={"width_ratios": (1.35, 1, 1)})

@@ -38,7 +38,7 @@ class Aligned(NamedTuple):
     seen: Measured
     model: Likelihood
     evidence: float
-    rival: int | None = None  # another first frame that fits about as well
+    alias: int | None = None  # another first frame that fits about as well
 
 
 class Aligner:
@@ -79,7 +79,7 @@ class Aligner:
             if ties[0].first == firsts[0]:  # most recordings begin with a sweep
                 best = ties[0]
             best = best._replace(
-                rival=next((each.first for each in ties if each is not best), None)
+                alias=next((each.first for each in ties if each is not best), None)
             )
         return [
             *self.sweeps(train, firsts[firsts <= best.first - self._sweep.frames], cfo, due),
@@ -104,5 +104,5 @@ class Aligner:
         for k, first in enumerate(firsts):
             y = (sweep.whitening @ gains[first : first + sweep.frames, :, None])[..., 0]
             energies[k] = energy_of(y.ravel()) + 1e-300
-            shares[k] = (sweep.match(y, False) ** 2 / sweep.lit).max() / energies[k]
+            shares[k] = (sweep.match(y, False) ** 2 / sweep.atom_energy).max() / energies[k]
         return shares, energies

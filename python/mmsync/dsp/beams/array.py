@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..checks import ComplexArray, FloatArray, numeric_array, positive_number, whole_number
-from .charts import Angles, Chart, Cosines, Table, directions, plane_waves
+from .manifolds import Angles, Cosines, Manifold, Table, directions, plane_waves
 
 MOST_ANTENNAS = 4096
 _WIDEST = 4096  # wavelengths
@@ -59,7 +59,7 @@ class Array:
     """
 
     positions: FloatArray | None  # (antennas, 3); None if measured
-    _chart: Chart
+    _manifold: Manifold
 
     def __init__(self, shape: str | ArrayLike) -> None:
         places = _named_positions(shape) if isinstance(shape, str) else _given_positions(shape)
@@ -70,7 +70,7 @@ class Array:
         if len(np.unique(places, axis=0)) < len(places):
             raise ValueError("two of an array's antennas have the same position")
         self.positions, self.size = places, len(places)
-        self._chart = Angles(places) if np.ptp(places[:, 1]) else Cosines(places)
+        self._manifold = Angles(places) if np.ptp(places[:, 1]) else Cosines(places)
 
     @classmethod
     def measured(cls, azimuth: ArrayLike, responses: ArrayLike) -> "Array":
@@ -92,7 +92,7 @@ class Array:
             raise ValueError("an azimuth appears twice among the responses")
         array = cls.__new__(cls)
         array.positions, array.size = None, rows.shape[1]
-        array._chart = Table(angles[order], rows[order])
+        array._manifold = Table(angles[order], rows[order])
         return array
 
     def __repr__(self) -> str:
@@ -105,12 +105,12 @@ class Array:
             flat = plane_waves(self.positions, directions(across.ravel(), up.ravel()))
         else:
             points = across.reshape(-1, 1)
-            if up.any() or not np.allclose(self._chart.confine(points), points):
-                span = np.degrees([self._chart.low[0], self._chart.high[0]]).round(1)
+            if up.any() or not np.allclose(self._manifold.confine(points), points):
+                span = np.degrees([self._manifold.low[0], self._manifold.high[0]]).round(1)
                 raise ValueError(
                     f"this array was measured from {span[0]}° to {span[1]}°, on the level"
                 )
-            flat = self._chart.response(points)
+            flat = self._manifold.response(points)
         return flat.reshape(self.size, *across.shape)
 
 

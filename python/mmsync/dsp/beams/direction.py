@@ -15,8 +15,8 @@ from .sweep import Sweep
 _FIELDS = ("arrival", "arrival_std", "arrival_elevation", "arrival_elevation_std")
 
 
-class Compass:
-    """It fits one plane wave, so echoes and the array's errors widen its error bars."""
+class DirectionFinder:
+    """Fits one plane wave to a frame, so echoes and the array's errors widen its error bars."""
 
     def __init__(self, array: Array, chains: int, length: int) -> None:
         if array.size != chains or chains < 2:
@@ -28,7 +28,7 @@ class Compass:
 
     def __call__(self, estimate: Estimate) -> tuple[dict[str, FloatArray], IntArray]:
         """Report columns in degrees, and flag bits."""
-        names = _FIELDS[: 2 * self._sweep.charts[0].dims]
+        names = _FIELDS[: 2 * self._sweep.manifolds[0].dims]
         values, flags = np.empty((len(names), len(estimate.cfo))), np.zeros(len(estimate.cfo), int)
         gains = estimate.amplitude * np.exp(1j * estimate.relative_phase)
         noise_vars = estimate.noise_var_unbiased / (self._length - estimate.taps + 1)

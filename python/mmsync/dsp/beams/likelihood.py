@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The likelihood of a set of paths, and climbing it.
 
-    y[m] = exp(j phase[m]) sum_p gain[p] heard[m](arrival[p]) launched[m](departure[p]) + noise
+x
 
 Unknown phases are averaged out, not fitted: a fitted one would follow the noise in every weak
 frame, and so inflate the gains and make paths out of noise.
@@ -52,7 +52,7 @@ class Likelihood:
         self.knows_noise = noise_var is not None
         self.energy = energy = float(energy_of(y.ravel()))
         self.least_variance = max(noise_var or 0, _QUIETEST * energy / y.size, 1e-200)
-        self.prior = _PRIOR * max(energy, self.least_variance) / sweep.lit.min()
+        self.prior = _PRIOR * max(energy, self.least_variance) / sweep.atom_energy.min()
         self.order = np.arange(len(y)) - (len(y) - 1) / 2
         nowhere = np.empty((0, len(sweep.free)))
         silence = Fit(nowhere, y[:0, 0], 0, 0, 0, y, 0 * y, 0 * self.order, energy, 0 * self.order)
@@ -139,7 +139,7 @@ class Likelihood:
         self, fisher: FloatArray, right: FloatArray, damping: float, paths: int
     ) -> FloatArray:
         # A coordinate that the sweep cannot tell could be anywhere in its range.
-        ranges = np.concatenate([np.maximum(c.high - c.low, c.cell) for c in self.sweep.charts])
+        ranges = np.concatenate([np.maximum(c.high - c.low, c.cell) for c in self.sweep.manifolds])
         load = damping * np.diag(fisher)
         load[: len(ranges) * paths] += (3 / ranges**2).repeat(paths)
         return linalg.cho_solve(

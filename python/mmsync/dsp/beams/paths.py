@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from ..algebra import energy_of
 from ..checks import BoolArray, ComplexArray, FloatArray, numeric_array, real_number, whole_number
 from ..notices import warn
+from .ambiguity import ambiguous_direction
 from .array import Array
 from .codebooks import best_beams
 from .likelihood import Fit, Likelihood, Phases
 from .pursuit import MOST_PATHS, Pursuit
-from .rivals import rival
 from .sweep import Sweep
 
 DELAY_STEP = 1 / 32  # samples
@@ -84,14 +84,14 @@ def _angles(
     array: Array, points: FloatArray, covariance: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """(paths, 1 or 2) and their deviations, which stay finite towards endfire."""
-    chart = array._chart
-    points = chart.fold(points)
+    manifold = array._manifold
+    points = manifold.fold(points)
     variances, axes = np.linalg.eigh(covariance)
     spread = np.zeros(points.shape)
-    for k in range(chart.dims):
+    for k in range(manifold.dims):
         step = axes[..., k] * np.sqrt(np.abs(variances[:, k : k + 1]))
-        spread += ((chart.angles(points + step) - chart.angles(points - step)) / 2) ** 2
-    return chart.angles(points), np.sqrt(spread)
+        spread += ((manifold.angles(points + step) - manifold.angles(points - step)) / 2) ** 2
+    return manifold.angles(points), np.sqrt(spread)
 
 
 def describe(model: Likelihood, fit: Fit, taps: Taps) -> Paths:
@@ -107,7 +107,7 @@ def describe(model: Likelihood, fit: Fit, taps: Taps) -> Paths:
     for side, array in enumerate((sweep.rx, sweep.tx)):
         points, block = fit.points[:, slices[side]], covariance[:, slices[side]][..., slices[side]]
         angles, std = _angles(array, points, block)
-        responses.append(array._chart.response(points))
+        responses.append(array._manifold.response(points))
         turns.append(
             np.exp(1j * np.angle((array.steering(*angles.T).conj() * responses[-1]).sum(axis=0)))
         )
@@ -119,10 +119,14 @@ def describe(model: Likelihood, fit: Fit, taps: Taps) -> Paths:
                 f"{_SIDES[side]}{kind}_std": std[order, k],
             }
         for place, path in enumerate(order.tolist()) if array.size > 1 else ():
-            other = rival(model, fit, path, side, np.sqrt(np.abs(np.diag(block[path]))))
+            other = ambiguous_direction(
+                model, fit, path, side, np.sqrt(np.abs(np.diag(block[path])))
+            )
             if other is not None:
                 ambiguous[place] = True
-                shown = (_degrees(a) for a in (angles[path], array._chart.angles(other[None])[0]))
+                shown = (
+                    _degrees(a) for a in (angles[path], array._manifold.angles(other[None])[0])
+                )
                 notices.append(
                     f"path {place}'s {_SIDES[side]} is ambiguous: this array and these beams "
                     f"cannot tell {' from '.join(shown)}"

@@ -9,8 +9,8 @@ from scipy import special
 
 from ..algebra import energy_of
 from ..checks import BoolArray, FloatArray
+from .ambiguity import mirror
 from .likelihood import Fit, Likelihood, Phases
-from .rivals import mirror
 
 MOST_PATHS = 32
 FALSE_PATH = 1e-3  # the chance that noise adds one to a sweep
@@ -76,29 +76,29 @@ class Pursuit:
         return model.null.variance - fit.variance >= _MOSTLY[model.knows_noise] * there
 
     def _near(self, points: FloatArray, point: FloatArray) -> BoolArray:
-        cell = np.concatenate([chart.cell for chart in self._model.sweep.charts])
+        cell = np.concatenate([manifold.cell for manifold in self._model.sweep.manifolds])
         return (np.abs(points - point) < cell / 2).all(axis=1)
 
     def _seeds(self) -> Iterator[Fit]:
         """Single paths at the highest separate peaks, from the strongest tap."""
         model, sweep = self._model, self._model.sweep
-        y, steps = model.y[..., 0], np.zeros(sweep.lit.shape)
+        y, steps = model.y[..., 0], np.zeros(sweep.atom_energy.shape)
         match = sweep.match(y, model.phases is not Phases.FREE)
         if model.phases is Phases.STEPPED:
             for step in np.pi * np.arange(1 - len(y), len(y) + 1) / len(y):
                 turned = sweep.match(y * np.exp(-1j * step * model.order)[:, None], True)
                 better = np.abs(turned) > np.abs(match)
                 match[better], steps[better] = turned[better], step
-        score = np.abs(match) ** 2 / sweep.lit
+        score = np.abs(match) ** 2 / sweep.atom_energy
         while score.flat[cell := int(score.argmax())] >= 0:
             point, gains = sweep.at_cell(cell), np.zeros((1, model.y.shape[2]), complex)
-            gains[0, 0] = match.flat[cell] / sweep.lit.flat[cell]
+            gains[0, 0] = match.flat[cell] / sweep.atom_energy.flat[cell]
             seed = model.at(point[None], gains, steps.flat[cell], model.null.variance)
             yield model.at_its_best_phases(seed)
             lobes = (
-                (np.abs(grid - side) < chart.cell).all(axis=1)
-                for grid, side, chart in zip(
-                    sweep.grids, sweep.sides(point), sweep.charts, strict=True
+                (np.abs(grid - side) < manifold.cell).all(axis=1)
+                for grid, side, manifold in zip(
+                    sweep.grids, sweep.sides(point), sweep.manifolds, strict=True
                 )
             )
             score[np.ix_(*lobes)] = -1
@@ -143,7 +143,7 @@ class Pursuit:
         model, sweep, added = self._model, self._model.sweep, len(more.points) - len(fewer.points)
         scale, freedom = 1.0, model.freedom(0)
         if len(fewer.points):
-            if fewer.misfit - more.misfit < sum(c.error for c in sweep.charts) * model.energy:
+            if fewer.misfit - more.misfit < sum(c.error for c in sweep.manifolds) * model.energy:
                 return False
             if not model.knows_noise:  # repeats of a frame also repeat the array's own errors
                 scale = sweep.distinct / sweep.frames
@@ -156,11 +156,11 @@ class Pursuit:
         model, sweep = self._model, self._model.sweep
         residual = model.residual(fit)
         matches = np.array([sweep.match(tap, True) for tap in np.moveaxis(residual, 2, 0)])
-        score = (matches.real**2 + matches.imag**2).sum(axis=0) / sweep.lit
+        score = (matches.real**2 + matches.imag**2).sum(axis=0) / sweep.atom_energy
         cell = int(score.argmax())
         if not self._wanted and score.flat[cell] < _HOPELESS * self._threshold * fit.variance:
             return None
-        gains = matches.reshape(len(matches), -1)[:, cell] / sweep.lit.flat[cell]
+        gains = matches.reshape(len(matches), -1)[:, cell] / sweep.atom_energy.flat[cell]
         points = np.vstack([fit.points, sweep.at_cell(cell)])
         return model.at(points, np.vstack([fit.gains, gains]), fit.step, fit.variance)
 

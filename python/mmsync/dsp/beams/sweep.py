@@ -45,7 +45,8 @@ def _whitening(combiners: ComplexArray) -> ComplexArray:
 
 
 class Sweep:
-    """Whitened, frame m hears a path as heard[m, :, arrival] * launched[m, departure]."""
+    """The beams of a sweep. Whitened, a path gives frame m
+    rx_response[m, :, arrival] * tx_response[m, departure]."""
 
     def __init__(
         self, frames: int, chains: int, rx: Any, tx: Any, combiners: Any, precoders: Any
@@ -77,21 +78,23 @@ class Sweep:
             {row.tobytes() for row in np.hstack([w.reshape(frames, -1), self._precoders])}
         )
 
-        self.charts = self.rx._chart, self.tx._chart
-        self.grids = [chart.grid(4) for chart in self.charts]
+        self.manifolds = self.rx._manifold, self.tx._manifold
+        self.grids = [manifold.grid(4) for manifold in self.manifolds]
         if self.cells > _FINE_CELLS:
-            self.grids = [chart.grid(2) for chart in self.charts]
+            self.grids = [manifold.grid(2) for manifold in self.manifolds]
         if max(self.cells, frames * chains * len(self.grids[0])) > _MOST_CELLS:
             raise ValueError(
                 "these arrays have too many directions to search; are they in wavelengths?"
             )
-        self.heard = self.combine(self.charts[0].response(self.grids[0]))
-        self.launched = self.launch(self.charts[1].response(self.grids[1]))
+        self.rx_response = self.combine(self.manifolds[0].response(self.grids[0]))
+        self.tx_response = self.launch(self.manifolds[1].response(self.grids[1]))
         # (arrivals, departures): the energy that the sweep takes in from a path of unit gain.
-        self.lit = (np.abs(self.heard) ** 2).sum(axis=1).T @ np.abs(self.launched) ** 2
-        self.lit += _DARKEST * self.lit.mean()
+        self.atom_energy = (np.abs(self.rx_response) ** 2).sum(axis=1).T @ np.abs(
+            self.tx_response
+        ) ** 2
+        self.atom_energy += _DARKEST * self.atom_energy.mean()
         # The coordinates that can vary, among the receiver's and then the transmitter's.
-        self.free = np.concatenate([chart.high > chart.low for chart in self.charts])
+        self.free = np.concatenate([manifold.high > manifold.low for manifold in self.manifolds])
 
     @property
     def cells(self) -> int:
@@ -109,11 +112,11 @@ class Sweep:
 
     def sides(self, points: FloatArray) -> list[FloatArray]:
         """A path's coordinates are its arrival's and then its departure's."""
-        return [points[..., : self.charts[0].dims], points[..., self.charts[0].dims :]]
+        return [points[..., : self.manifolds[0].dims], points[..., self.manifolds[0].dims :]]
 
     def confine(self, points: FloatArray) -> FloatArray:
         return np.hstack(
-            [c.confine(p) for c, p in zip(self.charts, self.sides(points), strict=True)]
+            [c.confine(p) for c, p in zip(self.manifolds, self.sides(points), strict=True)]
         )
 
     def at_cell(self, cell: int) -> FloatArray:
@@ -123,15 +126,16 @@ class Sweep:
     def atoms(self, points: FloatArray) -> ComplexArray:
         """(frames, chains, 1 + coordinates, paths): each path's gains, and their derivatives."""
         arrivals, departures = self.sides(points)
-        heard = self.combine(self.charts[0].with_slopes(arrivals))
-        launched = self.launch(self.charts[1].with_slopes(departures))[:, None]
+        rx_response = self.combine(self.manifolds[0].with_slopes(arrivals))
+        tx_response = self.launch(self.manifolds[1].with_slopes(departures))[:, None]
         return np.concatenate(
-            [heard * launched[:, :, :1], heard[:, :, :1] * launched[:, :, 1:]], axis=2
+            [rx_response * tx_response[:, :, :1], rx_response[:, :, :1] * tx_response[:, :, 1:]],
+            axis=2,
         )
 
     def match(self, gains: ComplexArray, coherent: bool) -> ComplexArray:
         """Whitened (frames, chains) against every cell; (arrivals, departures)."""
-        received = (gains.conj()[:, None] @ self.heard)[:, 0]
+        received = (gains.conj()[:, None] @ self.rx_response)[:, 0]
         if coherent:
-            return (received.T @ self.launched).conj()
-        return np.abs(received).T @ np.abs(self.launched)
+            return (received.T @ self.tx_response).conj()
+        return np.abs(received).T @ np.abs(self.tx_response)

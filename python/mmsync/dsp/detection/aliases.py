@@ -15,15 +15,15 @@ from ..flags import Flag
 from ..history import History
 from ..settings import CfoRange
 from ..training.ambiguity import resemblance, strongest_lookalike
-from .inspection import LONGEST_WITH_ECHOES, Inspections
-from .screen import SPARE_CELLS, VECTOR
+from .coarse_search import SPARE_CELLS, VECTOR
+from .glrt import LONGEST_WITH_ECHOES, GlrtResults
 from .search import LOOSEST_PFA, Search
 
 # In nats of log-likelihood. Within the range, the better of two wins, and is flagged if the other
-# is this close. Outside it, or conjugated, a rival must be decisive, as the user said otherwise.
+# is this close. Outside it, or conjugated, an alias must be decisive, as the user said otherwise.
 _TIE, _DECISIVE = 4.0, 8.0
 # Of the evidence. Off the grid, what a test leaves over is more its own misfit than noise, and
-# differs between equally good rivals by this much.
+# differs between equally good aliases by this much.
 _MISFIT = 0.25
 _HARMLESS = 0.7  # of the threshold: a weaker look-alike cannot become a frame
 _INDISTINGUISHABLE = 0.98  # a real-valued training is its own conjugate
@@ -31,8 +31,8 @@ _NOISE_LIFT = 0.2  # of the rest of the way to 1: how far noise and payload lift
 _ECHO_LIFT = 1.5  # and how far gathering several taps does
 _SAME_LOBE = 0.75  # cycles over the training
 _WORTH_A_LOOK = 0.6  # of the frame's score; the grid and a fractional delay can cost the rest
-_EXPLAINS = 0.5  # of the frame's score, that a rival's look-alike must account for
-_MOST_RIVALS = 8
+_EXPLAINS = 0.5  # of the frame's score, that an alias's look-alike must account for
+_MOST_ALIASES = 8
 _SKIRT_RATIO = 2.0  # by which a burst beyond the range must outscore its skirt within it
 _ALIKE = 1.15  # ratio of scores within which a frame is like the last one cleared
 
@@ -44,7 +44,7 @@ class Verdict(NamedTuple):
     true_cfo: float | None = None  # of a burst outside the range, which is then no frame
 
 
-def _misfit(seen: Inspections) -> float:
+def _misfit(seen: GlrtResults) -> float:
     return _MISFIT * max(seen.evidence, 0) * (seen.test > 0)
 
 
@@ -52,7 +52,7 @@ class Aliases:
     def __init__(self, search: Search, cfos: CfoRange) -> None:
         self._search, self._cfos = search, cfos
         t, chains = search.training, search.chains
-        affordable = SPARE_CELLS // (8 * search.screen.grid * chains)
+        affordable = SPARE_CELLS // (8 * search.coarse.grid * chains)
         self._delays = max(min(3 * len(t) // 4, max(affordable, VECTOR)), 1)
         # By whether the training is conjugated: the score of its strongest look-alike.
         self._likeness: dict[bool, float] = {}
@@ -66,7 +66,7 @@ class Aliases:
         self.restart()
 
     def restart(self) -> None:
-        self._cleared: Inspections | None = None
+        self._cleared: GlrtResults | None = None
 
     def _search_everywhere(self, conjugate: bool) -> Search:
         t = self._search.training
@@ -75,14 +75,14 @@ class Aliases:
             t.conj() if conjugate else t, self._search.chains, CfoRange(), LOOSEST_PFA, span
         )
 
-    def suspects(self, seen: Inspections) -> FloatArray:
+    def suspects(self, seen: GlrtResults) -> FloatArray:
         """Which frames `judge` could have anything to say of."""
-        suspect = seen.anywhere > _SKIRT_RATIO * seen.tap_score
+        suspect = seen.whole_range_score > _SKIRT_RATIO * seen.tap_score
         for likeness in self._likeness.values():
             suspect |= self._could_be(seen, likeness)
         return suspect & (seen.margin >= 1)
 
-    def _could_be(self, seen: Inspections, likeness: float) -> FloatArray:
+    def _could_be(self, seen: GlrtResults, likeness: float) -> FloatArray:
         lift = _NOISE_LIFT + 2 * self._search.chains / self._search.length
         # The score of a band-limited training counts only its own band, and so may be the higher.
         return (seen.tap_score < likeness + (1 - likeness) * lift) & (
@@ -90,25 +90,27 @@ class Aliases:
         )
 
     def judge(self, history: History, start: int, row: FloatArray) -> Verdict:
-        seen, t = Inspections(*row), self._search.training
-        if seen.anywhere > _SKIRT_RATIO * seen.tap_score and not self._in_range(seen.anywhere_cfo):
-            skirt = seen.anywhere * resemblance(t, 0, seen.tap_cfo - seen.anywhere_cfo)
+        seen, t = GlrtResults(*row), self._search.training
+        if seen.whole_range_score > _SKIRT_RATIO * seen.tap_score and not self._in_range(
+            seen.whole_range_cfo
+        ):
+            skirt = seen.whole_range_score * resemblance(t, 0, seen.tap_cfo - seen.whole_range_cfo)
             if skirt > _EXPLAINS * seen.tap_score:
                 whole = self._everywhere(False)
-                there = whole.inspect(
-                    history, np.array([start + int(seen.centre)]), np.array([seen.anywhere_cfo])
+                there = whole.test_windows(
+                    history, np.array([start + int(seen.centre)]), np.array([seen.whole_range_cfo])
                 )
-                if Inspections(*there[0]).evidence > seen.evidence:
-                    return Verdict(start, row, true_cfo=Inspections(*there[0]).cfo)
+                if GlrtResults(*there[0]).evidence > seen.evidence:
+                    return Verdict(start, row, true_cfo=GlrtResults(*there[0]).cfo)
         if self._is_like_the_cleared(seen):
             return Verdict(start, row)
 
-        rivals = {
-            conjugate: self._best_rival(history, start, seen, conjugate)
+        aliases = {
+            conjugate: self._best_alias(history, start, seen, conjugate)
             for conjugate, likeness in self._likeness.items()
             if self._could_be(seen, likeness)
         }
-        evidence = {key: Inspections(*rival[1]).evidence for key, rival in rivals.items() if rival}
+        evidence = {key: GlrtResults(*alias[1]).evidence for key, alias in aliases.items() if alias}
         unswapped = max(seen.evidence, evidence.get(False, -np.inf))
         if evidence.get(True, -np.inf) > unswapped + _DECISIVE:
             return Verdict(start, row, Flag.SWAPPED_IQ)
@@ -116,15 +118,15 @@ class Aliases:
             _DECISIVE + _misfit(seen)
         ):
             self._cleared = seen
-        if not (rival := rivals.get(False)):
+        if not (alias := aliases.get(False)):
             return Verdict(start, row)
 
-        other = Inspections(*rival[1])
+        other = GlrtResults(*alias[1])
         gain = other.evidence - seen.evidence
         misfit = _misfit(other if gain > 0 else seen)
         if self._in_range(other.cfo):
             flags = Flag.ALIAS * (abs(gain) < _TIE + misfit)
-            return Verdict(*(rival if gain > 0 else (start, row)), flags)
+            return Verdict(*(alias if gain > 0 else (start, row)), flags)
         if gain > _DECISIVE + misfit:
             return Verdict(start, row, true_cfo=other.cfo)
         return Verdict(start, row, Flag.ALIAS * (gain > misfit))
@@ -135,15 +137,15 @@ class Aliases:
     def _same_lobe(self, cfo: FloatArray, other: float) -> FloatArray:
         return np.abs(wrap_cfo(cfo - other)) * self._search.length < _SAME_LOBE
 
-    def _is_like_the_cleared(self, seen: Inspections) -> bool:
+    def _is_like_the_cleared(self, seen: GlrtResults) -> bool:
         """A steady link repeats itself, and the search around a long training is slow."""
         last = self._cleared
         if last is None or not self._same_lobe(seen.cfo, last.cfo):
             return False
         return bool(last.score / _ALIKE < seen.score < last.score * _ALIKE)
 
-    def _best_rival(
-        self, history: History, start: int, seen: Inspections, conjugate: bool
+    def _best_alias(
+        self, history: History, start: int, seen: GlrtResults, conjugate: bool
     ) -> tuple[int, FloatArray] | None:
         search = self._everywhere(conjugate)
 
@@ -152,25 +154,25 @@ class Aliases:
             return near & self._same_lobe(cfos, seen.cfo) & (not conjugate)
 
         floor = _WORTH_A_LOOK * seen.tap_score
-        found = search.screen.above(history, [start - self._delays], 2 * self._delays + 1, floor)
+        found = search.coarse.above(history, [start - self._delays], 2 * self._delays + 1, floor)
         found = found.take(~itself(found.start, found.cfo))
-        found = found.take(np.argsort(-found.score, kind="stable")[:_MOST_RIVALS])
-        rows = search.inspect(history, found.start, found.cfo)
-        rivals = Inspections(*rows.T)
+        found = found.take(np.argsort(-found.score, kind="stable")[:_MOST_ALIASES])
+        rows = search.test_windows(history, found.start, found.cfo)
+        aliases = GlrtResults(*rows.T)
         # Along a chirp's ridge, several taps lead back to the frame from wherever they start.
-        elsewhere = ~itself(found.start, rivals.tap_cfo) & self._in_range(rivals.tap_cfo)
-        others = np.flatnonzero(~itself(found.start, rivals.cfo) | elsewhere)
-        for k in others[np.argsort(-rivals.evidence[others], kind="stable")]:
+        elsewhere = ~itself(found.start, aliases.tap_cfo) & self._in_range(aliases.tap_cfo)
+        others = np.flatnonzero(~itself(found.start, aliases.cfo) | elsewhere)
+        for k in others[np.argsort(-aliases.evidence[others], kind="stable")]:
             # A stronger neighbour's side lobe also fits better, but would not put a frame here.
             delay, shift = (
                 start + int(seen.centre) - int(found.start[k]),
-                seen.tap_cfo - rivals.tap_cfo[k],
+                seen.tap_cfo - aliases.tap_cfo[k],
             )
-            if conjugate or self._explains(seen, rivals.score[k], delay, shift):
+            if conjugate or self._explains(seen, aliases.score[k], delay, shift):
                 starts, placed = search.place(history, (found.start[k : k + 1], rows[k : k + 1]))
                 return int(starts[0]), placed[0]
         return None
 
-    def _explains(self, seen: Inspections, score: float, delay: int, shift: float) -> bool:
+    def _explains(self, seen: GlrtResults, score: float, delay: int, shift: float) -> bool:
         t: ComplexArray = self._search.training
         return bool(score * resemblance(t, delay, shift) > _EXPLAINS * min(seen.tap_score, score))

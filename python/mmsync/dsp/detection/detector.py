@@ -20,9 +20,9 @@ from ..training.ambiguity import ambiguity_warning, quiet_ends_warning
 from ..training.names import Training, unit_training
 from ..units import si_text
 from .aliases import Aliases
-from .inspection import Inspections
+from .conjugate import ConjugateSearch
+from .glrt import GlrtResults
 from .integration import Integrating
-from .lookout import ConjugateLookout
 from .peaks import NO_PEAKS, join_peaks, least_spacing
 from .search import LOOSEST_PFA, Search
 from .timing import Everywhere, Known, Locked, lock_reach
@@ -124,7 +124,7 @@ class Detector:
         self._left_out = {"cut": 0, "damaged": 0, "beyond": 0}
         self._cfos_beyond: deque[float] = deque(maxlen=_CFOS_KEPT)
         self._peaks = self._swapped = 0
-        self._lookout = ConjugateLookout(self._searches[0], self._settings)
+        self._conjugate = ConjugateSearch(self._searches[0], self._settings)
         for search in self._searches:
             search.closest = None
         if self._aliases:
@@ -140,8 +140,8 @@ class Detector:
             return 0.0
         if isinstance(self._policy, Locked):
             samples = min(samples, round(self._settings.period or 0))
-        screen = self._searches[0].screen
-        window = screen.window_seconds + _FACTOR_SECONDS * screen.chains**2
+        coarse = self._searches[0].coarse
+        window = coarse.window_seconds + _FACTOR_SECONDS * coarse.chains**2
         return samples * window / self._settings.threads
 
     @property
@@ -150,15 +150,15 @@ class Detector:
         waiting = [self._policy.settled, *self._waiting[0][:1].tolist()]
         if self.timing_known:
             return min(waiting)
-        if not self._peaks and (lookout := self._lookout.needs_from()) is not None:
-            waiting.append(lookout)
+        if not self._peaks and (conjugate := self._conjugate.needs_from()) is not None:
+            waiting.append(conjugate)
         return min(waiting) - self._searches[0].reach - self._alias_reach
 
     def advance(self, history: History) -> Detections | None:
         starts, rows = self._policy.advance(history)
         self._peaks += len(starts)
         if not self._peaks and not self.timing_known:
-            self._lookout.advance(history)
+            self._conjugate.advance(history)
         if self._look_ahead and not (history.ended and len(self._waiting[0]) == 0):
             starts, rows = join_peaks([self._waiting, (starts, rows)])
             last = self._searches[0].readable_end(history) - self.length - self._look_ahead
@@ -173,7 +173,7 @@ class Detector:
 
         flags, beyond = np.zeros(len(starts), np.int64), np.zeros(len(starts), bool)
         for k in (
-            np.flatnonzero(self._aliases.suspects(Inspections(*rows.T))) if self._aliases else ()
+            np.flatnonzero(self._aliases.suspects(GlrtResults(*rows.T))) if self._aliases else ()
         ):
             assert self._aliases
             starts[k], rows[k], flags[k], cfo = self._aliases.judge(
@@ -192,7 +192,7 @@ class Detector:
             self._left_out[name] += np.count_nonzero(faulty & keep)
             keep &= ~faulty
         self._swapped += np.count_nonzero(flags[keep] & Flag.SWAPPED_IQ)
-        seen = Inspections(*rows[keep].T)
+        seen = GlrtResults(*rows[keep].T)
         found = Detections(starts[keep], seen.cfo, seen.score, seen.timing, flags[keep])
         return found if keep.any() else None
 
@@ -214,7 +214,7 @@ class Detector:
             ),
             (self._swapped, f"frame(s) are flagged swapped-iq: {swap}"),
             (
-                0 if self._peaks else self._lookout.found,
+                0 if self._peaks else self._conjugate.found,
                 f"or more burst(s) match only the conjugate of the training: {swap}",
             ),
         ]
@@ -237,11 +237,11 @@ class Detector:
             f"The closest window was at sample {start}, with a CFO of {_cfo_text(seen.cfo, rate)} "
             f"and a score of {scores}. "
         )
-        if self._lookout.found:
+        if self._conjugate.found:
             return text + "The conjugate of the training does match."
-        if not self._lookout.covered:
+        if not self._conjugate.covered:
             return text + "The conjugate of the training was not tried."
-        covered = self._lookout.covered
+        covered = self._conjugate.covered
         return (
             text + f"The conjugate of the training matches nothing in the first {covered} samples."
         )

@@ -10,18 +10,18 @@ import numpy as np
 from ..algebra import wrap_cfo
 from ..checks import BoolArray, FloatArray, IntArray
 from ..history import History
-from .inspection import Inspections
+from .glrt import GlrtResults
 from .peaks import NO_PEAKS, group_peaks, join_peaks, least_spacing
 from .search import Peaks, Search
 
-_MOST_TRIED = 4  # of the screen's candidates in a group of periods
+_MOST_TRIED = 4  # of the coarse search's candidates in a group of periods
 _PROMISING = 0.72  # of the threshold; below it, a better start and CFO would not help enough
 _NEARBY = np.arange(-3, 4)  # samples; the strongest window of a sum may be one that noise lifted
 _FINE_BINS = np.array([-1 / 2, -1 / 4, 0, 1 / 4, 1 / 2])
 # Nats of evidence for the train starting or stopping within a group. A steady train at its
 # threshold then loses about one frame in a thousand.
 _CHANGE = 5.0
-_CFO = Inspections._fields.index("cfo")
+_CFO = GlrtResults._fields.index("cfo")
 
 
 class _Train(NamedTuple):
@@ -46,7 +46,7 @@ class Integrating:
         self._period, self._periods = period, periods
         self._next = self._free_from = 0
         self._train: _Train | None = None  # of the last group
-        self._singly = wide.inspector.summed_thresholds(1)
+        self._singly = wide.glrt.summed_thresholds(1)
         self._limits = lru_cache(2)(self._find_limits)
 
     @property
@@ -56,8 +56,8 @@ class Integrating:
     def _find_limits(
         self, periods: int
     ) -> tuple[tuple[float, float, float], FloatArray, FloatArray]:
-        """The screen's floors, and each test's threshold for a new train and for a known one."""
-        thresholds = self._wide.inspector.summed_thresholds
+        """The coarse floors, and each test's threshold for a new train and for a known one."""
+        thresholds = self._wide.glrt.summed_thresholds
         tries = len(_NEARBY) * len(_FINE_BINS) / self._period
         return self._wide.floors(periods), thresholds(periods), thresholds(periods, min(tries, 1))
 
@@ -89,7 +89,7 @@ class Integrating:
 
         def best_of(starts: IntArray, cfos: FloatArray, thresholds: FloatArray) -> _Train:
             windows = np.add.outer(starts, offsets).ravel()
-            each = self._wide.inspector.weigh(history, windows, np.repeat(cfos, len(offsets)))
+            each = self._wide.glrt.statistics(history, windows, np.repeat(cfos, len(offsets)))
             each = each.reshape(len(starts), len(offsets), -1)
             margins = each.sum(axis=1) / thresholds
             k, test = np.unravel_index(margins.argmax(), margins.shape)
@@ -97,11 +97,11 @@ class Integrating:
 
         def refined(start: int, cfo: float, thresholds: FloatArray) -> _Train:
             start = best_of(start + _NEARBY, np.full(len(_NEARBY), cfo), thresholds).start
-            finer = self._wide.inspector.cfos.clip(cfo + _FINE_BINS / self._wide.screen.grid)
+            finer = self._wide.glrt.cfos.clip(cfo + _FINE_BINS / self._wide.coarse.grid)
             return best_of(np.full(len(finer), start), finer, thresholds)
 
         last, trains = self._train, []
-        found = self._wide.screen.scan(history, [first], span, floors, offsets.tolist())
+        found = self._wide.coarse.scan(history, [first], span, floors, offsets.tolist())
         if len(found.start):
             tried = found.take(np.argsort(-found.score, kind="stable")[:_MOST_TRIED])
             if (best := best_of(tried.start, tried.cfo, for_new)).margin > _PROMISING:
@@ -117,14 +117,14 @@ class Integrating:
 
     def _present(self, statistics: FloatArray, test: int) -> BoolArray:
         """In which periods the train was there: the likeliest path through "on" and "off"."""
-        inspector = self._wide.inspector
-        chosen = inspector.tests[test]
+        glrt = self._wide.glrt
+        chosen = glrt.tests[test]
         # The root of a statistic in nats is nearly Gaussian, with a variance of 1/2.
-        rate = chosen.spare(inspector.chains) + (inspector.chains + chosen.taps - 2) / 2
+        rate = chosen.spare(glrt.chains) + (glrt.chains + chosen.taps - 2) / 2
         roots = np.sqrt(rate * np.maximum(statistics, 0))
         singly_found = rate * self._singly[test]
         on = math.sqrt(min(np.mean(roots**2), singly_found))
-        off = math.sqrt(inspector.chains * chosen.taps)
+        off = math.sqrt(glrt.chains * chosen.taps)
         gains = (roots - off) ** 2 - (roots - on) ** 2
         # How much better "on" is than "off", given the periods before and those after.
         before, after = np.zeros((2, len(gains)))
@@ -141,7 +141,7 @@ class Integrating:
         own = group_peaks(self._narrow, history, found, edges, self._width)
         weak = present.copy()
         weak[firsts.searchsorted(own[0], side="right") - 1] = False
-        rows = self._narrow.inspect(history, due[weak], np.full(weak.sum(), cfo))
+        rows = self._narrow.test_windows(history, due[weak], np.full(weak.sum(), cfo))
         rows[:, _CFO] = wrap_cfo(np.array(cfo))
-        kept = Inspections(*rows.T).score >= self._narrow.min_score
+        kept = GlrtResults(*rows.T).score >= self._narrow.min_score
         return join_peaks([self._narrow.place(history, own), (due[weak][kept], rows[kept])])

@@ -1,16 +1,16 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""From the windows that passed the screen to one peak for each burst."""
+"""From the windows that passed the coarse search to one peak for each burst."""
 
 import numpy as np
 
 from ..checks import IntArray
 from ..history import History
-from .inspection import Inspections
-from .screen import Candidates
+from .coarse_search import Candidates
+from .glrt import GlrtResults
 from .search import Peaks, Search
 
 NO_CANDIDATES = Candidates(np.empty(0, np.int64), np.empty(0), np.empty(0), np.empty(0, np.uint8))
-NO_PEAKS: Peaks = np.empty(0, np.int64), np.empty((0, len(Inspections._fields)))
+NO_PEAKS: Peaks = np.empty(0, np.int64), np.empty((0, len(GlrtResults._fields)))
 
 
 def least_spacing(length: int) -> int:
@@ -32,7 +32,7 @@ def group_peaks(
 
     See `choose_peaks` in lib/detection/peaks.cc.
     """
-    rules = spacing, search.screen.refined_share, search.min_score
-    starts, rows, is_peak = search.inspector.peaks(history, candidates, edges, rules)
+    rules = spacing, search.coarse.refined_share, search.min_score
+    starts, rows, is_peak = search.glrt.peaks(history, candidates, edges, rules)
     search.note(starts, rows)
     return join_peaks([(starts[is_peak], rows[is_peak])])

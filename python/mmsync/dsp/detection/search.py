@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The delay-CFO search: the screen's floors, and the inspection of what passes them."""
+"""The delay-CFO search: the coarse search's floors, and the GLRT of what passes them."""
 
 import math
 from collections.abc import Sequence
@@ -14,25 +14,25 @@ from ..history import History
 from ..settings import CfoRange
 from ..training.spectrum import autocorrelation
 from .arrival import Arrival
-from .inspection import SPARE_DIMENSIONS, Inspections, Inspector
+from .coarse_search import MARGIN, VECTOR, Candidates, CoarseSearch, Passed
+from .glrt import SPARE_DIMENSIONS, Glrt, GlrtResults
 from .laws import HIGHEST_SCORE, score_threshold
-from .screen import MARGIN, VECTOR, Candidates, Passed, Screen
-from .streams import LineRemoval
+from .tones import ToneRemoval
 
 LOOSEST_PFA = 0.1  # for a search whose threshold is not used
 
-# Noise passes the floors of the sums so often that inspecting it adds about a tenth to the search,
+# Noise passes the floors of the sums so often that testing it adds about a tenth to the search,
 # within these chances for each window.
-_SCREEN_CHANCE = 1e-4, 1e-2
-_INSPECTION_SECONDS = 4e-8  # for each sample of a window, and each chain and one more
-_TIMING, _CENTRE, _EVIDENCE = map(Inspections._fields.index, ("timing", "centre", "evidence"))
+_COARSE_CHANCE = 1e-4, 1e-2
+_GLRT_SECONDS = 4e-8  # for each sample of a window, and each chain and one more
+_TIMING, _CENTRE, _EVIDENCE = map(GlrtResults._fields.index, ("timing", "centre", "evidence"))
 
-Peaks = tuple[IntArray, FloatArray]  # starts, and their rows from `inspect`
+Peaks = tuple[IntArray, FloatArray]  # starts, and their rows from `test_windows`
 
 
 class NearMiss(NamedTuple):
     start: int
-    seen: Inspections
+    seen: GlrtResults
 
 
 class Search:
@@ -52,27 +52,27 @@ class Search:
         self.min_score = 0.0
         self.closest: NearMiss | None = None
         self._few = span > 0
-        self._lines = LineRemoval.beside(training)
+        self._tones = ToneRemoval.beside(training)
         if self.length <= chains + 1:
             raise self._too_short()
-        self.inspector = inspector = Inspector(training, chains, cfos, pfa, self._lines, threads)
-        # Within a band the threshold is higher, but the screen's score covers the whole spectrum.
-        self._single_chance = pfa / inspector.grid_cells
+        self.glrt = glrt = Glrt(training, chains, cfos, pfa, self._tones, threads)
+        # Within a band the threshold is higher, but the coarse score covers the whole spectrum.
+        self._single_chance = pfa / glrt.grid_cells
         self.threshold = score_threshold(self.length, chains, self._single_chance)
         if self.threshold > HIGHEST_SCORE:
             raise self._too_short()
-        self.screen = Screen(
-            training, chains, cfos, self._lines, inspector.band_share, span, threads
+        self.coarse = CoarseSearch(
+            training, chains, cfos, self._tones, glrt.band_share, span, threads
         )
 
-        inspection = _INSPECTION_SECONDS * self.length * (chains + 1)
-        affordable = np.clip(0.1 * self.screen.window_seconds / inspection, *_SCREEN_CHANCE)
-        self._sum_chance = max(float(affordable), pfa) / inspector.grid_cells
+        glrt_seconds = _GLRT_SECONDS * self.length * (chains + 1)
+        affordable = np.clip(0.1 * self.coarse.window_seconds / glrt_seconds, *_COARSE_CHANCE)
+        self._sum_chance = max(float(affordable), pfa) / glrt.grid_cells
         self._floors = self.floors(1)
-        widest = inspector.tests[-1].taps
+        widest = glrt.tests[-1].taps
         # Samples by which `place` may move a start, and that are read around a window.
-        self.reach = 2 * inspector.reach + MARGIN * inspector.stride * (widest > 1) + 1
-        self.look_back = self.reach + MARGIN + self._lines.look_back
+        self.reach = 2 * glrt.reach + MARGIN * glrt.stride * (widest > 1) + 1
+        self.look_back = self.reach + MARGIN + self._tones.look_back
 
     def _too_short(self) -> ValueError:
         return ValueError(
@@ -91,36 +91,38 @@ class Search:
             mean = score_threshold(count * self.length, count * self.chains, chance)
             return mean * width * repeats
 
-        single = floor(1, self._single_chance) * self.screen.grid_share
+        single = floor(1, self._single_chance) * self.coarse.grid_share
         return single, floor(2, self._sum_chance), floor(8, self._sum_chance)
 
     def readable_end(self, history: History) -> int:
         """A window that ends by here gives the same result whatever follows."""
         beyond = 0 if history.ended else self.reach + MARGIN + VECTOR
-        return self._lines.readable_end(history) - beyond
+        return self._tones.readable_end(history) - beyond
 
     def scan(self, history: History, firsts: Sequence[int], count: int) -> Candidates:
-        """Screens the `count` windows from each of `firsts`.
+        """The coarse search of the `count` windows from each of `firsts`.
 
-        Those that pass only by a sum are mostly noise, and are inspected here, all in one call.
+        Those that pass only by a sum are mostly noise, and are tested here, all in one call.
         """
         single, *sums = self._floors
-        single = max(single, self.min_score * self.screen.refined_share)
-        found = self.screen.scan(history, firsts, count, (single, sums[0], sums[1]))
+        single = max(single, self.min_score * self.coarse.refined_share)
+        found = self.coarse.scan(history, firsts, count, (single, sums[0], sums[1]))
         doubtful = np.flatnonzero(found.passed != Passed.SINGLE)
         if len(doubtful) == 0:
             return found
-        rows = self.inspect(history, found.start[doubtful], found.cfo[doubtful], thorough=False)
+        rows = self.test_windows(
+            history, found.start[doubtful], found.cfo[doubtful], thorough=False
+        )
         keep = np.ones(len(found.start), bool)
-        keep[doubtful] = self.is_significant(Inspections(*rows.T))
+        keep[doubtful] = self.is_significant(GlrtResults(*rows.T))
         # Which window is a long span's best depends on where the stream was cut.
         return found.take(keep & ((found.passed != Passed.NONE) | self._few))
 
-    def inspect(
+    def test_windows(
         self, history: History, starts: IntArray, cfos: FloatArray, thorough: bool = True
     ) -> FloatArray:
-        """One row for each window, with the columns of `Inspections`."""
-        rows = self.inspector.inspect(history, starts, cfos, thorough)
+        """One row for each window, with the columns of `GlrtResults`."""
+        rows = self.glrt.test_windows(history, starts, cfos, thorough)
         self.note(starts, rows)
         return rows
 
@@ -128,14 +130,14 @@ class Search:
         if len(rows):
             best = int(rows[:, _EVIDENCE].argmax())
             if self.closest is None or rows[best, _EVIDENCE] > self.closest.seen.evidence:
-                self.closest = NearMiss(int(starts[best]), Inspections(*rows[best]))
+                self.closest = NearMiss(int(starts[best]), GlrtResults(*rows[best]))
 
-    def is_significant(self, seen: Inspections) -> BoolArray:
+    def is_significant(self, seen: GlrtResults) -> BoolArray:
         return (seen.margin >= 1) & (seen.score >= self.min_score)
 
     @cached_property
     def _arrival(self) -> Arrival:
-        return Arrival(self.training, self.inspector.stride, self.inspector.tests[-1].taps)
+        return Arrival(self.training, self.glrt.stride, self.glrt.tests[-1].taps)
 
     def place(self, history: History, peaks: Peaks) -> Peaks:
         """Moves each burst that has echoes, or lies between two samples, to its first ray.
@@ -143,18 +145,16 @@ class Search:
         `centre` then leads from there back to the window that the one-tap values are of.
         """
         starts, rows = peaks
-        seen = Inspections(*rows.T)
+        seen = GlrtResults(*rows.T)
         spread = np.flatnonzero(seen.test > 0)
         if len(spread) == 0:
             return peaks
         centres = starts[spread] + seen.centre[spread].astype(np.int64)
-        stream, trimmed = self._lines.stream(history), self._arrival.reach
+        stream, trimmed = self._tones.stream(history), self._arrival.reach
         frames = _kernels.windows(
             stream, centres + trimmed - history.origin, self.length - 2 * trimmed
         )
-        flat = np.array([test.taps == 1 for test in self.inspector.tests])[
-            seen.test[spread].astype(int)
-        ]
+        flat = np.array([test.taps == 1 for test in self.glrt.tests])[seen.test[spread].astype(int)]
         ray, timing = self._arrival(frames, seen.cfo[spread], flat)
         placed = centres + ray
         # A ray just outside the stream does not make a whole burst a cut one.
@@ -170,9 +170,9 @@ class Search:
         return starts, rows
 
 
-def inspect_frames(
+def score_frames(
     history: History, training: ComplexArray, starts: IntArray, cfos: FloatArray
-) -> Inspections:
+) -> GlrtResults:
     """For frames that something else has found, and whose surroundings may be gone."""
-    inspector = Inspector(training, 1, CfoRange(), LOOSEST_PFA, LineRemoval())
-    return Inspections(*inspector.inspect(history, starts, cfos).T)
+    glrt = Glrt(training, 1, CfoRange(), LOOSEST_PFA, ToneRemoval())
+    return GlrtResults(*glrt.test_windows(history, starts, cfos).T)

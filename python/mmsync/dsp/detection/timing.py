@@ -11,9 +11,9 @@ import numpy as np
 
 from ..checks import IntArray
 from ..history import History
-from .inspection import Inspections
+from .coarse_search import SPARE_CELLS, Candidates
+from .glrt import GlrtResults
 from .peaks import NO_CANDIDATES, NO_PEAKS, group_peaks, join_peaks, least_spacing
-from .screen import SPARE_CELLS, Candidates
 from .search import Peaks, Search
 
 _SCAN_STEP = 2**19  # windows in one scan, which bounds the list of candidates
@@ -41,7 +41,7 @@ class Everywhere:
         self._search = search
         self._spacing = least_spacing(search.length)
         self._overhang = min(
-            search.length // 2, SPARE_CELLS // (search.screen.bins * search.chains)
+            search.length // 2, SPARE_CELLS // (search.coarse.bins * search.chains)
         )
         self._next = -self._overhang if begin is None else begin
         self._pending = NO_CANDIDATES
@@ -60,7 +60,7 @@ class Everywhere:
 
     def step(self, history: History, windows: int) -> Peaks | None:
         """Scans about so many windows more; None when that takes more samples."""
-        block, length = self._search.screen.block, self._search.length
+        block, length = self._search.coarse.block, self._search.length
         last = self._search.readable_end(history) - length
         ready = last + self._overhang + 1 - self._next if history.ended else last - self._next
         count = min(
@@ -162,7 +162,7 @@ class Locked:
             return peaks
         self._acquiring = None
         self._last_start = int(peaks[0][0])
-        self._first = self._anchor = self._last_start + float(Inspections(*peaks[1][0]).timing)
+        self._first = self._anchor = self._last_start + float(GlrtResults(*peaks[1][0]).timing)
         self._anchor_index, self._index, self._misses, self._batch = 0, 1, 0, 1
         self._period = self._nominal
         return peaks[0][:1], peaks[1][:1]
@@ -194,7 +194,7 @@ class Locked:
         self._index += hits
         moved = hits < len(starts) and inside[hits] < firsts[hits] + width
         if moved:
-            self._follow(float(starts[hits] + Inspections(*rows[hits]).timing))
+            self._follow(float(starts[hits] + GlrtResults(*rows[hits]).timing))
         if kept := hits + moved:
             self._last_start, self._misses = int(starts[kept - 1]), 0
         if hits < len(firsts):
@@ -230,5 +230,5 @@ class Known:
         starts = self._start + np.rint(indices * self._period).astype(np.int64)
         starts = starts[starts <= last]
         self._index += len(starts)
-        best = self._search.screen.above(history, starts.tolist(), 1, 0.0)
-        return best.start, self._search.inspect(history, best.start, best.cfo)
+        best = self._search.coarse.above(history, starts.tolist(), 1, 0.0)
+        return best.start, self._search.test_windows(history, best.start, best.cfo)

@@ -16,9 +16,9 @@ from ..notices import warn
 from ..settings import ModelSettings
 from ..training.names import Training, unit_training
 from ..units import prefixed
+from .chain_skew import ChainSkew
 from .plan import Plan
 from .result import Estimate, from_tables, joined, reshape_batch
-from .stagger import Stagger
 
 _BATCH_FRAMES = 2**14  # whose models the kernel holds at once
 _BATCH_SAMPLES = 2**22  # that are copied out of a stream at once
@@ -46,7 +46,7 @@ class Estimator:
 
     def restart(self) -> None:
         """Gets ready for a new stream."""
-        self.pool, self._stagger = _kernels.Pool(), Stagger(self.length)
+        self.pool, self._skew = _kernels.PhaseNoisePool(), ChainSkew(self.length)
         # Of the latest frames whose chains differ in CFO: samples, CFO, and the chains set aside.
         self._detuned: deque[tuple[ComplexArray, float, FloatArray]] = deque(
             maxlen=min(_CFOS_KEPT, _BATCH_SAMPLES // (self.chains * self.length) + 1)
@@ -54,8 +54,8 @@ class Estimator:
         self._detuned_count = 0
 
     def closing_notices(self, rate: float | None = None) -> list[str]:
-        notices = self._stagger.notices()
-        if min(self._detuned_count, _CFOS_KEPT) > min(self._stagger.frames, _CFOS_KEPT) / 2:
+        notices = self._skew.notices()
+        if min(self._detuned_count, _CFOS_KEPT) > min(self._skew.frames, _CFOS_KEPT) / 2:
             cfos = np.median(self._chain_cfos(), axis=0) * (rate or 1)
             scale, unit = prefixed(np.abs(cfos).max()) if rate else (1, "cycles per sample")
             each = ", ".join(f"{cfo / scale:+.3g}" for cfo in cfos)
@@ -64,13 +64,13 @@ class Estimator:
 
     def _chain_cfos(self) -> FloatArray:
         """Only a chain that was set aside may be far from its frame's CFO."""
-        frames, cfo, aside = map(np.array, zip(*self._detuned, strict=True))
+        frames, cfo, excluded = map(np.array, zip(*self._detuned, strict=True))
         singly = Estimator(
             self.training, 1, ModelSettings(taps=self._settings.taps, noise="common")
         )
         chains = frames.reshape(-1, 1, self.length)
         far, near = (singly(chains, hint).cfo for hint in (None, np.repeat(cfo, self.chains)))
-        return np.where(aside.ravel(), far, near).reshape(aside.shape)
+        return np.where(excluded.ravel(), far, near).reshape(excluded.shape)
 
     def in_stream(
         self,
@@ -85,9 +85,9 @@ class Estimator:
         parts = []
         for batch in _batches(len(starts), _BATCH_SAMPLES // (self.chains * size) + 1):
             samples = history.padded_frames(starts[batch] - before, size)
-            part, aside = self._run(samples, before, after, near, cfo, batch)
+            part, excluded = self._run(samples, before, after, near, cfo, batch)
             if after:
-                self._watch_the_chains(part, starts[batch], samples[..., before:-after], aside)
+                self._watch_the_chains(part, starts[batch], samples[..., before:-after], excluded)
             parts.append(part)
         return joined(parts)
 
@@ -118,16 +118,16 @@ class Estimator:
         return from_tables(*tables, self._settings)
 
     def _watch_the_chains(
-        self, found: Estimate, starts: IntArray, frames: ComplexArray, aside: FloatArray
+        self, found: Estimate, starts: IntArray, frames: ComplexArray, excluded: FloatArray
     ) -> None:
         """For the faults that only several frames show; it adds to the flags of `found`."""
         flags = found._flag_bits
         nats = found.chain_snr * ((self.length + 1) / found.taps - 1)[:, None]
-        if (staggered := self._stagger.check(starts, found.cfo, nats)).any():
-            flags[staggered] = flags[staggered] & ~int(Flag.DISTORTED) | Flag.CHAIN_DELAY
+        if (skewed := self._skew.check(starts, found.cfo, nats)).any():
+            flags[skewed] = flags[skewed] & ~int(Flag.DISTORTED) | Flag.CHAIN_DELAY
         detuned = np.flatnonzero(flags & int(Flag.CHAIN_CFO))
         self._detuned_count += len(detuned)
-        self._detuned.extend((frames[k].copy(), found.cfo[k], aside[k].copy()) for k in detuned)
+        self._detuned.extend((frames[k].copy(), found.cfo[k], excluded[k].copy()) for k in detuned)
 
 
 def _batches(count: int, size: int) -> list[slice]:

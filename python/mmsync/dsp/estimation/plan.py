@@ -41,7 +41,7 @@ def _chance_share(columns: int, chains: int, freedom: int, level: float) -> floa
     return chains * score_threshold(chains * freedom, chains * columns, level)
 
 
-def _line_thresholds(chains: int, rows: int, freedom: int) -> tuple[float, float]:
+def _tone_thresholds(chains: int, rows: int, freedom: int) -> tuple[float, float]:
     dc, tone = (_chance_share(1, chains, freedom, _TERM_LEVEL / n) for n in (1, grid_size(rows)))
     return dc, tone
 
@@ -76,7 +76,7 @@ class _Basis:
         self.correlation = sent_correlation(training, self.filter_taps + taps - 1)
         half_cycles = np.outer(np.arange(1, _MODES + 1), np.arange(rows) + 0.5) / rows
         self.modes = np.sqrt(2) * np.cos(np.pi * half_cycles)
-        self.lines = _line_thresholds(chains, rows, freedom)
+        self.tones = _tone_thresholds(chains, rows, freedom)
         self.image_threshold = _chance_share(1, chains, freedom, _TERM_LEVEL)
         self.drift_threshold = _chance_share(_MODES, chains, freedom, _MODEL_LEVEL)
         tails = basis.rank - len(basis.singular)
@@ -136,7 +136,7 @@ class Plan:
         self.colour_order = min(length // 16, _MOST_LAGS) if length >= 32 else 0
         # Within a band, noise is correlated over several samples.
         self.phase_block = max(round(2 / share) if share < 1 else 1, length // _MOST_PHASE_BLOCKS)
-        self.raw_lines = _line_thresholds(chains, length, length)
+        self.raw_tone_thresholds = _tone_thresholds(chains, length, length)
         self.unequal_threshold = special.gammainccinv((chains - 1) / 2, _MODEL_LEVEL)
         self.dependent_threshold = special.gammainccinv(chains * (chains - 1) / 2, _MODEL_LEVEL)
         self.colour_threshold = special.gammainccinv(self.colour_order, _TERM_LEVEL)

@@ -121,7 +121,7 @@ def from_tables(
 ) -> tuple[Estimate, FloatArray]:
     """From what the kernel returns. Also gives 1 for each chain that a frame's fit left out."""
     *plain, taps, noise, flags = of_frames
-    *each_chain, aside = of_chains
+    *each_chain, excluded = of_chains
     at_the_edge = np.abs(cfos.offset(plain[0])) >= cfos.max_cfo * (1 - 1e-9)
     estimate = Estimate(
         **dict(zip(_OF_THE_FRAME, plain, strict=True)),
@@ -135,7 +135,7 @@ def from_tables(
         _flag_bits=flags.astype(np.int64),
         _cleanup=cleanup,
     )
-    return estimate, aside
+    return estimate, excluded
 
 
 def decibels(ratio: FloatArray) -> FloatArray:

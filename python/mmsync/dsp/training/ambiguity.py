@@ -6,16 +6,16 @@ import math
 import numpy as np
 
 from ..checks import ComplexArray
-from ..detection.inspection import Inspections, Inspector
-from ..detection.screen import SPARE_CELLS, Screen
+from ..detection.coarse_search import SPARE_CELLS, CoarseSearch
+from ..detection.glrt import Glrt, GlrtResults
 from ..detection.search import LOOSEST_PFA
-from ..detection.streams import LineRemoval
+from ..detection.tones import ToneRemoval
 from ..history import History
 from ..settings import CfoRange
 from .spectrum import grid_size
 
 _AMBIGUOUS_SCORE = 0.8  # against 1 at the true delay and CFO
-_MOST_INSPECTED = 64
+_MOST_TESTED = 64
 _QUIET, _LEAST_QUIET = 0.03, 8  # of the mean power; samples
 
 
@@ -33,33 +33,33 @@ def resemblance(training: ComplexArray, delay: int, shift: float) -> float:
 
 def strongest_lookalike(training: ComplexArray, delays: int, conjugate: bool) -> float:
     """The best score of a lone burst at a wrong delay, or of its conjugate at any."""
-    screen = Screen(training, 1, CfoRange(), LineRemoval(), span=delays)
+    coarse = CoarseSearch(training, 1, CfoRange(), ToneRemoval(), span=delays)
     if conjugate:
-        found = screen.above(History.of(training.conj()[None]), [-delays], 2 * delays + 1, 0.0)
+        found = coarse.above(History.of(training.conj()[None]), [-delays], 2 * delays + 1, 0.0)
         return float(found.score.max())
-    found = screen.above(History.of(training[None]), [1], delays, 0.0)
+    found = coarse.above(History.of(training[None]), [1], delays, 0.0)
     own_lobe = np.cumprod(np.abs(found.cfo) * len(training) < 0.5)
     return float(found.score[own_lobe == 0].max(initial=0))
 
 
-def _nearest_rival(
+def _nearest_side_lobe(
     training: ComplexArray, reach: float, delays: int
 ) -> tuple[int, float, float] | None:
     """(delay, CFO shift, score) of the look-alike with the smallest shift, up to `reach`."""
     length, cfos, history = len(training), CfoRange(max_cfo=reach), History.of(training[None])
-    screen = Screen(training, 1, cfos, LineRemoval(), span=delays)
-    found = screen.above(history, [1], delays, _AMBIGUOUS_SCORE * screen.refined_share)
+    coarse = CoarseSearch(training, 1, cfos, ToneRemoval(), span=delays)
+    found = coarse.above(history, [1], delays, _AMBIGUOUS_SCORE * coarse.refined_share)
     # The true peak's own lobe: the delays next to it that need no shift in frequency.
     unshifted = np.abs(found.cfo) * length < 0.5
     own_lobe = np.cumprod(unshifted & (found.start == np.arange(1, len(found.start) + 1)))
-    rivals = np.flatnonzero(own_lobe == 0)
-    rivals = rivals[np.argsort(np.abs(found.cfo[rivals]), kind="stable")]
-    if len(rivals) == 0:
+    side_lobes = np.flatnonzero(own_lobe == 0)
+    side_lobes = side_lobes[np.argsort(np.abs(found.cfo[side_lobes]), kind="stable")]
+    if len(side_lobes) == 0:
         return None
-    inspector = Inspector(training, 1, cfos, LOOSEST_PFA, LineRemoval())
-    for first in range(0, len(rivals), _MOST_INSPECTED):
-        batch = rivals[first : first + _MOST_INSPECTED]
-        seen = Inspections(*inspector.inspect(history, found.start[batch], found.cfo[batch]).T)
+    glrt = Glrt(training, 1, cfos, LOOSEST_PFA, ToneRemoval())
+    for first in range(0, len(side_lobes), _MOST_TESTED):
+        batch = side_lobes[first : first + _MOST_TESTED]
+        seen = GlrtResults(*glrt.test_windows(history, found.start[batch], found.cfo[batch]).T)
         for delay, cfo, score in zip(found.start[batch], seen.tap_cfo, seen.tap_score, strict=True):
             if score >= _AMBIGUOUS_SCORE:
                 return int(delay), abs(cfo), score
@@ -75,13 +75,13 @@ def ambiguity_warning(training: ComplexArray, max_cfo: float) -> str | None:
     # A very long training gets every delay at small shifts, then every shift at small delays.
     affordable = SPARE_CELLS / (16 * grid_size(length))
     cleared = min(reach, affordable / delays)
-    rival = _nearest_rival(training, cleared, delays)
-    if rival is None and cleared < reach:
-        rival = _nearest_rival(training, reach, math.ceil(affordable / reach))
-    if rival is None:
+    side_lobe = _nearest_side_lobe(training, cleared, delays)
+    if side_lobe is None and cleared < reach:
+        side_lobe = _nearest_side_lobe(training, reach, math.ceil(affordable / reach))
+    if side_lobe is None:
         return None
 
-    delay, shift, score = rival
+    delay, shift, score = side_lobe
     if shift * length < 0.5:
         return (
             f"the training is ambiguous in time: {delay} sample(s) off, it still scores "

@@ -33,7 +33,7 @@ def occupied_band(training: ComplexArray) -> IntArray:
     return band if len(band) < _WIDEST_BAND * grid else band[:0]
 
 
-def strongest_line(training: ComplexArray) -> float:
+def strongest_tone(training: ComplexArray) -> float:
     """The share of the power that one tone can hold when the training repeats without a gap."""
     return float(np.abs(np.fft.fft(training, grid_size(len(training)))).max() / len(training)) ** 2
 

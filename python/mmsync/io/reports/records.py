@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...dsp.beams.direction import Compass
+from ...dsp.beams.direction import DirectionFinder
 from ...dsp.detection.detector import Detections
 from ...dsp.estimation.result import Estimate, decibels, trimmed
 from ...dsp.flags import words
@@ -51,10 +51,14 @@ FIELDS = {
 
 
 def record_columns(
-    found: Detections, length: int, estimate: Estimate, clock: Columns, compass: Compass | None
+    found: Detections,
+    length: int,
+    estimate: Estimate,
+    clock: Columns,
+    direction_finder: DirectionFinder | None,
 ) -> Columns:
     """`clock` is what `Clock.columns` gives for these frames."""
-    direction, bits = compass(estimate) if compass else ({}, 0)
+    direction, bits = direction_finder(estimate) if direction_finder else ({}, 0)
     bits = bits | found._flag_bits | estimate._flag_bits
     columns: Columns = {
         "format_version": np.full(len(found.start), FORMAT_VERSION),

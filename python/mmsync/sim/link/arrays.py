@@ -4,7 +4,7 @@
 import numpy as np
 
 from ...dsp.beams.array import MOST_ANTENNAS, Array
-from ...dsp.beams.charts import plane_waves
+from ...dsp.beams.manifolds import plane_waves
 from ...dsp.checks import ComplexArray, whole_number
 
 Antennas = int | tuple[int, int]

@@ -71,7 +71,7 @@ def _sine_bound(link: Link, sweep: Sweep, noise_var: float, strongest: int) -> f
     c = link.channel
     points = np.sin([c.arrival_angles[0], c.departure_angles[0]]).T
     turns = [
-        (array._chart.response(side).conj() * responses).sum(axis=0)
+        (array._manifold.response(side).conj() * responses).sum(axis=0)
         for array, side, responses in zip(
             (c.rx, c.tx), sweep.sides(points), (c.arrivals, c.departures), strict=True
         )
@@ -113,7 +113,7 @@ def _frames(link: Link) -> tuple[ComplexArray, list[Truth]]:
     return np.stack([samples[:, t.start : t.start + len(link.training)] for t in truths]), truths
 
 
-def _rivals(point: BeamPoint, trial: int) -> dict[str, float]:
+def _baselines(point: BeamPoint, trial: int) -> dict[str, float]:
     """Both are told the CFO, and OMP also the frames' phases."""
     link = point.make_link(trial, coherent=True, cfo=0.0)
     frames, truths = _frames(link)
@@ -175,7 +175,7 @@ def run_beam_point(point: BeamPoint) -> dict[str, float]:
     """Medians; but the angles and the CFO give RMS values, over the sweeps that found a path."""
     seen: dict[str, list[float]] = {}
     for trial in range(point.trials):
-        for name, value in (_ours(point, trial) | _rivals(point, trial)).items():
+        for name, value in (_ours(point, trial) | _baselines(point, trial)).items():
             seen.setdefault(name, []).append(value)
     results = {
         name: float(

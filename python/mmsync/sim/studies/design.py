@@ -9,7 +9,7 @@ import numpy as np
 
 from ...dsp.checks import MAX_TRAINING
 from ...dsp.detection.laws import HIGHEST_SCORE, edge_bin, independent_cells, score_threshold
-from ...dsp.estimation.walk import added_variances
+from ...dsp.estimation.phase_noise import added_variances
 from ...dsp.training.spectrum import grid_size
 
 
@@ -23,7 +23,7 @@ class Design:
     phase_noise: float = 0.0  # radians RMS a sample
 
     @cached_property
-    def _walk_vars(self) -> tuple[float, float]:
+    def _phase_noise_vars(self) -> tuple[float, float]:
         """What phase noise adds to the variances of the CFO and of the phase."""
         if not self.phase_noise:
             return 0.0, 0.0
@@ -80,7 +80,9 @@ class Design:
     @property
     def cfo_std(self) -> float:
         """RMS error in cycles per sample, outliers included."""
-        return float(np.sqrt(self._inlier_cfo_var + self._outlier_cfo_var + self._walk_vars[0]))
+        return float(
+            np.sqrt(self._inlier_cfo_var + self._outlier_cfo_var + self._phase_noise_vars[0])
+        )
 
     @property
     def phase_std(self) -> float:
@@ -88,7 +90,12 @@ class Design:
         own = 1 / (2 * self.length * self.snr)
         from_cfo = (np.pi * (self.length - 1)) ** 2 * self._inlier_cfo_var
         return float(
-            np.sqrt(own * (1 + own) + from_cfo + self._walk_vars[1] + self.outliers * np.pi**2 / 3)
+            np.sqrt(
+                own * (1 + own)
+                + from_cfo
+                + self._phase_noise_vars[1]
+                + self.outliers * np.pi**2 / 3
+            )
         )
 
     @property

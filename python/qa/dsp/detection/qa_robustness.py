@@ -17,7 +17,7 @@ def held_bpsk(seed):
     return np.repeat(np.random.default_rng(seed).choice([-1.0, 1.0], 12), 2)
 
 
-def anywhere(rng):
+def whole_range_score(rng):
     return [rng.random()]
 
 
@@ -39,7 +39,7 @@ def worst_and_extra(chains, snr_db, delays, training=random_qpsk, beside=lambda 
 
 
 @pytest.mark.parametrize("chains", [1, 4, 8])
-@pytest.mark.parametrize("delays", [anywhere, four_rays])
+@pytest.mark.parametrize("delays", [whole_range_score, four_rays])
 def test_any_delay_and_four_equal_rays(chains, delays):
     worst, extra = worst_and_extra(chains, 20, delays)
     assert (worst >= 0.95, extra) == (True, 0)
@@ -54,12 +54,12 @@ def test_any_delay_and_four_equal_rays(chains, delays):
     ],
 )
 def test_dc_and_tones_on_one_chain(beside):
-    assert worst_and_extra(1, 15, anywhere, beside=beside) == (1, 0)
+    assert worst_and_extra(1, 15, whole_range_score, beside=beside) == (1, 0)
 
 
 @pytest.mark.filterwarnings("ignore:the training is ambiguous")
 def test_twelve_symbols_held_for_two_samples():
-    worst, extra = worst_and_extra(1, 15, anywhere, held_bpsk)
+    worst, extra = worst_and_extra(1, 15, whole_range_score, held_bpsk)
     assert (worst >= 0.95, extra) == (True, 0)
 
 

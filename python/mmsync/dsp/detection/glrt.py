@@ -1,5 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The close look at a window: a few tests with more and more taps, which share the false alarms."""
+"""The generalised likelihood-ratio test (GLRT) of a window, at a constant false-alarm rate.
+
+It is a few tests with more and more taps, which share the false alarms."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,9 +17,9 @@ from ..interruption import checkpoint
 from ..settings import CfoRange
 from ..training.names import time_moments
 from ..training.spectrum import delayed, grid_size, occupied_band
+from .coarse_search import Candidates, Passed
 from .laws import continuous_cells, independent_cells, wilks_threshold
-from .screen import Candidates, Passed
-from .streams import LineRemoval
+from .tones import ToneRemoval
 
 SPARE_DIMENSIONS = 8  # beyond the chains; with fewer, almost any signal would match
 # One tap's threshold is then a thousandth of the burst, which any echo reaches.
@@ -39,8 +41,8 @@ _TAPER = 16  # each edge takes this fraction of a band-limited window, to keep o
 _RANK_TOLERANCE = 1e-3  # of the largest singular value
 
 
-class Inspections(NamedTuple):
-    """See `Inspection` in include/gnuradio/mmsync/glrt.h."""
+class GlrtResults(NamedTuple):
+    """See `GlrtResult` in include/gnuradio/mmsync/glrt.h."""
 
     grid_score: FloatArray
     tap_score: FloatArray
@@ -54,8 +56,8 @@ class Inspections(NamedTuple):
     margin: FloatArray
     threshold: FloatArray
     colour: FloatArray
-    anywhere: FloatArray
-    anywhere_cfo: FloatArray
+    whole_range_score: FloatArray
+    whole_range_cfo: FloatArray
 
 
 @dataclass(frozen=True)
@@ -97,8 +99,8 @@ class TapTest:
         return self.freedom - chains - self.taps + 1
 
 
-class Inspector:
-    """A band-limited training is tested within its band, where power elsewhere does not count."""
+class Glrt:
+    """The tests of one training. A band-limited one is tested within its band alone."""
 
     def __init__(
         self,
@@ -106,12 +108,12 @@ class Inspector:
         chains: int,
         cfos: CfoRange,
         pfa: float,
-        lines: LineRemoval,
+        tones: ToneRemoval,
         threads: int = 1,
     ) -> None:
         """`pfa` is per window."""
         length, grid = len(training), grid_size(len(training))
-        self.chains, self._lines, self.cfos = chains, lines, cfos
+        self.chains, self._tones, self.cfos = chains, tones, cfos
         self._running = threads, checkpoint
         band = occupied_band(training)
         self.stride = grid // len(band) if len(band) else 1
@@ -139,7 +141,7 @@ class Inspector:
             )
         self.reach = 2 * reach * self.stride  # samples that it reads on each side of a window
         flat = special.gammainccinv(max(4 * reach, 1) * np.array([1, chains]), _FLAT_LEVEL)
-        self._plan = _kernels.InspectionPlan(
+        self._plan = _kernels.GlrtPlan(
             training, grid, band, kernel_tests, self.stride, flat, cfos.center_cfo, cfos.max_cfo
         )
 
@@ -165,7 +167,7 @@ class Inspector:
         return wilks_threshold(spare, chains, test.taps, chance, repeats)
 
     def summed_thresholds(self, repeats: int, cells: float | None = None) -> FloatArray:
-        """Each test's, for what `weigh` gives when it is added up over so many windows.
+        """Each test's, for what `statistics` gives when it is added up over so many windows.
 
         `cells` is the tries for each window of the stream, if it is not the whole CFO range's.
         """
@@ -175,20 +177,20 @@ class Inspector:
         )
         return np.array(list(each))
 
-    def inspect(
+    def test_windows(
         self, history: History, starts: IntArray, cfos: FloatArray, thorough: bool = True
     ) -> FloatArray:
-        """One row for each window, with the columns of `Inspections`."""
+        """One row for each window, with the columns of `GlrtResults`."""
         checkpoint()
-        stream = self._lines.stream(history)
-        return _kernels.inspect(
+        stream = self._tones.stream(history)
+        return _kernels.test_windows(
             self._plan, stream, starts - history.origin, cfos, thorough, *self._running
         )
 
     def peaks(
         self, history: History, found: Candidates, edges: IntArray, rules: tuple[int, float, float]
     ) -> tuple[IntArray, FloatArray, BoolArray]:
-        """The windows that had to be inspected, their rows, and which of them are peaks."""
+        """The windows that had to be tested, their rows, and which of them are peaks."""
         windows = (
             found.start - history.origin,
             found.cfo,
@@ -197,7 +199,7 @@ class Inspector:
         )
         starts, rows, is_peak = _kernels.peaks(
             self._plan,
-            self._lines.stream(history),
+            self._tones.stream(history),
             *windows,
             edges.tolist(),
             *rules,
@@ -205,9 +207,11 @@ class Inspector:
         )
         return starts + history.origin, rows, is_peak
 
-    def weigh(self, history: History, starts: IntArray, cfos: FloatArray) -> FloatArray:
+    def statistics(self, history: History, starts: IntArray, cfos: FloatArray) -> FloatArray:
         """(windows, tests): each statistic, discounted for its colour, with nothing refined."""
         checkpoint()
-        stream = self._lines.stream(history)
-        seen = _kernels.weigh(self._plan, stream, starts - history.origin, cfos, *self._running)
+        stream = self._tones.stream(history)
+        seen = _kernels.statistics(
+            self._plan, stream, starts - history.origin, cfos, *self._running
+        )
         return seen[..., 0] / seen[..., 1]

@@ -16,7 +16,7 @@ _RATE_SPAN = 3.0  # seconds of looks that the frame rate is the mean of
 _STALE = 2.0  # seconds without a frame, or a few of their intervals
 
 
-class News(NamedTuple):
+class Update(NamedTuple):
     frames: int  # since the last look
     flags: dict[str, int]  # of all those
     records: list[Record]  # evenly spaced ones, and the newest
@@ -29,16 +29,18 @@ class Trace:
         self.flags: Counter[str] = Counter()
         self._looks: deque[tuple[float, float, int]] = deque()  # wall clock, stream's time, frames
 
-    def add(self, news: News) -> None:
-        records = [record for record in news.records if {"start", "cfo", "cfo_std"} <= set(record)]
+    def add(self, update: Update) -> None:
+        records = [
+            record for record in update.records if {"start", "cfo", "cfo_std"} <= set(record)
+        ]
         if not records:
             return
         if self.records and records[0]["start"] < self.records[-1]["start"]:  # a new stream
             self.records.clear()
             self._looks.clear()
         self.records.extend(records)
-        self.frames += news.frames
-        self.flags.update(news.flags)
+        self.frames += update.frames
+        self.flags.update(update.flags)
         self._looks.append(
             (now := time.monotonic(), records[-1].get("time", math.nan), self.frames)
         )

@@ -3,7 +3,7 @@
 
 from ..history import History
 from ..settings import CfoRange, SearchSettings
-from .screen import SPARE_CELLS
+from .coarse_search import SPARE_CELLS
 from .search import Search
 from .timing import Everywhere
 
@@ -12,12 +12,12 @@ _STEP = 2**15
 _FALSE_ADVICE = 1e-5  # the chance, for a whole stream of noise, however loose its own `pfa`
 
 
-class ConjugateLookout:
-    """It doubles the search's cost, so it covers only the start of a long stream."""
+class ConjugateSearch:
+    """A second search, which doubles the cost and so covers only the start of a long stream."""
 
     def __init__(self, search: Search, settings: SearchSettings) -> None:
         self._like, self._settings = search, settings
-        self._limit = min(SPARE_CELLS // (2 * search.screen.bins * search.chains), _MOST_WINDOWS)
+        self._limit = min(SPARE_CELLS // (2 * search.coarse.bins * search.chains), _MOST_WINDOWS)
         self._policy: Everywhere | None = None
         self.found = self.covered = 0
 

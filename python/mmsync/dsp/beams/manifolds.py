@@ -23,8 +23,8 @@ def plane_waves(positions: FloatArray, towards: FloatArray) -> ComplexArray:
     return np.exp(2j * np.pi * (positions @ towards)) / np.sqrt(len(positions))
 
 
-class Chart:
-    """Points are (count, dims). `low`, `high`, `cell` and `period` have a value for each dim."""
+class Manifold:
+    """An array manifold. Points are (count, dims), and the attributes have a value for each dim."""
 
     low: FloatArray
     high: FloatArray
@@ -72,7 +72,7 @@ class Chart:
         return np.abs(a - b)
 
 
-class Cosines(Chart):
+class Cosines(Manifold):
     """A line or an upright panel, which cannot tell front from back: direction cosines."""
 
     def __init__(self, positions: FloatArray) -> None:
@@ -102,7 +102,7 @@ class Cosines(Chart):
         return np.arcsin(np.hstack([np.clip(points[:, :1] / flat, -1, 1), up]))
 
 
-class Angles(Chart):
+class Angles(Manifold):
     """An array with depth, which hears all around. A flat one takes its paths to be level."""
 
     def __init__(self, positions: FloatArray) -> None:
@@ -119,7 +119,7 @@ class Angles(Chart):
         return np.abs(np.angle(np.exp(1j * (a - b))))
 
 
-class Table(Chart):
+class Table(Manifold):
     """Measured responses (angles, antennas) at rising azimuths."""
 
     def __init__(self, azimuth: FloatArray, responses: ComplexArray) -> None:

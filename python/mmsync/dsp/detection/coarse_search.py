@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The first look at every window: its one-tap score on the CFO grid, by the cheaper engine."""
+"""The coarse search: every window's one-tap score on the CFO grid, by the cheaper engine."""
 
 import math
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from ..settings import CfoRange
 from ..training.names import time_moments
 from ..training.spectrum import grid_size
 from .laws import edge_bin
-from .streams import LineRemoval
+from .tones import ToneRemoval
 
 # A cell is one delay at one CFO on one chain. Searching beyond the stream's ends, or for the
 # training's look-alikes, may cost this many of them, which is some tenths of a second.
@@ -27,7 +27,7 @@ MARGIN = 8  # windows that the sums need on each side of a block
 NEVER = 1e30  # as a floor
 
 _LEAST_PIECE_GAIN = 0.93  # summing pieces before the FFT may cost 0.3 dB at the range's edge
-_ROUNDING_MARGIN = 0.999  # the screen is in single precision, and must not miss by rounding
+_ROUNDING_MARGIN = 0.999  # the coarse search is in single precision, and must not miss by rounding
 _LEAST_GRID_SHARE = 0.2  # for a training whose energy is all at its two ends
 _BANK_MEMORY = 2**28  # bytes
 _MAX_MEMORY = 2**33
@@ -58,13 +58,13 @@ def piece_gain(piece: int, cfo: float) -> float:
     return float((np.sinc(piece * cfo) / np.sinc(cfo)) ** 2)
 
 
-class Screen:
+class CoarseSearch:
     def __init__(
         self,
         training: ComplexArray,
         chains: int,
         cfos: CfoRange,
-        lines: LineRemoval,
+        tones: ToneRemoval,
         band: float = 1.0,
         span: int = 0,
         threads: int = 1,
@@ -72,7 +72,7 @@ class Screen:
         """`band` is the training's share of the spectrum. `span` is the windows in each scan, where
         they are few; nothing around them is then scored."""
         self.length, self.chains, self.grid = len(training), chains, grid_size(len(training))
-        self._centre, self._lines, self._threads = cfos.center_cfo, lines, threads
+        self._centre, self._tones, self._threads = cfos.center_cfo, tones, threads
         edge = edge_bin(self.length, cfos.max_cfo)
         self.bins = min(2 * edge + 1, self.grid)
         piece, fft_size, nanoseconds = self._cheapest_engine(edge / self.grid, span)
@@ -83,7 +83,7 @@ class Screen:
         )
         self.block = self._plan.block
 
-        # The least shares of a window's score, on the grid and refined, that the screen shows.
+        # The least shares of a window's score, on the grid and refined, that this search shows.
         self.grid_share = _ROUNDING_MARGIN * piece_gain(piece, edge / self.grid)
         half_bin_loss = (np.pi / self.grid) ** 2 * time_moments(training)[1] / self.length
         self.refined_share = self.grid_share * max(1 - half_bin_loss, _LEAST_GRID_SHARE)
@@ -127,7 +127,7 @@ class Screen:
         offsets = [first - history.origin for first in firsts]
         start, bins, score, passed = _kernels.search(
             self._plan,
-            self._lines.stream(history),
+            self._tones.stream(history),
             offsets,
             count,
             repeats,

@@ -12,7 +12,7 @@ _HEARD_NATS = 12.0  # of a chain's fitted energy over its noise, for each tap
 _REPEATS_TO_SAY = 2
 
 
-class Stagger:
+class ChainSkew:
     """Notices chains so far out of step that each burst makes two frames: with the same CFO, on
     separate chains, and always equally far apart."""
 
@@ -26,7 +26,7 @@ class Stagger:
         """`nats` is each chain's fitted energy over its noise, (frames, chains)."""
         self.frames += len(starts)
         heard = nats > _HEARD_NATS
-        staggered = np.zeros(len(starts), bool)
+        skewed = np.zeros(len(starts), bool)
         for k in np.flatnonzero(heard.any(axis=1) & ~heard.all(axis=1)).tolist():
             last, chains = self._last, frozenset(np.flatnonzero(heard[k]).tolist())
             self._last = int(starts[k]), float(cfos[k]), chains
@@ -40,10 +40,10 @@ class Stagger:
                 near = ((*known[:2], apart + step) for step in (0, -1, 1))
                 pair = next((each for each in near if each in self._pairs), known)
                 self._pairs[pair] += 1
-                staggered[k] = self._pairs[pair] >= _REPEATS_TO_SAY
+                skewed[k] = self._pairs[pair] >= _REPEATS_TO_SAY
                 if len(self._pairs) > 64:  # as an endless stream's chance pairs would pile up
                     self._pairs = Counter(dict(self._pairs.most_common(32)))
-        return staggered
+        return skewed
 
     def notices(self) -> list[str]:
         repeated = [(pair, n) for pair, n in self._pairs.most_common(1) if n >= _REPEATS_TO_SAY]

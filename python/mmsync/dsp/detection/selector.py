@@ -15,8 +15,8 @@ def _joined(parts: list[Detections]) -> Detections:
     )
 
 
-class Either:
-    """`chosen` is the place of the detector that has won, and None until then."""
+class TrainingSelector:
+    """Runs several detectors until one wins. `chosen` is its place, and None until then."""
 
     def __init__(self, detectors: list[Detector]) -> None:
         self.detectors = detectors
