@@ -5,6 +5,7 @@ project(gr-mmsync LANGUAGES CXX)
 option(MMSYNC_WERROR "Treat compiler warnings as errors" OFF)
 option(MMSYNC_SANITIZE "Build the kernels with the address and undefined-behaviour sanitizers" OFF)
 option(MMSYNC_BLOCKS "Build the GNU Radio blocks where GNU Radio is found" ON)
+set(MMSYNC_INSTRUCTION_SET "" CACHE STRING "Build for only AVX2 or AVX3 (AVX-512); empty for all")
 
 if(NOT CMAKE_BUILD_TYPE)
     set(CMAKE_BUILD_TYPE Release CACHE STRING "Build type" FORCE)

@@ -21,6 +21,7 @@ if(NOT Python_EXECUTABLE)
     endforeach()
 endif()
 find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
+set(CMAKE_INTERPROCEDURAL_OPTIMIZATION OFF) # or pybind11 takes time to test for it
 find_package(pybind11 CONFIG REQUIRED)
 require_version(pybind11 ${pybind11_VERSION} 2.9 "pip install pybind11, and give -Dpybind11_DIR")
 if(Python_VERSION VERSION_GREATER_EQUAL 3.11)

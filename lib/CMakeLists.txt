@@ -8,12 +8,15 @@ find_package(Threads REQUIRED)
 
 file(GLOB sources CONFIGURE_DEPENDS */*.cc)
 add_library(gnuradio-mmsync STATIC ${sources})
-# The many short files of plain C++ compile as one, in a fifth of the time.
+# Short files compile faster as one. Highway reads a SIMD file again for each instruction set, so
+# those can join only if there is just one.
 set_target_properties(gnuradio-mmsync PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
 foreach(source ${sources})
-    file(STRINGS ${source} uses_highway REGEX "hwy/")
-    if(NOT uses_highway)
+    file(STRINGS ${source} is_simd REGEX "hwy/foreach_target")
+    if(NOT is_simd)
         set_source_files_properties(${source} PROPERTIES UNITY_GROUP plain)
+    elseif(MMSYNC_INSTRUCTION_SET)
+        set_source_files_properties(${source} PROPERTIES UNITY_GROUP simd)
     endif()
 endforeach()
 # Otherwise every call between its functions goes through the linker's table, and none is inlined.
@@ -33,6 +36,10 @@ list(TRANSFORM left_out PREPEND HWY_)
 list(JOIN left_out "|" left_out)
 file(CONFIGURE OUTPUT targets.h CONTENT "#define HWY_DISABLED_TARGETS (${left_out})\n")
 target_compile_options(gnuradio-mmsync PRIVATE -include ${CMAKE_CURRENT_BINARY_DIR}/targets.h)
+if(MMSYNC_INSTRUCTION_SET)
+    target_compile_definitions(gnuradio-mmsync PRIVATE
+        HWY_COMPILE_ONLY_STATIC HWY_BASELINE_TARGETS=HWY_${MMSYNC_INSTRUCTION_SET})
+endif()
 
 if(NOT SKBUILD)
     install(TARGETS gnuradio-mmsync)

@@ -8,16 +8,21 @@ foreach(entry __init__.py __main__.py blocks cli display dsp io receiver sim)
     file(CREATE_LINK ${CMAKE_CURRENT_SOURCE_DIR}/mmsync/${entry} ${staged}/${entry} SYMBOLIC)
 endforeach()
 
-function(add_extension name library)
-    pybind11_add_module(_${name} NO_EXTRAS mmsync/bindings/${name}.cc ${ARGN})
-    target_link_libraries(_${name} PRIVATE ${library})
+# pybind11 is slow to compile, so an extension's files compile as one, and as a target of their
+# own, which make starts without waiting for the library.
+function(add_extension name)
+    add_library(${name}-objects OBJECT ${ARGN})
+    target_link_libraries(${name}-objects PRIVATE pybind11::module)
+    set_target_properties(${name}-objects PROPERTIES UNITY_BUILD ON CXX_VISIBILITY_PRESET hidden)
+    pybind11_add_module(_${name} NO_EXTRAS $<TARGET_OBJECTS:${name}-objects>)
     set_target_properties(_${name} PROPERTIES
         LIBRARY_OUTPUT_DIRECTORY ${staged} INSTALL_RPATH_USE_LINK_PATH ON)
     install(TARGETS _${name} DESTINATION ${package})
 endfunction()
 
-add_extension(kernels gnuradio-mmsync mmsync/bindings/estimation.cc)
-set_target_properties(_kernels PROPERTIES UNITY_BUILD ON) # pybind11 is slow to compile
+add_extension(kernels mmsync/bindings/kernels.cc mmsync/bindings/estimation.cc)
+target_include_directories(kernels-objects PRIVATE ${PROJECT_SOURCE_DIR}/include)
+target_link_libraries(_kernels PRIVATE gnuradio-mmsync)
 
 if(MMSYNC_BLOCKS)
     pkg_check_modules(GNURADIO IMPORTED_TARGET gnuradio-runtime spdlog)
@@ -26,7 +31,10 @@ if(MMSYNC_BLOCKS AND GNURADIO_FOUND)
     require_version("GNU Radio" ${GNURADIO_gnuradio-runtime_VERSION} 3.10
                     "upgrade it, or build the library alone with -DMMSYNC_BLOCKS=OFF")
     find_library(BOOST_THREAD boost_thread HINTS ${GNURADIO_LIBRARY_DIRS} REQUIRED)
-    add_extension(scheduler "PkgConfig::GNURADIO;${BOOST_THREAD}")
+    add_extension(scheduler mmsync/bindings/scheduler.cc)
+    target_compile_options(scheduler-objects PRIVATE -O1) # its time is spent in GNU Radio's code
+    target_link_libraries(scheduler-objects PRIVATE PkgConfig::GNURADIO)
+    target_link_libraries(_scheduler PRIVATE PkgConfig::GNURADIO ${BOOST_THREAD})
 else()
     message(STATUS "Building the library alone: the blocks need GNU Radio 3.10 and its headers")
 endif()

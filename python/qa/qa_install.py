@@ -63,8 +63,9 @@ mmsync.synchronizer
 def test_cmake_install(tmp_path):
     call("cmake", "-S", ROOT, "-B", "build", cwd=tmp_path)
     call("make", "-j2", "-C", "build", cwd=tmp_path)
+    # Unlike that of ./run, this build has every instruction set.
     assert "100% tests passed" in call(
-        "ctest", "--test-dir", "build", "-R", "qa_bounds", cwd=tmp_path
+        "ctest", "--test-dir", "build", "-R", "qa_kernels|qa_fit", cwd=tmp_path
     )
     call("cmake", "--install", "build", "--prefix", tmp_path / "prefix", cwd=tmp_path)
     shutil.rmtree(tmp_path / "build")
