@@ -13,6 +13,8 @@
 
 #include <boost/thread/thread.hpp>
 
+#include <atomic>
+
 namespace {
 
 // GNU Radio lets only its scheduler, and classes derived from a block, call the handlers.
@@ -34,6 +36,31 @@ std::vector<pmt::pmt_t> handled_ports(const gr::block_sptr& block) {
             found.push_back(port);
     return found;
 }
+
+// Where a block's thread stands. GNU Radio has no call for that, but it does take a block's
+// messages on that thread alone. So a probe is sent, which notes who lets go of it.
+class ThreadState {
+public:
+    //! Call it from a block's start(): no thread takes a message until all blocks have started.
+    static std::shared_ptr<ThreadState> of(gr::basic_block& block) {
+        const auto state = std::make_shared<ThreadState>();
+        const pmt::pmt_t not_done = pmt::cons(pmt::intern("done"), pmt::from_long(0));
+        const auto on_release = [not_done, state](pmt::pmt_base*) {
+            thread_local std::vector<std::shared_ptr<void>> until_exit;
+            until_exit.emplace_back(nullptr, [state](void*) { state->d_phase = Phase::ended; });
+            state->d_phase = Phase::running;
+        };
+        block._post(pmt::intern("system"), pmt::pmt_t(not_done.get(), on_release));
+        return state;
+    }
+
+    bool running() const { return d_phase == Phase::running; }
+    bool ended() const { return d_phase == Phase::ended; }
+
+private:
+    enum class Phase { starting, running, ended };
+    std::atomic<Phase> d_phase{Phase::starting};
+};
 
 class BlockHandle {
 public:
@@ -112,6 +139,8 @@ public:
                 found.emplace_back(pmt::symbol_to_string(pmt::caar(list)));
         return found;
     }
+
+    std::shared_ptr<ThreadState> watch_thread() const { return ThreadState::of(*block()); }
 
     //! Messages that wait for one of this block's handlers.
     size_t queued() const {
@@ -194,6 +223,9 @@ PYBIND11_MODULE(_scheduler, m) {
     m.def("stop_requested", [] { return boost::this_thread::interruption_requested(); });
     py::class_<Inbox, std::shared_ptr<Inbox>>(m, "Inbox", py::module_local())
         .def("take", &Inbox::take);
+    py::class_<ThreadState, std::shared_ptr<ThreadState>>(m, "ThreadState", py::module_local())
+        .def("ended", &ThreadState::ended)
+        .def("running", &ThreadState::running);
     py::class_<BlockHandle>(m, "BlockHandle", py::module_local())
         .def(py::init<const std::string&>())
         .def("owners", &BlockHandle::owners)
@@ -208,6 +240,7 @@ PYBIND11_MODULE(_scheduler, m) {
         .def("unread", &BlockHandle::unread)
         .def("done", &BlockHandle::done)
         .def("readers", &BlockHandle::readers)
+        .def("watch_thread", &BlockHandle::watch_thread)
         .def("queued", &BlockHandle::queued)
         .def("dispatch_queued", &BlockHandle::dispatch_queued)
         .def("inbox", &BlockHandle::inbox)

@@ -2,15 +2,14 @@
 """What every block shares: staying alive, failing cleanly, and delivering its messages."""
 
 import logging
-import time
 from typing import Any
 
 import numpy as np
 from gnuradio import gr
 
-from .._scheduler import BlockHandle, stop_requested
+from .._scheduler import BlockHandle
 from ..dsp.checks import ComplexArray, whole_number
-from .messages import POLL, Outbox
+from .messages import Outbox
 
 WORK_DONE = -1
 _MOST_QUEUED = 2048  # messages; beyond this a block waits for its readers
@@ -82,21 +81,17 @@ class Block(gr.basic_block):
 
     def general_work(self, inputs: list[ComplexArray], outputs: list[ComplexArray]) -> int:
         try:
-            self._await_readers(_MOST_QUEUED)
+            # Waits here, since the scheduler parks a source that returns nothing for 250 ms.
+            self._outbox.await_readers(_MOST_QUEUED)
             produced = WORK_DONE if self.error else self._work(inputs, outputs)
             if produced == WORK_DONE:
                 # A reader that hears of the end stops, perhaps with messages still in its queue.
                 self._outbox.finish_publishing()
-                self._await_readers(0)
+                self._outbox.await_readers(0)
         except Exception as error:  # left to the scheduler, it would hang the flowgraph
             produced = WORK_DONE if self.error or not inputs else 0
             self._fail(error)
         return produced
-
-    def _await_readers(self, most_queued: int) -> None:
-        # Here and not in the scheduler, which parks a source that returns nothing for 250 ms.
-        while self._outbox.backlog() > most_queued and not stop_requested():
-            time.sleep(POLL)
 
     def _work(self, inputs: list[ComplexArray], outputs: list[ComplexArray]) -> int:
         raise NotImplementedError
@@ -116,7 +111,6 @@ class Block(gr.basic_block):
         return True
 
     def _send_the_rest(self) -> None:
-        self._outbox.finish_publishing()
         for name in self._outbox.deliver_the_rest():
             if name in connected:
                 connected[name]._on_late_messages()

@@ -6,23 +6,20 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
 from functools import cache, partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pmt
 
-from .._scheduler import BlockHandle
+from .._scheduler import BlockHandle, stop_requested
 from ..io.reports.records import Columns
 
 ESTIMATES, BEAMS = "estimates", "beams"
 _BULK = 16  # messages; so many at once are worth handing to another thread
-POLL = 1e-3  # seconds between looks at another thread's progress
-# A reader that takes no message for this many seconds has ended, whoever bears its thread's name.
-_PATIENCE = 2.0
-_THREAD_NAME_BYTES = 15
+_POLL = 1e-3  # seconds between looks at another thread's progress
+# Seconds. A reader whose thread has not begun by then is left over from another flowgraph.
+_LONGEST_START = 1.0
 
 _standing_in = threading.RLock()  # handlers expect one message at a time
 
@@ -63,7 +60,7 @@ class Outbox:
             pending.result()
 
     def find_readers(self) -> None:
-        """Every block that a message of this one can reach, nearest first."""
+        """Every block that a message of this one can reach, nearest first. For `start` to call."""
         found = {self._handle.symbol_name(): self._handle}
         unvisited = [self._handle]
         while unvisited:
@@ -72,51 +69,42 @@ class Outbox:
                     unvisited.append(reader)
         self._readers = [_Reader(handle) for handle in list(found.values())[1:]]
 
-    def backlog(self) -> int:
-        """The longest queue among the readers.
-
-        GNU Radio ends a reader when the first of its senders ends; the others then stand in for
-        its thread.
-        """
+    def await_readers(self, most_queued: int) -> None:
+        """Returns when no reader has more messages waiting, or the flowgraph is stopped."""
         for reader in self._readers:
-            if reader.handle.done():
-                reader.empty_queue()
-        return max((reader.handle.queued() for reader in self._readers), default=0)
+            while not reader.catches_up(most_queued) and not stop_requested():
+                time.sleep(_POLL)
 
     def deliver_the_rest(self) -> list[str]:
         """For a block that stops. Returns the symbol names of readers whose thread had ended."""
+        self.finish_publishing()
         for reader in self._readers:
-            reader.empty_queue()
-        return [reader.handle.symbol_name() for reader in self._readers if reader.stood_in]
+            while reader.thread.running() and (reader.relays or reader.handle.queued()):
+                time.sleep(_POLL)
+            reader.stand_in()
+        return [each.handle.symbol_name() for each in self._readers if each.thread.ended()]
 
 
 class _Reader:
+    """A block that takes our messages.
+
+    Its thread can end with messages still to come: when the flowgraph is stopped, or when the
+    first of its senders ends. From then on the senders run its handlers.
+    """
+
     def __init__(self, handle: BlockHandle) -> None:
-        self.handle = handle
-        self.stood_in = False
-        # The last message that it handles may still be on its way to another reader.
-        self._relays = bool(handle.readers()) and not handle.writers()
+        self.handle, self.thread = handle, handle.watch_thread()
+        # Its empty queue proves nothing, as the last message may be on its way to another reader.
+        self.relays = bool(handle.readers()) and not handle.writers()
+        self._due = time.monotonic() + _LONGEST_START
 
-    def empty_queue(self) -> None:
-        """Waits for the reader's thread to handle its messages, or does so in its place."""
-        queued, since = -1, 0.0
-        while (now := self.handle.queued()) or (self._relays and not self.stood_in):
-            if now != queued:
-                queued, since = now, time.monotonic()
-            stalled = time.monotonic() - since > _PATIENCE
-            if self.stood_in or stalled or not _has_thread(self.handle.symbol_name()):
-                self.stood_in = True
-                with _standing_in:
-                    self.handle.dispatch_queued()
-            else:
-                time.sleep(POLL)
+    def catches_up(self, most_queued: int) -> bool:
+        if self.thread.running():
+            return self.handle.queued() <= most_queued
+        self.stand_in()
+        return self.thread.ended() or time.monotonic() > self._due
 
-
-def _has_thread(symbol_name: str) -> bool:
-    """The scheduler names each thread after its block. True also where the system does not say."""
-    tasks = Path("/proc/self/task")
-    for task in tasks.glob("*"):
-        with suppress(OSError):  # it has just ended
-            if (task / "comm").read_bytes()[:-1] == symbol_name.encode()[:_THREAD_NAME_BYTES]:
-                return True
-    return not tasks.exists()
+    def stand_in(self) -> None:
+        if self.thread.ended():
+            with _standing_in:
+                self.handle.dispatch_queued()

@@ -1,13 +1,13 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Buffering, look-ahead, tags and the end of the stream, for every block with inputs."""
+"""Buffering, look-ahead and the end of the stream, for every block with inputs."""
 
 import math
 import threading
 import time
-from bisect import bisect_left
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from enum import Enum, auto
 
 import numpy as np
 import pmt
@@ -20,22 +20,43 @@ from ..dsp.interruption import checking
 from ..dsp.notices import warn
 from ..io.reports.records import Columns
 from .base import WORK_DONE, Block, connected
+from .forwarding import HeldTags
 from .tags import Tag, tags_in_range
 
 _GRACE = 1.0  # seconds that a stopped block may go on working
 _BULK = 2**15  # samples; a block that finds so many waiting is behind, or reads a file
-_LONGEST_FLUSH = 10.0  # seconds to wait for the blocks upstream to do so
+
+
+class _State(Enum):
+    FLOWING = auto()  # the scheduler brings input
+    DRAINING = auto()  # the input has ended, and the scheduler takes the rest of the output
+    FLUSHING = auto()  # the flowgraph was stopped, and the block fetches what had arrived
+    CLOSED = auto()  # nothing more will be made
 
 
 class _OutOfTime(Exception):
     pass
 
 
-class StreamBlock(Block):
-    """Input goes into a History, so no look-ahead depends on GNU Radio's buffer sizes.
+class _Grace:
+    """The time that a block may go on working once its flowgraph is stopped."""
 
-    A subclass says how far the output is settled, and this class sends it with the upstream
-    tags in their places. Outputs may be left unconnected.
+    def __init__(self) -> None:
+        self._ends = math.inf
+
+    def check(self) -> None:
+        if self._ends == math.inf and stop_requested():
+            self._ends = time.monotonic() + _GRACE
+        if time.monotonic() > self._ends:
+            raise _OutOfTime
+
+
+class StreamBlock(Block):
+    """A block whose input goes into a History, so that no look-ahead depends on buffer sizes.
+
+    A sample is first received, then settled, then written. A subclass says how far the output
+    is settled, and this class sends it with the upstream tags in their places. Outputs may be
+    left unconnected.
     """
 
     _context = 0  # samples that `_render` reads on each side of those it writes
@@ -55,17 +76,18 @@ class StreamBlock(Block):
         self._ask_for_input_buffers()
         self._sender = ThreadPoolExecutor(1, "mmsync-sender")
         self._to_send: tuple[list[ComplexArray], int] | None = None
-        self._flushed = threading.Event()
-        self._give_up_at = math.inf
+        self._state, self._grace = _State.CLOSED, _Grace()
+        self._closing = threading.Condition()
         self._reset()
 
     def _reset(self) -> None:
         """Makes the state for a new stream."""
         self._history = History(self.chains)
-        self._held = self._received = self._settled = self._written = self._ports = 0
-        self._upstream: list[Tag] = []
-        self._own_keys: dict[int, set[str]] = {}
-        self._unsent: list[ComplexArray] = []
+        self._received = self._settled = self._written = 0
+        self._held = 0  # received samples that are still unconsumed; see `forecast`
+        self._ports = 0  # connected outputs
+        self._upstream = HeldTags(self._combined)
+        self._unsent: list[ComplexArray] = []  # what a flush has made for the next block
 
     def _prepare(self, chains: list[ComplexArray]) -> list[ComplexArray]:
         """The input as it should enter the history; `_advance` must add what is held back."""
@@ -96,89 +118,40 @@ class StreamBlock(Block):
         for each in range(self._ports):
             if port in (None, each):
                 self._handle.add_tags(each, offsets, columns)
-        if self._upstream:
-            for offset in offsets:
-                self._own_keys.setdefault(offset, set()).update(columns)
+        self._upstream.replace(offsets, columns)
 
     def _on_start(self) -> None:
-        self._flushed.clear()
-        self._give_up_at = math.inf
+        self._state, self._grace = _State.FLOWING, _Grace()
         # Unlocking a flowgraph, or starting it again, sets GNU Radio's item counts back to 0.
         if self._received or self._history.ended:
             self._reset()
 
-    def _on_stop(self) -> None:
-        try:
-            if not self._handle.done() and not self.error:
-                self._flush()
-        except _OutOfTime:
-            self._catch_up()
-            unsettled = self._history.end - self._settled
-            warn(f"{self.name()} was stopped with {unsettled} or more samples still to be searched")
-        finally:
-            self._flushed.set()
-        warn(*self._notes())
-
-    def _check_time(self) -> None:
-        if self._give_up_at == math.inf and stop_requested():
-            self._give_up_at = time.monotonic() + _GRACE
-        if time.monotonic() > self._give_up_at:
-            raise _OutOfTime
-
-    def _flush(self) -> None:
-        """The flowgraph has been stopped: ends the stream after the samples that have arrived.
-
-        No more output can be sent, so the next of our blocks takes it from `_unsent`.
-        """
-        self._check_time()  # the last call may have been given up half way
-        self._ports = self._handle.outputs()
-        inputs = []
-        for port, (writer, output) in enumerate(self._handle.writers()):
-            before = connected.get(writer.symbol_name())
-            ours = isinstance(before, StreamBlock) and before._flushed.wait(_LONGEST_FLUSH)
-            unsent = before._unsent[output : output + 1] if before and ours else []
-            inputs.append(np.concatenate([self._handle.unread(port)[self._held :], *unsent]))
-        self._give_up_at = time.monotonic() + _GRACE
-        count, step = min(map(len, inputs)), self._buffer // 8
-        for first in range(0, count, step):
-            self._absorb([chain[first : min(first + step, count)] for chain in inputs], False)
-            self._catch_up()
-        if not self._history.ended:
-            self._absorb([chain[:0] for chain in inputs], True)
-        self._catch_up()
-        if self._ports and self._written < self._settled:
-            size = self._settled - self._written
-            self._unsent = list(np.empty((self._ports, size), np.complex64))
-            self._send(self._unsent, size)
-
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
         # The scheduler ends a block without calling it once its input has run dry. So the last
-        # sample stays unconsumed, and the end is seen here while there is time to flush.
+        # sample stays unconsumed, and the end is seen here while there is time to drain.
         busy = self.error or self._written < self._settled or self._handle.input_ended(self._held)
         return [self._held + (not busy)] * ninputs
 
     def _work(self, inputs: list[ComplexArray], outputs: list[ComplexArray]) -> int:
-        history = self._history
-        self._ports = len(outputs)
-        space, first = len(outputs[0]) if outputs else 2**62, self._written
-        ready = min(self._settled - first, space)
-        most = self._buffer // (2 if self._ports else 8)  # without outputs, larger gains little
+        self._ports, first = len(outputs), self._written
+        space = len(outputs[0]) if outputs else 2**62
+        most = self._buffer // (2 if outputs else 8)  # without outputs, larger gains little
+        # In bulk the block works one call ahead: it sends earlier samples while it searches.
         bulk = self._overlaps and min(map(len, inputs)) - self._held >= _BULK
-        self._to_send = (outputs, ready) if bulk and ready else None
-        if not history.ended and self._settled - first < space + bulk * most:
+        if self._state is _State.FLOWING and self._settled - first < space + bulk * most:
+            ready = min(self._settled - first, space)
+            self._to_send = (outputs, ready) if bulk and ready else None
             try:
                 self._take(inputs, most)
             except _OutOfTime:
                 return (self._written - first) * bool(outputs)
             finally:
                 self._to_send = None
-            if bulk and not history.ended:  # what this has settled goes out in the next call
-                space = 0
-        if self._written == first and space:
+        if self._written == first and not (bulk and self._state is _State.FLOWING):
             self._catch_up()
             self._send(outputs, min(self._settled - first, space))
-        history.forget_before(self._written - max(self._context, self._look_back))
-        if self._written == first and history.ended:
+        self._history.forget_before(self._written - max(self._context, self._look_back))
+        if self._written == first and self._state is _State.DRAINING:
             return WORK_DONE
         return (self._written - first) * bool(outputs)
 
@@ -201,7 +174,9 @@ class StreamBlock(Block):
         if outputs and count:
             self._render(self._written, [out[:count] for out in outputs])
         self._written += count
-        self._forward_tags()
+        for tag in self._upstream.release(self._written):
+            if tag.port < self._ports and not self._drops(tag):
+                self.add_item_tag(tag.port, tag.offset, pmt.intern(tag.key), tag.value, tag.srcid)
 
     def _take(self, inputs: list[ComplexArray], most: int) -> None:
         held = self._held
@@ -209,6 +184,8 @@ class StreamBlock(Block):
         try:
             ended = self._handle.input_ended(available)
             self._absorb([chain[held:available] for chain in inputs], ended)
+            if ended:
+                self._state = _State.DRAINING
         finally:
             if available > held:
                 self.consume_each(available - 1)
@@ -223,27 +200,49 @@ class StreamBlock(Block):
             history.append(self._prepare(chains))
         history.ended = ended
         if self._ports:
-            self._upstream += tags
-        with checking(self._check_time):
+            self._upstream.add(tags)
+        with checking(self._grace.check):
             settled = min(self._advance(tags), history.end - self._context)
         self._settled = history.end if ended else max(settled, self._settled)
 
-    def _forward_tags(self) -> None:
-        count = bisect_left(self._upstream, self._written, key=lambda tag: tag.offset)
-        merged: dict[tuple[int, str], list[Tag]] = {}
-        for tag in self._upstream[:count]:
-            if self._drops(tag) or tag.key in self._own_keys.get(tag.offset, ()):
-                continue
-            if self._combined:
-                # A tag that every port carries, such as rx_time, comes out once.
-                twins = merged.setdefault((tag.offset, tag.key), [])
-                if any(
-                    twin.port != tag.port and pmt.equal(twin.value, tag.value) for twin in twins
-                ):
-                    continue
-                twins.append(tag)
-            port = 0 if self._combined else tag.port
-            if port < self._ports:
-                self.add_item_tag(port, tag.offset, pmt.intern(tag.key), tag.value, tag.srcid)
-        del self._upstream[:count]
-        self._own_keys = {k: keys for k, keys in self._own_keys.items() if k >= self._written}
+    def _on_stop(self) -> None:
+        try:
+            if not self._handle.done() and not self.error:
+                self._flush()
+        except _OutOfTime:
+            self._catch_up()
+            unsettled = self._history.end - self._settled
+            warn(f"{self.name()} was stopped with {unsettled} or more samples still to be searched")
+        finally:
+            with self._closing:
+                self._state = _State.CLOSED
+                self._closing.notify_all()
+        warn(*self._notes())
+
+    def _flush(self) -> None:
+        """Ends a stopped stream after the samples that have arrived."""
+        self._grace.check()  # the last call may have been given up half way
+        self._ports = self._handle.outputs()
+        if self._state is _State.FLOWING:
+            self._state = _State.FLUSHING
+            inputs = [self._last_input(port) for port in range(self.chains)]
+            self._grace = _Grace()  # waiting for the blocks upstream does not count
+            count, step = min(map(len, inputs)), self._buffer // 8
+            for first in range(0, count, step):
+                self._absorb([chain[first : min(first + step, count)] for chain in inputs], False)
+                self._catch_up()
+            self._absorb([chain[:0] for chain in inputs], True)
+        self._catch_up()
+        if self._ports and (size := self._settled - self._written):
+            self._unsent = list(np.empty((self._ports, size), np.complex64))
+            self._send(self._unsent, size)
+
+    def _last_input(self, port: int) -> ComplexArray:
+        """What waits in the buffer, and what one of our blocks could no longer put there."""
+        writer, output = self._handle.writers()[port]
+        before, unsent = connected.get(writer.symbol_name()), []
+        if isinstance(before, StreamBlock):
+            with before._closing:  # GNU Radio calls every block's stop(), each on its own thread
+                before._closing.wait_for(lambda: before._state is _State.CLOSED)
+            unsent = before._unsent[output : output + 1]
+        return np.concatenate([self._handle.unread(port)[self._held :], *unsent])

@@ -125,3 +125,59 @@ def test_ports_do_not_rely_on_a_repeated_type(monkeypatch, rng):
         top.connect((source, chain), (block, chain), (last, chain))
     top.run()
     assert set(asked) == {True}
+
+
+class SlowReader(Relay):
+    """Keeps the starts, and how many calls of its handler were under way at each."""
+
+    def __init__(self):
+        super().__init__()
+        self.starts, self.under_way, self.calls = [], [], 0
+
+    def handle(self, message):
+        self.calls += 1
+        self.under_way.append(self.calls)
+        time.sleep(0.002 if len(self.starts) % 3 else 0.0005)
+        self.starts.append(pmt.to_python(message)["start"])
+        self.calls -= 1
+
+
+@pytest.mark.parametrize("alias", [None, "a name of the user's"])
+def test_a_backlog_is_handled_in_order_and_one_at_a_time_after_stop(rng, tmp_path, alias):
+    starts = list(range(0, 9000, 100))
+    top, block, reader = gr.top_block(), mmsync.synchronizer(QPSK, 1), SlowReader()
+    if alias:
+        reader.set_block_alias(alias)
+    top.connect(quiet_after(stream(rng, starts, 8964, chains=1)[0][0]), block)
+    top.msg_connect(block, "estimates", reader, "in")
+    top.msg_connect(block, "estimates", mmsync.report_sink(tmp_path / "out.csv"), "estimates")
+    top.start()
+    wait_until(lambda: reader.starts)
+    top.stop()
+    top.wait()
+    assert reader.starts == column(mmsync.read_report(tmp_path / "out.csv"), "start").tolist()
+    assert (reader.starts, set(reader.under_way)) == (starts, {1})
+
+
+def test_a_flowgraph_can_be_stopped_at_once_and_again():
+    top, block = gr.top_block(), mmsync.synchronizer(QPSK, 1, buffer=4096)
+    top.connect(mmsync.mimo_source(chains=1, buffer=4096), block)
+    top.msg_connect(block, "estimates", relay := Relay(), "in")
+    top.msg_connect(relay, "out", store := blocks.message_debug(), "store")
+    for heard in [0] * 20 + [5]:
+        wanted = store.num_messages() + heard
+        top.start()
+        wait_until(lambda least=wanted: store.num_messages() >= least)
+        top.stop()
+        top.wait()
+    assert block.error is None
+
+
+def test_a_block_runs_in_a_second_flowgraph_without_its_first_reader(rng):
+    block, stores = mmsync.synchronizer(QPSK, 1), [blocks.message_debug() for _ in range(2)]
+    for store in stores:
+        top = gr.top_block()
+        top.connect(blocks.vector_source_c(stream(rng, [0, 300], 600, chains=1)[0][0]), block)
+        top.msg_connect(block, "estimates", store, "store")
+        top.run()
+    assert [starts_in(store) for store in stores] == [[0, 300]] * 2
