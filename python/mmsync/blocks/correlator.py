@@ -2,13 +2,14 @@
 """The training_correlator block."""
 
 from ..dsp.detection.detector import Detector
-from ..dsp.notices import warn
+from ..dsp.notices import collecting, warn
 from ..dsp.settings import SearchSettings
 from ..io.clock import Clock
 from ..io.matrices import MatrixSource
 from ..io.trainings import TrainingInput
 from .stream import StreamBlock
-from .tags import CFO_HINT, FLAG_BITS, Tag, detection_tags, marks_of
+from .tags import CFO_HINT, FLAG_BITS, Tag, detection_tags
+from .upstream import radio_marks
 
 
 class training_correlator(StreamBlock):
@@ -36,7 +37,7 @@ class training_correlator(StreamBlock):
     ) -> None:
         settings = SearchSettings.among(locals())
         samples = TrainingInput.among(locals()).as_told(sample_rate)
-        self._detector, self._clock = Detector(samples, chains, settings), Clock()
+        self._detector, self._clock = Detector(samples, chains, settings), Clock(sample_rate)
         warn(*self._detector.opening_notices)
         super().__init__("training_correlator", chains, buffer=buffer)
         self._look_back = self._detector.look_back
@@ -50,7 +51,8 @@ class training_correlator(StreamBlock):
         self._clock.restart()
 
     def _advance(self, tags: list[Tag]) -> int:
-        self._clock.follow(self._history, marks_of(tags))
+        with collecting():  # it needs only the breaks, and reports neither Hz nor time
+            self._clock.follow(self._history, radio_marks(self, tags, self._clock))
         if found := self._detector.advance(self._history):
             hint = (
                 {}

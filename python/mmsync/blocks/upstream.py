@@ -18,11 +18,11 @@ from .base import Block, connected
 from .tags import LOST, Tag, marks_of
 
 # Blocks whose ratio of items out to items in is also that of the sample rates.
-_RESAMPLES = re.compile("fir_filter|fft_filter|resampler|interpolator|keep_one_in_n|^repeat$")
+_RESAMPLES = re.compile("fir_filter|fft_filter|resampler|interpolator|^repeat$")
 # Blocks that pack the same samples into other items.
 _REPACKS = re.compile("^(stream_to_vector|vector_to_stream|interleaved_.*|.*_to_interleaved_.*)$")
-# Polyphase banks change the rate across their ports, where the ratio of items does not show it.
-_HIDES_ITS_RATIO = re.compile("pfb_(decimator|channelizer|synthesizer)")
+# Polyphase banks change the rate across their ports, and keep_one_in_n states a ratio of 1.
+_HIDES_ITS_RATIO = re.compile("pfb_(decimator|channelizer|synthesizer)|keep_one_in_n")
 
 
 def _rate_change(block: BlockHandle) -> float:

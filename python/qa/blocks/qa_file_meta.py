@@ -4,14 +4,14 @@
 import numpy as np
 import pmt
 import pytest
-from flowgraphs import rx_time, tag
-from gnuradio import blocks, gr, mmsync
+from flowgraphs import five_blocks, rx_time, tag
+from gnuradio import blocks, filter, gr, mmsync
 from support import QPSK, column, stream
 
 STARTS = list(range(100, 4000, 500))
 
 
-def record(path, samples, tags=(), detached=False, shorts=False, rate=1e6):
+def record(path, samples, tags=(), detached=False, shorts=False, rate=1e6, relative=1):
     chains, items = len(samples), samples.T.ravel()
     if shorts:
         source = blocks.vector_source_s(
@@ -21,7 +21,7 @@ def record(path, samples, tags=(), detached=False, shorts=False, rate=1e6):
         source = blocks.vector_source_c(items, False, chains, tags)
     kind, size = (blocks.GR_FILE_SHORT, 4) if shorts else (blocks.GR_FILE_FLOAT, 8)
     sink = blocks.file_meta_sink(
-        size * chains, str(path), rate, 1, kind, not shorts, 450, pmt.make_dict(), detached
+        size * chains, str(path), rate, relative, kind, not shorts, 450, pmt.make_dict(), detached
     )
     top = gr.top_block()
     top.connect(source, sink)
@@ -56,8 +56,9 @@ def test_the_clean_frames(tmp_path, samples, detached, shorts):
     )
 
 
-def test_an_overflow(tmp_path, samples):
-    record(tmp_path / "x", samples, [rx_time(0, 5, 0.0), rx_time(1130, 5, 0.5)])
+@pytest.mark.parametrize("began", [0, 5])
+def test_an_overflow(tmp_path, samples, began):
+    record(tmp_path / "x", samples, [rx_time(0, began, 0.0), rx_time(1130, 5, 0.5)])
     with pytest.warns(mmsync.SyncWarning, match="1 frame.* lost samples"):
         found = mmsync.process(tmp_path / "x", QPSK)
     assert column(found, "start").tolist() == [start for start in STARTS if start != 1100]
@@ -88,3 +89,33 @@ def test_damage(tmp_path, samples):
     (tmp_path / "x").write_bytes(data[:1000] + data[1008:])
     with pytest.raises(ValueError, match="damaged"):
         mmsync.open_recording(tmp_path / "x")
+
+
+@pytest.mark.parametrize("relative", [0.25, 2])
+def test_a_clock_that_contradicts_the_rate(tmp_path, samples, relative):
+    record(tmp_path / "x", samples, relative=relative)
+    with pytest.warns(mmsync.SyncWarning, match="Relative Rate Change.*--rate"):
+        found = mmsync.process(tmp_path / "x", QPSK)
+    assert column(found, "start").tolist() == STARTS
+    assert not {"time", "cfo_hz"} & set(found[0])
+
+
+def test_timed_bursts_are_no_contradiction(tmp_path, samples):
+    tags = [rx_time(400 * k, k, 0.0) for k in range(11)]
+    record(tmp_path / "x", samples, [*tags, tag(0, "rx_freq", pmt.from_double(2.4e9))])
+    assert [mark.lost for mark in mmsync.open_recording(tmp_path / "x").marks[1:]] == [999600] * 10
+
+
+@pytest.mark.parametrize("began", [0, 5])
+@pytest.mark.parametrize("five", [False, True])
+def test_the_stock_sources_tags_through_a_decimator(tmp_path, rng, five, began):
+    tags = [rx_time(0, began, 0.0), tag(2261, "note", pmt.PMT_T)]
+    record(tmp_path / "x", stream(rng, STARTS, 4100, chains=1)[0].repeat(2, axis=1), tags, rate=2e6)
+    top, stages = gr.top_block(), five_blocks(QPSK, 1) if five else [mmsync.synchronizer(QPSK, 1)]
+    source = blocks.file_meta_source(str(tmp_path / "x"))
+    top.connect(source, filter.fir_filter_ccf(2, [1]), *stages)
+    sink = mmsync.report_sink(tmp_path / "x.jsonl")
+    top.msg_connect(stages[-2 if five else 0], "estimates", sink, "estimates")
+    top.run()
+    times = column(mmsync.read_report(tmp_path / "x.jsonl"), "time")
+    np.testing.assert_allclose(times, began + np.array(STARTS) / 1e6, rtol=0, atol=1e-6)

@@ -107,6 +107,15 @@ def test_times_follow_rx_time_and_a_jump_drops_only_the_frame_it_cuts(rng, recei
     np.testing.assert_allclose(column(records, "cfo_ppm"), 10, rtol=0.05)
 
 
+def test_a_clock_that_runs_slow_costs_the_time_and_no_frame(rng, receiver):
+    tags = [tag(0, "rx_rate", pmt.from_double(1e6))]
+    tags += [rx_time(sample, 5, sample / 2e6) for sample in (0, 330, 530)]
+    with pytest.warns(mmsync.SyncWarning, match="`time` is left out") as said:
+        records = play(stream(rng, [100, 300, 500], 700)[0], *receiver(), tags=tags).records
+    assert [np.isfinite(each.get("time", np.nan)) for each in records] == [True, True, False]
+    assert len(said) == 1
+
+
 def test_nan_spoils_no_other_frame_or_sample(rng, receiver):
     samples = stream(rng, [100, 300, 500], 700)[0]
     samples[2, 310], samples[0, 499] = np.nan, np.inf

@@ -51,12 +51,15 @@ def test_the_rate_is_followed_through_resamplers(rng, sps, between):
     assert latest("time") == pytest.approx(1e-3, abs=7e-5)  # the filters delay it
 
 
-def test_a_rate_that_cannot_be_followed_is_left_out_unless_it_is_given(rng):
+@pytest.mark.parametrize(
+    "keep", [lambda: blocks.keep_m_in_n(8, 1, 4, 0), lambda: blocks.keep_one_in_n(8, 4)]
+)
+def test_a_rate_that_cannot_be_followed_is_left_out_unless_it_is_given(rng, keep):
     with pytest.warns(mmsync.SyncWarning, match="rx_rate.*sample_rate"):
-        latest = received(radio(rng, 4), blocks.keep_m_in_n(8, 1, 4, 0))
-    assert latest("start") == 1000
+        latest = received(radio(rng, 4), keep())
+    assert latest("start") in (999, 1000)  # one keeps the first of four, and one the last
     assert np.isnan(latest("cfo_hz"))
-    latest = received(radio(rng, 4), blocks.keep_m_in_n(8, 1, 4, 0), sample_rate=1e6)
+    latest = received(radio(rng, 4), keep(), sample_rate=1e6)
     assert latest("cfo_hz") == pytest.approx(CFO_HZ, abs=300)
 
 

@@ -9,6 +9,7 @@ import pytest
 from gnuradio import uhd
 from gnuradio.mmsync.blocks.usrp import UsrpRadio
 from gnuradio.mmsync.dsp.notices import collecting
+from gnuradio.mmsync.io.clock import NO_TIME
 from gnuradio.mmsync.io.radios import radio, soapy
 from gnuradio.mmsync.io.radios.radio import Reader, Tuning
 
@@ -159,3 +160,20 @@ def test_usrps_share_their_references(monkeypatch):
     assert opened(Usrp(2, [("mimo_locked", 1)]), **cabled) == (["internal", "mimo"],) * 2
     with pytest.raises(ValueError, match=r"board 1 .* does not lock"):
         opened(Usrp(2, both[:1]))
+
+
+@pytest.mark.parametrize(
+    "stamps",
+    [[0, 0, 0, 0], [0, 100, 400, 500], [0, 103, 206, 309], [0, 100, 190, 300]],
+    ids=["stuck", "counts bytes", "another rate", "the host's clock"],
+)
+def test_false_timestamps_cost_the_time_and_no_frame(open_soapy, stamps):
+    reads = [(100, HAS_TIME | END_BURST, stamp) for stamp in stamps]
+    _, marks, notices = drain(open_soapy(Device(reads)))
+    assert [(time, lost) for _, time, lost in marks] == [((0, 0.0), 0), (NO_TIME, 0)]
+    assert notices.count("`time` is left out") == 1
+
+
+def test_a_sound_clock_shows_a_loss_that_the_driver_does_not_report(open_soapy):
+    reads = [(100, HAS_TIME | END_BURST, stamp) for stamp in (0, 100, 200, 10**6)]
+    assert drain(open_soapy(Device(reads)))[1:] == ([(0, (0, 0.0), 0), (300, (1, 0.0), 0)], "")

@@ -271,6 +271,13 @@ def test_a_gap_in_any_stream_of_a_collection_keeps_the_chains_in_step(tmp_path):
     assert result.tagged("mmsync_lost") == ([10, 20], [10, 4])
 
 
+def test_chains_at_different_carriers_have_none(tmp_path):
+    for name, carrier in (("a", 2.4e9), ("b", 5.8e9)):
+        write_sigmf(tmp_path / name, SAMPLES[:1], "cf32_le", [{"frequency": carrier}])
+    with pytest.warns(mmsync.SyncWarning, match="2.4 GHz to 5.8 GHz"):
+        assert mmsync.open_recording([tmp_path / "a", tmp_path / "b"]).carrier is None
+
+
 @pytest.mark.parametrize(
     ("first", "second", "more", "frames"),
     [

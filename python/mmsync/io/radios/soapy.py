@@ -9,12 +9,45 @@ from typing import Any
 import numpy as np
 
 from ...dsp.notices import warn
-from ..clock import Chunk, Mark
+from ..clock import NO_TIME, Chunk, Mark
 from .radio import WAIT, Tuning, await_lock, device_errors, no_samples
 
 _START_DELAY_NS = 200_000_000  # for a timed command to reach every board
 _QUIET_END = 1.0  # seconds of silence after END_BURST that make it the stream's end
 _STAMP_ROUNDING_NS = 2
+_MISCOUNTS = (2, 4, 8)  # a driver may count a sample's parts, or its bytes, as samples
+
+
+class _Stamps:
+    """A driver's timestamps, which are used for as long as they keep pace with the samples."""
+
+    def __init__(self, rate: float) -> None:
+        self._rate, self._slack = rate, max(0.5, _STAMP_ROUNDING_NS * 1e-9 * rate)
+        self._last: tuple[int, int] | None = None  # the last stamp's sample and nanoseconds
+        self._jumped_at = 0
+        self._has_agreed = self.are_false = False
+
+    def mark(self, sample: int, time_ns: int, overflowed: bool) -> Mark | None:
+        """None if the stamp says no more than the count of samples does."""
+        last, self._last = self._last, (sample, time_ns)
+        if last:
+            slip = (time_ns - last[1]) * self._rate / 1e9 - (sample - last[0])  # samples
+            if abs(slip) <= self._slack:
+                self._has_agreed = True
+                return None
+            # Some drivers lose samples and report no overflow, so a sound clock may jump ahead.
+            count = sample - self._jumped_at
+            miscounts = any(abs(count + slip - k * count) <= self._slack for k in _MISCOUNTS)
+            if slip < 0 or not (overflowed or (self._has_agreed and not miscounts)):
+                self.are_false = True
+                warn(
+                    f"this driver's timestamps count {count + slip:.0f} samples where it gave "
+                    f"{count}, so `time` is left out, and losses without an overflow go unnoticed"
+                )
+                return Mark(sample, time=NO_TIME, lost=-overflowed)
+        self._jumped_at = sample
+        seconds, nanoseconds = divmod(time_ns, 10**9)
+        return Mark(sample, time=(max(seconds, 0), nanoseconds * 1e-9))
 
 
 class SoapyRadio:
@@ -101,7 +134,7 @@ class SoapyRadio:
         soapy = self._soapy
         buffer = np.empty((self.chains, size), np.complex64)
         marks, position, overflowed = [Mark(0, self.rate, self._carrier)], 0, False
-        due_ns, ends_at = None, None
+        stamps, ends_at = _Stamps(self.rate) if self.rate else None, None
         while True:
             read = self._device.readStream(stream, list(buffer), size, timeoutUs=int(1e6 * WAIT))
             if read.ret == soapy.SOAPY_SDR_OVERFLOW:
@@ -119,13 +152,10 @@ class SoapyRadio:
                 yield no_samples(self.chains)
                 continue
 
-            if read.flags & soapy.SOAPY_SDR_HAS_TIME and self.rate:
-                slack_ns = max(0.5e9 / self.rate, _STAMP_ROUNDING_NS)
-                if due_ns is None or abs(read.timeNs - due_ns) > slack_ns:
-                    seconds, nanoseconds = divmod(read.timeNs, 10**9)
-                    marks.append(Mark(position, time=(max(seconds, 0), nanoseconds * 1e-9)))
-                    overflowed = False  # the time says how much was lost
-                due_ns = read.timeNs + round(read.ret * 1e9 / self.rate)
+            if read.flags & soapy.SOAPY_SDR_HAS_TIME and stamps and not stamps.are_false:
+                if mark := stamps.mark(position, read.timeNs, overflowed):
+                    marks.append(mark)
+                    overflowed = False  # the mark says what was lost
             elif position == 0:
                 warn(
                     "this driver gives no timestamps, so samples that it loses without reporting "

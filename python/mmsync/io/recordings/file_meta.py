@@ -7,13 +7,15 @@ this library also runs without GNU Radio, so the few values needed are looked up
 
 import struct
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from ...dsp.notices import warn
-from ..clock import Mark
+from ...dsp.units import si_text
+from ..clock import Mark, Time, seconds_between
 from ..files import existing_file, reading
 from .raw import interleaved
 from .recording import Recording
@@ -21,6 +23,8 @@ from .signatures import detached_header, is_file_meta
 
 _STANDARD_BYTES = 149  # of a header without its extras, or a few more in some versions
 _LARGEST_HEADER = 2**24
+_DEFAULT_SEGMENT = 1_000_000  # items
+_CALENDAR = 10**8  # seconds; a later time is a date, and not counted from the start
 _NUMBERS = {0x03: ">i", 0x04: ">d", 0x0B: ">Q", 0x0D: ">q"}  # by PMT's type tag
 _COMPONENTS = ("i1", "<i2", "<i4", "<i4", "<i8", "<f4", "<f8")  # by gr_file_types
 
@@ -73,37 +77,56 @@ def _segments(headers: IO[bytes], data: Path, inline: bool) -> Iterator[_Segment
         header, offset = following, offset + size
 
 
-def _seconds(earlier: tuple[int, float], later: tuple[int, float]) -> float:
-    return later[0] - earlier[0] + (later[1] - earlier[1])
+def _stepping_rate(segments: list[_Segment], item: int) -> float | None:
+    """The items a second by which the sink itself has stepped the time, if the file shows it."""
+    steps = [
+        (one.size // item, seconds_between(*(_value(x.header, "rx_time") for x in (one, next_))))
+        for one, next_ in pairwise(segments)
+    ]
+    counts, seconds = np.reshape([step for step in steps if step[1]], (-1, 2)).T
+    # A radio's timed bursts are just as regular, but come with its rx_freq.
+    by_the_sink = len(counts) > 1 or list(counts) == [_DEFAULT_SEGMENT]
+    if not by_the_sink or _value(segments[-1].header, "rx_freq") or np.ptp(counts):
+        return None
+    return counts[0] / seconds[0] if np.ptp(seconds) < 1e-9 < seconds[0] else None
 
 
-def _marks(segments: list[_Segment], item: int) -> list[Mark]:
-    """Any tag starts a segment, and its header then keeps the last one's time. So only a time that
-    is neither that nor its continuation comes from the radio."""
+def _marks(path: Path, segments: list[_Segment], item: int, frame: int) -> list[Mark]:
+    """`item` and `frame` are the bytes of one of the sink's items, and of one sample.
+
+    Any tag starts a segment, and its header then keeps the last one's time. So only a time that
+    is neither that nor its continuation comes from the radio.
+    """
+    stated, stepping = _value(segments[0].header, "rx_rate"), _stepping_rate(segments, item)
+    if stepping and not np.isclose(stepping, [stated, stated * frame / item], 1e-6).any():
+        warn(
+            f"{path} states {si_text(stated, 'S/s')}, but its clock steps at "
+            f"{si_text(stepping, 'S/s')}, as the sink's Relative Rate Change makes it; Hz and time "
+            "are left out unless you give --rate"
+        )
+        return []
     marks: list[Mark] = []
-    sample, since, last_time, last_count = 0, 0, (0, 0.0), 0
     tuning: tuple[float | None, float | None] = None, None
-    stamp: tuple[int, float] | None = None
+    last_time: Time = (0, 0.0)  # the sink's own start, which may be the radio's too
+    stamp, since, passed, last_size = last_time, 0, 0, 0
     for segment in segments:
         rate, carrier, time = (
             _value(segment.header, "rx_" + key) for key in ("rate", "freq", "time")
         )
-        pace = float(tuning[0] or rate)
+        sample, pace = passed // frame, float(tuning[0] or rate)
         rate = rate if rate > 1 else None  # 1 is the sink's default
-        continues = sample and abs(_seconds(last_time, time) * pace - last_count) < 0.5
+        step = seconds_between(last_time, time) * pace
+        continues = passed and any(abs(step - last_size / size) < 0.5 for size in (item, frame))
         stamped = time != last_time and not continues
         if stamped or (rate, carrier or None) != tuning:
-            lost = (
-                round(_seconds(stamp, time) * pace) - (sample - since)
-                if stamped and stamp and rate
-                else 0
-            )
+            newly_set = not sample or stamp[0] < _CALENDAR <= time[0]
+            due = round(seconds_between(stamp, time) * pace)
+            lost = due - (sample - since) if stamped and rate and not newly_set else 0
             tuning = rate, carrier or None
             marks.append(Mark(sample, *tuning, time if stamped else None, max(lost, 0)))
         if stamped:
             stamp, since = time, sample
-        last_time, last_count = time, segment.size // item
-        sample += last_count
+        last_time, last_size, passed = time, segment.size, passed + segment.size
     return marks
 
 
@@ -124,7 +147,7 @@ def open_file_meta(path: Path) -> Recording:
         # UHD's 16-bit samples reach the sink as vectors of two shorts.
         if item % (2 * component.itemsize) or (component.kind == "f" and not is_complex):
             raise ValueError("its samples are real-valued; complex I and Q are needed")
-        marks = _marks(segments, item)
+        marks = _marks(path, segments, item, item)
     runs = [(segment.offset, segment.size) for segment in segments]
     chains = item // (2 * component.itemsize)
     recording = interleaved(path, lambda: path.open("rb"), runs, component, chains)

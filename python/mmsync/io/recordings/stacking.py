@@ -8,6 +8,7 @@ import numpy as np
 
 from ...dsp.checks import ComplexArray
 from ...dsp.notices import warn
+from ...dsp.units import si_text
 from ..clock import Mark
 from .recording import Recording, in_chunks_of
 
@@ -73,6 +74,15 @@ def stack(parts: list[Recording]) -> Recording:
     rates = {part.sample_rate for part in parts} - {None}
     if len(rates) > 1:
         raise ValueError(f"the chains' files differ in sample rate: {sorted(map(str, rates))}")
+    carriers = sorted({part.carrier for part in parts if part.carrier})
+    # Tuners settle a little apart; a thousandth would show in cfo_ppm.
+    if carriers and carriers[-1] > 1.001 * carriers[0]:
+        warn(
+            f"the chains' files have carriers from {si_text(carriers[0])} to "
+            f"{si_text(carriers[-1])}, so the carrier is left out; if they are separate "
+            "links, read them one by one"
+        )
+        parts = [replace(p, marks=[replace(m, carrier=None) for m in p.marks]) for p in parts]
     began = {mark.time for part in parts for mark in part.marks if mark.sample == 0} - {None}
     if len(began) > 1:
         warn("the chains' files give different start times; reading them as simultaneous")
