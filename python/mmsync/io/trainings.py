@@ -24,7 +24,7 @@ from .matrices import MatrixSource, load_matrix
 from .recordings.formats import is_self_describing
 from .recordings.pipes import is_pipe
 
-_FILE_OPTIONS = re.compile(r"(.+?)((?:,\s*(?:sps|rolloff|format)\s*=[^,]*)*)", re.S)
+_FILE_OPTIONS = re.compile(r"(.+?)((?:,\s*(?:sps|rolloff|pulse|format)\s*=[^,]*)*)", re.S)
 
 
 def _split(source: object) -> tuple[Path | None, dict[str, str]]:
@@ -127,8 +127,8 @@ def read_training(
 ) -> ComplexArray:
     """A training at unit mean power, from a file, a name such as "zc:63", or an array.
 
-    A file's name may be followed by `,sps=` and `,rolloff=`, to shape its symbols. With
-    `sample_rate`, the training is brought to that rate: from `training_rate`, or else from the
-    rate that its standard or its file states.
+    A file's name may be followed by `,sps=`, `,rolloff=` and `,pulse=`, to shape its symbols.
+    With `sample_rate`, the training is brought to that rate: from `training_rate`, or else from
+    the rate that its standard or its file states.
     """
     return TrainingInput(source, variable, format, training_rate).choices(sample_rate)[0]

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import MAX_TRAINING, ComplexArray, numeric_array, positive_number, real_number
+from ..checks import MAX_TRAINING, ComplexArray, numeric_array, one_of, positive_number, real_number
 from ..units import PREFIXES, QUANTITY, si_text
 from . import sequences
 from .pulse import HALF_SPAN, MAX_SPS, pulse_at
@@ -39,6 +39,7 @@ _STANDARDS = {
     "nr-pss": None,
 }
 _IN_HERTZ = ("rate", "scs")
+_SHAPING = ("sps", "rolloff", "pulse")
 
 Training: TypeAlias = ArrayLike | str
 
@@ -60,11 +61,14 @@ def _number(spec: str, key: str, text: str) -> float:
     return int(text) if text.strip().isdecimal() else float(match[1]) * PREFIXES[match[2]]
 
 
-def parse_values(spec: str, options: dict[str, str]) -> dict[str, float]:
-    return {key: _number(spec, key, text) for key, text in options.items()}
+def parse_values(spec: str, options: dict[str, str]) -> dict[str, Any]:
+    return {
+        key: text.strip().lower() if key == "pulse" else _number(spec, key, text)
+        for key, text in options.items()
+    }
 
 
-def _parse_spec(spec: str, *values: float, **options: float) -> tuple[str, dict[str, Any]]:
+def _parse_spec(spec: str, *values: float, **options: float | str) -> tuple[str, dict[str, Any]]:
     """The name, and each value by its key."""
     if not is_training_name(spec):
         raise ValueError(f"{spec!r} names no training; the names are {', '.join(GENERATORS)}")
@@ -75,8 +79,7 @@ def _parse_spec(spec: str, *values: float, **options: float) -> tuple[str, dict[
     )
     signature = inspect.signature(GENERATORS[name])
     further = [
-        "sps",
-        "rolloff",
+        *_SHAPING,
         *["scs"] * ("fft" in signature.parameters),
         *["rate"] * (name in _STANDARDS),
     ]
@@ -106,16 +109,16 @@ def _generate(name: str, settings: dict[str, Any]) -> ComplexArray:
             return _generate(name, settings | {"sps" if name == "80211ad" else "fft": ratio})
         except ValueError as error:
             raise ValueError(f"{name} does not fit {si_text(rate, 'S/s')}: {error}") from None
-    shaping = {key: settings.pop(key) for key in ("sps", "rolloff") if key in settings}
+    shaping = {key: settings.pop(key) for key in _SHAPING if key in settings}
     return shape_training(GENERATORS[name](**settings), **{"sps": 1, **shaping})
 
 
-def make_training(spec: str = "qpsk", *values: float, **options: float) -> ComplexArray:
+def make_training(spec: str = "qpsk", *values: float, **options: float | str) -> ComplexArray:
     """A named training at unit mean power.
 
     `make_training("zc", 63, root=25)` and `make_training("zc:63,root=25")` are the same.
-    Every name also takes `sps` and `rolloff`, as `shape_training` does. A standard's takes `rate`,
-    the sample rate to make it at, and an OFDM one `scs`, its subcarrier spacing, both in Hz.
+    Every name also takes the keywords of `shape_training`. A standard's takes `rate`, the sample
+    rate to make it at, and an OFDM one `scs`, its subcarrier spacing, both in Hz.
     """
     name, settings = _parse_spec(spec, *values, **options)
     if "scs" in settings and "rate" not in settings:
@@ -154,15 +157,20 @@ def cellular_advice(spec: str) -> str:
     return advice
 
 
-def shape_training(symbols: Training, sps: float, rolloff: float = 0.35) -> ComplexArray:
-    """Root-raised-cosine shaping, from the first symbol's peak to the last one's.
+def shape_training(
+    symbols: Training, sps: float, rolloff: float = 0.35, *, pulse: str = "rrc"
+) -> ComplexArray:
+    """Symbols as a waveform at `sps` samples each, which may be a fraction.
 
-    Beyond those peaks a received waveform is mostly its unknown neighbours, so it is left out.
-    `sps` may be a fraction.
+    Root-raised-cosine pulses ("rrc") run from the first symbol's peak to the last one's, as the
+    rest is mostly the unknown neighbours. Square pulses ("rect") hold every symbol in full.
     """
-    training = unit_training(symbols)
+    training, pulse = unit_training(symbols), one_of("pulse", pulse, "rrc", "rect")
     if real_number("sps", sps, 1, MAX_SPS) == 1:
         return training
+    if pulse == "rect":
+        symbol = (sample_times(len(training) + 1, sps) + 1e-9).astype(int)
+        return unit_training(training[symbol[symbol < len(training)]])
     times = sample_times(len(training), sps)
     return unit_training(
         interpolate(training, times, partial(pulse_at, rolloff=rolloff), HALF_SPAN)

@@ -97,3 +97,10 @@ def test_shaping_runs_from_the_first_peak_to_the_last():
 def test_bad_names(spec, cause):
     with pytest.raises(ValueError, match=cause):
         make(spec)
+
+
+def test_square_pulses():
+    np.testing.assert_allclose(make("qpsk:8,sps=3,pulse=rect"), make("qpsk:8").repeat(3))
+    np.testing.assert_allclose(
+        make("qpsk:4,sps=2.5,pulse=rect"), make("qpsk:4").repeat([3, 2, 3, 2])
+    )
