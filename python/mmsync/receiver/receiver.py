@@ -124,6 +124,11 @@ class Receiver(StreamReceiver[Frames | None]):
         )
 
     def near_miss(self) -> str:
+        if self.history.ended and self.history.end < (length := self.estimator.length):
+            return (
+                f"The training ({length} samples) is longer than the recording "
+                f"({self.history.end}); are the two swapped?"
+            )
         return self.detector.near_miss(self.clock.rate)
 
     def _search(self) -> Frames | None:

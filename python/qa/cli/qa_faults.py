@@ -64,6 +64,12 @@ def test_a_full_disk_leaves_whole_records(capture, tmp_path, name, left):
     assert 1 <= len(mmsync.read_report(tmp_path / left)) < 3
 
 
+def test_a_disk_too_full_for_one_record_promises_none(capture, tmp_path):
+    done = run(*capture[1], "--output=out.npz", expect=1, cwd=tmp_path, preexec_fn=limit_files(99))
+    assert "no new record was saved" in done.stderr
+    assert not list(tmp_path.glob("*out*"))
+
+
 def test_a_full_disk_leaves_sigmf_metadata_as_it_was(capture, tmp_path):
     pytest.importorskip("sigmf")
     run(*capture[1], "--annotate")

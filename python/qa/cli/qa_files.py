@@ -48,8 +48,9 @@ def test_a_run_in_which_every_input_fails_leaves_the_reports(capture, tmp_path):
     assert [mmsync.read_report(tmp_path / name) for name in outputs[1::2]] == [[]] * 3
 
 
-@pytest.mark.parametrize("name", ["mine.npz", "mine.csv"])
+@pytest.mark.parametrize("name", ["mine.npz", "mine.csv", "link-truth.jsonl"])
 def test_a_report_replaces_no_other_data(capture, tmp_path, name):
+    shutil.copy(ROOT / "python/qa/release/480f842/link/link-truth.jsonl", tmp_path)
     np.savez(tmp_path / "mine.npz", capture[0])
     (tmp_path / "mine.csv").write_text("I,Q\n1,0\n")
     assert "not a report" in refused(tmp_path, *capture[1], "--output", name)

@@ -90,3 +90,8 @@ def test_pooled_phase_noise_and_flags_do_not_depend_on_the_cuts():
     assert any(record["flags"] for record in whole.records)
     assert_same_records(cut.records, whole.records)
     np.testing.assert_allclose(cut.samples, whole.samples, atol=1e-4)
+
+
+def test_a_training_longer_than_the_recording_is_named_as_the_cause():
+    with pytest.warns(mmsync.SyncWarning, match="longer than the recording .64.; are the two swap"):
+        assert mmsync.process(QPSK, "qpsk:256") == []

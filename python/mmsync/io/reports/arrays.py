@@ -37,26 +37,41 @@ class SpooledWriter(Writer):
         names = (f"{path.name}.partial{k if k > 1 else ''}.jsonl" for k in itertools.count(1))
         self._spool_path = next(p for p in map(path.with_name, names) if not p.exists())
         self._spool: JsonLinesWriter | None = JsonLinesWriter(self._spool_path)
+        self._is_whole = True
 
     def write(self, record: Record) -> None:
-        if self._spool is None:
-            self._spool = JsonLinesWriter(self._spool_path)
-            for earlier in self.reopen():
-                self._spool.write(earlier)
-        self._spool.write(record)
+        try:
+            if self._spool is None:
+                spool = JsonLinesWriter(self._spool_path)
+                for earlier in self.reopen():
+                    spool.write(earlier)
+                self._spool = spool  # only now, or a flush would replace the report with a part
+            self._spool.write(record)
+        except OSError as error:
+            self._is_whole = False
+            raise self._explained(error) from None
 
     def flush(self) -> None:
-        if self._spool is None:
+        if self._spool is None or not self._is_whole:
             return
-        self._spool.flush()
         try:
+            self._spool.flush()
             self.save(self._spool_path)
         except OSError as error:
-            cause = f"{error.strerror}; the records are in {self._spool_path}"
-            raise OSError(error.errno, cause, str(self.path)) from None
+            raise self._explained(error) from None
         self._spool.close()
         self._spool = None
         self._spool_path.unlink()
+
+    def _explained(self, error: OSError) -> OSError:
+        """Says what has outlived the failure."""
+        spool = self._spool_path
+        if self._spool and spool.exists() and spool.stat().st_size:
+            kept = f"the records {'' if self._is_whole else 'up to then '}are in {spool}"
+        else:
+            kept = "no new record was saved"
+            spool.unlink(missing_ok=True)
+        return OSError(error.errno, f"{error.strerror}; {kept}", str(self.path))
 
     def save(self, spool: Path) -> None:
         raise NotImplementedError

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Opening a report by its file name, to write or to read."""
 
+import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -39,7 +40,10 @@ def report_format(path: Path) -> str:
 
 
 def _holds_records(path: Path) -> bool:
-    """From the file's first lines or its list of arrays, as it could be a large recording."""
+    """From the file's first lines or its list of arrays, as it could be a large recording.
+
+    The simulator's truth and a calibration have a format_version too, but no cfo_std.
+    """
     extension = path.suffix.lower()
     with suppress(Exception):  # libraries fail on other kinds of file in many ways
         if extension == ".npz":
@@ -51,7 +55,9 @@ def _holds_records(path: Path) -> bool:
             return any(name == "format_version" for name, *_ in whosmat(path))
         with path.open("rb") as file:
             head = decode_text(file.read(_HEAD_BYTES))
-        return "format_version" in head or not head.strip()
+        return {"format_version", "start", "cfo_std"} <= set(
+            re.findall(r"\w+", head)
+        ) or not head.strip()
     return False
 
 
