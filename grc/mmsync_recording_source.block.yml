@@ -44,6 +44,16 @@ parameters:
     dtype: string
     default: ''
     hide: part
+  - id: skip_bytes
+    label: Skip (bytes)
+    dtype: int
+    default: '0'
+    hide: part
+  - id: real
+    label: Real-valued
+    dtype: bool
+    default: 'False'
+    hide: part
   - id: sample_rate
     label: Sample rate (Hz)
     dtype: real
@@ -96,6 +106,8 @@ templates:
         chains=${chains},
         format=${format},
         variable=(${variable}) or None,
+        skip_bytes=${skip_bytes},
+        real=${real},
         sample_rate=(${sample_rate}) or None,
         repeat=${repeat},
         realtime=${realtime},
@@ -103,14 +115,16 @@ templates:
     )
 
 documentation: |-
-  Plays SigMF, raw, WAV, File Meta Sink, NumPy, MATLAB, Octave and HDF5 recordings, with rx_rate,
-  rx_freq and rx_time tags from their metadata.
+  Plays SigMF, raw, WAV, File Meta Sink, NumPy, MATLAB, Octave, HDF5 and text recordings, with
+  rx_rate, rx_freq and rx_time tags from their metadata.
 
   File: the recording.
   More files: further files that were recorded side by side, as a list.
   Chains: must match the recording; a raw file is read as this many, interleaved.
   Format: of a raw file whose name does not tell.
   Variable: which array of a file that holds several; or two real ones, as I,Q.
+  Skip (bytes): a raw file's header.
+  Real-valued: for audio or an IF; the samples are made analytic.
   Sample rate (Hz): for a recording that states none.
   Repeat: starts again at the end.
   Real time: sends at the sample rate, in place of a Throttle.

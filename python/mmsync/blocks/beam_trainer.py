@@ -45,7 +45,7 @@ class beam_trainer(ReceiverBlock[SweepReceiver]):
     ) -> None:
         settings, inputs = SweepSettings.among(locals()), SweepInputs.among(locals())
         errors = None if calibration is None else read_calibration(calibration)
-        sweep = inputs.sweep(chains, settings.frames)
+        sweep = inputs.sweep(chains, settings.frames, settings.carrier)
         samples = TrainingInput.among(locals()).as_told(sample_rate)
         receiver = SweepReceiver(samples, sweep, settings, errors)
         super().__init__("beam_trainer", receiver, BEAMS, combined=False, buffer=buffer)

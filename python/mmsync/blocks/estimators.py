@@ -114,7 +114,7 @@ class parameter_tagger(_FrameBlock):
         self._direction_finder = None
         if rx_array is not None:
             self._direction_finder = DirectionFinder(
-                read_array(rx_array), estimator.chains, estimator.length
+                read_array(rx_array, carrier=settings.carrier), estimator.chains, estimator.length
             )
         super().__init__("parameter_tagger", estimator, buffer, "corr_start", "cfo")
         self._outbox.open(self, ESTIMATES)

@@ -100,13 +100,15 @@ class recording_source(ChunkSource):
         *,
         format: str | None = None,
         variable: str | None = None,
+        skip_bytes: int = 0,
+        real: bool = False,
         sample_rate: float | None = None,
         repeat: bool = False,
         realtime: bool = False,
         buffer: int | None = None,
     ) -> None:
         self.recording = recording = open_recording(
-            path, chains=chains, format=format, variable=variable
+            path, chains=chains, format=format, variable=variable, skip_bytes=skip_bytes, real=real
         )
         pace = _pace(realtime, recording.sample_rate or sample_rate)
         if sample_rate and not recording.sample_rate:

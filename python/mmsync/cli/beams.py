@@ -6,10 +6,13 @@ from functools import partial
 
 from ..dsp.units import with_error
 from ..io.beams import array_file
-from ..io.recordings.formats import input_files
+from ..io.calibrations import read_calibration
+from ..io.recordings.formats import input_files, open_files
+from ..io.recordings.recording import Reading
 from ..io.reports.lines import Lines, Writer
 from ..io.reports.records import Record, cfo_text
-from ..receiver.recordings import Inputs, recording_records
+from ..io.trainings import TrainingInput
+from ..receiver.recordings import recording_records
 from ..receiver.settings import SweepSettings
 from ..receiver.sweeps import SweepInputs, SweepReceiver
 from .console import Progress, clear_progress, say
@@ -78,12 +81,13 @@ class _Table(Writer):
 def run(args: argparse.Namespace) -> int:
     if args.period is None:
         raise ValueError("give --period, the samples or time from one frame to the next")
-    signal = Inputs.among(vars(args) | {"rx_array": None})
-    recording = signal.open(args.recordings)
-    rate = args.sample_rate or recording.sample_rate
+    recording = open_files(args.recordings, Reading.among(vars(args)))
+    rate, carrier = args.sample_rate or recording.sample_rate, args.carrier or recording.carrier
     settings = settings_from(args, SweepSettings, rate)
-    sweep = SweepInputs.among(vars(args)).sweep(recording.chains, settings.frames)
-    receiver = SweepReceiver(signal.as_told(rate), sweep, settings, signal.front_end()[0])
+    sweep = SweepInputs.among(vars(args)).sweep(recording.chains, settings.frames, carrier)
+    calibration = read_calibration(args.calibration) if args.calibration else None
+    training = TrainingInput.among(vars(args)).as_told(rate)
+    receiver = SweepReceiver(training, sweep, settings, calibration)
     named = filter(None, (args.combiners, args.precoders, array_file(args.tx_array)))
     read = (
         recording.files

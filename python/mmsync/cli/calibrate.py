@@ -12,6 +12,7 @@ from ..io.beams import array_file
 from ..io.calibrations import read_calibration, write_calibration
 from ..io.files import check_outputs
 from ..io.recordings.formats import input_files
+from ..io.recordings.recording import Reading
 from ..io.reports.lines import Lines
 from ..receiver.recordings import calibrate
 from ..receiver.settings import ClockSettings, InputSettings
@@ -49,7 +50,7 @@ def run(args: argparse.Namespace) -> int:
             raise FileExistsError(
                 f"{path} exists and is not a calibration; name another file"
             ) from None
-    plain = ("rx_array", "chains", "format", "variable", "swap_iq", "sample_rate", "carrier")
+    plain = ("rx_array", "swap_iq", "sample_rate", "carrier", *vars(Reading()))
     found = calibrate(
         args.recordings,
         azimuth=math.radians(args.azimuth),

@@ -4,14 +4,15 @@
 import argparse
 from collections.abc import Iterator
 from contextlib import closing, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from ..dsp.notices import collecting
-from ..io.recordings.formats import input_files, open_recording
+from ..io.recordings.formats import input_files, open_files
 from ..io.recordings.pipes import is_pipe
-from ..io.recordings.recording import Recording
+from ..io.recordings.recording import Reading, Recording
 from ..io.reports.records import Record
 from ..receiver.receiver import Receiver
 from ..receiver.recordings import Inputs, recording_records
@@ -46,7 +47,7 @@ def _readable(args: argparse.Namespace) -> list[Recording]:
         if is_pipe(Path(name)):  # it cannot be read twice
             continue
         with suppress(ValueError, OSError), collecting():
-            found.append(open_recording(name, format=args.format, variable=args.variable))
+            found.append(open_files([name], replace(Reading.among(vars(args)), chains=None)))
     return found
 
 
@@ -70,7 +71,9 @@ def _is_batch(args: argparse.Namespace) -> bool:
 
 def _receiver(args: argparse.Namespace, inputs: Inputs, recording: Recording) -> Receiver:
     rate = args.sample_rate or recording.sample_rate
-    return inputs.receiver(recording.chains, settings_from(args, Settings, rate), rate)
+    return inputs.receiver(
+        recording.chains, settings_from(args, Settings, rate), rate, recording.carrier
+    )
 
 
 class _End(NamedTuple):
@@ -99,7 +102,7 @@ def _run_batch(args: argparse.Namespace) -> int:
     if args.annotate or args.plot:
         raise ValueError("--annotate and --plot are for one recording, not a batch")
     # Read here, as a cluster's workers may have another working folder.
-    inputs = Inputs.among(vars(args)).loaded(args.chains)
+    inputs = Inputs.among(vars(args)).loaded(args.carrier)
     names = args.recordings
     if any(is_pipe(Path(name)) for name in names):
         raise ValueError("a batch is made of files; read a pipe by itself")

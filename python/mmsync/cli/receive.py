@@ -109,7 +109,7 @@ def run(args: argparse.Namespace) -> int:
         settings = settings_from(args, Settings, radio.rate)
         if args.zmq is None:  # a device's own marks say what it was really tuned to
             settings = replace(settings, sample_rate=None, carrier=None)
-        receiver = inputs.receiver(chains, settings, radio.rate)
+        receiver = inputs.receiver(chains, settings, radio.rate, args.carrier)
         with (
             Progress(args.samples, "S") as progress,
             Reader(radio, args.samples) as reader,

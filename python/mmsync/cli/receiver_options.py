@@ -30,7 +30,7 @@ def add_recording_arguments(parser: argparse.ArgumentParser) -> None:
         "recordings",
         nargs="+",
         metavar="RECORDING",
-        help="SigMF, raw, WAV, File Meta Sink, NumPy, MATLAB, Octave or HDF5; - is standard input",
+        help="SigMF, raw, WAV, File Meta Sink, NumPy, MATLAB, HDF5 or text; - is standard input",
     )
     add(
         "--format",
@@ -42,6 +42,8 @@ def add_recording_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="which array of a file, or two as I,Q; or which recording of an archive",
     )
+    add("--skip-bytes", type=int, default=0, metavar="COUNT", help="a raw file's header")
+    add("--real", action="store_true", help="the samples are real, such as audio, and not I and Q")
     add_chains_argument(parser)
 
 

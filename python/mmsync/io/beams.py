@@ -10,9 +10,11 @@ import numpy as np
 
 from ..dsp.beams.array import Array, as_array
 from ..dsp.checks import ComplexArray, numeric_array
+from ..dsp.notices import warn
+from .columns import positions_in
 from .files import reading
-from .matrices import MatrixSource, arrays_in, load_matrix, read_table
-from .text import Table
+from .matrices import MatrixSource, arrays_in, load_matrix
+from .text import read_table
 
 ArraySource: TypeAlias = Array | MatrixSource  # also a name such as "ula:8"
 
@@ -25,18 +27,9 @@ def array_file(source: Any) -> Path | None:
     return None if is_name and not path.is_file() else path
 
 
-def _by_axis(table: Table) -> ComplexArray:
-    """Columns headed x, y and z may come in any order, and among others."""
-    names = [re.split(r"[^a-z]", name.strip().lower())[0] for name in table.names]
-    if not set(names) & set("xyz"):
-        return table.values
-    absent = np.zeros(len(table.values))
-    return np.transpose([table.values[:, names.index(x)] if x in names else absent for x in "xyz"])
-
-
-def read_array(source: ArraySource) -> Array:
+def read_array(source: ArraySource, *, carrier: float | None = None) -> Array:
     """From a name, positions, or a file: of positions, or an .npz or .mat of measured `responses`
-    with their `azimuth` or `azimuth_deg`."""
+    with their `azimuth` or `azimuth_deg`. A table in metres needs the carrier, in Hz."""
     if (path := array_file(source)) is None:
         return as_array(source)
     if held := arrays_in(path):
@@ -52,9 +45,9 @@ def read_array(source: ArraySource) -> Array:
                 return Array.measured(azimuth, held["responses"].load())
         values = load_matrix(path, None, "a file with one array", None)[0]
     else:
-        values = _by_axis(read_table(path))
+        table = read_table(path)
     with reading(path, "an array's positions"):
-        return Array(np.real_if_close(values))
+        return Array(np.real_if_close(values if held else positions_in(table, carrier)))
 
 
 def read_codebook(
@@ -69,7 +62,10 @@ def read_codebook(
         path = Path(source).expanduser()
         if variable is None and name in arrays_in(path):
             variable = name
-        values = load_matrix(path, variable, f"--{name}-variable", antennas)[0]
+        values, is_complex, _ = load_matrix(path, variable, f"--{name}-variable", antennas)
+        levels = np.unique(np.abs(values[values != 0]))
+        if not is_complex and len(levels) > 1 and 45 <= levels[-1] <= 360:
+            warn(f"{path} is read as real weights; if they are phases, put (deg) in its header")
         with reading(path, f"the {name}"):
             return read_codebook(values, antennas, chains)
     beams = numeric_array(f"the {name}", source)

@@ -2,10 +2,9 @@
 """Matrices, such as combiners, from files as people save them."""
 
 import os
-import re
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,57 +12,18 @@ from numpy.typing import ArrayLike
 from ..dsp.checks import MAX_TRAINING, ComplexArray, whole_number
 from ..dsp.correction.whitening import colouring_matrix
 from ..dsp.notices import collecting
-from .files import PathLike, decode_text, existing_file, reading
+from .columns import Numbers, numbers_in
+from .files import PathLike, existing_file, reading
 from .recordings import containers
 from .recordings.formats import is_self_describing, open_recording, raw_format
+from .recordings.parameters import stated_mark
 from .recordings.pipes import Pipe, is_pipe
 from .recordings.sigmf_input import sigmf_path
 from .recordings.signatures import kind_of
 from .recordings.variables import Variable
-from .text import Table, parse_table
+from .text import read_table
 
 MatrixSource: TypeAlias = PathLike | ArrayLike  # a file, a training's name, or the values
-
-_MAX_TEXT_BYTES = 2**28
-_INDEX_NAMES = ("index", "idx", "n", "k", "sample", "antenna", "#")
-
-
-def _part(name: str) -> str:
-    """ "i", "q", "polar" or "", from a column's header."""
-    words = set(
-        re.findall(r"[a-z]+", name.lower().replace("-phase", "phase").replace(" phase", "phase"))
-    )
-    if words & {"i", "re", "real", "inphase"}:
-        return "i"
-    if words & {"q", "im", "imag", "imaginary", "quadrature"}:
-        return "q"
-    return "polar" if words & {"mag", "magnitude", "abs", "phase", "angle", "arg"} else ""
-
-
-def _join_parts(table: Table) -> tuple[ComplexArray, bool]:
-    """Drops a column of row numbers and pairs named I and Q columns; also tells if complex."""
-    values, names = table.values, table.names
-    parts = [_part(name) for name in names]
-    if "polar" in parts and "i" not in parts:
-        raise ValueError("its columns are magnitude and phase; save I and Q instead")
-    by_chain = sorted(range(len(names)), key=lambda k: [*map(int, re.findall(r"\d+", names[k]))])
-    real, imaginary = ([k for k in by_chain if parts[k] == part] for part in "iq")
-    if real and len(real) == len(imaginary) and not table.written_complex:
-        return values[:, real] + 1j * values[:, imaginary], True
-    counts = values[0, 0] in (0, 1) and np.all(np.diff(values[:, 0]) == 1)
-    if (
-        values.shape[1] > 1
-        and counts
-        and (len(values) > 2 or (names or [""])[0].lower() in _INDEX_NAMES)
-    ):
-        values = values[:, 1:]
-    return values, table.written_complex
-
-
-class Loaded(NamedTuple):
-    values: ComplexArray
-    is_complex: bool  # whether it was stored so
-    rate: float | None = None  # that the file states
 
 
 def as_file(name: PathLike) -> Path:
@@ -79,7 +39,7 @@ def arrays_in(path: Path) -> dict[str, Variable]:
 
 def load_matrix(
     name: PathLike, variable: str | None, flag: str, columns: int | None, format: str | None = None
-) -> Loaded:
+) -> Numbers:
     """A training has one column."""
     path = as_file(name)
     if found := arrays_in(path):
@@ -87,29 +47,18 @@ def load_matrix(
         whole_number(f"the number of values in {path}", chosen.size, 0, MAX_TRAINING * 2)
         rate = None
         with collecting(), suppress(ValueError):  # what else it holds is no fault of the matrix
-            rate = containers.stated_rate(path, found)
-        return Loaded(chosen.load() * 1.0, chosen.is_complex, rate)
+            rate = stated_mark(path, found, chosen).rate
+        return Numbers(chosen.load() * 1.0, chosen.is_complex, rate)
     described = is_self_describing(path)
     if described or format or raw_format(path):
         if columns is None and not described:
             raise ValueError(f"{path} is raw, so its number of chains must be given (--chains)")
         recording = open_recording(path, chains=None if described else columns, format=format)
         whole_number(f"the number of samples in {path}", recording.length, 0, MAX_TRAINING)
-        return Loaded(recording.read().T, True, recording.sample_rate)
+        return Numbers(recording.read().T, True, recording.sample_rate)
     table = read_table(path, sequence=columns == 1)
     with reading(path, "numbers"):
-        return Loaded(*_join_parts(table))
-
-
-def read_table(path: PathLike, sequence: bool = False) -> Table:
-    file = existing_file(path)
-    with reading(file, "text (a raw file needs an extension such as .cf32, or its format)"):
-        whole_number("its size in bytes", file.stat().st_size, 0, _MAX_TEXT_BYTES)
-        text = decode_text(file.read_bytes())
-        if "\0" in text:
-            raise ValueError("it is binary")
-    with reading(file, "numbers"):
-        return parse_table(text, sequence=sequence)
+        return numbers_in(table)
 
 
 def read_combiner(

@@ -4,12 +4,14 @@
 import csv
 import re
 import unicodedata
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from itertools import zip_longest
 
 import numpy as np
 
-from ..dsp.checks import ComplexArray
+from ..dsp.checks import ComplexArray, whole_number
+from .files import PathLike, decode_text, existing_file, reading
 
 _REAL = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 _NUMBER = re.compile(rf"[+-]?{_REAL}|(?:[+-]?{_REAL}(?=[+-]))?[+-]?(?:{_REAL})?[ij]")
@@ -20,8 +22,13 @@ _MATLAB_SCALE = re.compile(rf"({_REAL}) \*")
 _BRACKETED = re.compile(r"\s*(?:[\w.]+\s*=\s*)?(?:[\w.]+\()?(\[.*\])[^\[\]\n]*\s*", re.S)
 _NOT_A_VALUE = re.compile(r"[+-]?(nan|inf|infinity)\w?|#\S*|n/?a|null|none", re.I)
 _DELIMITERS = (";", "\t", "|", ",", " ")
+_COMMENT = re.compile(r"(%|//|#(?![A-Z/0]+[!?]|N/A|#+(?:[,;\t]|$)))(.*)")  # #N/A is none
+_TOTAL = re.compile(r"\b(?:(?:grand |sub)?totals?|sum|mean|average|avg)\b", re.I)
+_MOST_BYTES = 2**30
+_CAREFUL_LINES = 1000  # of a long table; NumPy reads the rest, if it reads these alike
 
 Line = tuple[int, str]  # numbered from 1
+Row = tuple[int, list[str]]  # a line's number and cells
 
 
 @dataclass(frozen=True)
@@ -29,6 +36,7 @@ class Table:
     values: ComplexArray  # (rows, columns)
     names: list[str]  # the header's cell over each column, or none
     written_complex: bool  # whether any number had an i or j
+    title: str = ""  # what stands above the header
 
 
 def _number(cell: str, decimal_comma: bool) -> complex | None:
@@ -41,7 +49,10 @@ def _number(cell: str, decimal_comma: bool) -> complex | None:
 
 def _cells(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
-        return [cell.strip('"') for cell in _INNER_SPACE.sub(r"\1", line).split()]
+        line = re.sub(r"(?<=\w) +(?=[(\[][^\d()\[\]]+[)\]])", "\0", line)  # "x (mm)" is one cell
+        return [
+            cell.strip('"').replace("\0", " ") for cell in _INNER_SPACE.sub(r"\1", line).split()
+        ]
     row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     return [cell.strip() for cell in row]
 
@@ -57,24 +68,28 @@ def _is_data(cells: list[str], delimiter: str) -> bool:
     return None not in values and any(character.isdigit() for cell in cells for character in cell)
 
 
-def _rows(lines: list[Line], delimiter: str) -> list[tuple[int, list[str]]]:
-    """The lines' cells, with those of a column of remarks emptied."""
+def _rows(lines: list[Line], delimiter: str) -> list[Row]:
+    """The lines' cells, with those of a column of labels or remarks emptied."""
     rows = [(number, _cells(text, delimiter)) for number, text in lines]
     numeric = [cells for _, cells in rows[-200:] if any(_is_data([c], delimiter) for c in cells)]
-    if delimiter == " " or len(numeric) < 3:
+    if len(numeric) < 2 or (delimiter == " " and len(set(map(len, numeric))) > 1):
         return rows
-    remarks = {
+    labels = {
         k
         for k, column in enumerate(zip_longest(*numeric, fillvalue=""))
-        if any(column) and all(not cell or _is_word(cell) for cell in column)
+        if any(column) and all(not cell or _is_label(cell) for cell in column)
     }
-    return [
-        (n, ["" if k in remarks else cell for k, cell in enumerate(cells)]) for n, cells in rows
-    ]
+    return [(n, ["" if k in labels else cell for k, cell in enumerate(cells)]) for n, cells in rows]
 
 
-def _is_word(cell: str) -> bool:
-    return bool(re.match(r"[^\W\d]{2}", cell)) and not _NOT_A_VALUE.fullmatch(cell)
+def _is_label(cell: str) -> bool:
+    is_value = _NOT_A_VALUE.fullmatch(cell) or _number(cell, True) is not None
+    return cell[0].isalpha() and not is_value
+
+
+def _is_total(line: str) -> bool:
+    rest, found = _TOTAL.subn("", line)
+    return bool(found and re.search(r"\d", rest) and not re.search(r"[^\W\deEij]", rest))
 
 
 def _delimiter(lines: list[Line]) -> str:
@@ -92,9 +107,7 @@ def _is_damaged_row(cells: list[str], width: int) -> bool:
     return numeric and (not worded or len(filled) == width > 1)
 
 
-def _split_header(
-    rows: list[tuple[int, list[str]]], delimiter: str
-) -> tuple[list[str], list[tuple[int, list[str]]]]:
+def _split_header(rows: list[Row], delimiter: str) -> tuple[list[str], list[Row]]:
     """The header's cells and the rows of data. A damaged first row must not pass for a title."""
     first = next((k for k, (_, cells) in enumerate(rows) if _is_data(cells, delimiter)), None)
     if first is None:
@@ -123,7 +136,7 @@ def _split_header(
     return header, data
 
 
-def _check_decimals(data: list[tuple[int, list[str]]], header: list[str], delimiter: str) -> None:
+def _check_decimals(data: list[Row], header: list[str], delimiter: str) -> None:
     number = data[0][0]
     if delimiter == "," and len([name for name in header if name]) < 2:
         # "0,7071" on every line may be one number or two.
@@ -139,9 +152,14 @@ def _check_decimals(data: list[tuple[int, list[str]]], header: list[str], delimi
         raise ValueError(f"line {marked[',']} has a decimal comma, but line {marked['.']} a point")
 
 
-def _parse_block(lines: list[Line], ragged: bool = False) -> Table:
+def _parse_block(lines: list[Line], above: list[str], ragged: bool = False) -> Table:
+    """`above` are all the lines of the text, with their comments."""
     delimiter = _delimiter(lines)
     header, data = _split_header([row for row in _rows(lines, delimiter) if any(row[1])], delimiter)
+    above = [line for line in above[: data[0][0] - 1] if line.strip(",; \t")]
+    if not header and above and (comment := _COMMENT.match(above[-1].strip())):
+        named = _cells(comment[2].strip(), delimiter)  # as np.savetxt writes a header
+        header = named if len(named) == len(data[0][1]) else []
     for number, cells in data:
         for cell, value in zip(filter(None, cells), _values(cells, delimiter), strict=True):
             if value is None or not np.isfinite(value):
@@ -165,26 +183,26 @@ def _parse_block(lines: list[Line], ragged: bool = False) -> Table:
     if empty and delimiter != " " and len(header) == len(data[0][1]):
         raise ValueError(f"the column {empty[0]!r} has no values")
     names = [header[k] for k in used] if len(header) > used[-1] else []
-    return Table(np.array(values, complex), names, written_complex)
+    if delimiter == " " and len(header) > len(data[0][1]):  # a title
+        names = []
+    title = "\n".join(above[: len(above) - (len(names) > 1)])
+    return Table(np.array(values, complex), names, written_complex, title)
 
 
 def _lines(text: str) -> list[Line]:
-    """Without comments and blank lines."""
+    """Without comments, blank lines and rows of totals."""
     lines = []
     for number, line in enumerate(text.splitlines(), 1):
-        # Spreadsheet errors such as #N/A are not comments.
-        line = re.sub(r"(%|//|#(?![A-Z/0]+[!?]|N/A|#+(?:[,;\t]|$))).*", "", line).strip(" ")
-        if line.strip() and not re.fullmatch(r'"?sep=."?', line, re.I):
+        line = _COMMENT.sub("", line).strip(" ")
+        if line.strip() and not re.fullmatch(r'"?sep=."?', line, re.I) and not _is_total(line):
             lines.append((number, line))
     return lines
 
 
-def parse_table(text: str, sequence: bool) -> Table:
+def _parse_table(text: str, sequence: bool) -> Table:
     """With `sequence`, the line breaks inside a bracketed list are only wrapping."""
     text = unicodedata.normalize("NFKC", text)
     text = re.sub("[\u200b\ufeff\x1a]", "", re.sub("[\u2212\u2013]", "-", text))
-    if "\0" in text:
-        raise ValueError("it is not text")
     if match := _BRACKETED.fullmatch(text):
         body = match[1]
         nested = body.count("[") > 1
@@ -193,7 +211,7 @@ def parse_table(text: str, sequence: bool) -> Table:
         body = re.sub(r"\]\s*,?\s*(?=\[)|;", "\n", body)
         lines = _lines(re.sub(r"[\[\],]", " ", body))
         if lines:
-            return _parse_block(lines, ragged=sequence and not nested)
+            return _parse_block(lines, [], ragged=sequence and not nested)
         raise ValueError("it holds no numbers")
 
     # MATLAB's command window prints a common factor, and wide matrices in groups of columns.
@@ -209,8 +227,43 @@ def parse_table(text: str, sequence: bool) -> Table:
     blocks = [block for block in blocks[1:] or blocks if block]
     if not blocks:
         raise ValueError("it holds no numbers")
-    tables = [_parse_block(block) for block in blocks]
+    tables = [_parse_block(block, text.splitlines()) for block in blocks]
     if len({len(table.values) for table in tables}) > 1:
         raise ValueError("its groups of columns differ in their number of rows")
     values = scale * np.hstack([table.values for table in tables])
-    return Table(values, tables[0].names, any(table.written_complex for table in tables))
+    written_complex = any(table.written_complex for table in tables)
+    return replace(tables[0], values=values, written_complex=written_complex)
+
+
+def _parse_long_table(lines: list[str]) -> Table | None:
+    """A hundred times faster, for plain rows of numbers."""
+    half = _CAREFUL_LINES // 2
+    with suppress(ValueError):
+        head = _parse_table("\n".join(lines[:_CAREFUL_LINES]), False)
+        delimiter = next((each for each in _DELIMITERS[:-1] if each in lines[half]), None)
+        spelling = str.maketrans("i,", "j," if delimiter == "," else "j.")
+        rest = np.loadtxt(
+            (line.translate(spelling).rstrip(",; \t") for line in lines[half:]),
+            complex,
+            delimiter=delimiter,
+            quotechar='"',
+            ndmin=2,
+        )
+        if np.array_equal(rest[:half], head.values[-half:]) and np.isfinite(rest).all():
+            values = np.vstack([head.values, rest[half:]])
+            is_complex = head.written_complex or bool(values.imag.any())
+            return replace(head, values=values, written_complex=is_complex)
+    return None
+
+
+def read_table(path: PathLike, sequence: bool = False, skip_bytes: int = 0) -> Table:
+    file = existing_file(path)
+    with reading(file, "text (a raw file needs an extension such as .cf32, or its format)"):
+        whole_number("its size in bytes", file.stat().st_size, 0, _MOST_BYTES)
+        text = decode_text(file.read_bytes()[skip_bytes:])
+        if "\0" in text:
+            raise ValueError("it is binary")
+    lines = text.splitlines()
+    with reading(file, "numbers"):
+        quickly = _parse_long_table(lines) if len(lines) > 2 * _CAREFUL_LINES else None
+        return quickly or _parse_table(text, sequence)

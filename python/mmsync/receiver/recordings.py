@@ -20,9 +20,9 @@ from ..io.calibrations import CalibrationSource, read_calibration
 from ..io.clock import Chunk, Mark
 from ..io.files import PathLike
 from ..io.matrices import MatrixSource, read_combiner
-from ..io.recordings.containers import open_stack
-from ..io.recordings.formats import is_self_describing, open_recording
-from ..io.recordings.recording import Recording, chunk_size, in_memory, marked_chunks
+from ..io.recordings.containers import open_variable
+from ..io.recordings.formats import is_self_describing, open_files
+from ..io.recordings.recording import Reading, Recording, chunk_size, in_memory, marked_chunks
 from ..io.recordings.variables import Variable
 from ..io.reports.records import Record
 from ..io.trainings import TrainingInput
@@ -36,13 +36,10 @@ _CALIBRATION_SAMPLES = 2**22  # over all chains, from the start of a capture
 
 
 @dataclass(frozen=True)
-class Inputs(TrainingInput):
+class Inputs(Reading, TrainingInput):
     """The training and the combiner, and what settles how they and a recording are read."""
 
     combiner: MatrixSource | None = None
-    chains: int | None = None
-    format: str | None = None
-    variable: str | None = None
     combiner_variable: str | None = None
     calibration: CalibrationSource | None = None
     rx_array: ArraySource | None = None
@@ -52,18 +49,18 @@ class Inputs(TrainingInput):
             return None
         return read_combiner(self.combiner, chains=chains, variable=self.combiner_variable)
 
-    def front_end(self) -> tuple[Calibration | None, Array | None]:
+    def front_end(self, carrier: float | None) -> tuple[Calibration | None, Array | None]:
         if self.rx_array is not None and self.combiner is not None:
             raise ValueError("rx_array is for digital arrays; behind a combiner, use beam training")
         return (
             None if self.calibration is None else read_calibration(self.calibration),
-            None if self.rx_array is None else read_array(self.rx_array),
+            None if self.rx_array is None else read_array(self.rx_array, carrier=carrier),
         )
 
-    def loaded(self, chains: int | None) -> "Inputs":
+    def loaded(self, carrier: float | None) -> "Inputs":
         """With values in place of file names."""
-        calibration, array = self.front_end()
-        training, combiner = self.without_files(), self.read_combiner(chains)
+        calibration, array = self.front_end(carrier)
+        training, combiner = self.without_files(), self.read_combiner(self.chains)
         return replace(
             self, training=training, combiner=combiner, calibration=calibration, rx_array=array
         )
@@ -74,16 +71,20 @@ class Inputs(TrainingInput):
             chains is None
             and self.combiner is not None
             and len(paths) == 1
-            and not is_self_describing(paths[0])
+            and (self.skip_bytes or not is_self_describing(paths[0]))
         ):
             chains = np.shape(self.read_combiner(None))[1]  # it tells what a raw file does not
-        return open_source(source, chains, self.format, self.variable)
+        return open_source(source, replace(Reading.among(vars(self)), chains=chains))
 
-    def receiver(self, chains: int, settings: Settings, rate: float | None) -> Receiver:
+    def receiver(
+        self, chains: int, settings: Settings, rate: float | None, carrier: float | None = None
+    ) -> Receiver:
+        """`rate` and `carrier` are the stream's, where they are known beforehand."""
+        front_end = self.front_end(settings.carrier or carrier)
         combiner = self.read_combiner(chains)
         choices = replace(self, training=self.without_files()).choices
         later = None if rate else choices
-        receiver = Receiver(choices(rate), chains, settings, combiner, *self.front_end(), later)
+        receiver = Receiver(choices(rate), chains, settings, combiner, *front_end, later)
         warn(*receiver.opening_notices)
         return receiver
 
@@ -93,19 +94,21 @@ def _paths(source: Any) -> list[PathLike]:
     return list(several) if all(isinstance(each, str | os.PathLike) for each in several) else []
 
 
-def open_source(
-    source: Source, chains: int | None, format: str | None, variable: str | None
-) -> Recording:
+def open_source(source: Source, how: Reading) -> Recording:
     if isinstance(source, Recording):
-        if chains not in (None, source.chains):
-            raise ValueError(f"the recording has {source.chains} chain(s), not {chains}")
+        if how.chains not in (None, source.chains):
+            raise ValueError(f"the recording has {source.chains} chain(s), not {how.chains}")
+        if how.real or how.skip_bytes:
+            raise ValueError(
+                "the recording is open already; give real and skip_bytes to open_recording"
+            )
         return source
     if paths := _paths(source):
-        return open_recording(paths, chains=chains, format=format, variable=variable)
-    if np.ndim(source) == 3:
-        stack = Variable.of(chains_by_samples("the samples", source))
-        return replace(open_stack(Path("the stack"), stack, chains, Mark(0)), files=[])
-    return in_memory(source, chains)
+        return open_files(paths, how)
+    if np.ndim(source) != 3 and not how.real:
+        return in_memory(source, how.chains)
+    samples = np.asarray(source) if how.real else chains_by_samples("the samples", source)
+    return replace(open_variable(Path("the array"), Variable.of(samples), how, Mark(0)), files=[])
 
 
 def origin_fields(recording: Recording, name: str) -> Record:
@@ -159,7 +162,7 @@ def process(source: Source, training: MatrixSource, **options: Any) -> list[Reco
     recording = inputs.open(source)
     name = next(iter(_paths(source) or [recording.metadata or next(iter(recording.files), "")]))
     receiver = inputs.receiver(
-        recording.chains, settings, settings.sample_rate or recording.sample_rate
+        recording.chains, settings, settings.sample_rate or recording.sample_rate, recording.carrier
     )
     records = list(recording_records(receiver, recording, os.fspath(name)))
     if not records and (near_miss := receiver.near_miss()):
@@ -176,25 +179,28 @@ def calibrate(
     chains: int | None = None,
     format: str | None = None,
     variable: str | None = None,
+    skip_bytes: int = 0,
+    real: bool = False,
     swap_iq: bool = False,
     sample_rate: float | None = None,
     carrier: float | None = None,
 ) -> Calibration:
     """Each chain against chain 0, from a capture of one wideband signal: through a splitter, or
     over the air to `rx_array` from that direction, in radians. `source` is as for `process`."""
-    settings = Settings.among(locals())
+    settings, how = Settings.among(locals()), Reading.among(locals())
     direction = real_number("azimuth", azimuth, -7, 7), real_number("elevation", elevation, -2, 2)
     if rx_array is None and any(direction):
         raise ValueError("a source's angle needs the array too (rx_array)")
-    recording = open_source(source, chains, format, variable)
-    expected = (
-        np.ones(recording.chains) if rx_array is None else read_array(rx_array).steering(*direction)
-    )
+    recording = open_source(source, how)
+    carrier = settings.carrier or recording.carrier or None
+    expected = np.ones(recording.chains, complex)
+    if rx_array is not None:
+        expected = read_array(rx_array, carrier=carrier).steering(*direction)
     if len(expected) != recording.chains:
         raise ValueError(f"the array has {len(expected)} antennas, for {recording.chains} chain(s)")
     samples = recording.read(_CALIBRATION_SAMPLES // recording.chains)
     return replace(
         measure_calibration(1j * samples.conj() if settings.swap_iq else samples, expected),
-        carrier=settings.carrier or recording.carrier or None,
+        carrier=carrier,
         sample_rate=settings.sample_rate or recording.sample_rate,
     )

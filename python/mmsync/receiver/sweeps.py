@@ -38,11 +38,9 @@ class SweepInputs(Keywords):
     combiners_variable: str | None = None
     precoders_variable: str | None = None
 
-    def sweep(self, chains: int, frames: int | None) -> Sweep:
-        rx, tx = (
-            read_array(self.rx_array),
-            None if self.tx_array is None else read_array(self.tx_array),
-        )
+    def sweep(self, chains: int, frames: int | None, carrier: float | None = None) -> Sweep:
+        rx = read_array(self.rx_array, carrier=carrier)
+        tx = None if self.tx_array is None else read_array(self.tx_array, carrier=carrier)
         combiners, precoders = None, self.precoders
         if self.combiners is not None:
             combiners = read_codebook(

@@ -97,7 +97,7 @@ def test_a_clock_that_contradicts_the_rate(tmp_path, samples, relative):
     with pytest.warns(mmsync.SyncWarning, match="Relative Rate Change.*--rate"):
         found = mmsync.process(tmp_path / "x", QPSK)
     assert column(found, "start").tolist() == STARTS
-    assert not {"time", "cfo_hz"} & set(found[0])
+    assert column(found, "cfo_hz") == pytest.approx(column(found, "cfo") * 1e6 * relative)
 
 
 def test_timed_bursts_are_no_contradiction(tmp_path, samples):
@@ -119,3 +119,16 @@ def test_the_stock_sources_tags_through_a_decimator(tmp_path, rng, five, began):
     top.run()
     times = column(mmsync.read_report(tmp_path / "x.jsonl"), "time")
     np.testing.assert_allclose(times, began + np.array(STARTS) / 1e6, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("said", [False, True])
+def test_shorts_that_come_one_by_one(tmp_path, samples, said):
+    top, path = gr.top_block(), str(tmp_path / "x")
+    sink = blocks.file_meta_sink(2, path, 1e6, 1, blocks.GR_FILE_SHORT, said, 451)
+    source = blocks.vector_source_c(samples[0], tags=[rx_time(0, 5, 0.0)])
+    top.connect(source, blocks.complex_to_interleaved_short(False, 32768), sink)
+    top.run()
+    sink.close()
+    recording = mmsync.open_recording(path, format=None if said else "ci16")
+    np.testing.assert_array_equal(recording.read(), samples[:1])
+    assert [(mark.rate, mark.time) for mark in recording.marks] == [(1e6, (5, 0))]

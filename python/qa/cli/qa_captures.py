@@ -80,6 +80,22 @@ def test_80211ad(training):
     assert column(records, "snr_db").min() >= 24
 
 
+def test_a_satellite_in_audio():
+    marker = f"{FOLDER}/satellite/marker.csv,sps=5"
+    records = estimate("satellite/lilacsat1.wav", "--real", training=marker)
+    assert column(records, "start") == pytest.approx(101768 + 9599.4 * np.arange(40), abs=2)
+    assert column(records, "cfo_hz") == pytest.approx(np.full(40, 12.33e3), abs=25)
+    assert np.median(column(records, "band_snr_db")) == pytest.approx(10.4, abs=0.5)
+
+
+def test_square_pulses():
+    symbols = np.load(FOLDER / "square/sent.npy")[10:74]
+    training = mmsync.shape_training(symbols, 20, pulse="rect")
+    (record,) = mmsync.process(FOLDER / "square/heard.npy", training, max_cfo=1e-3)
+    assert record["start"] == pytest.approx(200, abs=1)
+    assert record["cfo"] == pytest.approx(7.62e-5, abs=3e-6)
+
+
 def test_annotating_a_real_sigmf_recording(tmp_path):
     sigmf = pytest.importorskip("sigmf")
     for file in (FOLDER / "sigmf").glob("*.sigmf-*"):

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from gnuradio import mmsync
 from scipy.io import savemat, wavfile
-from support import COMMAND, QPSK, ROOT, column, json_lines, run, stream
+from support import COMMAND, QPSK, ROOT, column, json_lines, run, stream, tone
 
 OCTAVE = ROOT / "python/qa/io/octave"
 STARTS = [100, 900, 2000]
@@ -355,3 +355,100 @@ def test_trainings_in_the_new_forms(tmp_path):
         np.testing.assert_allclose(
             mmsync.read_training(f"{tmp_path}/{source}", **options), QPSK, atol=1e-6
         )
+
+
+TEXTS = {
+    "x.csv": lambda p, w: np.savetxt(p, w[:, 0] / 32768, "%.17g", ",", header="re,im", comments=""),
+    "x.dat": lambda p, w: np.savetxt(p, w[:, 0, ::-1] / 32768, header="Q I"),
+    "x.txt": lambda p, w: np.savetxt(p, clean(w)[0]),
+    "x.cf32": lambda p, w: p.write_text(
+        "Scope export\nTime (us);I;Q\n"
+        + "".join(
+            f"{k / 2};{z.real};{z.imag}\n" for k, z in enumerate(clean(w)[0].tolist())
+        ).replace(".", ",")
+    ),
+}
+
+
+@pytest.mark.parametrize("count", [300, 2500])
+@pytest.mark.parametrize("name", TEXTS)
+def test_text(tmp_path, words, name, count):
+    TEXTS[name](tmp_path / name, words[:count])
+    recording = mmsync.open_recording(tmp_path / name)
+    np.testing.assert_array_equal(recording.read(), clean(words)[:1, :count])
+    assert recording.sample_rate == (2e6 if name == "x.cf32" else None)
+
+
+def test_a_fault_far_down_a_long_text_is_named(tmp_path):
+    (tmp_path / "x.csv").write_text("I,Q\n" + "0.5,1\n" * 2100 + "0.5,oops\n1,1\n")
+    with pytest.raises(ValueError, match="line 2102: 'oops'"):
+        mmsync.open_recording(tmp_path / "x.csv")
+
+
+def test_a_header_to_skip_and_a_row_of_interleaved_values(tmp_path, words):
+    (tmp_path / "x.ci16").write_bytes(b"BLUE, 13 long" + words.tobytes())
+    np.save(tmp_path / "x.npy", words.ravel())
+    wanted = frames_of(clean(words))
+    assert frames_of(tmp_path / "x.ci16", chains=3, skip_bytes=13) == wanted
+    assert frames_of(tmp_path / "x.npy", chains=3, format="ci16") == wanted
+    with pytest.warns(mmsync.SyncWarning, match="I, Q, I, Q.*--real"):
+        assert frames_of(tmp_path / "x.npy", chains=3) == wanted
+    with pytest.raises(ValueError, match="leave out --skip-bytes"):
+        mmsync.open_recording(tmp_path / "x.npy", skip_bytes=8)
+
+
+@pytest.mark.parametrize("name", ["x.wav", "x.f32", "x.npy", "x.csv"])
+def test_real_samples_are_made_analytic(tmp_path, name):
+    wanted = (0.3 * tone(0.02, 3001) + 0.5j * tone(0.4, 3001)).astype(np.complex64)
+    {
+        "x.wav": lambda path, values: wavfile.write(path, 48000, values),
+        "x.f32": lambda path, values: values.tofile(path),
+        "x.npy": np.save,
+        "x.csv": np.savetxt,
+    }[name](tmp_path / name, wanted.real.copy())
+    recording = mmsync.open_recording(tmp_path / name, real=True)
+    np.testing.assert_array_equal(np.hstack(list(recording.chunks(100))), recording.read())
+    assert recording.read().shape == (1, 3001)
+    assert abs(recording.read()[0] - wanted)[255:-255].max() < 1e-4
+    with pytest.raises(ValueError, match="--real"):
+        mmsync.open_recording(tmp_path / name)
+
+
+def test_each_array_has_its_own_rate(tmp_path, words):
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        for name, rate in (("a", 1e6), ("b", 2e6), ("g/c", None), ("h/d", None)):
+            file.create_dataset(name, data=clean(words)).attrs.update({"fs": rate} if rate else {})
+        file["g/settings/fs"] = 3e6
+    for name, rate in (("a", 1e6), ("b", 2e6), ("g/c", 3e6)):
+        assert mmsync.open_recording(tmp_path / "x.h5", variable=name).sample_rate == rate
+    with pytest.warns(mmsync.SyncWarning, match="belongs to another array"):
+        assert mmsync.open_recording(tmp_path / "x.h5", variable="h/d").sample_rate is None
+    savemat(tmp_path / "x.mat", {"x": clean(words), "tx": {"fs": 1e6}, "rx": {"fs": 2e6}})
+    with pytest.warns(mmsync.SyncWarning, match="tx.fs and rx.fs disagree"):
+        assert mmsync.open_recording(tmp_path / "x.mat").sample_rate is None
+
+
+def test_digital_rf(tmp_path, words):
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        file["rf_data"] = words.view([("r", "<i2"), ("i", "<i2")])[..., 0]
+        file["rf_data"].attrs.update(sample_rate_numerator=10**7, sample_rate_denominator=5)
+        file["rf_data_index"] = np.array([[10**7, 0], [10**7 + 3000, 1000]], "u8")
+    times = column(frames_of(tmp_path / "x.h5"), "time")
+    assert times == pytest.approx(5 + np.array([100, 900, 4000]) / 2e6, abs=1e-9)
+
+
+def test_a_wav_file_that_goes_on_after_its_stated_size(tmp_path, words):
+    (tmp_path / "x.wav").write_bytes(riff(words.tobytes(), 6, 2, size=1200))
+    with pytest.warns(mmsync.SyncWarning, match="goes on after"):
+        np.testing.assert_array_equal(
+            mmsync.open_recording(tmp_path / "x.wav").read(), clean(words)
+        )
+
+
+def test_octaves_diagonal_matrices_and_captured_variables(tmp_path):
+    (tmp_path / "x.mat").write_text(
+        "# name: W\n# type: diagonal matrix\n# rows: 3\n# columns: 2\n1\n2\n\n"
+        "# name: f\n# type: function handle\n@<anonymous>\n@() W\n# length: 1\n"
+        "# name: W\n# type: scalar\n7\n"
+    )
+    assert mmsync.read_combiner(tmp_path / "x.mat").tolist() == [[1, 0], [0, 2], [0, 0]]

@@ -129,3 +129,52 @@ def test_unlabelled_pairs_of_columns_are_not_guessed(tmp_path):
     np.savetxt(tmp_path / "w.txt", np.vstack([W, W]).view(float))
     with pytest.raises(ValueError, match="I1,Q1"):
         mmsync.read_combiner(tmp_path / "w.txt", chains=2)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id,X,Y\nA1,0,0\nA2,0.5,0\nA3,1,0\nTotal,1.5,0\n",
+        "element,position (λ)\n3,1\n1,0\n2,0.5\n",
+        "pos_y;pos_x;gain\n0;0;1\n0;0,5;1\n0;1;2\n",
+        "x (mm) z (cm)\n0 0\n50 0\n100 0\n",
+        "# x_m, y_m\n0,0\n0.05,0\n0.1,0\n",
+        "Positions in cm\n0\n5\n10\n",
+        "name x\nA1 0\nA2 0.5\nA3 1\n",
+    ],
+)
+def test_positions_as_people_type_them(tmp_path, text):
+    (tmp_path / "a.csv").write_text(text)
+    array = mmsync.read_array(tmp_path / "a.csv", carrier=2.99792458e9)
+    np.testing.assert_allclose(array.positions, mmsync.Array("ula:3").positions)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "chain,frame,a0,a1\n0,0,1,1j\n0,1,-1,1\n1,0,1,-1j\n1,1,1j,1j\n",
+        "azimuth (deg),ant0 (deg),ant1 (deg)\n-9,0,90\n9,0,270\n-5,180,0\n5,90,90\n",
+        "Phases in degrees\n0 90\n0 -90\n180 0\n90 90\n",
+        "gain0,phase0,gain1,phase1\ndB,°,dB,°\n0,0,0,90\n0,0,0,-90\n0,180,0,0\n0,90,0,90\n",
+    ],
+)
+def test_codebooks_as_people_type_them(tmp_path, text):
+    (tmp_path / "w.csv").write_text(text)
+    wanted = [[[1, 1], [1j, -1j]], [[-1, 1j], [1, 1j]]]
+    np.testing.assert_allclose(mmsync.read_codebook(tmp_path / "w.csv", 2, 2), wanted, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("x (m)\n0\n0.1\n", "'x .m.' is in m, so it needs the carrier"),
+        ("x (ft)\n0\n1\n", "'x .ft.' has an unknown unit"),
+        ("gain,place\n1,0\n2,0.5\n", "'gain' names no axis"),
+        ("x,x (mm)\n0,0\n1,5\n", "same axis"),
+        ("id,x\n2,0\n1,0.5\n3,1\n", "'id' is out of order"),
+    ],
+)
+def test_ambiguous_positions_name_the_column(tmp_path, text, cause):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(ValueError, match=cause):
+        mmsync.read_array(tmp_path / "a.csv")

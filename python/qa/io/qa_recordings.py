@@ -309,3 +309,11 @@ def test_a_named_dataset_is_read_and_a_required_extension_is_mentioned(tmp_path)
     meta.with_suffix(".sigmf-data").rename(tmp_path / "x.bin")
     with pytest.warns(mmsync.SyncWarning, match="extension 'packed'"):
         np.testing.assert_array_equal(read(meta), SAMPLES)
+
+
+def test_an_archive_is_known_by_its_content(tmp_path):
+    write_sigmf(tmp_path / "a", SAMPLES)
+    with tarfile.open(tmp_path / "stdin", "w") as archive:
+        for name in ("a.sigmf-meta", "a.sigmf-data"):
+            archive.add(tmp_path / name, name)
+    np.testing.assert_array_equal(read(tmp_path / "stdin", 99), SAMPLES)

@@ -8,15 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from ...dsp.checks import MAX_CHAINS, ComplexArray, positive_number
-from ...dsp.notices import warn
+from ...dsp.checks import MAX_CHAINS, ComplexArray
 from ..clock import Mark
+from ..columns import numbers_in
 from ..files import reading
+from ..text import read_table
 from .hdf5 import read_hdf5
 from .numpy_files import read_npy, read_npz
-from .recording import Recording, in_chunks_of
+from .parameters import digital_rf_marks, stated_mark
+from .raw import IF_REAL, assume_interleaved, check_kind, full_scale
+from .recording import Reading, Recording, in_chunks_of, made_analytic
 from .signatures import Kind
-from .variables import Origin, Variable, are_parts, as_complex, flattened, joined
+from .variables import Origin, Variable, are_parts, as_complex, deinterleaved, flattened, joined
 from .workspaces import read_matlab, read_octave_text
 
 _READERS = {
@@ -26,9 +29,6 @@ _READERS = {
     Kind.HDF5: read_hdf5,
     Kind.OCTAVE: read_octave_text,
 }
-_RATE_NAMES = ("sample_rate", "samp_rate", "samplerate", "sampling_rate", "fs", "rate")
-_CARRIER_NAMES = ("center_freq", "center_frequency", "centre_frequency", "carrier", "fc")
-_LEAST_HERTZ = 1e3  # a smaller number is a code rate, normalised, or in MHz
 _LEAST_SAMPLES = 32  # a stack's shorter sides are chains or captures
 _MOST_LISTED = 20
 
@@ -69,35 +69,6 @@ def choose(
     raise ValueError(f"{path} holds {shown}; pick one with {flag}, or two real ones as I,Q")
 
 
-def _hertz(
-    path: Path, found: dict[str, Variable], names: tuple[str, ...], what: str, flag: str
-) -> float | None:
-    scalars = {
-        key.lower().rpartition(".")[2]: (key, variable)
-        for key, variable in found.items()
-        if variable.size == 1 and not variable.is_complex
-    }
-    doubts = []
-    for key, variable in (scalars[name] for name in names if name in scalars):
-        value = variable.load().item()
-        if value and positive_number(f"the variable {key}", value) >= _LEAST_HERTZ:
-            break
-        doubts += [f"{key} = {value:g}"] if value else []
-    else:
-        value = None
-    if doubts:
-        remedy = "" if value else f"; give {flag}"
-        warn(
-            f"{path}: {' and '.join(doubts)} is too small for a {what} in Hz, "
-            f"and is ignored{remedy}"
-        )
-    return value and float(value)
-
-
-def stated_rate(path: Path, found: dict[str, Variable]) -> float | None:
-    return _hertz(path, found, _RATE_NAMES, "sample rate", "--rate")
-
-
 def _orientation(path: Path, variable: Variable, chains: int | None) -> tuple[int, bool]:
     """The chain count, and whether chains come first."""
     shape = variable.shape
@@ -121,14 +92,15 @@ def _capture(path: Path, variable: Variable, chains: int | None) -> Recording:
     def chunks(size: int) -> Iterator[ComplexArray]:
         for first in range(0, length, size):
             index = (slice(None), slice(first, first + size))[:: 1 if chains_first else -1]
-            part = variable.part(index[-len(variable.shape) :])
+            part = full_scale(variable.part(index[-len(variable.shape) :]))
             with np.errstate(over="ignore"):
                 chunk = np.ascontiguousarray(
                     np.atleast_2d(part if chains_first else part.T), np.complex64
                 )
             yield chunk
 
-    return Recording(count, length, chunks, [path])
+    recording = Recording(count, length, chunks, [path])
+    return recording if variable.is_complex else made_analytic(recording)
 
 
 def _captures_axis(variable: Variable, chains: int | None) -> int:
@@ -167,25 +139,42 @@ def open_stack(path: Path, variable: Variable, chains: int | None, mark: Mark) -
     return Recording(captures[0].chains, count * each, chunks, [path], marks, captures=captures)
 
 
-def open_container(path: Path, kind: Kind, chains: int | None, name: str | None) -> Recording:
-    found = variables(path, kind)
-    stored = choose(path, found, name, "--variable", samples=True)
+def open_variable(path: Path, stored: Variable, how: Reading, mark: Mark) -> Recording:
     if stored.size == 0:
         raise ValueError(f"{path} holds an empty array")
-    variable = as_complex(stored)
+    variable, whole = as_complex(stored), stored.squeezed()
+    if how.real:
+        check_kind(path, stored.is_complex, how.real)
+        variable = whole
+    elif not variable and len(whole.shape) == 1 and whole.size % (2 * (how.chains or 1)) == 0:
+        assume_interleaved(path, how)
+        variable = deinterleaved(whole, how.chains or 1)
     if not variable:
         raise ValueError(
-            f"{path} is real-valued, with shape {stored.shape}; it needs complex samples, one axis "
-            "of two for I and Q (or the last of several), or two arrays (--variable I,Q)"
+            f"{path} is real-valued, with shape {stored.shape}; {IF_REAL}. I and Q need an axis of "
+            "two, two arrays (--variable I,Q), or columns headed I1,Q1,I2,Q2 ..."
         )
     if len(variable.shape) > 3 or variable.size < 2:
         raise ValueError(
             f"{path} has shape {stored.shape}; a recording is chains by samples, "
             "or a stack of those"
         )
-    mark = Mark(
-        0, stated_rate(path, found), _hertz(path, found, _CARRIER_NAMES, "carrier", "--carrier")
-    )
     if len(variable.shape) == 3:
-        return open_stack(path, variable, chains, mark)
-    return replace(_capture(path, variable, chains), marks=[mark])
+        return open_stack(path, variable, how.chains, mark)
+    return replace(_capture(path, variable, how.chains), marks=[mark])
+
+
+def open_container(path: Path, kind: Kind, how: Reading) -> Recording:
+    found = variables(path, kind)
+    if marks := digital_rf_marks(path, found):
+        return replace(open_variable(path, found["rf_data"], how, marks[0]), marks=marks)
+    stored = choose(path, found, how.variable, "--variable", samples=not how.real)
+    return open_variable(path, stored, how, stated_mark(path, found, stored))
+
+
+def open_text(path: Path, how: Reading) -> Recording:
+    table = read_table(path, skip_bytes=how.skip_bytes)
+    with reading(path, "samples"):
+        values, is_complex, rate = numbers_in(table)
+    stored = Variable.of(values if is_complex else values.real)
+    return open_variable(path, stored, how, Mark(0, rate))

@@ -17,8 +17,8 @@ from ...dsp.notices import warn
 from ...dsp.units import si_text
 from ..clock import Mark, Time, seconds_between
 from ..files import existing_file, reading
-from .raw import interleaved
-from .recording import Recording
+from .raw import assume_interleaved, check_kind, interleaved
+from .recording import Reading, Recording
 from .signatures import detached_header, is_file_meta
 
 _STANDARD_BYTES = 149  # of a header without its extras, or a few more in some versions
@@ -101,10 +101,10 @@ def _marks(path: Path, segments: list[_Segment], item: int, frame: int) -> list[
     if stepping and not np.isclose(stepping, [stated, stated * frame / item], 1e-6).any():
         warn(
             f"{path} states {si_text(stated, 'S/s')}, but its clock steps at "
-            f"{si_text(stepping, 'S/s')}, as the sink's Relative Rate Change makes it; Hz and time "
-            "are left out unless you give --rate"
+            f"{si_text(stepping, 'S/s')}, as the sink's Relative Rate Change makes it; that rate "
+            "is used, unless you give --rate"
         )
-        return []
+        return [Mark(0, float(f"{stepping:.9g}"), None, _value(segments[0].header, "rx_time"))]
     marks: list[Mark] = []
     tuning: tuple[float | None, float | None] = None, None
     last_time: Time = (0, 0.0)  # the sink's own start, which may be the radio's too
@@ -130,7 +130,7 @@ def _marks(path: Path, segments: list[_Segment], item: int, frame: int) -> list[
     return marks
 
 
-def open_file_meta(path: Path) -> Recording:
+def open_file_meta(path: Path, how: Reading) -> Recording:
     """`path` is the samples' file, or their detached header."""
     if path.suffix == ".hdr":
         path = existing_file(path.with_suffix(""))
@@ -144,13 +144,18 @@ def open_file_meta(path: Path) -> Recording:
             _value(segments[0].header, key) for key in ("size", "type", "cplx")
         )
         component = np.dtype(_COMPONENTS[kind])
-        # UHD's 16-bit samples reach the sink as vectors of two shorts.
-        if item % (2 * component.itemsize) or (component.kind == "f" and not is_complex):
-            raise ValueError("its samples are real-valued; complex I and Q are needed")
-        marks = _marks(path, segments, item, item)
+        # Integers come as UHD's vectors of two, or one by one from Complex To IShort.
+        paired = is_complex or (component.kind == "i" and not how.real)
+        check_kind("it", paired, how.real)
+        width = component.itemsize * (2 if paired else 1)
+        chains = item // width or how.chains or 1
+        if item < width and not is_complex:
+            assume_interleaved(path, how)
+        if item % width and item != component.itemsize:
+            raise ValueError(f"its items of {item} bytes are no pairs of I and Q")
+        marks = _marks(path, segments, item, chains * width)
     runs = [(segment.offset, segment.size) for segment in segments]
-    chains = item // (2 * component.itemsize)
-    recording = interleaved(path, lambda: path.open("rb"), runs, component, chains)
+    recording = interleaved(path, lambda: path.open("rb"), runs, component, chains, how.real)
     recording.marks = marks
     recording.files += [detached] if detached else []
     return recording

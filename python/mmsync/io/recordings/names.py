@@ -17,9 +17,13 @@ class Named(NamedTuple):
     carrier: float | None = None
 
 
-def from_the_name(path: Path) -> Named:
+def from_the_name(path: Path, real: bool) -> Named:
     if _AUDIO.search(path.name):
-        raise ValueError(f"{path} is demodulated audio by its name; record the baseband instead")
+        if real:
+            return Named()
+        raise ValueError(
+            f"{path} is demodulated audio by its name; give --real, or record the baseband"
+        )
     if gqrx := _GQRX.search(path.name):
         return Named("cf32", float(gqrx[2]) or None, float(gqrx[1]) or None)
     if tuned := _CARRIER.search(path.name):

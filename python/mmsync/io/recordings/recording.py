@@ -10,9 +10,29 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...dsp.checks import ComplexArray, chain_count, chains_by_samples, whole_number
+from ...dsp.correction.analytic import analytic_chunks
+from ...dsp.options import Keywords
 from ..clock import Chunk, Mark
 
 ENDLESS = 2**62  # the length of a pipe
+
+
+@dataclass(frozen=True)
+class Reading(Keywords):
+    """What a user says of a recording that does not describe itself; see `open_recording`."""
+
+    chains: int | None = None
+    format: str | None = None
+    variable: str | None = None
+    skip_bytes: int = 0
+    real: bool = False
+
+    def __post_init__(self) -> None:
+        if self.chains is not None:
+            object.__setattr__(self, "chains", chain_count(self.chains))
+        object.__setattr__(self, "skip_bytes", whole_number("skip_bytes", self.skip_bytes, 0))
+        if self.real not in (False, True):
+            raise ValueError(f"real must be True or False, not {self.real!r}")
 
 
 @dataclass
@@ -76,18 +96,23 @@ def in_memory(samples: ArrayLike, chains: int | None = None) -> Recording:
 
 
 def in_chunks_of(size: int, pieces: Iterable[ComplexArray]) -> Iterator[ComplexArray]:
-    """The same samples, so many at a time; no piece may be longer."""
+    """The same samples, so many at a time."""
     pending: list[ComplexArray] = []
     held = 0
     for piece in pieces:
         pending.append(piece)
         held += piece.shape[1]
-        if held >= size:
-            whole = np.concatenate(pending, axis=1)
+        while held >= size:
+            whole = np.concatenate(pending, axis=1) if len(pending) > 1 else pending[0]
             yield whole[:, :size]
             pending, held = [whole[:, size:]], held - size
     if held:
         yield np.concatenate(pending, axis=1)
+
+
+def made_analytic(real: Recording) -> Recording:
+    """Real samples as complex ones at the same rate, without their negative frequencies."""
+    return replace(real, chunks=lambda size: in_chunks_of(size, analytic_chunks(real.chunks(size))))
 
 
 def marked_chunks(

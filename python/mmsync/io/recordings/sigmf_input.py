@@ -16,7 +16,7 @@ from typing import IO, Any
 from ...dsp.checks import MAX_CHAINS, whole_number
 from ...dsp.notices import warn
 from ..files import decode_text, existing_file, reading
-from .raw import component_type, interleaved, sigmf_datatype
+from .raw import check_kind, component_type, interleaved, sigmf_datatype
 from .recording import Recording
 from .sigmf_captures import layout
 from .stacking import stack
@@ -89,7 +89,7 @@ def parse_metadata(data: bytes, path: Path, section: str = "global") -> dict[str
     return document
 
 
-def _open_pair(store: _Folder, name: str) -> Recording:
+def _open_pair(store: _Folder, name: str, real: bool) -> Recording:
     with store.open(name) as file:
         document = parse_metadata(file.read(), store.file(name))
     info = document["global"]
@@ -103,9 +103,11 @@ def _open_pair(store: _Folder, name: str) -> Recording:
         if "core:datatype" not in info:
             raise ValueError("core:datatype is missing")
         datatype = sigmf_datatype(str(info["core:datatype"]).strip())
+        check_kind("it", datatype[0] == "c", real)
         component = component_type(datatype)
         chains = whole_number("core:num_channels", info.get("core:num_channels", 1), 1, MAX_CHAINS)
-        runs, marks = layout(document, store.size(dataset), 2 * component.itemsize * chains)
+        frame = (1 if real else 2) * component.itemsize * chains
+        runs, marks = layout(document, store.size(dataset), frame)
     for extension in info.get("core:extensions") or []:
         if isinstance(extension, dict) and extension.get("optional") is False:
             warn(
@@ -113,7 +115,7 @@ def _open_pair(store: _Folder, name: str) -> Recording:
                 "is not read; if that changes what the samples mean, the results are wrong"
             )
     recording = interleaved(
-        store.file(dataset), lambda: store.open(dataset), runs, component, chains
+        store.file(dataset), lambda: store.open(dataset), runs, component, chains, real
     )
     recording.marks = marks
     recording.description = str(info.get("core:description") or "")
@@ -123,7 +125,7 @@ def _open_pair(store: _Folder, name: str) -> Recording:
     return recording
 
 
-def _open_collection(store: _Folder, name: str) -> Recording:
+def _open_collection(store: _Folder, name: str, real: bool) -> Recording:
     with store.open(name) as file:
         collection = parse_metadata(file.read(), store.file(name), "collection")["collection"]
     with reading(store.file(name), "a SigMF collection"):
@@ -137,7 +139,7 @@ def _open_collection(store: _Folder, name: str) -> Recording:
         if isinstance(store, _Archive) and member not in store.sizes:
             # In an archive, each recording may sit in a folder of its own.
             member = next(iter(store.named("/" + posixpath.basename(member))), member)
-        parts.append(_open_pair(store, member))
+        parts.append(_open_pair(store, member, real))
     recording = stack(parts)
     recording.files.append(store.file(name))
     return recording
@@ -153,15 +155,15 @@ def sigmf_path(path: Path) -> Path | None:
     return None if path.is_file() else next((file for file in beside if file.exists()), None)
 
 
-def open_sigmf(path: Path, variable: str | None) -> Recording:
+def open_sigmf(path: Path, variable: str | None, real: bool = False) -> Recording:
     """`variable` picks one recording from an archive of several."""
     existing_file(path)
-    if not path.name.lower().endswith(ARCHIVES):
+    if path.name.lower().endswith((META, COLLECTION)):
         opener = _open_collection if path.suffix == COLLECTION else _open_pair
-        return opener(_Folder(path.parent), path.name)
+        return opener(_Folder(path.parent), path.name, real)
     archive = _Archive(path)
     if (collections := archive.named(COLLECTION)) and not variable:
-        return _open_collection(archive, collections[0])
+        return _open_collection(archive, collections[0], real)
     members = {posixpath.basename(name).removesuffix(META): name for name in archive.named(META)}
     if not members:
         raise ValueError(f"{path} holds no SigMF recording")
@@ -169,4 +171,4 @@ def open_sigmf(path: Path, variable: str | None) -> Recording:
         raise ValueError(
             f"{path} holds the recordings {', '.join(members)}; pick one with --variable"
         )
-    return _open_pair(archive, members[variable or next(iter(members))])
+    return _open_pair(archive, members[variable or next(iter(members))], real)

@@ -20,7 +20,7 @@ _REFUSED = {
     b"fLaC": "is FLAC; convert it to WAV",
     b"RIFX": "is a big-endian WAV file; convert it to an ordinary one",
     b"Octave-1-": "is in Octave's own binary format; save it with -v7, -hdf5 or -text",
-    b"BLUE": "is a Midas BLUE file; convert it to SigMF",
+    b"BLUE": "is a Midas BLUE file; give its --format, and --skip-bytes 512",
     b"version https://git-lfs": "is only Git LFS's pointer to the data; run git lfs pull",
 }
 
@@ -33,7 +33,7 @@ class Kind(Enum):
     OCTAVE = "Octave's text"
     WAV = "a WAV file"
     FILE_META = "a File Meta Sink recording"
-    SIGMF = "SigMF"
+    SIGMF = "a SigMF archive"
 
     @property
     def holds_arrays(self) -> bool:
@@ -49,9 +49,19 @@ def is_file_meta(head: bytes) -> bool:
     return head[:1] in (b"\x07", b"\x09") and all(key in head[:160] for key in (b"strt", b"cplx"))
 
 
-def kind_of_head(head: bytes, path: Path) -> Kind | None:
+def is_text(head: bytes, path: Path) -> bool:
+    """Whether it is numbers written out. Samples this regular would be no signal."""
+    text = decode_text(head[: len(head) // 4 * 4], cut=True)
+    if re.search(r"[\0-\x08\x0e-\x19\x7f]", text) or not re.search(r"\d\D+\d", text):
+        return False
+    numeric = len(re.findall(r"[-+.,;\d\s]", text))
+    return path.suffix.lower() in (".csv", ".tsv", ".txt") or numeric > len(text) / 2
+
+
+def kind_of_head(head: bytes, path: Path, skips: bool = False) -> Kind | None:
+    """`skips`: the user has a header skipped, so one that cannot be read does no harm."""
     for magic, remedy in _REFUSED.items():
-        if head.startswith(magic):
+        if head.startswith(magic) and not skips:
             raise ValueError(f"{path} {remedy}")
     if head.startswith(b"\x93NUMPY"):
         return Kind.NPY
@@ -69,23 +79,24 @@ def kind_of_head(head: bytes, path: Path) -> Kind | None:
         return Kind.SIGMF
     text = decode_text(head[: len(head) // 4 * 4], cut=True)
     if text.lstrip().startswith("{") and '"core:' in text:
-        return Kind.SIGMF
+        raise ValueError(f"{path} is SigMF metadata; end its name in .sigmf-meta")
     return Kind.OCTAVE if _OCTAVE_TEXT.search(text.replace("\r", "\n")) else None
 
 
-def _head(path: Path) -> bytes:
+def head_of(path: Path, offset: int = 0) -> bytes:
     with path.open("rb") as file:
+        file.seek(offset)
         return file.read(HEAD_BYTES)
 
 
 def detached_header(path: Path) -> Path | None:
     """The file in which a File Meta Sink has described these samples."""
     header = Path(f"{path}.hdr")
-    return header if header.is_file() and is_file_meta(_head(header)) else None
+    return header if header.is_file() and is_file_meta(head_of(header)) else None
 
 
-def kind_of(path: Path, format: str | None = None) -> Kind | None:
+def kind_of(path: Path, format: str | None = None, skips: bool = False) -> Kind | None:
     """None for raw samples and plain text. The name counts only where the content says nothing."""
-    kind = Kind.FILE_META if detached_header(path) else kind_of_head(_head(path), path)
+    kind = Kind.FILE_META if detached_header(path) else kind_of_head(head_of(path), path, skips)
     ending = path.suffix.lower()
     return kind or _BY_ENDING.get(ending) or (None if format else _CLAIMED.get(ending))

@@ -39,6 +39,8 @@ class Variable:
     # Given the chain count, and whether chains come first in `shape`; where it beats `part`.
     stream: Callable[[int, bool], Recording] | None = None
 
+    name: str = ""  # in its file, as `flattened` gives it
+
     @classmethod
     def of(cls, array: NDArray[Any], column_major: bool = False) -> "Variable":
         return cls(array.shape, array.dtype.kind == "c", array.__getitem__, column_major)
@@ -102,6 +104,17 @@ def as_complex(variable: Variable) -> Variable | None:
     return joined(whole.at(axes[-1], 0), whole.at(axes[-1], 1))
 
 
+def deinterleaved(row: Variable, chains: int) -> Variable:
+    """(samples, chains), from one row that holds them as a raw file does."""
+
+    def part(index: Index) -> NDArray[Any]:
+        first, stop, _ = index[0].indices(row.size // (2 * chains))
+        values = full_scale(row.part((slice(2 * chains * first, 2 * chains * stop),)))
+        return (values[::2] + 1j * values[1::2]).reshape(-1, chains)[:, index[1]]
+
+    return Variable((row.size // (2 * chains), chains), True, part)
+
+
 def _of_cells(name: str, cells: list[Tree]) -> Variable | None:
     """Vectors are the chains of one capture, and matrices the captures of a stack."""
     members = [
@@ -152,7 +165,7 @@ def flattened(tree: dict[str, Tree]) -> dict[str, Variable]:
             for number, member in enumerate(item, 1):
                 visit(f"{name}{{{number}}}", member, Origin.MEMBER)
         elif item:
-            found[name] = replace(item, origin=max(origin, item.origin))
+            found[name] = replace(item, name=name, origin=max(origin, item.origin))
 
     visit("", tree, Origin.STORED)
     for name, real in list(found.items()):

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""WAV and RF64 files, in which each two channels are a chain's I and Q.
+"""WAV and RF64 files, in which each two channels are a chain's I and Q, or each is a real chain.
 
 SciPy reads RF64 only from 1.14 on, and can neither stream 24 bits nor mend a recorder's sizes.
 """
@@ -13,7 +13,7 @@ import numpy as np
 from ...dsp.notices import warn
 from ..clock import Mark
 from ..files import reading
-from .raw import Opener, interleaved
+from .raw import IF_REAL, Opener, interleaved
 from .recording import ENDLESS, Recording
 
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
@@ -26,6 +26,7 @@ _COMPONENTS = {
     (_FLOAT, 8): "<f8",
 }
 _LARGEST_CHUNK = 2**16  # bytes that are read of any chunk but the samples'
+_PIPES_REACH = 2**19  # bytes; a recorder's first block, and within what a Pipe remembers
 _WRAP = 2**32
 _UNSET_SIZES = (0, _WRAP - 1, 0x7FFFFFFF, 0x7FFFF000)  # of a recorder that could not go back
 
@@ -57,15 +58,23 @@ def _carrier(auxi: bytes) -> float | None:
     return float(struct.unpack_from("<I", auxi, 32)[0]) or None if is_binary else None
 
 
-def open_wav(path: Path, opener: Opener, file_bytes: int) -> Recording:
+def _samples_follow(opener: Opener, end: int, size: int) -> bool:
+    """Whether what follows the stated samples is neither another chunk nor a music player's tag."""
+    with opener() as file:
+        file.seek(end)
+        after = file.read(8)
+    return len(after) == 8 and not re.match(rb"\0?" * (size % 2) + rb"([\w ]{4}|TAG|ID3)", after)
+
+
+def open_wav(path: Path, opener: Opener, file_bytes: int, real: bool) -> Recording:
     with reading(path, "a WAV file"):
         chunks, offset, size = _chunks(opener)
         form = chunks.get(b"fmt ", b"")
         code, channels, rate, _, frame = struct.unpack_from("<HHIIH", form)
         if code == _EXTENSIBLE:
             (code,) = struct.unpack_from("<H", form, 24)
-        if channels % 2 or not channels:
-            raise ValueError(f"it has {channels} channel(s), where each chain needs two, I and Q")
+        if not channels or (channels % 2 and not real):
+            raise ValueError(f"it has {channels} channel(s), where I and Q need two; {IF_REAL}")
         if (code, frame // channels) not in _COMPONENTS:
             raise ValueError("its samples are neither plain integers nor floats")
     present = file_bytes - offset
@@ -75,8 +84,13 @@ def open_wav(path: Path, opener: Opener, file_bytes: int) -> Recording:
         size += (present - size) // _WRAP * _WRAP
     elif present < size:
         warn(f"{path} is cut off: it holds {present} of its {size} bytes of samples")
+    elif (file_bytes != ENDLESS or size < _PIPES_REACH) and _samples_follow(
+        opener, offset + size, size
+    ):
+        warn(f"{path} goes on after the {size} bytes that it states, and is read to its end")
+        size = present
     component = np.dtype(_COMPONENTS[code, frame // channels])
     runs = [(offset, ENDLESS if size > ENDLESS // 2 else min(size, present))]
-    recording = interleaved(path, opener, runs, component, channels // 2)
+    recording = interleaved(path, opener, runs, component, channels // (1 if real else 2), real)
     recording.marks = [Mark(0, float(rate) or None, _carrier(chunks.get(b"auxi", b"")))]
     return recording

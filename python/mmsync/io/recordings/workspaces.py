@@ -17,7 +17,7 @@ from .variables import Tree, Variable
 _NAME = re.compile(r"^[ \t]*[#%] *name: *(\S.*?)[ \t]*$", re.M)
 _KEYWORD = re.compile(r"^[ \t]*[#%] *(\w+): *(.*?)[ \t]*$", re.M)
 _COMMENT = re.compile(r"[#%].*")
-_NUMERIC = re.compile(r"(?:float |(u?int\d+) )?(complex )?(scalar|matrix)")
+_NUMERIC = re.compile(r"(?:float |(u?int\d+) )?(complex )?(scalar|bool|(?:bool |diagonal )?matrix)")
 
 
 def _holds_integers(value: Any) -> bool:
@@ -72,10 +72,13 @@ def _octave_array(name: str, body: str, keywords: dict[str, str], kind: re.Match
         values = np.array(words[dimensions:], float)
     except ValueError as error:
         raise ValueError(f"in {name}: {error}") from None
-    expected = math.prod(shape) * (2 if kind[2] else 1)
+    diagonal = "diagonal" in kind[3]
+    expected = (min(shape) if diagonal else math.prod(shape)) * (2 if kind[2] else 1)
     if len(values) != expected:
         raise ValueError(f"{name} has {len(values)} numbers, where its header says {expected}")
     values = values.view(complex) if kind[2] else values.astype(kind[1] or float)
+    if diagonal:
+        values = np.pad(np.diag(values), [(0, side - len(values)) for side in shape])
     return Variable.of(values.reshape(shape, order="F" if dimensions else "C"), column_major=True)
 
 
@@ -98,7 +101,7 @@ def read_octave_text(path: Path) -> dict[str, Tree]:
         if kind == "cell":
             sides = _COMMENT.sub("", body).split() or [keywords["rows"], keywords["columns"]]
             return [cell for _, cell in members(name, math.prod(map(int, sides)))]
-        if kind in ("scalar struct", "struct"):
+        if "length" in keywords and "string" not in kind:  # also what a function has captured
             fields = dict(members(name, int(keywords["length"])))
             return fields if kind == "scalar struct" else None
         return None

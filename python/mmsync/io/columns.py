@@ -1,0 +1,182 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""What a table's headers say of its columns: indices, parts of a complex number, and units."""
+
+import re
+from collections.abc import Collection
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..dsp.checks import ComplexArray, FloatArray
+from .text import Table
+
+
+def _spelt(spellings: dict[str, float]) -> dict[str, float]:
+    return {word: value for words, value in spellings.items() for word in words.split()}
+
+
+_RADIANS = _spelt({"° deg degs degree degrees": np.pi / 180, "rad rads radian radians": 1})
+_SECONDS = _spelt({"s sec second seconds": 1, "ms": 1e-3, "us μs": 1e-6, "ns": 1e-9, "ps": 1e-12})
+_METRES = _spelt(
+    {
+        "m metre metres meter meters": 1,
+        "cm centimetres centimeters": 1e-2,
+        "mm millimetres millimeters": 1e-3,
+        "um μm": 1e-6,
+        "inch inches": 0.0254,
+    }
+)
+_WAVELENGTHS = ("λ", "lambda", "lambdas", "wl", "wavelength", "wavelengths")
+_LIGHT_SPEED = 299_792_458  # metres a second
+
+# Columns that say where a row belongs, from the one that changes slowest.
+_PLACES = ("frame", "beam", "chain", "rf", "element", "elem", "antenna", "ant", "sample", "symbol")
+_COUNTERS = ("index", "idx", "id", "n", "k", "no", "nr", "num", "number", "row", "unnamed")
+_DIRECTIONS = ("azimuth", "az", "elevation", "steering")  # of a beam, and no weight of it
+
+
+def _words(name: str) -> set[str]:
+    return set(re.findall(r"[^\W\d_]+|°", re.sub("in[- ]phase", "inphase", name.lower())))
+
+
+def _unit(name: str, title: str, units: Collection[str]) -> str | None:
+    """From a column's header, or else from a title such as "Positions in mm"."""
+    said = re.findall(r"(?:\bin |units? ?[:=] ?|[(\[])([^\W\d_]+|°)", title.lower())
+    return next((word for word in (*_words(name), *said) if word in units), None)
+
+
+def _without(table: Table, columns: Collection[int]) -> Table:
+    kept = [k for k in range(table.values.shape[1]) if k not in columns]
+    names = [table.names[k] for k in kept] if table.names else []
+    return replace(table, values=table.values[:, kept], names=names)
+
+
+def _without_indices(table: Table) -> Table:
+    """Without the columns that number the rows, and with the rows in the order that they give."""
+    values, indices = table.values, {}
+    for k, name in enumerate(table.names):
+        words = _words(name)
+        named = (
+            words and words <= {*_PLACES, *_COUNTERS} and not re.search(r"[a-z] ?_?\d", name, re.I)
+        )
+        if (named or name == "#") and not (values[:, k] - values[:, k].real.round()).any():
+            indices[k] = min(
+                (_PLACES.index(w) for w in words if w in _PLACES), default=len(_PLACES)
+            )
+    if not indices or len(indices) == len(table.names):
+        return table
+    # A bare counter cannot tell whether the rows were shuffled, or sorted on purpose.
+    keys = sorted((k for k in indices if indices[k] < len(_PLACES)), key=indices.__getitem__)
+    rows = values[:, keys or list(indices)].real
+    order, names = np.lexsort(rows.T[::-1]), [table.names[k] for k in keys or indices]
+    if not keys and (np.diff(order) != 1).any():
+        raise ValueError(f"the column {names[0]!r} is out of order; sort the rows, or delete it")
+    return _without(replace(table, values=values[order]), indices)
+
+
+class Numbers(NamedTuple):
+    values: ComplexArray  # (rows, columns)
+    is_complex: bool  # whether the file says so; if not, columns may yet be I and Q
+    rate: float | None = None  # that the file states
+
+
+def _rate(name: str, times: FloatArray) -> float | None:
+    steps, unit = np.diff(times), _unit(name, "", _SECONDS)
+    if len(steps) == 0 or not (usual := np.median(steps)) > 0:
+        return None  # rounded beyond use
+    if (uneven := np.flatnonzero((steps > 2.5 * usual) | (steps < 0))).size:
+        raise ValueError(
+            f"the column {name!r} jumps after row {uneven[0] + 1}; split the file there"
+        )
+    rate = len(steps) / (times[-1] - times[0]) / _SECONDS[unit] if unit else None
+    return rate and float(f"{rate:.9g}")
+
+
+def _part(name: str, title: str) -> str:
+    words = _words(name)
+    if words & {"i", "re", "real", "inphase"}:
+        return "i"
+    if words & {"q", "im", "imag", "imaginary", "quadrature"}:
+        return "q"
+    if words & {"mag", "magnitude", "abs", "amp", "amplitude", "gain"}:
+        return "magnitude"
+    return "phase" if words & {"phase", "angle", "arg"} or _unit(name, title, _RADIANS) else ""
+
+
+def _from_polar(table: Table, magnitudes: list[int], phases: list[int]) -> ComplexArray:
+    values, names = table.values.real, table.names or [""] * len(phases)
+    if table.written_complex or len(magnitudes) not in (0, len(phases)):
+        raise ValueError(f"the column {names[phases[0]]!r} is a phase, but not of every weight")
+    if other := [name for k, name in enumerate(names) if k not in (*magnitudes, *phases)]:
+        raise ValueError(f"the column {other[0]!r} is neither a phase nor a magnitude")
+    given = "magnitude and phase" if magnitudes else "a phase"
+    result = np.ones((len(values), len(phases)), complex)
+    for column, k in enumerate(phases):
+        if not (unit := _unit(names[k], table.title, _RADIANS)):
+            raise ValueError(f"the column {names[k]!r} needs (deg) or (rad) to give {given}")
+        result[:, column] = np.exp(1j * _RADIANS[unit] * values[:, k])
+    for column, k in enumerate(magnitudes):
+        result[:, column] *= 10 ** (values[:, k] / 20) if "db" in _words(names[k]) else values[:, k]
+    return result
+
+
+def numbers_in(table: Table) -> Numbers:
+    """A column for each chain or antenna, of a recording, a training, a combiner or a codebook."""
+    width, table, rate = table.values.shape[1], _without_indices(table), None
+    for k, name in reversed(list(enumerate(table.names))):
+        words = _words(name) - {"in", *_SECONDS, *_RADIANS}
+        is_time = words in ({"t"}, {"time"}, {"timestamp"}) and not re.search(r"\d", name)
+        if (is_time or words & set(_DIRECTIONS)) and len(table.names) > 1:
+            rate = _rate(name, table.values[:, k].real) if is_time else rate
+            table = _without(table, [k])
+    values, names = table.values, table.names
+    counts = len(values) > 2 and values[0, 0] in (0, 1) and np.all(np.diff(values[:, 0]) == 1)
+    if counts and values.shape[1] == width > 1:
+        table = _without(table, [0])
+    values, names = table.values, table.names or [""] * table.values.shape[1]
+    title = "" if table.written_complex else table.title
+    by_chain = sorted(range(len(names)), key=lambda k: [*map(int, re.findall(r"\d+", names[k]))])
+    real, imaginary, magnitudes, phases = (
+        [k for k in by_chain if _part(names[k], title) == part]
+        for part in ("i", "q", "magnitude", "phase")
+    )
+    if real and len(real) == len(imaginary) and not table.written_complex:
+        return Numbers(values[:, real] + 1j * values[:, imaginary], True, rate)
+    if phases:
+        return Numbers(_from_polar(replace(table, title=title), magnitudes, phases), True, rate)
+    return Numbers(values, table.written_complex, rate)
+
+
+def _wavelengths(name: str, title: str, carrier: float | None) -> float:
+    """In one of a column's units."""
+    unit = _unit(name, title, (*_METRES, *_WAVELENGTHS))
+    if unit is None and re.search(r"[(\[]", name):
+        raise ValueError(f"the column {name!r} has an unknown unit; use wavelengths, m, cm or mm")
+    if unit not in _METRES:
+        return 1.0
+    if not carrier:
+        raise ValueError(
+            f"the column {name!r} is in {unit}, so it needs the carrier (--carrier, or carrier=)"
+        )
+    return _METRES[unit] * carrier / _LIGHT_SPEED
+
+
+def positions_in(table: Table, carrier: float | None) -> ComplexArray:
+    """(antennas, 3) in wavelengths. Columns headed x, y and z may stand among others."""
+    table = _without_indices(table)
+    names = table.names or [""] * table.values.shape[1]
+    words = [_words(re.sub("(?i)pos(ition)?|coord", " ", name)) for name in names]
+    axes = {x: [k for k, each in enumerate(words) if x in each] for x in "xyz"}
+    if not any(axes.values()):
+        if len(names) > 1 and (named := [name for name in names if _words(name)]):
+            raise ValueError(f"the column {named[0]!r} names no axis; head the columns x, y and z")
+        scales = [_wavelengths(name or "1", table.title, carrier) for name in names]
+        return table.values * scales
+    positions = np.zeros((len(table.values), 3), complex)
+    for axis, columns in enumerate(axes.values()):
+        if len(columns) > 1:
+            raise ValueError(f"the columns {[names[k] for k in columns]} are the same axis")
+        for k in columns:
+            positions[:, axis] = table.values[:, k] * _wavelengths(names[k], table.title, carrier)
+    return positions
