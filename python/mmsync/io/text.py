@@ -241,12 +241,11 @@ def _parse_long_table(lines: list[str]) -> Table | None:
     with suppress(ValueError):
         head = _parse_table("\n".join(lines[:_CAREFUL_LINES]), False)
         delimiter = next((each for each in _DELIMITERS[:-1] if each in lines[half]), None)
-        spelling = str.maketrans("i,", "j," if delimiter == "," else "j.")
+        spelling = str.maketrans("i,", "j," if delimiter == "," else "j.", '"')
         rest = np.loadtxt(
             (line.translate(spelling).rstrip(",; \t") for line in lines[half:]),
             complex,
             delimiter=delimiter,
-            quotechar='"',
             ndmin=2,
         )
         if np.array_equal(rest[:half], head.values[-half:]) and np.isfinite(rest).all():

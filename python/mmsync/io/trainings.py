@@ -24,6 +24,7 @@ from .matrices import MatrixSource, load_matrix
 from .recordings.formats import is_self_describing
 from .recordings.pipes import is_pipe
 
+_LONG = 2**14  # samples, for a training
 _FILE_OPTIONS = re.compile(r"(.+?)((?:,\s*(?:sps|rolloff|pulse|format)\s*=[^,]*)*)", re.S)
 
 
@@ -74,7 +75,7 @@ class TrainingInput(Keywords):
         if not is_complex and values.ndim == 2 and 2 in values.shape and min(values.shape) > 1:
             in_phase, quadrature = values.T if values.shape[1] == 2 else values
             values = in_phase + 1j * quadrature
-        with reading(path, "a training"):
+        with reading(path, "a training" + " (is it the recording?)" * (values.size > _LONG)):
             shaping = parse_values(str(self.training), options)
             shaped = shape_training(values, **{"sps": 1, **shaping})
         return LoadedTraining(shaped, None if shaping else rate)
