@@ -90,7 +90,7 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
         self._heard: deque[tuple[int, float]] = deque()  # frames' starts and CFOs
         self._known: float | None = self._settings.start  # the next sweep's start
         self._free = float(self._known or 0)  # no sweep starts before this
-        self._last: Aligned | None = None
+        self._doubt: int | None = None  # frames from the last sweep's start to its alias, or 0
         self._frames = self._sweeps = self._broken = 0
 
     @property
@@ -166,27 +166,25 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
         firsts = np.arange(len(starts) - self.sweep.frames + 1)
         if len(firsts) == 0:
             return []
-        follows = self._last is not None and abs(starts[0] - self._free) < self._length / 4
-        doubt = (
-            self._last.alias - self._last.first
-            if self._last and self._last.alias is not None
-            else 0
-        )
+        follows = self._doubt is not None and abs(starts[0] - self._free) < self._length / 4
+        doubt = self._doubt
         train = frames_at(self.history, starts, self._length, cfo)
         sweeps = self._aligner.sweeps(train, firsts, cfo, 0 if follows and not doubt else None)
-        if (
-            follows and doubt and sweeps and sweeps[0].first == 0
-        ):  # the stream's end may hide its aliases
+        # The stream's end may hide a sweep's aliases.
+        if follows and doubt and sweeps and sweeps[0].first == 0:
             sweeps[0] = sweeps[0]._replace(alias=doubt)
         return [row for each in sweeps for row in self._report(starts[each.first], each)]
 
     def _report(self, start: float, aligned: Aligned) -> list[Columns]:
         self._free, first = start + self.sweep.frames * self._period, max(round(start), 0)
-        self._last = aligned
+        self._doubt = 0 if aligned.alias is None else aligned.alias - aligned.first
         if not self.history.intact(np.array([first]), self._span)[0]:
             self._broken += 1
             return []
-        fit = Pursuit(aligned.model, path_count(self._settings.paths)).best()
+        wanted = path_count(self._settings.paths)
+        fit = (
+            aligned.pursuit if aligned.pursuit and not wanted else Pursuit(aligned.model, wanted)
+        ).best()
         paths = report(aligned.model, fit, aligned.seen, self._period)
         if not len(paths):
             return []

@@ -37,7 +37,8 @@ class Aligned(NamedTuple):
     first: int  # among the train's frames
     seen: Measured
     model: Likelihood
-    evidence: float
+    evidence: float = 0.0
+    pursuit: Pursuit | None = None  # that gave the evidence, and can go on
     alias: int | None = None  # another first frame that fits about as well
 
 
@@ -50,7 +51,7 @@ class Aligner:
     def at(self, train: ComplexArray, first: int, cfo: float | None) -> Aligned:
         white = self._sweep.whitening @ train[first : first + self._sweep.frames]
         seen = measure(white, self._training, self._cfos, cfo)
-        return Aligned(first, seen, likelihood(self._sweep, seen, self._coherent), 0)
+        return Aligned(first, seen, likelihood(self._sweep, seen, self._coherent))
 
     def sweeps(
         self, train: ComplexArray, firsts: IntArray, cfo: float, due: int | None
@@ -89,7 +90,7 @@ class Aligner:
     def _judged(self, train: ComplexArray, first: int, cfo: float, starts: int) -> Aligned:
         aligned = self.at(train, first, cfo)
         pursuit = Pursuit(aligned.model, None)
-        return aligned._replace(evidence=pursuit.evidence(pursuit.best(starts)))
+        return aligned._replace(evidence=pursuit.evidence(pursuit.best(starts)), pursuit=pursuit)
 
     def _first_look(
         self, train: ComplexArray, firsts: IntArray, cfo: float

@@ -1,7 +1,6 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Finding the paths one at a time, until the next explains no more than noise would."""
 
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -45,26 +44,42 @@ class Pursuit:
         )
         self._threshold = special.gammainccinv(model.y.shape[2], pfa / cells)
         self._takes_one = not model.knows_noise and model.freedom(0) < _FEW_VALUES
+        self._search, self._starts, self._leader = self._best_so_far(), 0, model.null
+        self._polished: Fit | None = None
 
     def evidence(self, fit: Fit) -> float:
         """Nats over noise alone, less what each path must bring."""
         return fit.nats - self._model.null.nats - self._threshold * len(fit.points)
 
     def best(self, most_starts: int = MOST_STARTS) -> Fit:
-        """Without the frames' phases, the first path can be a wrong one; so several are tried."""
+        """Without the frames' phases, the first path can be a wrong one; so several are tried.
+
+        A later call, with more starts, goes on where this one stops.
+        """
+        while self._starts < most_starts and (fit := next(self._search, None)):
+            self._starts += 1
+            if fit is not self._leader:
+                self._leader, self._polished = fit, None
+        if self._polished is None:
+            fit = self._leader
+            self._polished = self._model.climb(fit, 1e-3) if len(fit.points) else fit
+        return self._polished
+
+    def _best_so_far(self) -> Iterator[Fit]:
+        """After each start, until enough of them agree."""
         model, agreeing = self._model, 0
         fits: list[Fit] = []
-        for seed in itertools.islice(self._seeds(), most_starts):
+        for seed in self._seeds():
             if fits and self._near(fits[0].points, seed.points[0]).any():
                 agreeing += 1
             else:
                 fits = sorted([*fits, self._grow(seed)], key=self.evidence, reverse=True)
                 lags = (self.evidence(fits[0]) - self.evidence(fit) for fit in fits)
                 agreeing = sum(lag < self._threshold for lag in lags)
+            yield fits[0]
             only_noise = fits[0].variance < model.least_variance * (1 + 2 / np.sqrt(model.y.size))
             if only_noise or (agreeing >= _AGREEING and self._explains_most(fits[0])):
-                break
-        return model.climb(fits[0], 1e-3) if len(fits[0].points) else fits[0]
+                return
 
     def is_unproven(self, fit: Fit) -> bool:
         """Whether it is only given because so few values can prove nothing."""
