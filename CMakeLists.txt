@@ -34,7 +34,7 @@ add_subdirectory(lib)
 add_subdirectory(python)
 
 file(GLOB block_files CONFIGURE_DEPENDS grc/*.yml)
-file(GLOB example_files CONFIGURE_DEPENDS examples/*.grc)
+file(GLOB example_files CONFIGURE_DEPENDS examples/*.grc examples/paper_estimator.py)
 if(SKBUILD)
     set(share ${SKBUILD_DATA_DIR}/share/gnuradio)
 else()

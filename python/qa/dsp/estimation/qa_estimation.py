@@ -1,11 +1,13 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The paper's model: one tap, and white noise behind the combiner."""
 
+import runpy
+
 import numpy as np
 import pytest
 from gnuradio import mmsync
 from scipy import optimize
-from support import QPSK, frames, gains, noise, overlapping_combiner, tone, wrap
+from support import QPSK, ROOT, frames, gains, noise, overlapping_combiner, tone, wrap
 
 
 def through_combiner(rng, count, snr_db):
@@ -158,3 +160,19 @@ def test_batches_keep_their_shape_and_nan_stays_in_its_frame(rng, model):
 def test_bad_arguments(options, cause):
     with pytest.raises(ValueError, match=cause):
         mmsync.estimate(np.ones((4, 64)), **{"training": QPSK} | options)
+
+
+@pytest.mark.parametrize(("chains", "spec"), [(1, "qpsk"), (4, "qpsk"), (3, "80211a-long")])
+@pytest.mark.parametrize(("pad", "method"), [(1, "parabolic"), (16, "parabolic"), (1024, "ml")])
+def test_the_papers_estimator_on_one_page_is_the_products(rng, chains, spec, pad, method):
+    paper_estimate = runpy.run_path(str(ROOT / "examples/paper_estimator.py"))["paper_estimate"]
+    t, w = mmsync.make_training(spec), overlapping_combiner(rng, chains=chains)
+    for frame in frames(rng, 5, 8, t, chains)[0]:
+        received = np.linalg.cholesky(w.conj().T @ w) @ frame
+        page = paper_estimate(received, t, w, pad)
+        ours = mmsync.estimate(received, t, combiner=w, method=method, pad=min(pad, 16))
+        bounds = mmsync.crlb(ours.amplitude, ours.noise_var, t)
+        for name, bound in page.pop("bounds").items():
+            np.testing.assert_allclose(bound, getattr(bounds, name), rtol=1e-5)
+        for name, value in page.items():
+            np.testing.assert_allclose(value, getattr(ours, name), rtol=1e-5, atol=1e-6)
