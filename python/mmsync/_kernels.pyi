@@ -1,8 +1,15 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from .dsp.checks import BoolArray, ComplexArray, FloatArray, IntArray
+
+class EvenSample:
+    count: int
+    stride: int
+    items: list[Any]
+    def __init__(self, most: int) -> None: ...
+    def add(self, item: Any) -> None: ...
 
 class SearchPlan:
     block: int

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
 // gnuradio.mmsync._kernels: shape checks around lib/, with the GIL released while it runs.
 #include "arrays.h"
+#include "even_sample.h"
 
 #include <gnuradio/mmsync/arrival.h>
 #include <gnuradio/mmsync/derotation.h>
@@ -267,6 +268,13 @@ PYBIND11_MODULE(_kernels, m) {
         .def_property_readonly("block", &search_block);
     py::class_<TapTest>(m, "TapTest", py::module_local()).def(py::init(&make_test));
     py::class_<GlrtPlan>(m, "GlrtPlan", py::module_local()).def(py::init(&make_glrt_plan));
+    using Sample = EvenSample<py::object>;
+    py::class_<Sample>(m, "EvenSample", py::module_local())
+        .def(py::init<size_t>())
+        .def("add", &Sample::add)
+        .def_readonly("count", &Sample::count)
+        .def_readonly("stride", &Sample::stride)
+        .def_readonly("items", &Sample::items);
     m.def("search", &search_spans);
     m.def("test_windows", &test_windows);
     m.def("peaks", &peaks);

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The monitor block."""
 
+from contextlib import suppress
 from typing import Any
 
 import pmt
@@ -11,6 +12,7 @@ from ..dsp.checks import whole_number
 from ..io.reports.records import finish_record
 from .base import Block
 from .messages import ESTIMATES
+from .tags import message_fields
 
 
 class monitor(Block):
@@ -30,4 +32,8 @@ class monitor(Block):
 
     def _look(self) -> Update:
         frames, flags, messages = self._inbox.take()
-        return Update(frames, flags, list(map(finish_record, messages)))
+        records = []
+        for message in messages:
+            with suppress(ValueError):  # another block's dictionary
+                records.append(finish_record(message_fields(pmt.deserialize_str(message))))
+        return Update(frames, flags, records)

@@ -148,7 +148,7 @@ def message_fields(message: Any) -> dict[str, Any]:
         item, message = pmt.car(message), pmt.cdr(message)
         if not pmt.is_pair(item):
             raise ValueError("the message is not a dictionary of estimates")
-        fields[pmt.symbol_to_string(pmt.car(item))] = to_python(pmt.cdr(item))
+        fields[pmt.write_string(pmt.car(item))] = to_python(pmt.cdr(item))
     if "start" not in fields:
         raise ValueError("the message is not a dictionary of estimates")
     return fields

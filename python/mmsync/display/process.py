@@ -11,6 +11,7 @@ from contextlib import suppress
 from importlib.util import find_spec
 from typing import Any
 
+from .._kernels import EvenSample
 from ..io.reports.lines import Writer
 from ..io.reports.records import Record
 from .updates import KEPT, Update
@@ -56,16 +57,15 @@ class MonitorWriter(Writer):
         threading.Thread(target=self._answer, args=(ours,), daemon=True).start()
 
     def _forget(self) -> None:
-        self._frames, self._stride = 0, 1
         self._flags: Counter[str] = Counter()
-        self._records: list[Record] = []
+        self._records = EvenSample(KEPT)
 
     def _answer(self, connection: Any) -> None:
         with suppress(EOFError, OSError):
             while True:
                 connection.recv()
                 with self._lock:
-                    update = Update(self._frames, self._flags, self._records)
+                    update = Update(self._records.count, self._flags, self._records.items)
                     self._forget()
                 connection.send(update)
 
@@ -76,13 +76,8 @@ class MonitorWriter(Writer):
 
     def write(self, record: Record) -> None:
         with self._lock:
-            if self._frames and (self._frames - 1) % self._stride:
-                self._records.pop()  # it was there only as the newest
-            if len(self._records) >= KEPT:
-                self._records, self._stride = self._records[::2], 2 * self._stride
-            self._frames += 1
             self._flags.update(record["flags"])
-            self._records.append(record)
+            self._records.add(record)
 
     def close(self) -> None:
         self._window.terminate()

@@ -78,7 +78,7 @@ window = MonitorWriter("test")
 for _ in range(3):  # the window draws each batch before it asks for the next
     for record in mmsync.process(link.samples, link.training):
         window.write(record)
-    while window._records and window.exit_code is None:
+    while window._records.count and window.exit_code is None:
         time.sleep(0.01)
 print(window.exit_code)
 window.close()

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..._kernels import EvenSample
 from ...dsp.checks import FloatArray
 from ...dsp.units import prefixed
 from ...io.reports.lines import Writer
@@ -22,15 +23,11 @@ class TimelineWriter(Writer):
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._rows: list[array[float]] = []
-        self._seen, self._stride = 0, 1
+        self._rows = EvenSample(_MOST_FRAMES)
         self._title, self._along = "", "sample"
 
     def write(self, record: Record) -> None:
         self._title = record.get("recording", "")
-        self._seen += 1
-        if (self._seen - 1) % self._stride:
-            return
         scalars = ("start", "time", "cfo", "cfo_std", "cfo_hz", "cfo_std_hz")
         row = array("d", [record.get(name, math.nan) for name in scalars])
         if "capture" in record:  # the starts and times of a stack begin anew in each
@@ -38,14 +35,12 @@ class TimelineWriter(Writer):
         row.append(bool(record["flags"]))
         for name in ("chain_snr_unbiased", "chain_snr_std", "relative_phase", "relative_phase_std"):
             row.extend(record[name][:_MOST_CHAINS])
-        self._rows.append(row)
-        if len(self._rows) > _MOST_FRAMES:
-            self._rows, self._stride = self._rows[::2], 2 * self._stride
+        self._rows.add(row)
 
     def flush(self) -> None:
-        if not self._rows:
+        if not self._rows.count:
             return
-        table = np.array(self._rows).T
+        table = np.array(self._rows.items).T
         start, time, cfo, cfo_std, cfo_hz, cfo_std_hz, flagged = table[:7]
         snr, snr_std, phase, phase_std = np.split(table[7:], 4)
         figure = new_figure(9, 8 if len(snr) > 1 else 5.5)
@@ -88,7 +83,7 @@ class TimelineWriter(Writer):
         if len(snr) > 1:
             axes[1].legend(loc="center left", bbox_to_anchor=(1, 0.5))
         axes[-1].set_xlabel("time from the first frame (ms)" if timed else self._along)
-        shown = f", 1 in {self._stride} shown" if self._stride > 1 else ""
-        title = f"{Path(self._title).name} ({self._seen} frames{shown}; bars are ±1σ)"
+        shown = f", 1 in {self._rows.stride} shown" if self._rows.stride > 1 else ""
+        title = f"{Path(self._title).name} ({self._rows.count} frames{shown}; bars are ±1σ)"
         figure.suptitle(title.strip().replace("$", r"\$"))  # a file's name is no formula
         save_figure(figure, self._path)
