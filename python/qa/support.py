@@ -2,9 +2,13 @@
 """Signals made straight from the model, without the package's simulator, and test helpers."""
 
 import json
+import multiprocessing
+import os
+import re
 import subprocess
 import sys
 from pathlib import Path
+from tempfile import NamedTemporaryFile
 
 import numpy as np
 from gnuradio import mmsync
@@ -76,10 +80,40 @@ def through_rays(rng, training, count, chains, snr_db, delays, cfo=None, period=
     return samples.astype(np.complex64), starts, cfos
 
 
+# Most of a short command's time is its imports, so these are made once and then forked.
+_FORKS = multiprocessing.get_context("forkserver")
+_FORKS.set_forkserver_preload(["support", "gnuradio.mmsync.cli.main", "scipy.io", "sigmf"])
+
+
+def _as_the_command(args, cwd, environment, streams):
+    from gnuradio.mmsync.cli.main import main
+
+    os.chdir(cwd)
+    os.environ.update(environment)
+    for descriptor, path in enumerate(streams, 1):
+        os.dup2(os.open(path, os.O_WRONLY), descriptor)
+    sys.argv = ["mmsync", *args]
+    sys.exit(main())
+
+
+def _forked(args, cwd="."):
+    with NamedTemporaryFile("r") as out, NamedTemporaryFile("r") as err:
+        setting = Path(cwd).resolve(), dict(os.environ), (out.name, err.name)
+        child = _FORKS.Process(target=_as_the_command, args=(args, *setting))
+        child.start()
+        child.join(120)
+        child.kill()
+        return subprocess.CompletedProcess(args, child.exitcode, out.read(), err.read())
+
+
 def run(*args, expect=0, **options):
-    done = subprocess.run(
-        [*COMMAND, *map(str, args)], capture_output=True, text=True, timeout=120, **options
-    )
+    args = list(map(str, args))
+    if set(options) <= {"cwd"} and not re.search("--workers|--scheduler", " ".join(args)):
+        done = _forked(args, **options)
+    else:
+        done = subprocess.run(
+            [*COMMAND, *args], capture_output=True, text=True, timeout=120, **options
+        )
     assert done.returncode == expect, done.stderr
     assert "Traceback" not in done.stderr
     return done

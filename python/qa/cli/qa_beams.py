@@ -122,8 +122,15 @@ def test_the_command_and_its_reports(tmp_path):
     np.testing.assert_allclose(
         mmsync.read_codebook(tmp_path / "w.csv", 32, 4), np.load(tmp_path / "s-combiners.npy")
     )
-    np.savetxt(tmp_path / "w.csv", rows[::-1], delimiter=",")
-    done = run(*shlex.split(advice), "--combiners", "w.csv", cwd=tmp_path)
+
+
+@pytest.mark.slow
+def test_a_codebook_in_the_wrong_order(tmp_path):
+    pytest.importorskip("sigmf")
+    flags = ["--sweep", 32, "--frames", 64, "--clusters", 2, "--rays", 1, "--fading", "--snr", -8]
+    advice = run("simulate", "s", *flags, "--sweep-gap", 700, cwd=tmp_path).stdout
+    np.save(tmp_path / "w.npy", np.load(tmp_path / "s-combiners.npy")[::-1, :, ::-1])
+    done = run(*shlex.split(advice.split("Next: mmsync")[1]), "--combiners=w.npy", cwd=tmp_path)
     assert "No path fits" in done.stderr
 
 
