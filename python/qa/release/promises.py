@@ -1,7 +1,8 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """What a release promises, read off the installed package, and the files that it writes.
 
-`./run python python/qa/release/promises.py COMMIT` stores it for a new release.
+`./run python python/qa/release/promises.py COMMIT` stores it for a new release. A release's folder
+holds only what earlier ones do not: the tests hold the package to all of them.
 """
 
 import argparse
@@ -203,15 +204,25 @@ def store_files(folder):
             shutil.copy(file, folder / "examples")
 
 
-if __name__ == "__main__":
-    folder = HERE / sys.argv[1]
-    folder.mkdir(exist_ok=True)
+def store_promises(folder):
+    now, values = interface(), numbers()
+    for other in set(HERE.glob("*/interface.json")) - {folder / "interface.json"}:
+        for part, old in json.loads(other.read_text()).items():
+            now[part] = {key: value for key, value in now[part].items() if value != old.get(key)}
+        for name, old in np.load(other.with_name("numbers.npz")).items():
+            if name in values and old.dtype.kind in "fc":
+                np.testing.assert_allclose(values.pop(name), old, rtol=1e-4, atol=2e-5)
     sections = (
         f'"{name}": {{\n'
         + ",\n".join(f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in part.items())
         + "\n}"
-        for name, part in interface().items()
+        for name, part in now.items()
     )
     (folder / "interface.json").write_text("{\n" + ",\n".join(sections) + "\n}\n")
-    np.savez_compressed(folder / "numbers.npz", **numbers())
+    np.savez_compressed(folder / "numbers.npz", **values)
+
+
+if __name__ == "__main__":
+    (folder := HERE / sys.argv[1]).mkdir(exist_ok=True)
+    store_promises(folder)
     store_files(folder)

@@ -51,8 +51,10 @@ def test_flags_and_block_parameters_keep_their_defaults(interfaces, part, growin
     for name, old in then.items():
         assert set(old[growing]) <= set(now[name][growing]), name
         assert old == now[name] | {growing: old[growing]}, name
-    released = {name.split()[0] for name in then}
-    added = [name for name in now if name not in then and name.split()[0] in released]
+    paths = promises.HERE.glob("*/interface.json")
+    stored = {name for path in paths for name in json.loads(path.read_text())[part]}
+    released = {name.split()[0] for name in stored}
+    added = [name for name in now if name not in stored and name.split()[0] in released]
     assert [name for name in added if now[name].get("required")] == []
 
 
