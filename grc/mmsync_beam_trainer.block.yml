@@ -55,12 +55,8 @@ parameters:
     label: Coherent
     dtype: enum
     default: 'False'
-    options:
-      - 'False'
-      - 'True'
-    option_labels:
-      - 'No'
-      - 'Yes'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
     hide: part
   - id: paths
     label: Paths
@@ -86,12 +82,8 @@ parameters:
     label: Swap I and Q
     dtype: enum
     default: 'False'
-    options:
-      - 'False'
-      - 'True'
-    option_labels:
-      - 'No'
-      - 'Yes'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
     hide: part
   - id: calibration
     label: Calibration

@@ -14,12 +14,8 @@ parameters:
     label: Combine
     dtype: enum
     default: 'False'
-    options:
-      - 'False'
-      - 'True'
-    option_labels:
-      - 'No'
-      - 'Yes'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
   - id: buffer_size  # Companion's templates reserve `buffer`
     label: Buffer (samples)
     dtype: int

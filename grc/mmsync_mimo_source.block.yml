@@ -38,12 +38,8 @@ parameters:
     label: Real time
     dtype: enum
     default: 'False'
-    options:
-      - 'False'
-      - 'True'
-    option_labels:
-      - 'No'
-      - 'Yes'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
     hide: part
   - id: training
     label: Training
@@ -112,14 +108,8 @@ parameters:
     label: Beams
     dtype: enum
     default: '''random'''
-    options:
-      - '''random'''
-      - '''quantised'''
-      - '''steered'''
-    option_labels:
-      - random
-      - quantised
-      - steered
+    options: ['''random''', '''quantised''', '''steered''']
+    option_labels: [random, quantised, steered]
     hide: ${ 'all' if link else 'part' }
     category: Front end
   - id: phase_bits
@@ -138,14 +128,8 @@ parameters:
     label: Baseband
     dtype: enum
     default: '''identity'''
-    options:
-      - '''identity'''
-      - '''random'''
-      - '''svd'''
-    option_labels:
-      - identity
-      - random
-      - svd
+    options: ['''identity''', '''random''', '''svd''']
+    option_labels: [identity, random, svd]
     hide: ${ 'all' if link else 'part' }
     category: Front end
   - id: clusters
@@ -176,12 +160,8 @@ parameters:
     label: Fading
     dtype: enum
     default: 'False'
-    options:
-      - 'False'
-      - 'True'
-    option_labels:
-      - 'No'
-      - 'Yes'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
     hide: ${ 'all' if link else 'part' }
     category: Channel
   - id: sweep
@@ -194,24 +174,16 @@ parameters:
     label: Codebook
     dtype: enum
     default: '''random'''
-    options:
-      - '''random'''
-      - '''dft'''
-    option_labels:
-      - random
-      - DFT
+    options: ['''random''', '''dft''']
+    option_labels: [random, DFT]
     hide: ${ 'all' if link else 'part' }
     category: Sweep
   - id: coherent
     label: Coherent
     dtype: enum
     default: 'False'
-    options:
-      - 'False'
-      - 'True'
-    option_labels:
-      - 'No'
-      - 'Yes'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
     hide: ${ 'all' if link else 'part' }
     category: Sweep
   - id: sweep_gap

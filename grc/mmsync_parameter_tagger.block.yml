@@ -33,14 +33,8 @@ parameters:
     label: Noise
     dtype: enum
     default: '''auto'''
-    options:
-      - '''auto'''
-      - '''common'''
-      - '''per-chain'''
-    option_labels:
-      - auto
-      - common
-      - per-chain
+    options: ['''auto''', '''common''', '''per-chain''']
+    option_labels: [auto, common, per-chain]
     category: Model
     hide: part
   - id: phase_noise

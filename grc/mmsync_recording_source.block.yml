@@ -24,20 +24,8 @@ parameters:
     label: Format
     dtype: enum
     default: None
-    options:
-      - None
-      - '''cf32'''
-      - '''cf64'''
-      - '''ci16'''
-      - '''ci8'''
-      - '''cu8'''
-    option_labels:
-      - From the file
-      - cf32
-      - cf64
-      - ci16
-      - ci8
-      - cu8
+    options: [None, '''cf32''', '''cf64''', '''ci16''', '''ci8''', '''cu8''']
+    option_labels: [From the file, cf32, cf64, ci16, ci8, cu8]
     hide: part
   - id: variable
     label: Variable
@@ -63,23 +51,15 @@ parameters:
     label: Repeat
     dtype: enum
     default: 'False'
-    options:
-      - 'False'
-      - 'True'
-    option_labels:
-      - 'No'
-      - 'Yes'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
     hide: part
   - id: realtime
     label: Real time
     dtype: enum
     default: 'False'
-    options:
-      - 'False'
-      - 'True'
-    option_labels:
-      - 'No'
-      - 'Yes'
+    options: ['False', 'True']
+    option_labels: ['No', 'Yes']
     hide: part
   - id: buffer_size  # Companion's templates reserve `buffer`
     label: Buffer (samples)

@@ -88,12 +88,8 @@ parameters:
     label: Method
     dtype: enum
     default: '''ml'''
-    options:
-      - '''ml'''
-      - '''parabolic'''
-    option_labels:
-      - Maximum likelihood
-      - FFT and parabola
+    options: ['''ml''', '''parabolic''']
+    option_labels: [Maximum likelihood, FFT and parabola]
     category: Model
     hide: part
   - id: pad
@@ -112,14 +108,8 @@ parameters:
     label: Noise
     dtype: enum
     default: '''auto'''
-    options:
-      - '''auto'''
-      - '''common'''
-      - '''per-chain'''
-    option_labels:
-      - auto
-      - common
-      - per-chain
+    options: ['''auto''', '''common''', '''per-chain''']
+    option_labels: [auto, common, per-chain]
     category: Model
     hide: part
   - id: phase_noise
