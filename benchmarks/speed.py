@@ -26,7 +26,6 @@ Job = Callable[[], str]
 def _compare(
     work: str,
     baseline: str,
-    target: float | str,
     amount: float,
     ours: Job,
     theirs: Job,
@@ -34,7 +33,7 @@ def _compare(
 ) -> None:
     (our_time, our_note), (their_time, their_note) = in_turn(ours, theirs, rounds=rounds)
     rates = (f"{amount / seconds / 1e6:.3g}" for seconds in (our_time, their_time))
-    row(work, baseline, *rates, their_time / our_time, target, our_note, their_note)
+    row(work, baseline, *rates, their_time / our_time, our_note, their_note)
 
 
 def _detect(link: Any, **options: Any) -> Job:
@@ -43,12 +42,11 @@ def _detect(link: Any, **options: Any) -> Job:
     )
 
 
-def _estimate_row(work: str, target: float, link: Any, laps: int, **model: Any) -> None:
+def _estimate_row(work: str, link: Any, laps: int, **model: Any) -> None:
     frames = np.array([link.samples[:, start : start + 64] for start in starts_of(link)] * laps)
     _compare(
         f"`estimate`, 4 chains, {work} (Mframes/s)",
         "SciPy periodograms",
-        target,
         len(frames),
         lambda: f"{len(mmsync.estimate(frames, link.training, **model).cfo)} frames",
         lambda: f"{len(baselines.periodogram_peaks(frames, link.training))} frames",
@@ -56,8 +54,8 @@ def _estimate_row(work: str, target: float, link: Any, laps: int, **model: Any) 
 
 
 def _library_rows() -> None:
-    _estimate_row("auto", 0.06, with_echoes(2**22, 4), 4, taps="auto", noise="auto")
-    _estimate_row("flat, the paper's model", 1.5, bursts(2**22, 4), 20)
+    _estimate_row("auto", with_echoes(2**22, 4), 4, taps="auto", noise="auto")
+    _estimate_row("flat, the paper's model", bursts(2**22, 4), 20)
 
     four = with_echoes(2**18, 4)
     windows = np.lib.stride_tricks.sliding_window_view(four.samples, 64, axis=1).swapaxes(0, 1)
@@ -68,14 +66,13 @@ def _library_rows() -> None:
         return tally(best, starts_of(four))
 
     work = "`detect`, 4 chains, whole range"
-    _compare(work, "SciPy periodograms", 10, four.samples.shape[1], _detect(four), scipy_search)
+    _compare(work, "SciPy periodograms", four.samples.shape[1], _detect(four), scipy_search)
 
     reach = baselines.LIQUID_RANGE / (2 * np.pi)
     one = bursts(2**21, 1, max_cfo=reach)
     _compare(
         "`detect`, 1 chain, ±0.5 rad/sample, flat",
         "`qdetector_cccf`",
-        35,
         one.samples.shape[1],
         _detect(one, max_cfo=reach),
         lambda: tally(baselines.qdetector(one.samples, one.training, 0.6)[0], starts_of(one)),
@@ -84,9 +81,7 @@ def _library_rows() -> None:
 
 def _thread_rows(folder: str) -> None:
     four = with_echoes(2**20, 4)
-    _compare(
-        "`detect`, `threads=2`", "one thread", 1.7, 2**20, _detect(four, threads=2), _detect(four)
-    )
+    _compare("`detect`, `threads=2`", "one thread", 2**20, _detect(four, threads=2), _detect(four))
 
     laps, capture, report = 24, Path(folder) / "capture.cf32", Path(folder) / "report.csv"
     np.tile(four.samples.T, (laps, 1)).tofile(capture)
@@ -98,9 +93,7 @@ def _thread_rows(folder: str) -> None:
         return f"{report.read_text().count(chr(10)) - 1} frames"
 
     jobs = partial(command, 2), partial(command, 1)
-    _compare(
-        "`mmsync estimate --threads 2`, to CSV", "one thread", 1.7, laps * 2**20, *jobs, rounds=3
-    )
+    _compare("`mmsync estimate --threads 2`, to CSV", "one thread", laps * 2**20, *jobs, rounds=3)
 
 
 class _Copy(gr.sync_block):
@@ -160,24 +153,22 @@ def _save(link: Any, laps: int, folder: str) -> tuple[list[Path], np.ndarray]:
     return files, np.add.outer(np.arange(laps) * lap.shape[1], starts_of(link)).ravel()
 
 
-def _searching_row(kind: str, target: float, link: Any, folder: str) -> None:
+def _searching_row(kind: str, link: Any, folder: str) -> None:
     t, (files, sent) = link.training, _save(link, 32, folder)
     _compare(
         f"`synchronizer`, 1 chain, ±0.002{kind}",
         "`corr_est_cc`",
-        target,
         len(sent) * PERIOD,
         lambda: tally(_play(files, mmsync.synchronizer(t, 1, max_cfo=0.002), 1), sent),
         lambda: tally(_play(files, baselines.corr_est(t, 0.45), 1) - (len(t) - 1), sent),
     )
 
 
-def _locked_row(kind: str, target: float, link: Any, folder: str) -> None:
+def _locked_row(kind: str, link: Any, folder: str) -> None:
     files, due = _save(link, 16, folder)
     _compare(
         f"`synchronizer`, 4 chains, locked{kind}",
         "Python copy block",
-        target,
         len(due) * PERIOD,
         lambda: tally(_play(files, mmsync.synchronizer(link.training, 4, period=PERIOD), 1), due),
         lambda: f"{len(_play(files, _Copy(4), 4))} found",
@@ -198,17 +189,16 @@ def _monitor_row(link: Any, folder: str) -> None:
     _compare(
         "`synchronizer`, 4 chains, locked, into `monitor`",
         "no window",
-        "",
         len(due) * PERIOD,
         *jobs,
     )
 
 
 def _flowgraph_rows(folder: str) -> None:
-    _searching_row("", 0.6, with_echoes(2**20, 1, max_cfo=0.002), folder)
-    _searching_row(", flat", 1, bursts(2**20, 1, max_cfo=0.002), folder)
-    _locked_row("", 0.25, with_echoes(2**20, 4), folder)
-    _locked_row(", flat", 0.5, bursts(2**20, 4), folder)
+    _searching_row("", with_echoes(2**20, 1, max_cfo=0.002), folder)
+    _searching_row(", flat", bursts(2**20, 1, max_cfo=0.002), folder)
+    _locked_row("", with_echoes(2**20, 4), folder)
+    _locked_row(", flat", bursts(2**20, 4), folder)
     _monitor_row(with_echoes(2**20, 4), folder)
 
 
@@ -234,11 +224,11 @@ def _source_row() -> None:
             ]
         )
 
-    _compare("`mimo_source`, 4 chains", "4 `noise_source_c`", 1, frames * PERIOD, ours, theirs)
+    _compare("`mimo_source`, 4 chains", "4 `noise_source_c`", frames * PERIOD, ours, theirs)
 
 
 def main() -> None:
-    columns = "work", "against", "ours", "theirs", "ratio", "target", "ours saw", "theirs saw"
+    columns = "work", "against", "ours", "theirs", "ratio", "ours saw", "theirs saw"
     heading("Million samples a second, of each chain", *columns)
     with one_core():
         _library_rows()
