@@ -215,7 +215,9 @@ def test_recording_source_repeats_and_marks_the_seam(rng, tmp_path):
         (lambda: mmsync.training_correlator(QPSK[:4], 4), "too short"),
         (lambda: mmsync.synchronizer(QPSK[:8], 8), "too short"),
         (lambda: mmsync.corrector(10**9), "1024"),
-        (lambda: mmsync.synchronizer("qpsk:1048576", 1024), "GiB"),
+        pytest.param(
+            lambda: mmsync.synchronizer("qpsk:1048576", 1024), "GiB", marks=pytest.mark.slow
+        ),
         (lambda: mmsync.report_sink("out.xlsx"), "must end in"),
         (lambda: mmsync.mimo_source(realtime=True), "sample rate"),
     ],

@@ -49,6 +49,7 @@ def test_every_block_offers_and_explains_every_parameter(name):
     }
 
 
+@pytest.mark.slow
 def test_default_parameters_run_and_bad_ones_are_refused(compiled):
     def flowgraph(**synchronizer):
         parameters = {

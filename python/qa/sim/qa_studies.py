@@ -161,6 +161,7 @@ def test_a_dask_cluster_that_loses_a_worker(capture, tmp_path, reference):
         (["--snr", "-8", "--pd", "0.9"], "detection", 0.9),
     ],
 )
+@pytest.mark.slow
 def test_design_answers_hold_in_simulation(goal, name, wanted):
     answer = json.loads(run("design", *goal, "--json").stdout)
     assert answer[name] == pytest.approx(wanted, rel=0.03)

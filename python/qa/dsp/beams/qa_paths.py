@@ -47,7 +47,9 @@ def loss_db(h, found):
     return 20 * np.log10(np.linalg.norm(h, 2) / abs(found.combiner.conj() @ h @ found.precoder))
 
 
-@pytest.mark.parametrize(("chains", "count", "snr_db"), [(4, 32, -10), (1, 64, 0)])
+@pytest.mark.parametrize(
+    ("chains", "count", "snr_db"), [(4, 32, -10), pytest.param(1, 64, 0, marks=pytest.mark.slow)]
+)
 def test_one_paths_error_bars(rng, chains, count, snr_db):
     errors = []
     for _ in range(100):

@@ -87,6 +87,7 @@ def test_integration_keeps_strong_frames_whose_cfos_differ(rng):
     assert mmsync.detect(samples, QPSK, period=600, integrate=8).start.tolist() == starts.tolist()
 
 
+@pytest.mark.slow
 def test_integration_keeps_to_the_false_alarm_rate(rng):
     frames = len(mmsync.detect(noise(rng, 2, 10**6), QPSK, pfa=1e-3, period=100, integrate=4))
     assert 1000 / 5 <= frames <= 1300
