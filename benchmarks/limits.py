@@ -7,23 +7,16 @@ import numpy as np
 from gnuradio import mmsync
 from measure import heading, in_turn, row
 
+_SIZES = (64, 256), (256, 1024), (1024, 2048), (1, 2**14), (1, 2**16), (1, 2**20)
+
 
 def main() -> None:
     heading(
         "Seconds for `process` on four trainings' samples", "chains", "N", "one bin", "whole range"
     )
-    for chains, length in (
-        (64, 256),
-        (256, 1024),
-        (1024, 2048),
-        (1, 2**14),
-        (1, 2**16),
-        (1, 2**20),
-    ):
+    for chains, length in _SIZES:
         rng, training = np.random.default_rng(0), mmsync.make_training("qpsk", length)
-        samples = rng.standard_normal((chains, 4 * length, 2), np.float32).view(np.complex64)[
-            ..., 0
-        ]
+        samples = rng.standard_normal((chains, 8 * length), np.float32).view(np.complex64)
         samples[:, length : 2 * length] += training
         affordable = chains**2 * length**2 <= 2**28
         jobs = [

@@ -43,11 +43,6 @@ def _growth() -> None:
         costs = (_search_ns(1, length, min(reach / length, 0.5)) for length in lengths)
         row(name, *(cost / bins for cost, bins in costs))
 
-    ranges = (0.002, 0.01, 0.03, 0.1, 0.5)
-    heading("Search, ns a sample, by max_cfo (N = 64)", "chains", *ranges)
-    for chains in (1, 4):
-        row(chains, *(round(_search_ns(chains, 64, max_cfo)[0]) for max_cfo in ranges))
-
     link = mmsync.simulate(2000, payload=0, gap=0)
     frames = np.ascontiguousarray(
         mmsync.whiten(link.samples, link.combiner).reshape(4, -1, 64).swapaxes(0, 1)

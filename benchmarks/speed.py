@@ -24,12 +24,7 @@ Job = Callable[[], str]
 
 
 def _compare(
-    work: str,
-    baseline: str,
-    amount: float,
-    ours: Job,
-    theirs: Job,
-    rounds: int = 9,
+    work: str, baseline: str, amount: float, ours: Job, theirs: Job, rounds: int = 9
 ) -> None:
     (our_time, our_note), (their_time, their_note) = in_turn(ours, theirs, rounds=rounds)
     rates = (f"{amount / seconds / 1e6:.3g}" for seconds in (our_time, their_time))
@@ -187,10 +182,7 @@ def _monitor_row(link: Any, folder: str) -> None:
 
     jobs = partial(job, True), partial(job, False)
     _compare(
-        "`synchronizer`, 4 chains, locked, into `monitor`",
-        "no window",
-        len(due) * PERIOD,
-        *jobs,
+        "`synchronizer`, 4 chains, locked, into `monitor`", "no window", len(due) * PERIOD, *jobs
     )
 
 

@@ -2,8 +2,7 @@
 id: mmsync_beam_trainer
 label: Beam Trainer
 category: '[mmsync]'
-flags:
-  - python
+flags: [python]
 
 parameters:
   - id: training

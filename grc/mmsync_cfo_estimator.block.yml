@@ -2,8 +2,7 @@
 id: mmsync_cfo_estimator
 label: CFO Estimator
 category: '[mmsync]'
-flags:
-  - python
+flags: [python]
 
 parameters:
   - id: training

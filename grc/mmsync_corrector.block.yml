@@ -2,8 +2,7 @@
 id: mmsync_corrector
 label: Corrector
 category: '[mmsync]'
-flags:
-  - python
+flags: [python]
 
 parameters:
   - id: chains

@@ -2,9 +2,7 @@
 id: mmsync_mimo_source
 label: MIMO Source
 category: '[mmsync]'
-flags:
-  - python
-  - throttle
+flags: [python, throttle]
 
 parameters:
   - id: link

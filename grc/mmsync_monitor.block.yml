@@ -2,9 +2,7 @@
 id: mmsync_monitor
 label: Monitor
 category: '[mmsync]'
-flags:
-  - python
-  - need_qt_gui
+flags: [python, need_qt_gui]
 
 parameters:
   - id: title

@@ -2,8 +2,7 @@
 id: mmsync_parameter_tagger
 label: Parameter Tagger
 category: '[mmsync]'
-flags:
-  - python
+flags: [python]
 
 parameters:
   - id: training

@@ -2,9 +2,7 @@
 id: mmsync_recording_source
 label: Recording Source
 category: '[mmsync]'
-flags:
-  - python
-  - throttle
+flags: [python, throttle]
 
 parameters:
   - id: path

@@ -2,8 +2,7 @@
 id: mmsync_report_sink
 label: Report Sink
 category: '[mmsync]'
-flags:
-  - python
+flags: [python]
 
 parameters:
   - id: path

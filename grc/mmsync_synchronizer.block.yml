@@ -2,8 +2,7 @@
 id: mmsync_synchronizer
 label: Synchronizer
 category: '[mmsync]'
-flags:
-  - python
+flags: [python]
 
 parameters:
   - id: training

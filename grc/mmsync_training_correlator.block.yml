@@ -2,8 +2,7 @@
 id: mmsync_training_correlator
 label: Training Correlator
 category: '[mmsync]'
-flags:
-  - python
+flags: [python]
 
 parameters:
   - id: training

@@ -2,8 +2,7 @@
 id: mmsync_whitener
 label: Whitener
 category: '[mmsync]'
-flags:
-  - python
+flags: [python]
 
 parameters:
   - id: chains

@@ -88,11 +88,7 @@ def add_report_arguments(parser: argparse.ArgumentParser, unit: str, picture: st
         metavar="FILE",
         help="also write .jsonl, .csv, .npz, .mat or .sigmf-meta; may be repeated",
     )
-    add(
-        "--plot",
-        metavar="FILE",
-        help=f"{picture}: .png, .pdf or .svg",
-    )
+    add("--plot", metavar="FILE", help=f"{picture}: .png, .pdf or .svg")
 
 
 def matrix_files(args: argparse.Namespace) -> list[Path]:

@@ -26,23 +26,14 @@ def draw_demo(
     scores = seen.grid_score.reshape(starts.shape)
     figure = new_figure(12, 3.9)
     surface, before, after = figure.subplots(1, 3, gridspec_kw={"width_ratios": (1.35, 1, 1)})
-    mesh = surface.pcolormesh(
-        first["start"] + delays,
-        cfos,
-        scores.T,
-        vmin=0,
-        vmax=1,
-        cmap="magma",
-    )
+    mesh = surface.pcolormesh(first["start"] + delays, cfos, scores.T, vmin=0, vmax=1, cmap="magma")
     figure.colorbar(mesh, label="score")
     surface.plot(
         first["start"], first["cfo"], "o", ms=20, mfc="none", mec="cyan", label="true values"
     )
     surface.legend(loc="lower left", markerscale=0.5, facecolor="0.15", labelcolor="w")
     surface.set(
-        title="The search around one frame",
-        xlabel="start (sample)",
-        ylabel="CFO (cycles/sample)",
+        title="The search around one frame", xlabel="start (sample)", ylabel="CFO (cycles/sample)"
     )
 
     payload = np.add.outer(

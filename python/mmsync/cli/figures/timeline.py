@@ -72,11 +72,7 @@ class TimelineWriter(Writer):
             if chain:
                 draw(2, phase[chain], phase_std[chain], chain)
 
-        labels = (
-            f"CFO ({unit})",
-            "SNR (dB)",
-            "phase from chain 0 (rad)",
-        )
+        labels = (f"CFO ({unit})", "SNR (dB)", "phase from chain 0 (rad)")
         for panel, label in zip(axes, labels, strict=False):
             panel.set_ylabel(label)
             panel.grid(alpha=0.3)
