@@ -31,7 +31,19 @@ _WAVELENGTHS = ("λ", "lambda", "lambdas", "wl", "wavelength", "wavelengths")
 _LIGHT_SPEED = 299_792_458  # metres a second
 
 # Columns that say where a row belongs, from the one that changes slowest.
-_PLACES = ("frame", "beam", "chain", "rf", "element", "elem", "antenna", "ant", "sample", "symbol")
+_PLACES = (
+    "frame",
+    "beam",
+    "chain",
+    "rf",
+    "element",
+    "elem",
+    "antenna",
+    "ant",
+    "port",
+    "sample",
+    "symbol",
+)
 _COUNTERS = ("index", "idx", "id", "n", "k", "no", "nr", "num", "number", "row", "unnamed")
 _DIRECTIONS = ("azimuth", "az", "elevation", "steering")  # of a beam, and no weight of it
 
@@ -72,6 +84,8 @@ def _without_indices(table: Table) -> Table:
     order, names = np.lexsort(rows.T[::-1]), [table.names[k] for k in keys or indices]
     if not keys and (np.diff(order) != 1).any():
         raise ValueError(f"the column {names[0]!r} is out of order; sort the rows, or delete it")
+    if "sample" in _words(names[0]) and len(np.unique(np.diff(rows[order, 0]))) > 1 == len(keys):
+        raise ValueError(f"the column {names[0]!r} skips or repeats; split the file there")
     return _without(replace(table, values=values[order]), indices)
 
 
@@ -130,9 +144,12 @@ def numbers_in(table: Table) -> Numbers:
         if (is_time or words & set(_DIRECTIONS)) and len(table.names) > 1:
             rate = _rate(name, table.values[:, k].real) if is_time else rate
             table = _without(table, [k])
-    values, names = table.values, table.names
+    values, first = table.values, next(iter(table.names), "")
     counts = len(values) > 2 and values[0, 0] in (0, 1) and np.all(np.diff(values[:, 0]) == 1)
-    if counts and values.shape[1] == width > 1:
+    is_data = (_words(first) and re.search(r"\d", first.removeprefix("Unnamed: 0"))) or _part(
+        first, ""
+    )
+    if counts and values.shape[1] == width > 1 and (not is_data or (first == "i" and width % 2)):
         table = _without(table, [0])
     values, names = table.values, table.names or [""] * table.values.shape[1]
     title = "" if table.written_complex else table.title
@@ -143,8 +160,12 @@ def numbers_in(table: Table) -> Numbers:
     )
     if real and len(real) == len(imaginary) and not table.written_complex:
         return Numbers(values[:, real] + 1j * values[:, imaginary], True, rate)
+    if imaginary and not table.written_complex:
+        raise ValueError(f"the columns {[names[k] for k in real + imaginary]} are not I, Q pairs")
     if phases:
         return Numbers(_from_polar(replace(table, title=title), magnitudes, phases), True, rate)
+    if in_db := [name for name in names if _words(name) & {"db", "dbm"}]:
+        raise ValueError(f"the column {in_db[0]!r} is in dB, and has no phase beside it")
     return Numbers(values, table.written_complex, rate)
 
 
@@ -173,6 +194,10 @@ def positions_in(table: Table, carrier: float | None) -> ComplexArray:
             raise ValueError(f"the column {named[0]!r} names no axis; head the columns x, y and z")
         scales = [_wavelengths(name or "1", table.title, carrier) for name in names]
         return table.values * scales
+    used = [names[k] for each in axes.values() for k in each if table.values[:, k].any()]
+    bare = [name for name in used if not _unit(name, table.title, (*_METRES, *_WAVELENGTHS))]
+    if bare and len(bare) < len(used):
+        raise ValueError(f"the column {bare[0]!r} has no unit, although another axis has")
     positions = np.zeros((len(table.values), 3), complex)
     for axis, columns in enumerate(axes.values()):
         if len(columns) > 1:

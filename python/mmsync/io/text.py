@@ -22,7 +22,10 @@ _MATLAB_SCALE = re.compile(rf"({_REAL}) \*")
 _BRACKETED = re.compile(r"\s*(?:[\w.]+\s*=\s*)?(?:[\w.]+\()?(\[.*\])[^\[\]\n]*\s*", re.S)
 _NOT_A_VALUE = re.compile(r"[+-]?(nan|inf|infinity)\w?|#\S*|n/?a|null|none", re.I)
 _DELIMITERS = (";", "\t", "|", ",", " ")
-_COMMENT = re.compile(r"(%|//|#(?![A-Z/0]+[!?]|N/A|#+(?:[,;\t]|$)))(.*)")  # #N/A is none
+# It stands alone or after a number. In "Antenna #", "#,x,y" and "#N/A" there is none.
+_COMMENT = re.compile(
+    r"(?:^|(?<=[\d.ij)\],;]))\s*(%|//|#(?![A-Z/0]+[!?]|N/A|[,;]|#+(?:[,;\t]|$)))(.*)"
+)
 _TOTAL = re.compile(r"\b(?:(?:grand |sub)?totals?|sum|mean|average|avg)\b", re.I)
 _MOST_BYTES = 2**30
 _CAREFUL_LINES = 1000  # of a long table; NumPy reads the rest, if it reads these alike
@@ -74,17 +77,20 @@ def _rows(lines: list[Line], delimiter: str) -> list[Row]:
     numeric = [cells for _, cells in rows[-200:] if any(_is_data([c], delimiter) for c in cells)]
     if len(numeric) < 2 or (delimiter == " " and len(set(map(len, numeric))) > 1):
         return rows
-    labels = {
-        k
-        for k, column in enumerate(zip_longest(*numeric, fillvalue=""))
-        if any(column) and all(not cell or _is_label(cell) for cell in column)
-    }
+    columns = list(zip_longest(*numeric, fillvalue=""))[: 1 if delimiter == " " else None]
+    labels = {k for k, column in enumerate(columns) if _are_labels([*filter(None, column)])}
+    if 0 in labels and all(cells[0] for cells in numeric[:-1]) and not numeric[-1][0]:
+        raise ValueError(f"line {rows[-1][0]} alone has no label; if it is a total, delete it")
     return [(n, ["" if k in labels else cell for k, cell in enumerate(cells)]) for n, cells in rows]
 
 
-def _is_label(cell: str) -> bool:
-    is_value = _NOT_A_VALUE.fullmatch(cell) or _number(cell, True) is not None
-    return cell[0].isalpha() and not is_value
+def _are_labels(cells: list[str]) -> bool:
+    numbers = any(_number(cell, True) is not None for cell in cells)
+    return not numbers and 2 * sum(map(_is_like_a_value, cells)) < len(cells)
+
+
+def _is_like_a_value(cell: str) -> bool:
+    return bool(re.match(r"\(?[+-]?\.?\d", cell) or _NOT_A_VALUE.fullmatch(cell))
 
 
 def _is_total(line: str) -> bool:
@@ -102,7 +108,7 @@ def _delimiter(lines: list[Line]) -> str:
 def _is_damaged_row(cells: list[str], width: int) -> bool:
     """Whether the line just above the data is more like data than like a title or header."""
     filled = [cell for cell in cells if cell]
-    numeric = any(re.match(r"\(?[+-]?\.?\d", c) or _NOT_A_VALUE.fullmatch(c) for c in filled)
+    numeric = any(map(_is_like_a_value, filled))
     worded = any(re.search(r"[^\W\d]{3}", c) and not _NOT_A_VALUE.fullmatch(c) for c in filled)
     return numeric and (not worded or len(filled) == width > 1)
 
@@ -112,9 +118,8 @@ def _split_header(rows: list[Row], delimiter: str) -> tuple[list[str], list[Row]
     first = next((k for k, (_, cells) in enumerate(rows) if _is_data(cells, delimiter)), None)
     if first is None:
         number, cells = rows[-1]
-        raise ValueError(
-            f"no line holds only numbers; line {number} is {delimiter.join(cells)[:60]!r}"
-        )
+        word = next((c for c in cells if c and _values([c], delimiter) == [None]), "")
+        raise ValueError(f"no line holds only numbers; line {number} has {word[:60]!r}")
     width = sum(map(bool, rows[first][1]))
     if first and _is_damaged_row(rows[first - 1][1], width):
         return [], rows[first - 1 :]
@@ -180,22 +185,28 @@ def _parse_block(lines: list[Line], above: list[str], ragged: bool = False) -> T
                 f"line {number} has {len(row)} value(s), where others have {len(used)}"
             )
     empty = [name for k, name in enumerate(header) if name and k not in used]
+    empty = [name for name in empty if not re.match("(?i)name|label|note|comment|remark", name)]
     if empty and delimiter != " " and len(header) == len(data[0][1]):
         raise ValueError(f"the column {empty[0]!r} has no values")
     names = [header[k] for k in used] if len(header) > used[-1] else []
     if delimiter == " " and len(header) > len(data[0][1]):  # a title
         names = []
     title = "\n".join(above[: len(above) - (len(names) > 1)])
+    # A word that every row repeats is likely to be the unit.
+    first, last = (_cells(dict(lines)[row[0]], delimiter) for row in (data[0], data[-1]))
+    title += "".join(f" ({cell})" for cell in first if cell in last and cell.isalpha())
     return Table(np.array(values, complex), names, written_complex, title)
 
 
 def _lines(text: str) -> list[Line]:
-    """Without comments, blank lines and rows of totals."""
+    """Without comments, blank lines and the rows of totals at the end."""
     lines = []
     for number, line in enumerate(text.splitlines(), 1):
         line = _COMMENT.sub("", line).strip(" ")
-        if line.strip() and not re.fullmatch(r'"?sep=."?', line, re.I) and not _is_total(line):
+        if line.strip(",; \t") and not re.fullmatch(r'"?sep=."?|```\w*', line, re.I):
             lines.append((number, line))
+    while lines and _is_total(lines[-1][1]):
+        lines.pop()
     return lines
 
 

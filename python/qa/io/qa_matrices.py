@@ -115,6 +115,8 @@ def test_any_values_round_trip(tmp_path_factory, values, form, newline, title):
         ("__import__('os').abort()", "no line holds only numbers"),
         ("1,(0.5)\n1,1\n2,1\n", "line 1"),
         ("I,Q\n1,\n-1,\n1,\n", "'Q' has no values"),
+        ("sample,I,Q\n0,1,1\n1,1,0\n5,0,1\n", "'sample' skips"),
+        ("level (dB)\n0\n-3\n-6\n", "is in dB"),
         ("0\n0\n0\n", "all zeros"),
         ("1 2 3\n4 5 7\n7 8 1\n", "one sequence"),
     ],
@@ -140,6 +142,8 @@ def test_unlabelled_pairs_of_columns_are_not_guessed(tmp_path):
         "x (mm) z (cm)\n0 0\n50 0\n100 0\n",
         "# x_m, y_m\n0,0\n0.05,0\n0.1,0\n",
         "Positions in cm\n0\n5\n10\n",
+        "Antenna #,X [mm]\n1,0 # the reference\n2,50\n3,100\n",
+        "x,unit\n0,mm\n50,mm\n100,mm\n",
         "name x\nA1 0\nA2 0.5\nA3 1\n",
     ],
 )
@@ -154,6 +158,7 @@ def test_positions_as_people_type_them(tmp_path, text):
     [
         "chain,frame,a0,a1\n0,0,1,1j\n0,1,-1,1\n1,0,1,-1j\n1,1,1j,1j\n",
         "azimuth (deg),ant0 (deg),ant1 (deg)\n-9,0,90\n9,0,270\n-5,180,0\n5,90,90\n",
+        "label,a0,a1\nsum,1,1j\n<b>,1,-1j\n→ 3,-1,1\nlast,1j,1j\nTotal,1+1j,1+1j\n",
         "Phases in degrees\n0 90\n0 -90\n180 0\n90 90\n",
         "gain0,phase0,gain1,phase1\ndB,°,dB,°\n0,0,0,90\n0,0,0,-90\n0,180,0,0\n0,90,0,90\n",
     ],
@@ -170,7 +175,10 @@ def test_codebooks_as_people_type_them(tmp_path, text):
         ("x (m)\n0\n0.1\n", "'x .m.' is in m, so it needs the carrier"),
         ("x (ft)\n0\n1\n", "'x .ft.' has an unknown unit"),
         ("gain,place\n1,0\n2,0.5\n", "'gain' names no axis"),
-        ("x,x (mm)\n0,0\n1,5\n", "same axis"),
+        ("x (m),x (mm)\n0,0\n1,5\n", "same axis"),
+        ("x (mm),y\n0,0\n5,1\n", "'y' has no unit"),
+        ("name,x\na,0\nb,0.5\nc,1\n,1.5\n", "line 5 alone has no label"),
+        ("x,y\n0 mm,0\n5 mm,0\n", "line 3 has '5 mm'"),
         ("id,x\n2,0\n1,0.5\n3,1\n", "'id' is out of order"),
     ],
 )

@@ -52,10 +52,9 @@ def is_file_meta(head: bytes) -> bool:
 def is_text(head: bytes, path: Path) -> bool:
     """Whether it is numbers written out. Samples this regular would be no signal."""
     text = decode_text(head[: len(head) // 4 * 4], cut=True)
-    if re.search(r"[\0-\x08\x0e-\x19\x7f]", text) or not re.search(r"\d\D+\d", text):
-        return False
-    numeric = len(re.findall(r"[-+.,;\d\s]", text))
-    return path.suffix.lower() in (".csv", ".tsv", ".txt") or numeric > len(text) / 2
+    named = path.suffix.lower() in (".csv", ".tsv", ".txt")
+    numeric = re.search(r"\d\D+\d", text) and len(re.findall(r"[-+.,;\d\s]", text)) > len(text) / 2
+    return bool(named or numeric) and not re.search(r"[\0-\x08\x0e-\x19\x7f]", text)
 
 
 def kind_of_head(head: bytes, path: Path, skips: bool = False) -> Kind | None:
