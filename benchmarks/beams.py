@@ -48,9 +48,8 @@ def _plain_omp(r: Any, training: Any, combiners: Any, precoders: Any, atoms: Any
     norms, chosen = np.linalg.norm(sensing, axis=0), []
     for _ in range(3):
         chosen.append((np.abs(residual.conj() @ sensing) / norms).argmax())
-        residual = (
-            gains - sensing[:, chosen] @ np.linalg.lstsq(sensing[:, chosen], gains, rcond=None)[0]
-        )
+        atoms = sensing[:, chosen]
+        residual = gains - atoms @ np.linalg.lstsq(atoms, gains, rcond=None)[0]
 
 
 def _speed() -> None:
@@ -76,11 +75,9 @@ def _beside_music() -> None:
     except ImportError:
         print("\nThe comparison with MUSIC needs pyargus: pip install pyargus")
         return
-    line, training, rng = (
-        mmsync.Array("ula:8"),
-        mmsync.make_training("qpsk"),
-        np.random.default_rng(0),
-    )
+    line = mmsync.Array("ula:8")
+    training = mmsync.make_training("qpsk")
+    rng = np.random.default_rng(0)
     grid = np.radians(np.arange(-90, 90, 0.05))
     columns = "`train_beams`", "its error bar", "MUSIC", "the bound"
     heading("RMS degrees on 8 antennas, one frame, within ±45°", "SNR (dB)", "echo", *columns)

@@ -30,7 +30,7 @@ from .io.trainings import read_training
 from .receiver.recordings import calibrate, process
 from .sim.link.stream import Link, simulate
 
-__version__ = "1.2.0"
+__version__ = "1.3.0"
 
 __all__ = [
     "Array",

@@ -54,12 +54,10 @@ class training_correlator(StreamBlock):
         with collecting():  # it needs only the breaks, and reports neither Hz nor time
             self._clock.follow(self._history, radio_marks(self, tags, self._clock))
         if found := self._detector.advance(self._history):
-            hint = (
-                {}
-                if self._detector.timing_known
-                else {CFO_HINT: found.cfo, FLAG_BITS: found._flag_bits}
-            )
-            self._tag(found.start.tolist(), detection_tags(found.score, found.timing) | hint)
+            columns = detection_tags(found.score, found.timing)
+            if not self._detector.timing_known:
+                columns |= {CFO_HINT: found.cfo, FLAG_BITS: found._flag_bits}
+            self._tag(found.start.tolist(), columns)
         return self._detector.settled
 
     def _notes(self) -> list[str]:

@@ -19,17 +19,8 @@ from ..io.trainings import TrainingInput
 from ..receiver.settings import Settings
 from .messages import ESTIMATES
 from .stream import StreamBlock
-from .tagged_frames import FrameCollector, Frames
-from .tags import (
-    CFO_HINT,
-    CLEANUP,
-    COMBINED_SNR,
-    FLAG_BITS,
-    WEIGHTS,
-    Tag,
-    chain_tags,
-    from_corr_est,
-)
+from .tagged_frames import FrameCollector, Frames, from_corr_est
+from .tags import CFO_HINT, CLEANUP, COMBINED_SNR, FLAG_BITS, WEIGHTS, Tag, chain_tags
 from .upstream import radio_marks
 
 
@@ -43,10 +34,9 @@ class _FrameBlock(StreamBlock):
 
     def _reset(self) -> None:
         super()._reset()
-        self._collector = FrameCollector(
-            self._triggers, self._estimator.length, self._estimator.look_ahead
-        )
-        self._estimator.restart()
+        estimator = self._estimator
+        self._collector = FrameCollector(self._triggers, estimator.length, estimator.look_ahead)
+        estimator.restart()
 
     def _advance(self, tags: list[Tag]) -> int:
         if frames := self._collector.collect(tags, self._history):
@@ -154,9 +144,8 @@ class parameter_tagger(_FrameBlock):
             private = {WEIGHTS: [w[chain] for w in weights], COMBINED_SNR: estimate.combined_snr}
             self._tag(frames.start.tolist(), chain_tags(estimate, chain) | private, chain)
             if unclean:
-                self._tag(
-                    frames.start[unclean].tolist(), {CLEANUP: list(cleanups[unclean, chain])}, chain
-                )
+                starts = frames.start[unclean]
+                self._tag(starts.tolist(), {CLEANUP: list(cleanups[unclean, chain])}, chain)
         timing, score = frames.column("time_est", default=0), frames.column("corr_start")
         if (foreign := (score < 0) | (score > 1)).any():
             t, starts = self._estimator.training, frames.start[foreign]

@@ -12,7 +12,7 @@ import pmt
 from ..dsp.algebra import wrap_cfo
 from ..dsp.checks import FloatArray, IntArray
 from ..dsp.history import History
-from .tags import Tag, from_corr_est, number
+from .tags import Tag, number
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,10 @@ class Frames:
         """This tag as a CFO, if every frame has it."""
         column = self.column(key)
         return wrap_cfo(column) if np.isfinite(column).all() else None
+
+
+def from_corr_est(tag: Tag) -> bool:
+    return pmt.write_string(tag.srcid).startswith("corr_est_cc")
 
 
 def _as_ours(start: Tag) -> Tag:

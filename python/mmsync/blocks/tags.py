@@ -37,10 +37,6 @@ def tags_in_range(block: Any, ports: int, first: int, stop: int) -> list[Tag]:
     return sorted(tags, key=lambda tag: tag.offset)
 
 
-def from_corr_est(tag: Tag) -> bool:
-    return pmt.is_symbol(tag.srcid) and pmt.symbol_to_string(tag.srcid).startswith("corr_est_cc")
-
-
 def number(value: Any) -> float | None:
     return float(pmt.to_double(value)) if pmt.is_real(value) or pmt.is_integer(value) else None
 
@@ -135,11 +131,9 @@ def to_python(value: Any) -> Any:
         return pmt.to_bool(value)
     if pmt.is_c64vector(value):
         return pmt.c64vector_elements(value)
-    return (
-        pmt.symbol_to_string(value)
-        if pmt.is_symbol(value)
-        else np.asarray(pmt.to_python(value)).tolist()
-    )
+    if pmt.is_symbol(value):
+        return pmt.symbol_to_string(value)
+    return np.asarray(pmt.to_python(value)).tolist()
 
 
 def message_fields(message: Any) -> dict[str, Any]:

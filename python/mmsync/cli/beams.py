@@ -3,6 +3,7 @@
 
 import argparse
 from functools import partial
+from itertools import chain
 
 from ..dsp.units import with_error
 from ..io.beams import array_file
@@ -89,11 +90,7 @@ def run(args: argparse.Namespace) -> int:
     training = TrainingInput.among(vars(args)).as_told(rate)
     receiver = SweepReceiver(training, sweep, settings, calibration)
     named = filter(None, (args.combiners, args.precoders, array_file(args.tx_array)))
-    read = (
-        recording.files
-        + matrix_files(args)
-        + [file for name in named for file in input_files(name)]
-    )
+    read = [*recording.files, *matrix_files(args), *chain.from_iterable(map(input_files, named))]
     picture = partial(BeamsPicture, rx=sweep.rx, tx=sweep.tx if sweep.has_tx else None)
     with (
         Outputs(args, read, recording.chains, recording, _Table, picture) as outputs,

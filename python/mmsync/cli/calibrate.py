@@ -27,13 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--output", default="calibration.json", metavar="FILE", help="(calibration.json)")
     add("--rx-array", metavar="ARRAY", help="such as ula:4, for a source over the air")
-    add(
-        "--azimuth",
-        type=float,
-        default=0.0,
-        metavar="DEG",
-        help="of that source, from broadside (0)",
-    )
+    add("--azimuth", type=float, default=0.0, metavar="DEG", help="of that source (0: broadside)")
     add("--elevation", type=float, default=0.0, metavar="DEG", help="(0)")
     add_flags(parser, ClockSettings)
     add_flags(parser, InputSettings)

@@ -30,9 +30,7 @@ class Trace:
         self._looks: deque[tuple[float, float, int]] = deque()  # wall clock, stream's time, frames
 
     def add(self, update: Update) -> None:
-        records = [
-            record for record in update.records if {"start", "cfo", "cfo_std"} <= set(record)
-        ]
+        records = [each for each in update.records if {"start", "cfo", "cfo_std"} <= set(each)]
         if not records:
             return
         if self.records and records[0]["start"] < self.records[-1]["start"]:  # a new stream

@@ -132,9 +132,8 @@ class Clock:
     ) -> dict[str, FloatArray]:
         """The report fields that some of these frames have; NaN where one does not."""
         epochs = np.array(self._epochs)
-        sample, rate, carrier, seconds, fraction = epochs[
-            epochs[:, 0].searchsorted(start, side="right") - 1
-        ].T
+        latest = epochs[:, 0].searchsorted(start, side="right") - 1
+        sample, rate, carrier, seconds, fraction = epochs[latest].T
         rate, carrier = self._rate or rate, self._carrier or carrier
         fraction = fraction + (start - sample) / rate
         known = {

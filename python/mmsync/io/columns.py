@@ -18,38 +18,24 @@ def _spelt(spellings: dict[str, float]) -> dict[str, float]:
 
 _RADIANS = _spelt({"° deg degs degree degrees": np.pi / 180, "rad rads radian radians": 1})
 _SECONDS = _spelt({"s sec second seconds": 1, "ms": 1e-3, "us μs": 1e-6, "ns": 1e-9, "ps": 1e-12})
-_METRES = _spelt(
-    {
-        "m metre metres meter meters": 1,
-        "cm centimetres centimeters": 1e-2,
-        "mm millimetres millimeters": 1e-3,
-        "um μm": 1e-6,
-        "inch inches": 0.0254,
-    }
-)
+_METRES = _spelt({"m metre metres meter meters": 1, "cm centimetres centimeters": 1e-2})
+_METRES |= _spelt({"mm millimetres millimeters": 1e-3, "um μm": 1e-6, "inch inches": 0.0254})
 _WAVELENGTHS = ("λ", "lambda", "lambdas", "wl", "wavelength", "wavelengths")
 _LIGHT_SPEED = 299_792_458  # metres a second
 
 # Columns that say where a row belongs, from the one that changes slowest.
-_PLACES = (
-    "frame",
-    "beam",
-    "chain",
-    "rf",
-    "element",
-    "elem",
-    "antenna",
-    "ant",
-    "port",
-    "sample",
-    "symbol",
-)
+_PLACES = ("frame", "beam", "chain", "rf", "element", "antenna", "ant", "port", "sample", "symbol")
 _COUNTERS = ("index", "idx", "id", "n", "k", "no", "nr", "num", "number", "row", "unnamed")
 _DIRECTIONS = ("azimuth", "az", "elevation", "steering")  # of a beam, and no weight of it
 
 
 def _words(name: str) -> set[str]:
     return set(re.findall(r"[^\W\d_]+|°", re.sub("in[- ]phase", "inphase", name.lower())))
+
+
+def _is_numbered(name: str) -> bool:
+    """Like "ant0" or "chain 2", which hold values. pandas calls its index "Unnamed: 0"."""
+    return bool(re.search(r"[a-z][ _#]*\d", name, re.I))
 
 
 def _unit(name: str, title: str, units: Collection[str]) -> str | None:
@@ -66,16 +52,12 @@ def _without(table: Table, columns: Collection[int]) -> Table:
 
 def _without_indices(table: Table) -> Table:
     """Without the columns that number the rows, and with the rows in the order that they give."""
-    values, indices = table.values, {}
+    values, indices = table.values, {}  # by column, how fast it changes
     for k, name in enumerate(table.names):
-        words = _words(name)
-        named = (
-            words and words <= {*_PLACES, *_COUNTERS} and not re.search(r"[a-z] ?_?\d", name, re.I)
-        )
-        if (named or name == "#") and not (values[:, k] - values[:, k].real.round()).any():
-            indices[k] = min(
-                (_PLACES.index(w) for w in words if w in _PLACES), default=len(_PLACES)
-            )
+        words = _words(name.replace("#", " no"))
+        is_whole = np.array_equal(values[:, k], values[:, k].real.round())
+        if is_whole and words and words <= {*_PLACES, *_COUNTERS} and not _is_numbered(name):
+            indices[k] = min(map(_PLACES.index, words & {*_PLACES}), default=len(_PLACES))
     if not indices or len(indices) == len(table.names):
         return table
     # A bare counter cannot tell whether the rows were shuffled, or sorted on purpose.
@@ -100,9 +82,7 @@ def _rate(name: str, times: FloatArray) -> float | None:
     if len(steps) == 0 or not (usual := np.median(steps)) > 0:
         return None  # rounded beyond use
     if (uneven := np.flatnonzero((steps > 2.5 * usual) | (steps < 0))).size:
-        raise ValueError(
-            f"the column {name!r} jumps after row {uneven[0] + 1}; split the file there"
-        )
+        raise ValueError(f"the column {name!r} jumps after row {uneven[0] + 1}; split the file")
     rate = len(steps) / (times[-1] - times[0]) / _SECONDS[unit] if unit else None
     return rate and float(f"{rate:.9g}")
 
@@ -140,15 +120,13 @@ def numbers_in(table: Table) -> Numbers:
     width, table, rate = table.values.shape[1], _without_indices(table), None
     for k, name in reversed(list(enumerate(table.names))):
         words = _words(name) - {"in", *_SECONDS, *_RADIANS}
-        is_time = words in ({"t"}, {"time"}, {"timestamp"}) and not re.search(r"\d", name)
+        is_time = words in ({"t"}, {"time"}, {"timestamp"}) and not _is_numbered(name)
         if (is_time or words & set(_DIRECTIONS)) and len(table.names) > 1:
             rate = _rate(name, table.values[:, k].real) if is_time else rate
             table = _without(table, [k])
     values, first = table.values, next(iter(table.names), "")
     counts = len(values) > 2 and values[0, 0] in (0, 1) and np.all(np.diff(values[:, 0]) == 1)
-    is_data = (_words(first) and re.search(r"\d", first.removeprefix("Unnamed: 0"))) or _part(
-        first, ""
-    )
+    is_data = _is_numbered(first) or _part(first, "")
     if counts and values.shape[1] == width > 1 and (not is_data or (first == "i" and width % 2)):
         table = _without(table, [0])
     values, names = table.values, table.names or [""] * table.values.shape[1]
@@ -177,9 +155,7 @@ def _wavelengths(name: str, title: str, carrier: float | None) -> float:
     if unit not in _METRES:
         return 1.0
     if not carrier:
-        raise ValueError(
-            f"the column {name!r} is in {unit}, so it needs the carrier (--carrier, or carrier=)"
-        )
+        raise ValueError(f"the column {name!r} is in {unit}, so it needs the carrier (--carrier)")
     return _METRES[unit] * carrier / _LIGHT_SPEED
 
 

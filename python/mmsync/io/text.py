@@ -27,6 +27,7 @@ _COMMENT = re.compile(
     r"(?:^|(?<=[\d.ij)\],;]))\s*(%|//|#(?![A-Z/0]+[!?]|N/A|[,;]|#+(?:[,;\t]|$)))(.*)"
 )
 _TOTAL = re.compile(r"\b(?:(?:grand |sub)?totals?|sum|mean|average|avg)\b", re.I)
+_HEADER_WORD = re.compile(r"(?i)\b([xyziq]|re|im|real|imag|[a-z]+\d)(\b|_)|[(\[]")
 _MOST_BYTES = 2**30
 _CAREFUL_LINES = 1000  # of a long table; NumPy reads the rest, if it reads these alike
 
@@ -53,9 +54,8 @@ def _number(cell: str, decimal_comma: bool) -> complex | None:
 def _cells(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         line = re.sub(r"(?<=\w) +(?=[(\[][^\d()\[\]]+[)\]])", "\0", line)  # "x (mm)" is one cell
-        return [
-            cell.strip('"').replace("\0", " ") for cell in _INNER_SPACE.sub(r"\1", line).split()
-        ]
+        cells = _INNER_SPACE.sub(r"\1", line).split()
+        return [cell.strip('"').replace("\0", " ") for cell in cells]
     row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     return [cell.strip() for cell in row]
 
@@ -164,7 +164,8 @@ def _parse_block(lines: list[Line], above: list[str], ragged: bool = False) -> T
     above = [line for line in above[: data[0][0] - 1] if line.strip(",; \t")]
     if not header and above and (comment := _COMMENT.match(above[-1].strip())):
         named = _cells(comment[2].strip(), delimiter)  # as np.savetxt writes a header
-        header = named if len(named) == len(data[0][1]) else []
+        is_prose = delimiter == " " and not _HEADER_WORD.search(comment[2])
+        header = named if len(named) == len(data[0][1]) and not is_prose else []
     for number, cells in data:
         for cell, value in zip(filter(None, cells), _values(cells, delimiter), strict=True):
             if value is None or not np.isfinite(value):
@@ -173,9 +174,7 @@ def _parse_block(lines: list[Line], above: list[str], ragged: bool = False) -> T
     written_complex = any(re.search("[ij]", cell, re.I) for _, cells in data for cell in cells)
     values = [_values(cells, delimiter) for _, cells in data]
     if ragged and (written_complex or len({len(row) for row in values}) > 1 or len(values[0]) > 2):
-        return Table(
-            np.concatenate([np.array(row) for row in values])[:, None], [], written_complex
-        )
+        return Table(np.concatenate(values)[:, None], [], written_complex)
 
     columns = zip_longest(*(cells for _, cells in data), fillvalue="")
     used = [k for k, column in enumerate(columns) if any(column)]
@@ -247,18 +246,14 @@ def _parse_table(text: str, sequence: bool) -> Table:
 
 
 def _parse_long_table(lines: list[str]) -> Table | None:
-    """A hundred times faster, for plain rows of numbers."""
+    """Far faster, for plain rows of numbers."""
     half = _CAREFUL_LINES // 2
     with suppress(ValueError):
         head = _parse_table("\n".join(lines[:_CAREFUL_LINES]), False)
         delimiter = next((each for each in _DELIMITERS[:-1] if each in lines[half]), None)
         spelling = str.maketrans("i,", "j," if delimiter == "," else "j.", '"')
-        rest = np.loadtxt(
-            (line.translate(spelling).rstrip(",; \t") for line in lines[half:]),
-            complex,
-            delimiter=delimiter,
-            ndmin=2,
-        )
+        plain = (line.translate(spelling).rstrip(",; \t") for line in lines[half:])
+        rest = np.loadtxt(plain, complex, delimiter=delimiter, ndmin=2)
         if np.array_equal(rest[:half], head.values[-half:]) and np.isfinite(rest).all():
             values = np.vstack([head.values, rest[half:]])
             is_complex = head.written_complex or bool(values.imag.any())

@@ -89,19 +89,14 @@ class TrainingInput(Keywords):
         source = self.without_files()
         if isinstance(source, str) and self.training_rate is None:
             return fitted_standard(source, sample_rate)
-        given, rate = (
-            (source.samples, source.rate)
-            if isinstance(source, LoadedTraining)
-            else (unit_training(source), None)
-        )  # type: ignore[arg-type]
+        if not isinstance(source, LoadedTraining):
+            source = LoadedTraining(unit_training(source), None)  # type: ignore[arg-type]
+        given, rate = source.samples, source.rate
         if self.training_rate is not None:
             if sample_rate is None:
                 raise ValueError("training_rate needs the sample rate too (sample_rate, --rate)")
-            return [
-                resample_training(
-                    given, sample_rate / positive_number("training_rate", self.training_rate)
-                )
-            ]
+            own_rate = positive_number("training_rate", self.training_rate)
+            return [resample_training(given, sample_rate / own_rate)]
         if rate and sample_rate and rate != sample_rate:
             with suppress(ValueError):  # the two rates have nothing to do with each other
                 return [resample_training(given, sample_rate / rate), given]

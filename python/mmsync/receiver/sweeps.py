@@ -147,10 +147,8 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
         return self.history.ended or sample + _MARGIN <= self.history.end
 
     def _at_a_known_start(self, start: float) -> list[Columns]:
-        starts, again = (
-            start + self._period * np.arange(self.sweep.frames),
-            self._settings.sweep_period,
-        )
+        starts = start + self._period * np.arange(self.sweep.frames)
+        again = self._settings.sweep_period
         self._known = again and start + again
         rounded = frames_at(self.history, np.rint(starts), self._length, 0)
         aligned = self._aligner.at(rounded, 0, None)
@@ -182,9 +180,8 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
             self._broken += 1
             return []
         wanted = path_count(self._settings.paths)
-        fit = (
-            aligned.pursuit if aligned.pursuit and not wanted else Pursuit(aligned.model, wanted)
-        ).best()
+        begun = None if wanted else aligned.pursuit
+        fit = (begun or Pursuit(aligned.model, wanted)).best()
         paths = report(aligned.model, fit, aligned.seen, self._period)
         if not len(paths):
             return []

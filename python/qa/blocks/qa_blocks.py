@@ -59,11 +59,9 @@ def test_mimo_source_plays_the_link_and_tells_the_truth():
     )
     assert result.tagged("rx_rate") == ([0], [1e6])
 
-    source, top, store = (
-        mmsync.mimo_source(mmsync.Link(chains=1), frames=3),
-        gr.top_block(),
-        blocks.message_debug(),
-    )
+    source = mmsync.mimo_source(mmsync.Link(chains=1), frames=3)
+    top = gr.top_block()
+    store = blocks.message_debug()
     source.set_snr_db(3)
     source.set_cfo(0.25)
     top.connect(source, blocks.null_sink(8))
@@ -176,11 +174,9 @@ def test_report_sink_with_no_stream_output_and_a_second_run(rng, tmp_path, name)
     if annotates := name.endswith("meta"):
         pytest.importorskip("sigmf")
     source = blocks.vector_source_c(stream(rng, [0, 936], 1000, chains=1)[0][0])
-    top, block, sink = (
-        gr.top_block(),
-        mmsync.synchronizer(QPSK, 1),
-        mmsync.report_sink(tmp_path / name),
-    )
+    top = gr.top_block()
+    block = mmsync.synchronizer(QPSK, 1)
+    sink = mmsync.report_sink(tmp_path / name)
     top.connect(source, block)
     top.msg_connect(block, "estimates", sink, "estimates")
     for runs in (1, 1 if annotates else 2):  # an annotation is never repeated

@@ -45,10 +45,8 @@ def test_the_clean_frames(tmp_path, samples, detached, shorts):
         tmp_path / ("x.cf32.hdr" if detached and shorts else "x.cf32")
     )
     np.testing.assert_array_equal(recording.read(), samples)
-    found, wanted = (
-        mmsync.process(recording, QPSK),
-        mmsync.process(samples, QPSK, rate=1e6, carrier=2.4e9),
-    )
+    found = mmsync.process(recording, QPSK)
+    wanted = mmsync.process(samples, QPSK, rate=1e6, carrier=2.4e9)
     assert column(found, "start").tolist() == STARTS
     assert column(found, "cfo_ppm").tolist() == column(wanted, "cfo_ppm").tolist()
     np.testing.assert_allclose(

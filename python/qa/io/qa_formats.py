@@ -248,10 +248,8 @@ def test_workspaces_that_octave_saved(file, variable):
 @pytest.mark.parametrize("file", ["text.mat", "hdf5.mat", "v7.mat"])
 @pytest.mark.parametrize("variable", ["cube", "captures"])
 def test_octaves_stacks(file, variable):
-    wanted, recording = (
-        np.load(OCTAVE / "clean.npy"),
-        mmsync.open_recording(OCTAVE / file, variable=variable),
-    )
+    wanted = np.load(OCTAVE / "clean.npy")
+    recording = mmsync.open_recording(OCTAVE / file, variable=variable)
     np.testing.assert_array_equal(
         [each.read() for each in recording.captures], [-wanted, wanted, wanted]
     )

@@ -143,6 +143,7 @@ def test_unlabelled_pairs_of_columns_are_not_guessed(tmp_path):
         "# x_m, y_m\n0,0\n0.05,0\n0.1,0\n",
         "Positions in cm\n0\n5\n10\n",
         "Antenna #,X [mm]\n1,0 # the reference\n2,50\n3,100\n",
+        "# antenna positions\n0 0\n0.5 0\n1 0\n",
         "x,unit\n0,mm\n50,mm\n100,mm\n",
         "name x\nA1 0\nA2 0.5\nA3 1\n",
     ],

@@ -48,9 +48,8 @@ def test_companions_defaults_make_the_declared_ones(name):
 
 @pytest.mark.parametrize("command", [["estimate", "x"], ["receive", "--zmq", "x"]])
 def test_flags(command):
-    assert (
-        Settings.among(vars(build_parser().parse_args([*command, "--training", "t"]))) == Settings()
-    )
+    args = build_parser().parse_args([*command, "--training", "t"])
+    assert Settings.among(vars(args)) == Settings()
 
 
 @pytest.mark.parametrize("name", DECLARED)

@@ -172,9 +172,8 @@ def test_design_answers_hold_in_simulation(goal, name, wanted):
     ("chains", "snr_db", "max_cfo"), [(4, -11, 0.5), (1, -7, 0.5), (8, -14, 0.1)]
 )
 def test_predicted_outliers(chains, snr_db, max_cfo):
-    simulated = run_point(Point(snr_db, 20000, channel="equal", chains=chains, max_cfo=max_cfo))[
-        "cfo_outliers"
-    ]
+    point = Point(snr_db, 20000, channel="equal", chains=chains, max_cfo=max_cfo)
+    simulated = run_point(point)["cfo_outliers"]
     assert Design(64, chains, 10 ** (snr_db / 10), max_cfo).outliers == pytest.approx(
         simulated, rel=0.3
     )

@@ -49,11 +49,8 @@ class TimelineWriter(Writer):
         x = 1e3 * (time - time[0]) if timed else start
 
         def draw(panel: int, y: FloatArray, error: FloatArray, chain: int | None = None) -> None:
-            style = (
-                {"color": "k"}
-                if chain is None
-                else {"color": f"C{chain}", "label": f"chain {chain}"}
-            )
+            style = {"color": "k" if chain is None else f"C{chain}"}
+            style |= {} if chain is None else {"label": f"chain {chain}"}
             size = 4 if len(x) < 200 else 1.5
             axes[panel].errorbar(
                 x, y, error, fmt="o", markersize=size, elinewidth=size / 4, **style

@@ -96,10 +96,8 @@ class Aligner:
         self, train: ComplexArray, firsts: IntArray, cfo: float
     ) -> tuple[FloatArray, FloatArray]:
         """For each first frame: the share of the gains that one path explains, and their energy."""
-        sweep, template = (
-            self._sweep,
-            self._training * np.exp(2j * np.pi * cfo * np.arange(train.shape[2])),
-        )
+        sweep = self._sweep
+        template = self._training * np.exp(2j * np.pi * cfo * np.arange(train.shape[2]))
         gains = train @ (template - template.mean()).conj()
         shares, energies = np.empty((2, len(firsts)))
         for k, first in enumerate(firsts):

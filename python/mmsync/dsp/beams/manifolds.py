@@ -134,9 +134,8 @@ class Table(Manifold):
             kept = np.abs(np.einsum("an,an->a", told.conj(), rows[1:-1:2])) ** 2 / energy_of(told)
             self.error = float(np.mean(1 - kept))
         self.low, self.high, self.period = azimuth[:1], azimuth[-1:], np.array([np.inf])
-        self.cell = np.maximum(np.median(np.diff(azimuth)), np.ptp(azimuth) / _MOST_MEASURED_CELLS)[
-            None
-        ]
+        step = np.median(np.diff(azimuth))
+        self.cell = np.array([max(step, np.ptp(azimuth) / _MOST_MEASURED_CELLS)])
 
     def response(self, points: FloatArray) -> ComplexArray:
         rows = self._spline(points[:, 0])

@@ -164,10 +164,8 @@ class Aliases:
         others = np.flatnonzero(~itself(found.start, aliases.cfo) | elsewhere)
         for k in others[np.argsort(-aliases.evidence[others], kind="stable")]:
             # A stronger neighbour's side lobe also fits better, but would not put a frame here.
-            delay, shift = (
-                start + int(seen.centre) - int(found.start[k]),
-                seen.tap_cfo - aliases.tap_cfo[k],
-            )
+            delay = start + int(seen.centre) - int(found.start[k])
+            shift = seen.tap_cfo - aliases.tap_cfo[k]
             if conjugate or self._explains(seen, aliases.score[k], delay, shift):
                 starts, placed = search.place(history, (found.start[k : k + 1], rows[k : k + 1]))
                 return int(starts[0]), placed[0]

@@ -163,11 +163,9 @@ class Detector:
             starts, rows = join_peaks([self._waiting, (starts, rows)])
             last = self._searches[0].readable_end(history) - self.length - self._look_ahead
             ready = len(starts) if history.ended else starts.searchsorted(last, side="right")
-            self._waiting, starts, rows = (
-                (starts[ready:], rows[ready:]),
-                starts[:ready],
-                rows[:ready],
-            )
+            self._waiting = (starts[ready:], rows[ready:])
+            starts = starts[:ready]
+            rows = rows[:ready]
         if len(starts) == 0:
             return None
 
@@ -239,12 +237,10 @@ class Detector:
         )
         if self._conjugate.found:
             return text + "The conjugate of the training does match."
-        if not self._conjugate.covered:
+        if not (covered := self._conjugate.covered):
             return text + "The conjugate of the training was not tried."
-        covered = self._conjugate.covered
-        return (
-            text + f"The conjugate of the training matches nothing in the first {covered} samples."
-        )
+        stretch = f"the first {covered} samples"
+        return text + f"The conjugate of the training matches nothing in {stretch}."
 
 
 def _cfo_text(cfo: float, rate: float | None) -> str:

@@ -163,10 +163,8 @@ class Search:
         placed = np.where(whole, np.clip(placed, 0, last), starts[spread]).astype(np.int64)
         starts, rows = starts.copy(), rows.copy()
         rows[spread, _CENTRE] = starts[spread] - placed
-        starts[spread], rows[spread, _TIMING] = (
-            placed,
-            np.clip(centres + ray - placed + timing, -1, 1),
-        )
+        starts[spread] = placed
+        rows[spread, _TIMING] = np.clip(centres + ray - placed + timing, -1, 1)
         return starts, rows
 
 

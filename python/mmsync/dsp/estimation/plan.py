@@ -60,12 +60,10 @@ def _alignment(lags: ComplexArray, taps: int) -> ComplexArray:
 
 class _Basis:
     def __init__(self, basis: TapBasis, training: ComplexArray, chains: int) -> None:
-        taps, rows, freedom, lags = (
-            basis.taps,
-            len(basis.left),
-            basis.freedom,
-            autocorrelation(training),
-        )
+        taps = basis.taps
+        rows = len(basis.left)
+        freedom = basis.freedom
+        lags = autocorrelation(training)
         self.taps, self.first, self.filter_taps = taps, basis.rows.start, filter_length(taps)
         self.left, self.singular, self.right = basis.left.T, basis.singular, basis.right
         sloped = self.left * np.arange(basis.rows.start, basis.rows.stop)

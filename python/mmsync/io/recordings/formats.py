@@ -58,9 +58,8 @@ def _open_stream(
             f"the name {path.name} does not tell its sample format; give --format {formats}"
         )
     if named.rate or named.carrier:
-        recording.marks = [
-            Mark(0, recording.sample_rate or named.rate, recording.carrier or named.carrier)
-        ]
+        rate, carrier = recording.sample_rate or named.rate, recording.carrier or named.carrier
+        recording.marks = [Mark(0, rate, carrier)]
     return recording
 
 
@@ -150,11 +149,8 @@ def input_files(name: PathLike) -> list[Path]:
     path = Path(name).expanduser()
     metadata = sigmf_input.sigmf_path(path)
     if metadata is None:
-        return [
-            path,
-            *filter(None, [detached_header(path)]),
-            *[path.with_suffix("")] * (path.suffix == ".hdr"),
-        ]
+        samples = path.with_suffix("") if path.suffix == ".hdr" else None
+        return [path, *filter(None, [detached_header(path), samples])]
     for real in (False, True):
         with suppress(ValueError, OSError), collecting():
             return sigmf_input.open_sigmf(metadata, None, real).files

@@ -77,9 +77,7 @@ def read_hdf5(path: Path) -> dict[str, Tree]:
 
     def tree(item: Any, depth: int) -> Tree:
         if isinstance(item, h5py.Group):
-            return (
-                octave(item, depth) if "OCTAVE_NEW_FORMAT" in item.attrs else members(item, depth)
-            )
+            return (octave if "OCTAVE_NEW_FORMAT" in item.attrs else members)(item, depth)
         kind = _text(item.attrs.get("MATLAB_class", b""))
         if not isinstance(item, h5py.Dataset) or "MATLAB_empty" in item.attrs or depth > _DEEPEST:
             return None

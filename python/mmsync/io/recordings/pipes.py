@@ -10,7 +10,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-_MOST_REMEMBERED = 2**20  # bytes of a header
+_MOST_REMEMBERED = 2**23  # bytes of a header, or of a WAV recorder's first block
 
 _unread: dict[Path, "Pipe"] = {}
 

@@ -26,7 +26,7 @@ _COMPONENTS = {
     (_FLOAT, 8): "<f8",
 }
 _LARGEST_CHUNK = 2**16  # bytes that are read of any chunk but the samples'
-_PIPES_REACH = 2**19  # bytes; a recorder's first block, and within what a Pipe remembers
+_PIPES_REACH = 2**22  # bytes; within what a Pipe remembers
 _WRAP = 2**32
 _UNSET_SIZES = (0, _WRAP - 1, 0x7FFFFFFF, 0x7FFFF000)  # of a recorder that could not go back
 

@@ -61,9 +61,7 @@ def read_matlab(path: Path) -> dict[str, Tree]:
 
 
 def _octave_array(name: str, body: str, keywords: dict[str, str], kind: re.Match[str]) -> Variable:
-    words = (
-        _COMMENT.sub("", body).translate(str.maketrans("(,)", "   ")).replace("NA", "NaN").split()
-    )
+    words = re.sub("[(,)]", " ", _COMMENT.sub("", body)).replace("NA", "NaN").split()
     dimensions = int(keywords.get("ndims", 0))
     shape = [int(side) for side in words[:dimensions]] or [
         int(keywords.get(x, 1)) for x in ("rows", "columns")

@@ -19,9 +19,8 @@ def sweep_columns(
     clock: Clock,
 ) -> Columns:
     """One row. `span` is its first sample and its length; `noise_var` is a sample's."""
-    combiner, precoder = (
-        paths.quantised(phase_bits) if phase_bits else (paths.combiner, paths.precoder)
-    )
+    best = paths.combiner, paths.precoder
+    combiner, precoder = paths.quantised(phase_bits) if phase_bits else best
     assert combiner is not None
     values = {
         "format_version": FORMAT_VERSION,

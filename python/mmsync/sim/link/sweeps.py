@@ -31,9 +31,8 @@ class TrueSweep:
     @classmethod
     def of(cls, start: int, cfo: float, channel: Channel) -> "TrueSweep":
         order = np.argsort(-np.abs(channel.gains))
-        azimuth, elevation = np.stack([channel.arrival_angles, channel.departure_angles], 1)[
-            ..., order
-        ]
+        angles = np.stack([channel.arrival_angles, channel.departure_angles], 1)
+        azimuth, elevation = angles[..., order]
         in_front = np.arcsin(np.sin(azimuth))
         rays = channel.gains[order], channel.delays[order]
         return cls(

@@ -53,11 +53,9 @@ def loss_db(h, found):
 def test_one_paths_error_bars(rng, chains, count, snr_db):
     errors = []
     for _ in range(100):
-        sweep, angles, cfo = (
-            beams(rng, count, chains),
-            rng.uniform(-1, 1, (2, 1)),
-            rng.uniform(-0.5, 0.5),
-        )
+        sweep = beams(rng, count, chains)
+        angles = rng.uniform(-1, 1, (2, 1))
+        cfo = rng.uniform(-0.5, 0.5)
         p = mmsync.train_beams(frames(rng, sweep, channel(*angles, 1, snr_db), cfo), QPSK, **sweep)
         off = *(np.array([p.arrival[0], p.departure[0]]) - angles[:, 0]), wrap(p.cfo - cfo)
         errors.append(off / np.array([p.arrival_std[0], p.departure_std[0], p.cfo_std]))
