@@ -78,7 +78,7 @@ def study_files(
     journal, table = folder / "points.jsonl", folder / table_name
     check_outputs([journal, table, *map(picture_path, figures(folder))])
     for path in (journal, table):
-        refuse_replacing_other_data(path)
+        refuse_replacing_other_data(path, "trials")
     return journal, table
 
 
