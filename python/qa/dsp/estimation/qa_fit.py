@@ -209,3 +209,9 @@ def test_the_idle_snr_is_the_signal_over_the_samples_before_it(rng):
     idle = np.mean(abs(samples[:, 336:592]) ** 2)  # 256 samples, up to a guard of 8
     wanted = 10 * np.log10(record["amplitude_unbiased"][0] ** 2 / idle)
     assert (record["idle_snr_db"], record["flags"]) == (pytest.approx(wanted), ["distorted"])
+
+
+def test_noise_that_the_chains_share_does_not_pull_their_relative_phase(rng):
+    y = np.array([[1], [1j]]) * QPSK + 2 * noise(rng, 2000, 1, 64) + noise(rng, 2000, 2, 64) / 4
+    found = mmsync.estimate(y, QPSK, taps=5, noise="auto", max_cfo=0)
+    assert np.median(found.relative_phase[:, 1]) == pytest.approx(np.pi / 2, abs=0.05)
