@@ -64,6 +64,13 @@ Matrix Matrix::some_columns(Index first, Index count) const {
     return out;
 }
 
+Matrix rows_of(const Matrix& a, const Buffer<Index>& which) {
+    Matrix out = Matrix::blank(Index(which.size()), a.columns());
+    for (Index i = 0; i < out.rows(); i++)
+        std::copy_n(a.re(which[i]), 2 * a.width(), out.re(i));
+    return out;
+}
+
 Matrix adjoint(const Matrix& a) {
     Matrix out(a.columns(), a.rows());
     for (Index i = 0; i < a.rows(); i++)
@@ -97,6 +104,16 @@ double trace_product(const Matrix& a, const Matrix& hermitian) {
     for (cf64 entry : paired(a, hermitian))
         sum += entry.real();
     return sum;
+}
+
+Matrix lower_root(const Matrix& a) {
+    const Index size = a.rows();
+    const Complexes lower = cholesky(a);
+    Matrix root(size, size);
+    for (Index i = 0; i < size; i++)
+        for (Index j = 0; j <= i; j++)
+            root.set(i, j, j < i ? lower[i * size + j] : 1.0 / lower[i * size + i].real());
+    return root;
 }
 
 Matrix inverse_root(const Matrix& a) {

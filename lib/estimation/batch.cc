@@ -54,11 +54,19 @@ public:
             m = std::move(tracked.model);
             fitted.flags |= pooled.overrules && pooled.settled && !m.flags ? Flag::unsteady : 0;
         }
-        if (d_frames.cfo || !d_plan.refine)
+        const bool cfo_is_given = d_frames.cfo || !d_plan.refine;
+        if (cfo_is_given)
             m.cfo = fitted.flat.cfo;
-        Description out = m.is_plain() && fitted.excluded.empty()
-                              ? describe_flat(d_plan, fitted.flat)
-                              : mmsync::describe(frame());
+        Description out;
+        if (m.is_plain() && fitted.excluded.empty()) {
+            out = describe_flat(d_plan, fitted.flat);
+        } else {
+            Frame whole = frame();
+            if (!m.chosen.empty() && !m.coloured && m.level == 0.0)
+                weigh_the_ends(whole);
+            m.cfo = whole.model.cfo = cfo_is_given ? m.cfo : whole.model.cfo;
+            out = mmsync::describe(whole);
+        }
         if (!fitted.excluded.empty())
             add_excluded_chains(k, fitted, out);
         int flags = fitted.flags | m.flags | int(out.frame.flags);

@@ -22,7 +22,7 @@ double redundancy_of(const Matrix& values, Index order) {
 
 // `level` is the noise where the signal is, over its mean. So much white noise is added, so the
 // filter lowers what is stronger, and does not chase a stop band that nothing real would have.
-Complexes fit_predictor(const Matrix& values, double level, Index order) {
+Matrix fit_predictors(const Matrix& values, double level, Index order) {
     const Matrix unit = unit_rows(values);
     const Index count = unit.columns() - order;
     Matrix products(order + 1, order + 1), shifts = Matrix::blank(order + 1, count);
@@ -34,13 +34,24 @@ Complexes fit_predictor(const Matrix& values, double level, Index order) {
     }
     const Matrix root =
         inverse_root(plus_identity(scaled(products, {1.0 / double(unit.rows())}), level + 1e-9));
-    Complexes predictor(order + 1);
-    for (Index k = 0; k <= order; k++)
-        predictor[k] = root(order, k) / root.re(order)[order];
-    return predictor;
+    return scaled(root, {1.0 / root.re(order)[order]});
 }
 
 } // namespace
+
+// The first samples have fewer before them, and so take the lower orders.
+Matrix prediction_errors(const Matrix& rows, const Matrix& predictors) {
+    const Index order = predictors.rows() - 1;
+    Complexes highest(order + 1);
+    for (Index k = 0; k <= order; k++)
+        highest[k] = predictors(order, k);
+    Matrix errors = filtered(rows.some_columns(-order, rows.columns() + order), highest);
+    const Matrix first = inner(rows.some_columns(0, order + 1), conj(predictors));
+    for (Index i = 0; i < rows.rows(); i++)
+        for (Index n = 0; n < order; n++)
+            errors.set(i, n, first(i, n));
+    return errors;
+}
 
 double level_in(const Matrix& values, const Reals& weights) {
     const Index count = values.columns(), size = Index(weights.size());
@@ -58,16 +69,17 @@ void fit_colour(Frame& frame, const Residual& residual) {
     Model& m = frame.model;
     m.coloured = double(samples) * lag_power(residual.white(), order) > plan.colour_threshold;
     m.in_band = m.redundancy = m.spread = 1.0;
-    m.predictor.clear();
+    if (std::exchange(m.predictors, Matrix()).rows())
+        frame.reweigh();
     if (!m.coloured)
         return;
     m.spread = m.redundancy = redundancy_of(residual.values, order);
     m.in_band = level_in(residual.values, plan.spectrum);
     if (m.in_band >= mostly_beside && plan.length() > cheap_length)
         return;
-    m.tails = false;
-    m.predictor = fit_predictor(residual.values, m.in_band, order);
-    m.redundancy = redundancy_of(filtered(residual.values, m.predictor), order);
+    m.predictors = fit_predictors(residual.values, m.in_band, order);
+    m.redundancy = redundancy_of(prediction_errors(residual.values, m.predictors), order);
+    frame.reweigh();
 }
 
 } // namespace gr::mmsync

@@ -12,9 +12,11 @@ constexpr double notable_share = 0.1, notably_louder = 4.0;
 
 bool gain_drifts(const Frame& frame, const Residual& residual) {
     const Matrix demodulated = times_conj(residual.white(), residual.unit_white_signal());
-    const double change = sum(energies(inner(demodulated, residual.basis->modes)));
+    const double change =
+        sum(energies(inner(demodulated, frame.plan.modes.some_columns(residual.basis->first,
+                                                                      residual.basis->rows()))));
     return change / std::max(frame.model.in_band, 1.0) >
-           std::max(residual.basis->drift_threshold, notable_share);
+           std::max(frame.plan.thresholds(residual.basis->freedom()).drift, notable_share);
 }
 
 // Bartlett's test of equal variances along the training.
@@ -41,9 +43,10 @@ bool noise_changes(const Frame& frame, const Residual& residual) {
 
 // A score test of each chain's own CFO.
 bool slopes_differ(const Frame& frame, const Residual& residual) {
-    const TapBasis& basis = *residual.basis;
+    const Columns& basis = *residual.basis;
     const Index chains = residual.chains();
-    const Matrix ramps = unit_rows(residual.fitted * basis.informative);
+    const Matrix ramps =
+        unit_rows(remainder(times(residual.signal, ramp(0.0, basis.rows())), basis.left));
     const Complexes matched = paired(residual.values, ramps);
     Matrix overlap =
         can_correlate(basis.freedom(), chains) ? scatter(ramps) : Matrix(chains, chains);

@@ -11,6 +11,7 @@ constexpr double stop_band = 0.03;
 // Above this share it is always kept, as noise is then amplified by 10 dB at the most.
 constexpr double pass_band = 0.3;
 constexpr double least_signal_share = 0.25; // a frame in the noise at most doubles its CFO's bar
+constexpr double least_ray_share = 0.25;    // so a ray that is mostly at the ends cannot blow up
 
 // Amplitudes, noise and SNR from each chain's fitted power and residual energy. `gain` is the noise
 // that reaches the taps over its mean level, which differ if it is coloured.
@@ -100,6 +101,21 @@ Matrix determined_directions(const TapBasis& basis, const Description& out, doub
     return inverse;
 }
 
+// For each of the signal's columns: the energy that a ray of unit gain has beside the neighbours'.
+Reals ray_energies(const Frame& frame) {
+    const Columns& columns = frame.columns();
+    const Index rays = columns.rank() - columns.ends;
+    if (frame.model.chosen.empty())
+        return Reals(rays, double(columns.rows()));
+    const Dictionary& dictionary = frame.plan.dictionary(frame.model.taps);
+    const Matrix ends = columns.left.some_rows(0, columns.ends);
+    return each_of(rays, [&](Index k) {
+        const Matrix ray = dictionary.columns.some_rows(frame.model.chosen[columns.ends + k], 1);
+        return std::max(energies(ray)[0] - energies(inner(ray, ends))[0],
+                        least_ray_share * double(columns.rows()));
+    });
+}
+
 } // namespace
 
 Description describe_flat(const ModelPlan& plan, const FlatFit& fit) {
@@ -144,59 +160,73 @@ Matrix noise_precision(const Matrix& residual, Noise noise, Index whole_freedom)
     return scaled(noise_weights(residual, noise), {scale});
 }
 
-double cfo_variance(const Matrix& fitted, const Matrix& informative, const Matrix& precision) {
+double cfo_variance(const Matrix& fitted, double information, const Matrix& precision) {
     const double total = trace_product(precision, scatter(fitted));
     // The taps also fit some noise, which tells nothing of the CFO.
     const double signal_share = 1.0 - double(fitted.rows() * fitted.columns()) / (total + tiny);
-    return variance_from(trace_product(precision, scatter(informative)) *
-                         std::max(signal_share, least_signal_share));
+    return variance_from(information * std::max(signal_share, least_signal_share));
 }
 
 Description describe_taps(const Frame& frame, const Matrix& derotated, const Allowances& allow) {
     const ModelPlan& plan = frame.plan;
     const Model& m = frame.model;
     const TapBasis& basis = frame.basis();
-    const Index chains = derotated.rows(), rank = Index(basis.singular.size());
-    const double rows = double(basis.rows()), freedom = double(basis.freedom());
-    const Matrix fitted = inner(derotated, basis.left);
-    Matrix residual =
+    const Columns& columns = frame.columns();
+    const Index chains = derotated.rows(), rank = columns.rank() - columns.ends;
+    const double freedom = double(columns.freedom()), rows = freedom + double(rank);
+    const Matrix fitted = inner(derotated, columns.left);
+    const Matrix residual =
         scaled(residual_scatter(scatter(derotated), fitted), {freedom / (freedom - allow.spent)});
-    const Matrix precision = noise_precision(residual, m.noise, basis.freedom());
-    const double white_cfo_var = cfo_variance(fitted, fitted * basis.informative, precision);
+    // A CFO error adds j 2 pi n times the signal. Only what the columns cannot absorb tells of it.
+    const Matrix sloped = times(fitted * columns.left, ramp(double(columns.first), columns.rows()));
+    const Matrix absorbed = inner(sloped, columns.left);
+    const Matrix informative = sloped - absorbed * columns.left;
+    const Matrix precision = noise_precision(residual, m.noise, columns.freedom());
+    const double information =
+        m.cfo_information ? m.cfo_information : trace_product(precision, scatter(informative));
+    const double white_cfo_var = cfo_variance(fitted, information, precision);
     // The taps hear the same part of the spectrum as the CFO does.
     const double gain = allow.cfo_var.value_or(white_cfo_var) / white_cfo_var;
     const double cfo_var = plan.max_cfo > 0.0 ? gain * white_cfo_var : 0.0;
 
-    // Columns beyond the taps' also fit noise. It is put back, so that they bias no plain value.
-    const double extra = (rows - double(rank)) / freedom - 1.0;
-    const Reals energy = energies(fitted);
+    // Each column counts as if its ray had all the rows, but the noise in it only as it is.
+    const Reals energy = ray_energies(frame);
     const Reals fitted_power = each_of(chains, [&](Index i) {
-        return std::max(energy[i] - gain * extra * residual.re(i)[i], 0.0) / rows;
+        const double noise = gain * residual.re(i)[i] / freedom;
+        return std::max(sum_of(rank,
+                               [&](Index k) {
+                                   return (power(fitted(i, columns.ends + k)) - noise) / energy[k] +
+                                          noise / rows;
+                               }),
+                        0.0);
     });
-    residual = scaled(residual, {1.0 + extra});
     Description out =
         power_fields(plan, fitted_power, diagonal(residual), rows, double(rank), m.noise, gain);
     Matrix covariance = scaled(residual, {1.0 / rows});
     if (m.noise == Noise::correlated)
-        correlated_error_bars(fitted, residual, rows, out.frame);
+        correlated_error_bars(fitted.some_columns(columns.ends, rank), residual, rows, out.frame);
     else
         covariance =
             diagonal_matrix(each_of(chains, [&](Index i) { return out.chains[i].noise_var; }));
     covariance = scaled(covariance, {gain * rows / (rows - double(rank) - 0.5 / double(chains))});
 
     const Matrix inverse = determined_directions(basis, out, gain), to_taps = conj(basis.right);
-    out.response = times(fitted.some_columns(0, rank), inverse) * to_taps;
-    const Matrix absorbed = times(fitted * basis.absorbed, inverse) * to_taps;
+    const Matrix to_basis =
+        m.chosen.empty()
+            ? diagonal_matrix(Reals(rank, 1.0))
+            : inner(columns.left.some_columns(basis.first - columns.first, basis.rows()),
+                    basis.left);
+    out.response = times(fitted * to_basis, inverse) * to_taps;
+    const Matrix moved = times(absorbed * to_basis, inverse) * to_taps;
+    const Matrix from_taps = adjoint(to_taps);
     for (Index i = 0; i < chains; i++) {
         const Index strongest = place_of_highest(
             each_of(basis.taps, [&](Index d) { return power(out.response(i, d)); }));
         const cf64 tap = out.response(i, strongest);
         const double tap_power = power(tap) + tiny;
-        const double tap_var =
-            covariance.re(i)[i] * sum_of(rank, [&](Index k) {
-                return square(inverse.re(i)[k]) * power(basis.right(k, strongest));
-            });
-        const double lever = (absorbed(i, strongest) * std::conj(tap)).real() / tap_power;
+        const Matrix reading = times(from_taps.some_rows(strongest, 1), inverse.some_rows(i, 1));
+        const double tap_var = covariance.re(i)[i] * energies(inner(reading, to_basis))[0];
+        const double lever = (moved(i, strongest) * std::conj(tap)).real() / tap_power;
         const double variance =
             tap_var / (2.0 * tap_power) + m.added_phase_var + square(two_pi * lever) * cfo_var;
         out.chains[i].phase = std::arg(tap);
@@ -204,7 +234,7 @@ Description describe_taps(const Frame& frame, const Matrix& derotated, const All
     }
     equalise(scaled(precision, {1.0 / gain}), basis, out);
     FrameFields& f = out.frame;
-    f.flags = against_the_first(inverse, basis, covariance, out) ? Flag::chain_delay : 0;
+    f.flags = against_the_first(inverse, to_basis, basis, covariance, out) ? Flag::chain_delay : 0;
     f.taps = double(basis.taps);
     f.cfo = m.cfo;
     f.cfo_std =

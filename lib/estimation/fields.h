@@ -28,13 +28,13 @@ struct Allowances {
     double spent;                  //!< degrees of freedom of each chain
     std::optional<double> cfo_var; //!< if the noise is coloured
 };
-//! Any taps and noise model, for the derotated rows of the frame's basis.
+//! Any columns and noise model, for the derotated rows of the frame's columns.
 Description describe_taps(const Frame& frame, const Matrix& derotated, const Allowances& allow);
 
 //! The inverse covariance, as the model sees it, from the residual's scatter.
 Matrix noise_precision(const Matrix& residual, Noise noise, Index freedom);
 
-double cfo_variance(const Matrix& fitted, const Matrix& informative, const Matrix& precision);
+double cfo_variance(const Matrix& fitted, double information, const Matrix& precision);
 
 // summary.cc
 
@@ -46,9 +46,10 @@ void restore_chains(Description& kept, const Description& whole, const Buffer<In
 // relative.cc
 
 //! Fills in each chain's phase and delay against chain 0. `inverse` is 1 / singular value where
-//! the taps are determined, and `noise` the covariance. Returns whether a chain is out of step.
-bool against_the_first(const Matrix& inverse, const TapBasis& basis, const Matrix& noise,
-                       Description& out);
+//! the taps are determined, `to_basis` leads from the fit's columns to the taps' basis, and `noise`
+//! is the covariance. Returns whether a chain is out of step.
+bool against_the_first(const Matrix& inverse, const Matrix& to_basis, const TapBasis& basis,
+                       const Matrix& noise, Description& out);
 
 // equaliser.cc
 

@@ -7,23 +7,38 @@ namespace gr::mmsync {
 namespace {
 
 constexpr int most_rounds = 6;
+constexpr double settled_nats = 3.0;   // less than any test of the model asks for
 constexpr double settled_share = 0.01; // of the residual's energy, by which a round may change it
 
-// A wrong model biases the CFO, which blurs the tests; so such a frame goes round again.
+void choose_the_rest(Frame& frame) {
+    Model& m = frame.model;
+    // An oversampled training's neighbours reach into it even without echoes.
+    const bool chooses = frame.plan.ladder && (m.taps > 1 || frame.plan.band_share < 1.0);
+    m.chosen = chooses ? choose_columns(frame) : Buffer<Index>();
+    frame.reweigh();
+    m.noise = choose_noise(frame);
+}
+
+void test_models(Frame& frame) {
+    frame.model.taps = choose_taps(frame);
+    choose_the_rest(frame);
+}
+
+// A wrong model biases the CFO, which blurs the tests; so they are repeated while it moves.
 void refine_and_retest(Frame& frame) {
-    if (frame.model.is_plain())
-        return;
-    refine_cfo(frame, true);
-    test_models(frame);
-    refine_cfo(frame);
+    for (int round = 1; !frame.model.is_plain(); round++) {
+        if (refine_cfo(frame) < settled_nats || round == most_rounds)
+            return;
+        test_models(frame);
+    }
 }
 
 void examine(Frame& frame, bool update_terms) {
     const ModelPlan& plan = frame.plan;
-    const TapBasis& basis = frame.basis();
+    const Columns& basis = frame.columns();
     Residual residual(frame, basis);
     const bool tests =
-        plan.fits_terms() && basis.freedom() >= 2 * basis.modes.rows() + plan.colour_order;
+        plan.fits_terms() && basis.freedom() >= 2 * plan.modes.rows() + plan.colour_order;
     if (update_terms && tests) {
         for (const auto term : {fit_tones, fit_image})
             if (term(frame, residual))
@@ -48,10 +63,16 @@ Model fit_model(const ModelPlan& plan, Matrix received, double cfo) {
     Frame frame(plan, std::move(received), Model());
     Model& m = frame.model;
     m.cfo = cfo;
-    test_models(frame);
+    m.taps = choose_taps(frame);
     // The taps could take a tone for echoes, so tones come first where there are several.
     if (plan.fits_terms() && m.taps > 1 && fit_tones(frame, Residual(frame, plan.basis(1))))
-        test_models(frame);
+        m.taps = choose_taps(frame);
+    if (m.taps > 1) { // echoes pull one tap's CFO aside
+        m.noise = choose_noise(frame);
+        refine_cfo(frame);
+        m.taps = choose_taps(frame);
+    }
+    choose_the_rest(frame);
     refine_and_retest(frame);
 
     const Index untouched = frame.cleanings;
@@ -80,7 +101,7 @@ void set_phase_noise(Frame& frame, const PooledPhaseNoise& pooled) {
     const bool changes = pooled.level != frame.model.level;
     const bool early = pooled.level > 0.0 && !pooled.settled;
     if (changes)
-        track_phase(frame, Residual(frame, frame.basis()), pooled.level);
+        track_phase(frame, Residual(frame, frame.columns()), pooled.level);
     if (early) {
         frame.model.track.clear();
         frame.clean();

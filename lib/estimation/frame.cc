@@ -16,14 +16,6 @@ Matrix turned_by(const Reals& radians, Index first, Index count) {
 
 } // namespace
 
-const TapBasis& ModelPlan::basis(Index count, bool tails) const {
-    const std::lock_guard<std::mutex> lock(d_mutex);
-    const auto found = d_bases.find({count, tails});
-    if (found != d_bases.end())
-        return found->second;
-    return d_bases.emplace(std::pair(count, tails), make_basis(count, tails)).first->second;
-}
-
 double ModelPlan::clip(double cfo) const {
     return wrap_cfo(centre_cfo + std::clamp(wrap_cfo(cfo - centre_cfo), -max_cfo, max_cfo));
 }
@@ -31,6 +23,13 @@ double ModelPlan::clip(double cfo) const {
 Frame::Frame(const ModelPlan& plan, Matrix samples, Model start)
     : plan(plan), received(std::move(samples)), model(std::move(start)) {
     clean();
+    reweigh();
+}
+
+void Frame::reweigh() {
+    d_projected_at = {};
+    if (!model.chosen.empty())
+        d_chosen = orthonormal_columns(plan.dictionary(model.taps), model.chosen);
 }
 
 void Frame::clean() {
@@ -55,39 +54,49 @@ Matrix Frame::derotated(Index first, Index count) const {
     return times_conj(cleaned, steady_turn(), first, count);
 }
 
-Matrix Frame::turn(const TapBasis& basis) const {
+Matrix Frame::turn(const Columns& basis) const {
     const Matrix steady = steady_turn().some_columns(basis.first, basis.rows());
     return model.track.empty() ? steady
                                : times(steady, turned_by(model.track, basis.first, basis.rows()));
 }
 
-const Prewhitened& Frame::projected(const TapBasis& basis) const {
-    auto now = std::tuple(&basis, model.cfo, cleanings, model.predictor);
+const Prewhitened& Frame::projected(const Columns& basis) const {
+    auto now = std::tuple(&basis, model.cfo, cleanings);
     if (now != d_projected_at) {
-        d_projected.emplace(derotated(basis), basis.left, model.predictor);
+        d_projected.emplace(derotated(basis), basis.left, model.predictors);
         d_projected_at = std::move(now);
     }
     return *d_projected;
 }
 
-Prewhitened::Prewhitened(Matrix derotated, const Matrix& plain, const Complexes& predictor)
+Prewhitened::Prewhitened(Matrix derotated, const Matrix& plain, const Matrix& predictors)
     : rows(std::move(derotated)), d_plain(&plain) {
-    if (!predictor.empty()) {
-        rows = filtered(rows, predictor);
-        const Matrix columns = filtered(plain, predictor);
+    if (predictors.rows()) {
+        rows = prediction_errors(rows, predictors);
+        const Matrix columns = prediction_errors(plain, predictors);
         d_to_plain = inverse_root(plus_identity(scatter(columns), 1e-12));
         d_filtered = d_to_plain * columns;
     }
     fitted = inner(rows, left());
 }
 
-Residual::Residual(const Matrix& derotated, Matrix coordinates, const TapBasis& basis)
-    : basis(&basis), fitted(std::move(coordinates)), signal(fitted * basis.left),
-      values(derotated - signal), floor(residual_floor(energies(derotated))) {}
+Residual::Residual(const Frame& frame, const Columns& basis) : basis(&basis) {
+    const Prewhitened& white = frame.projected(basis);
+    values = frame.model.is_filtered() ? frame.derotated(basis) : white.rows;
+    floor = residual_floor(energies(values));
+    const Matrix fitted = white.coordinates();
+    const Index rays = basis.rank() - basis.ends;
+    signal = basis.ends
+                 ? fitted.some_columns(basis.ends, rays) * basis.left.some_rows(basis.ends, rays)
+                 : fitted * basis.left;
+    values = values - signal;
+    if (basis.ends)
+        values = values - fitted.some_columns(0, basis.ends) * basis.left.some_rows(0, basis.ends);
+}
 
-Residual::Residual(const Frame& frame, const TapBasis& basis)
-    : Residual(frame.model.is_filtered() ? frame.derotated(basis) : frame.projected(basis).rows,
-               frame.projected(basis).coordinates(), basis) {}
+Residual::Residual(const Residual& other, const Matrix& restored)
+    : basis(other.basis), signal(other.signal), values(other.values + restored),
+      floor(other.floor) {}
 
 const Matrix& Residual::loaded_scatter() const {
     return d_scatter.rows() ? d_scatter : d_scatter = loaded(scatter(values), floor);

@@ -14,26 +14,27 @@ constexpr double tiny = 1e-150; // keeps a division finite, and its square still
 struct Model {
     double cfo = 0.0;
     Index taps = 1;
-    bool tails = false;
+    Buffer<Index> chosen; //!< of the dictionary, its rays last; empty to fit the taps themselves
     Noise noise = Noise::common;
     Reals tones;       //!< their frequencies
     Matrix tone_gains; //!< (chains, tones), at the first sample
     Complexes image;   //!< for each chain, or empty
     bool coloured = false;
-    Complexes predictor;     //!< the filter against that colour, newest sample last; or empty
-    double redundancy = 1.0; //!< samples of the noise behind that filter that are worth one
-    double spread = 1.0;     //!< likewise without the filter
-    double in_band = 1.0;    //!< the noise where the signal is, over its mean
-    Reals track;             //!< radians at each sample, or empty
-    double level = 0.0;      //!< of the phase noise
+    Matrix predictors; //!< against that colour: row k has order k, newest sample last; or empty
+    double redundancy = 1.0;      //!< samples of the noise behind that filter that are worth one
+    double spread = 1.0;          //!< likewise without the filter
+    double in_band = 1.0;         //!< the noise where the signal is, over its mean
+    Reals track;                  //!< radians at each sample, or empty
+    double level = 0.0;           //!< of the phase noise
+    double cfo_information = 0.0; //!< if `weigh_the_ends` has found it
     double added_cfo_var = 0.0, added_phase_var = 0.0;
     Reals nats;              //!< for each level that is tried, or empty
     Reals left_over, signal; //!< each chain's energies, once the fit has been examined
     int flags = 0;
 
-    bool is_filtered() const { return !predictor.empty(); }
+    bool is_filtered() const { return predictors.rows() > 0; }
     bool has_cleanup() const { return !tones.empty() || !image.empty(); }
-    bool has_terms() const { return has_cleanup() || level > 0.0 || coloured || tails; }
+    bool has_terms() const { return has_cleanup() || level > 0.0 || coloured || !chosen.empty(); }
     bool is_plain() const { return taps == 1 && noise == Noise::common && !has_terms(); }
 };
 
@@ -41,7 +42,7 @@ struct Model {
 //! other.
 class Prewhitened {
 public:
-    Prewhitened(Matrix derotated, const Matrix& left, const Complexes& predictor);
+    Prewhitened(Matrix derotated, const Matrix& left, const Matrix& predictors);
 
     Matrix rows, fitted;
     const Matrix& left() const { return d_filtered.rows() ? d_filtered : *d_plain; }
@@ -65,34 +66,38 @@ public:
     Matrix cleaned;      //!< without the tones, the image and the track
     Index cleanings = 0; //!< counts its changes
 
-    const TapBasis& basis() const { return plan.basis(model.taps, model.tails); }
+    const TapBasis& basis() const { return plan.basis(model.taps); }
+    const Columns& columns() const { return model.chosen.empty() ? basis() : d_chosen; }
+    //! Each must follow a change of the model: of its terms, or of its columns or predictors.
     void clean();
+    void reweigh();
     //! Some columns of `cleaned`, without the CFO.
     Matrix derotated(Index first, Index count) const;
-    Matrix derotated(const TapBasis& basis) const { return derotated(basis.first, basis.rows()); }
+    Matrix derotated(const Columns& basis) const { return derotated(basis.first, basis.rows()); }
     //! What `derotated` has taken out of those columns, the track included.
-    Matrix turn(const TapBasis& basis) const;
+    Matrix turn(const Columns& basis) const;
     //! Of `derotated`. It holds until the next call, which costs nothing if nothing has changed.
-    const Prewhitened& projected(const TapBasis& basis) const;
+    const Prewhitened& projected(const Columns& basis) const;
 
 private:
     const Matrix& steady_turn() const;
 
+    Columns d_chosen;
     mutable Matrix d_turn;
     mutable double d_turn_cfo = NAN;
     mutable std::optional<Prewhitened> d_projected;
-    mutable std::tuple<const TapBasis*, double, Index, Complexes> d_projected_at{};
+    mutable std::tuple<const Columns*, double, Index> d_projected_at{};
 };
 
 //! What a fit leaves over, in the forms that the tests start from; (chains, the basis's rows).
 class Residual {
 public:
-    Residual(const Frame& frame, const TapBasis& basis);
-    Residual(const Matrix& derotated, Matrix coordinates, const TapBasis& basis);
+    Residual(const Frame& frame, const Columns& basis);
+    //! With something put back that a term had taken out.
+    Residual(const Residual& other, const Matrix& restored);
 
-    const TapBasis* basis;
-    Matrix fitted; //!< the signal's coordinates
-    Matrix signal, values;
+    const Columns* basis;
+    Matrix signal, values; //!< neither has what the training's neighbours may have left
     double floor;
 
     Index chains() const { return values.rows(); }
@@ -121,12 +126,19 @@ Matrix noise_weights(const Matrix& residual, Noise noise);
 Matrix remainder(const Matrix& rows, const Matrix& left);
 Matrix unit_rows(const Matrix& rows);
 Matrix ramp(double first, Index count);
+Matrix prediction_errors(const Matrix& rows, const Matrix& predictors);
 
 // Each of these has its file.
 
-void test_models(Frame& frame);
-//! Roughly is near enough to test the models at.
-void refine_cfo(Frame& frame, bool roughly = false);
+Index choose_taps(const Frame& frame);
+Noise choose_noise(const Frame& frame);
+//! For `Model::chosen`.
+Buffer<Index> choose_columns(const Frame& frame);
+Columns orthonormal_columns(const Dictionary& dictionary, const Buffer<Index>& chosen);
+//! For chosen columns; it leaves the frame as it is where that would not help.
+void weigh_the_ends(Frame& frame);
+//! Returns the nats that it has gained.
+double refine_cfo(Frame& frame);
 
 Matrix tone_rows(const Reals& frequencies, Index first, Index count);
 Reals find_tones(const Matrix& values, double floor, Index freedom, const ToneThresholds& limits);

@@ -11,11 +11,12 @@ constexpr double usual_image = 0.03;
 constexpr double least_distinct = 0.1;
 
 // A signal's image, as derotated samples hold it, less what the taps would take of it.
-Matrix mirrored(const Matrix& signal, const Matrix& double_turn, const TapBasis& basis) {
+Matrix mirrored(const Matrix& signal, const Matrix& double_turn, const Columns& basis) {
     return remainder(conj(times(signal, double_turn)), basis.left);
 }
 
-bool has_image(const Residual& residual, const Matrix& double_turn, bool filtered) {
+bool has_image(const Residual& residual, const Matrix& double_turn, bool filtered,
+               double threshold) {
     const Matrix& left = residual.basis->left;
     const Matrix image = conj(times(residual.unit_white_signal(), double_turn));
     const Matrix taken = inner(image, left);
@@ -24,7 +25,7 @@ bool has_image(const Residual& residual, const Matrix& double_turn, bool filtere
     const Reals alike = energies(taken);
     return sum_of(image.rows(), [&](Index i) {
                return power(matched[i]) / std::max(1.0 - alike[i], least_distinct);
-           }) > residual.basis->image_threshold;
+           }) > threshold;
 }
 
 // For each chain, the k for which y - k y* has no image.
@@ -44,18 +45,18 @@ Complexes image_gains(const Residual& residual, const Matrix& double_turn) {
 
 bool fit_image(Frame& frame, const Residual& residual) {
     Complexes& gains = frame.model.image;
-    const TapBasis& basis = *residual.basis;
+    const Columns& basis = *residual.basis;
     const Matrix turn = frame.turn(basis), double_turn = times(turn, turn);
     std::optional<Residual> restored;
     if (!gains.empty()) {
         Matrix each(residual.chains(), residual.chains());
         for (Index i = 0; i < each.rows(); i++)
             each.set(i, i, gains[i]);
-        const Matrix image = each * mirrored(residual.signal, double_turn, basis);
-        restored.emplace(residual.signal + residual.values + image, residual.fitted, basis);
+        restored.emplace(residual, each * mirrored(residual.signal, double_turn, basis));
     }
     const Residual& with_image = restored ? *restored : residual;
-    const bool found = has_image(with_image, double_turn, frame.model.is_filtered());
+    const bool found = has_image(with_image, double_turn, frame.model.is_filtered(),
+                                 frame.plan.thresholds(basis.freedom()).image);
     if (!found && !restored)
         return false;
     gains = found ? image_gains(with_image, double_turn) : Complexes();

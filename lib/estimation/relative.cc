@@ -31,8 +31,8 @@ std::pair<double, cf64> best_alignment(const Matrix& response, Index i, const Ta
 
 } // namespace
 
-bool against_the_first(const Matrix& inverse, const TapBasis& basis, const Matrix& noise,
-                       Description& out) {
+bool against_the_first(const Matrix& inverse, const Matrix& to_basis, const TapBasis& basis,
+                       const Matrix& noise, Description& out) {
     const Matrix& response = out.response;
     if (response.rows() == 1)
         return false;
@@ -40,8 +40,8 @@ bool against_the_first(const Matrix& inverse, const TapBasis& basis, const Matri
     const Complexes energy = paired(shaped, response), products = paired(shaped, first);
     // Each chain's noise reaches the product through the other's signal.
     const Matrix paths = inner(shaped, conj(basis.right)), first_inverse = inverse.some_rows(0, 1);
-    const Matrix by_own = times(inverse, paths.some_rows(0, 1)),
-                 by_first = times(paths, first_inverse);
+    const Matrix by_own = inner(times(inverse, paths.some_rows(0, 1)), to_basis),
+                 by_first = inner(times(paths, first_inverse), to_basis);
     const Reals own_gain = energies(by_own), first_gain = energies(by_first);
     const Complexes shared_gain = paired(by_first, by_own);
     const auto heard = [&](Index i) {
@@ -55,9 +55,11 @@ bool against_the_first(const Matrix& inverse, const TapBasis& basis, const Matri
         double spread = noise.re(i)[i] * own_gain[i] + noise.re(0)[0] * first_gain[i];
         if (noise(i, 0) != 0.0) { // noise that the two share would add to their product
             const Complexes overlap = paired(basis.right * basis.gram, basis.right);
-            product -= noise(i, 0) * sum_of(inverse.columns(), [&](Index k) {
-                           return inverse.re(i)[k] * inverse.re(0)[k] * overlap[k].real();
-                       });
+            const Reals passed = energies(adjoint(to_basis));
+            product -=
+                noise(i, 0) * sum_of(inverse.columns(), [&](Index k) {
+                    return inverse.re(i)[k] * inverse.re(0)[k] * overlap[k].real() * passed[k];
+                });
             spread -=
                 2.0 *
                 (noise(i, 0) * shared_gain[i] * std::polar(1.0, -2.0 * std::arg(product))).real();

@@ -33,11 +33,31 @@ Reals joint_misfits(Matrix left, const Matrix& fitted, const std::vector<Index>&
     });
 }
 
-Index choose_taps(const Frame& frame) {
+// A score test in the best beam. It sees a far smaller fraction of a sample than whole taps do.
+bool is_off_the_grid(const Frame& frame) {
+    const Prewhitened& fit = frame.projected(frame.plan.basis(1));
+    const Reals energy = energies(fit.rows), signal = energies(fit.fitted);
+    const double floor = residual_floor(energy);
+    const Matrix beam =
+        adjoint(scaled(fit.fitted, each_of(fit.rows.rows(),
+                                           [&](Index i) {
+                                               return 1.0 /
+                                                      (std::abs(energy[i] - signal[i]) + floor);
+                                           }))) *
+        fit.rows;
+    const double whole = energies(beam)[0];
+    const cf64 gain = paired(beam, frame.plan.training)[0] / std::sqrt(double(beam.columns()));
+    const double late = (paired(beam, frame.plan.derivative)[0] * std::conj(gain)).real();
+    const double left_over = std::abs(whole - power(gain)) + residual_floor({whole});
+    return double(fit.freedom()) * square(late) >
+           frame.plan.timing_threshold * frame.model.spread * power(gain) * left_over;
+}
+
+Index ladder_step(const Frame& frame) {
     const TapLadder& ladder = *frame.plan.ladder;
     const Model& m = frame.model;
     const Prewhitened white(frame.derotated(ladder.first, ladder.basis.columns()), ladder.basis,
-                            m.predictor);
+                            m.predictors);
     const Matrix& fitted = white.fitted;
     const Index steps = Index(ladder.taps.size()), chains = fitted.rows();
     const bool jointly = m.noise == Noise::correlated && can_correlate(white.freedom(), chains);
@@ -56,14 +76,28 @@ Index choose_taps(const Frame& frame) {
     for (Index rich = 1; rich < steps; rich++)
         if (rejects(simple, rich))
             rich = ++simple;
-    return ladder.taps[simple];
+    return simple;
 }
 
-Noise choose_noise(const Frame& frame, const Matrix& rows, const Matrix& fitted) {
-    const Index chains = rows.rows(), freedom = rows.columns() - fitted.columns();
-    if (chains == 1)
-        return Noise::common;
-    const Matrix residual = residual_scatter(scatter(rows), fitted);
+} // namespace
+
+Index choose_taps(const Frame& frame) {
+    const ModelPlan& plan = frame.plan;
+    if (!plan.ladder)
+        return plan.taps;
+    const Index step = ladder_step(frame);
+    const bool late = step == 0 && plan.ladder->taps.size() > 1 && plan.band_share == 1.0 &&
+                      !frame.model.is_filtered() && is_off_the_grid(frame);
+    return plan.ladder->taps[step + late];
+}
+
+Noise choose_noise(const Frame& frame) {
+    const Index chains = frame.plan.chains;
+    if (frame.plan.noise || chains == 1)
+        return frame.plan.noise.value_or(Noise::common);
+    const Prewhitened& white = frame.projected(frame.columns());
+    const Index freedom = white.freedom();
+    const Matrix residual = residual_scatter(scatter(white.rows), white.fitted);
     const Reals own = diagonal(residual);
     LogSum product;
     for (double each : own)
@@ -84,35 +118,6 @@ Noise choose_noise(const Frame& frame, const Matrix& rows, const Matrix& fitted)
     const double inequality = double(chains) * std::log(mean(own)) - log_product;
     return scale * inequality / redundancy > frame.plan.unequal_threshold ? Noise::per_chain
                                                                           : Noise::common;
-}
-
-bool needs_tails(const Matrix& rows, const Matrix& fitted, Index rank, const TapBasis& wider) {
-    const Index ranks[] = {rank, wider.rank()}, extra = wider.rank() - rank;
-    const Reals misfit = misfits(energies(rows), fitted, ranks, 2);
-    return extra > 0 &&
-           (double(wider.freedom()) + 0.5 * double(extra - 1)) * (misfit[0] - misfit[1]) >
-               wider.tails_threshold;
-}
-
-} // namespace
-
-void test_models(Frame& frame) {
-    const ModelPlan& plan = frame.plan;
-    Model& m = frame.model;
-    m.taps = plan.ladder ? choose_taps(frame) : plan.taps;
-    m.tails = false;
-    m.noise = plan.noise.value_or(Noise::common);
-    // Behind a filter, which drops the first rows, the tails' columns would not be determined.
-    const bool tries_tails =
-        plan.ladder && (m.taps > 1 || plan.band_share < 1.0) && !m.is_filtered();
-    if (!plan.fits_terms() || (plan.chains == 1 && !tries_tails))
-        return;
-    const TapBasis& basis = plan.basis(m.taps, tries_tails);
-    const Prewhitened& white = frame.projected(basis);
-    const Matrix& fitted = white.fitted;
-    const Index rank = Index(basis.singular.size());
-    m.tails = tries_tails && needs_tails(white.rows, fitted, rank, basis);
-    m.noise = choose_noise(frame, white.rows, m.tails ? fitted : fitted.some_columns(0, rank));
 }
 
 } // namespace gr::mmsync

@@ -24,7 +24,7 @@ double coloured_cfo_variance(const Prewhitened& white, Noise noise) {
         noise_precision(residual_scatter(scatter(white.rows), fitted), noise, white.freedom());
     const Matrix informative =
         remainder(times(fitted * white.left(), ramp(0.0, white.rows.columns())), white.left());
-    return cfo_variance(fitted, informative, precision) *
+    return cfo_variance(fitted, trace_product(precision, scatter(informative)), precision) *
                leftover_colour(precision * informative, white.rows - fitted * white.left()) +
            1e-300;
 }
@@ -33,7 +33,7 @@ double coloured_cfo_variance(const Prewhitened& white, Noise noise) {
 double band_snr_db(const Frame& frame, const Matrix& rows, double white_db) {
     const Model& m = frame.model;
     const double in_band =
-        m.coloured ? level_in(remainder(rows, frame.basis().left), frame.plan.band) : 1.0;
+        m.coloured ? level_in(remainder(rows, frame.columns().left), frame.plan.band) : 1.0;
     // The phase noise's mean square about its own straight line.
     const double wander = m.track.empty() ? 0.0 : square(m.level) * double(rows.columns()) / 15;
     return -decibels(in_band * std::pow(10.0, -white_db / 10) + wander);
@@ -73,7 +73,7 @@ void add_cleanup(const Model& m, double length, Description& out) {
 
 Description describe(const Frame& frame) {
     const Model& m = frame.model;
-    const TapBasis& basis = frame.basis();
+    const Columns& basis = frame.columns();
     Matrix rows = frame.derotated(basis);
     Allowances allow{double(m.tones.size()) * (1.0 + 0.5 / double(rows.rows())) + !m.image.empty(),
                      {}};

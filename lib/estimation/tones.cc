@@ -77,15 +77,16 @@ Reals find_tones(const Matrix& values, double floor, Index freedom, const ToneTh
 
 bool fit_tones(Frame& frame, const Residual& residual) {
     Model& m = frame.model;
-    const TapBasis& basis = *residual.basis;
+    const Columns& basis = *residual.basis;
+    const ToneThresholds& limits = frame.plan.thresholds(basis.freedom()).tones;
     const bool had_tones = !m.tones.empty();
     const Matrix turn = frame.turn(basis);
-    if (!had_tones && !strongest_tone(times(residual.white(), turn), basis.tones))
+    if (!had_tones && !strongest_tone(times(residual.white(), turn), limits))
         return false;
     Matrix values = times(residual.values, turn);
     if (had_tones)
         values = values + m.tone_gains * tone_rows(m.tones, basis.first, basis.rows());
-    m.tones = find_tones(values, residual.floor, basis.freedom(), basis.tones);
+    m.tones = find_tones(values, residual.floor, basis.freedom(), limits);
 
     // The amplitudes are fitted together with the taps, which therefore take none of them. Only a
     // tone that the taps span feels the load.

@@ -73,6 +73,8 @@ private:
     double* d_data = nullptr;
 };
 
+Matrix rows_of(const Matrix& a, const Buffer<Index>& which);
+
 // Of whole rows, in SIMD. Where both are signals, `b` may have one row, which serves all of a's.
 
 Matrix operator*(const Matrix& a, const Matrix& b);
@@ -111,7 +113,8 @@ Matrix diagonal_matrix(const Reals& values);
 Matrix plus_identity(Matrix a, double factor);
 double trace_product(const Matrix& a, const Matrix& hermitian);
 
-//! The inverse of the lower Cholesky factor. Both read a positive definite lower triangle.
+//! The lower Cholesky factor, and its inverse. All three read a positive definite lower triangle.
+Matrix lower_root(const Matrix& a);
 Matrix inverse_root(const Matrix& a);
 double log_determinant(const Matrix& a);
 

@@ -25,30 +25,66 @@ struct ToneThresholds {
     double dc, tone;
 };
 
+//! Likewise for each term's test; they depend on the residual's degrees of freedom.
+struct Thresholds {
+    ToneThresholds tones;
+    double image, drift;
+};
+
+//! What each chain is fitted with, as an orthonormal basis on some of the frame's rows.
+struct Columns {
+    Index first;    //!< of those rows
+    Matrix left;    //!< (rank, rows)
+    Index ends = 0; //!< so many come first that hold the training's neighbours, and no signal
+    Matrix mixture; //!< (rank, rank): of the dictionary's columns that make `left`, if any do
+
+    Index rows() const { return left.columns(); }
+    Index rank() const { return left.rows(); }
+    Index freedom() const { return rows() - rank(); }
+};
+
 //! The delayed copies of the training, by their singular value decomposition, on the rows at which
 //! every tap sees only the training.
-struct TapBasis {
+struct TapBasis : Columns {
     Index taps;
-    Index first;    //!< of those rows
-    Matrix left;    //!< (rank, rows), orthonormal; any beyond the copies' own span their tails
-    Reals singular; //!< of the directions that the copies span
-    Matrix right;   //!< (those, taps)
-    //! A CFO error adds j 2 pi n times the signal. Of n times `left`, these are the part that the
-    //! taps cannot absorb, and the coordinates of the part that they do.
-    Matrix informative, absorbed;
+    Reals singular;
+    Matrix right; //!< (rank, taps)
 
     Matrix gram;        //!< (taps, taps): the copies' products over the whole training
     Matrix alignment;   //!< one row: that autocorrelation, at every `delay_steps` of a sample
     Matrix correlation; //!< of the sent samples that the combining filter reaches
     Index filter_taps;
-    Matrix modes; //!< (some, rows): the slow changes of gain that make a frame unsteady
+};
 
-    ToneThresholds tones;
-    double image_threshold, drift_threshold, tails_threshold;
+//! The columns from which a frame with echoes chooses its own. First come the rays, which are the
+//! training at each of `delays`, from 0 outwards. The others are what its neighbours may leave.
+struct Dictionary {
+    Index first;    //!< row; as many are left out at the end
+    Reals delays;   //!< samples
+    Matrix columns; //!< (count, rows)
+    Matrix overlap; //!< their inner products
+    //! (rays, lags): each ray's response at whole samples, centred. It has one lag if the ends are
+    //! left out, or if the neighbours' pulse is unknown.
+    Matrix pulses;
 
-    Index rows() const { return left.columns(); }
-    Index rank() const { return left.rows(); }
-    Index freedom() const { return rows() - rank(); }
+    Index rays() const { return Index(delays.size()); }
+};
+
+//! Values that are costly for a long training, so each is made when a frame first needs it.
+template <class Value>
+class OnDemand {
+public:
+    std::function<Value(Index)> make;
+
+    const Value& operator()(Index key) const {
+        const std::lock_guard<std::mutex> lock(d_mutex);
+        const auto found = d_made.find(key);
+        return (found != d_made.end() ? found : d_made.emplace(key, make(key)).first)->second;
+    }
+
+private:
+    mutable std::mutex d_mutex;
+    mutable std::map<Index, Value> d_made;
 };
 
 constexpr Index delay_steps = 8;
@@ -64,6 +100,7 @@ struct TapLadder {
 struct ModelPlan {
     Matrix training; //!< one row, of unit mean power
     Index chains;
+    Matrix derivative;     //!< its change with delay, of unit energy and orthogonal to it
     double centre, spread; //!< the training's moments in time
     Reals spectrum, band;  //!< its power on the grid, and 1 on the bins that it fills
     double band_share;
@@ -81,21 +118,19 @@ struct ModelPlan {
 
     //! What each Gamma-distributed test must reach.
     double unequal_threshold, dependent_threshold, colour_threshold, segments_threshold,
-        slopes_threshold;
+        slopes_threshold, column_threshold, timing_threshold;
     ToneThresholds raw_tone_thresholds; //!< in a frame from which nothing has been taken
 
-    //! A long training's bases are costly, so each is made when a frame first needs it.
-    std::function<TapBasis(Index taps, bool tails)> make_basis;
-    const TapBasis& basis(Index taps, bool tails = false) const;
+    Matrix modes; //!< (some, length): the slow changes of gain that make a frame unsteady
+
+    OnDemand<TapBasis> basis;        //!< by the count of taps
+    OnDemand<Dictionary> dictionary; //!< likewise
+    OnDemand<Thresholds> thresholds; //!< by the degrees of freedom
 
     Index length() const { return training.columns(); }
     bool fits_terms() const { return !noise; }
     bool tracks() const { return phase_noise != 0.0; }
     double clip(double cfo) const;
-
-private:
-    mutable std::mutex d_mutex;
-    mutable std::map<std::pair<Index, bool>, TapBasis> d_bases;
 };
 
 //! What a stream has told of its phase noise, which belongs to the oscillators.

@@ -43,18 +43,33 @@ TapBasis to_basis(const py::object& source, Index length) {
     const Attributes read(source);
     TapBasis b;
     READ(b, taps), READ(b, first), READ(b, left), READ(b, singular), READ(b, right);
-    READ(b, informative), READ(b, absorbed);
-    READ(b, gram), READ(b, alignment), READ(b, correlation), READ(b, filter_taps), READ(b, modes);
-    READ(b, tones), READ(b, image_threshold), READ(b, drift_threshold), READ(b, tails_threshold);
+    READ(b, gram), READ(b, alignment), READ(b, correlation), READ(b, filter_taps);
     const Index spanned = Index(b.singular.size()), symbols = b.filter_taps + b.taps - 1;
-    require(b.first >= 0 && b.first + b.rows() <= length && spanned > 0 && spanned <= b.rank() &&
-                has_shape(b.informative, b.rank(), b.rows()) &&
-                has_shape(b.absorbed, b.rank(), spanned) && has_shape(b.right, spanned, b.taps) &&
-                has_shape(b.gram, b.taps, b.taps) &&
+    require(b.first >= 0 && b.first + b.rows() <= length && spanned > 0 && spanned == b.rank() &&
+                has_shape(b.right, spanned, b.taps) && has_shape(b.gram, b.taps, b.taps) &&
                 has_shape(b.alignment, 1, delay_steps * (4 * b.taps - 2) + 1) &&
-                has_shape(b.correlation, symbols, symbols) && b.modes.columns() == b.rows(),
+                has_shape(b.correlation, symbols, symbols),
             "the parts of a basis do not fit each other");
     return b;
+}
+
+Dictionary to_dictionary(const py::object& source, Index length) {
+    const Attributes read(source);
+    Dictionary d;
+    READ(d, first), READ(d, delays), READ(d, columns), READ(d, overlap), READ(d, pulses);
+    const Index count = d.columns.rows();
+    require(d.first >= 0 && d.first + d.columns.columns() <= length && d.rays() > 0 &&
+                d.rays() <= count && d.pulses.rows() == d.rays() &&
+                has_shape(d.overlap, count, count),
+            "the parts of a dictionary do not fit each other");
+    return d;
+}
+
+Thresholds to_thresholds(const py::object& source, Index) {
+    const Attributes read(source);
+    Thresholds t;
+    READ(t, tones), READ(t, image), READ(t, drift);
+    return t;
 }
 
 TapLadder to_ladder(const py::object& source, Index length) {
@@ -69,7 +84,9 @@ TapLadder to_ladder(const py::object& source, Index length) {
     return l;
 }
 
-std::unique_ptr<ModelPlan> make_plan(const py::object& source, const py::function& make_basis) {
+std::unique_ptr<ModelPlan> make_plan(const py::object& source, const py::function& make_basis,
+                                     const py::function& make_dictionary,
+                                     const py::function& make_thresholds) {
     const Attributes read(source);
     auto plan = std::make_unique<ModelPlan>();
     ModelPlan& p = *plan;
@@ -78,7 +95,8 @@ std::unique_ptr<ModelPlan> make_plan(const py::object& source, const py::functio
     READ(p, refine), READ(p, flat), READ(p, taps), READ(p, phase_noise), READ(p, colour_order);
     READ(p, phase_block), READ(p, raw_tone_thresholds), READ(p, unequal_threshold);
     READ(p, dependent_threshold), READ(p, colour_threshold), READ(p, segments_threshold);
-    READ(p, slopes_threshold);
+    READ(p, slopes_threshold), READ(p, column_threshold), READ(p, timing_threshold),
+        READ(p, derivative), READ(p, modes);
     const Index length = p.length();
     require(length > 1 && p.chains > 0 && p.pad > 0 && p.phase_block > 0 &&
                 Index(std::min(p.spectrum.size(), p.band.size())) >= length,
@@ -87,10 +105,15 @@ std::unique_ptr<ModelPlan> make_plan(const py::object& source, const py::functio
         p.noise = Noise(*noise);
     if (!source.attr("ladder").is_none())
         p.ladder = to_ladder(source.attr("ladder"), length);
-    p.make_basis = [make_basis, length](Index taps, bool tails) {
-        py::gil_scoped_acquire locked;
-        return to_basis(make_basis(taps, tails), length);
+    const auto from_python = [length](const py::function& make, auto convert) {
+        return [make, convert, length](Index key) {
+            py::gil_scoped_acquire locked;
+            return convert(make(key), length);
+        };
     };
+    p.basis.make = from_python(make_basis, to_basis);
+    p.dictionary.make = from_python(make_dictionary, to_dictionary);
+    p.thresholds.make = from_python(make_thresholds, to_thresholds);
     return plan;
 }
 

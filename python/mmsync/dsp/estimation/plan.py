@@ -5,6 +5,7 @@ The fit itself is in lib/estimation, and include/gnuradio/mmsync/model.h explain
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -16,7 +17,8 @@ from ..detection.laws import score_threshold
 from ..settings import MAX_TAPS, ModelSettings
 from ..training.names import time_moments
 from ..training.spectrum import autocorrelation, grid_size, occupied_band
-from .bases import TapBasis, delayed_copies, nested_basis, with_tails
+from .bases import TapBasis, delayed_copies, nested_basis
+from .dictionary import Dictionary, derivative
 
 _LADDER = (1, 3, 5, 7, 9, 13, 17, 25, 33, 49, 65, 97, 129)  # the tap counts to choose from
 _LARGEST_LADDER = 2**23  # entries of its basis
@@ -24,8 +26,9 @@ _LARGEST_TABLE = 2**26  # entries of an FFT or of the delayed copies: a gigabyte
 
 # Chances that a test takes a plain frame for more. A tap count's tests share theirs.
 _TAPS_LEVEL = 2e-3
-_MODEL_LEVEL = 1e-3  # of the tails, each of the two noise tests, and each check that sets a flag
-_TERM_LEVEL = 1e-6  # of DC, a tone, the image and colour
+_MODEL_LEVEL = 1e-3  # of each of the two noise tests, and each check that sets a flag
+_TERM_LEVEL = 1e-6  # of DC, a tone, the image, colour and outliers
+_COLUMN_LEVEL = 5e-3  # that a frame with echoes takes a needless column; it then errs the least
 
 _MODES = 6  # half cycles of change in gain over the training
 _SEGMENTS = 8  # of the training, whose noise levels are compared
@@ -59,26 +62,20 @@ def _alignment(lags: ComplexArray, taps: int) -> ComplexArray:
 
 
 class _Basis:
-    def __init__(self, basis: TapBasis, training: ComplexArray, chains: int) -> None:
-        taps = basis.taps
-        rows = len(basis.left)
-        freedom = basis.freedom
-        lags = autocorrelation(training)
+    def __init__(self, training: ComplexArray, taps: int) -> None:
+        basis, lags = TapBasis.of(training, taps), autocorrelation(training)
         self.taps, self.first, self.filter_taps = taps, basis.rows.start, filter_length(taps)
         self.left, self.singular, self.right = basis.left.T, basis.singular, basis.right
-        sloped = self.left * np.arange(basis.rows.start, basis.rows.stop)
-        self.informative = basis.remainder(sloped)
-        self.absorbed = basis.project(sloped)[:, : len(basis.singular)]
         self.gram = lags[np.subtract.outer(np.arange(taps), np.arange(taps))]
         self.alignment = _alignment(lags, taps)
         self.correlation = sent_correlation(training, self.filter_taps + taps - 1)
-        half_cycles = np.outer(np.arange(1, _MODES + 1), np.arange(rows) + 0.5) / rows
-        self.modes = np.sqrt(2) * np.cos(np.pi * half_cycles)
-        self.tones = _tone_thresholds(chains, rows, freedom)
-        self.image_threshold = _chance_share(1, chains, freedom, _TERM_LEVEL)
-        self.drift_threshold = _chance_share(_MODES, chains, freedom, _MODEL_LEVEL)
-        tails = basis.rank - len(basis.singular)
-        self.tails_threshold = special.gammainccinv(tails * chains, _MODEL_LEVEL)
+
+
+class _Thresholds:
+    def __init__(self, chains: int, length: int, freedom: int) -> None:
+        self.tones = _tone_thresholds(chains, length, freedom)
+        self.image = _chance_share(1, chains, freedom, _TERM_LEVEL)
+        self.drift = _chance_share(_MODES, chains, freedom, _MODEL_LEVEL)
 
 
 @dataclass(frozen=True)
@@ -112,6 +109,8 @@ class Plan:
         self.spectrum = np.abs(np.fft.fft(training, grid)) ** 2
         self.band = np.isin(np.arange(grid), band) if len(band) else np.ones(grid)
         self.band_share = share = len(band) / grid or 1.0
+        change = derivative(training, round(1 / share))
+        self.derivative = change / (np.linalg.norm(change) + 1e-100)
 
         self.centre_cfo, self.max_cfo = settings.center_cfo, settings.max_cfo
         self.pad = whole_number("pad", settings.pad, 1, max(_LARGEST_TABLE // length, 2))
@@ -140,12 +139,15 @@ class Plan:
         self.colour_threshold = special.gammainccinv(self.colour_order, _TERM_LEVEL)
         self.segments_threshold = special.gammainccinv((_SEGMENTS - 1) / 2, _MODEL_LEVEL)
         self.slopes_threshold = special.gammainccinv(chains / 2, _MODEL_LEVEL)
+        self.column_threshold = special.gammainccinv(chains, _COLUMN_LEVEL)
+        self.timing_threshold = special.gammainccinv(0.5, _MODEL_LEVEL)
+        half_cycles = np.outer(np.arange(1, _MODES + 1), np.arange(length) + 0.5) / length
+        self.modes = np.sqrt(2) * np.cos(np.pi * half_cycles)
 
     def compiled(self) -> _kernels.ModelPlan:
-        training, chains, share = self.training, self.chains, self.band_share
-
-        def basis(taps: int, tails: bool) -> _Basis:
-            plain = TapBasis.of(training, taps)
-            return _Basis(with_tails(plain, training, share) if tails else plain, training, chains)
-
-        return _kernels.ModelPlan(self, basis)
+        return _kernels.ModelPlan(
+            self,
+            partial(_Basis, self.training),
+            partial(Dictionary, self.training, band_share=self.band_share),
+            partial(_Thresholds, self.chains, len(self.training)),
+        )
