@@ -196,6 +196,14 @@ parameters:
     default: '0'
     hide: ${ 'all' if link else 'part' }
     category: Sweep
+  - id: radio
+    label: Radio
+    dtype: enum
+    default: '''ideal'''
+    options: ['''ideal''', '''typical''']
+    option_labels: [ideal, typical]
+    hide: ${ 'all' if link else 'part' }
+    category: Impairments
   - id: sps
     label: Samples/symbol
     dtype: int
@@ -296,6 +304,24 @@ parameters:
     label: Chain CFOs (cycles/sample)
     dtype: raw
     default: None
+    hide: ${ 'all' if link else 'part' }
+    category: Impairments
+  - id: tx_error_db
+    label: TX error floor (dB)
+    dtype: raw
+    default: None
+    hide: ${ 'all' if link else 'part' }
+    category: Impairments
+  - id: element_gain_db
+    label: Element gain error (dB)
+    dtype: real
+    default: '0'
+    hide: ${ 'all' if link else 'part' }
+    category: Impairments
+  - id: element_phase_deg
+    label: Element phase error (deg)
+    dtype: real
+    default: '0'
     hide: ${ 'all' if link else 'part' }
     category: Impairments
   - id: buffer_size  # Companion's templates reserve `buffer`
@@ -444,6 +470,10 @@ templates:
         clip_db=${clip_db},
         chain_delay=${chain_delay},
         chain_cfo=${chain_cfo},
+        radio=${radio},
+        tx_error_db=${tx_error_db},
+        element_gain_db=${element_gain_db},
+        element_phase_deg=${element_phase_deg},
     % endif
     )
   callbacks:
@@ -501,6 +531,10 @@ documentation: |-
   Clipping (dB): I and Q clip so far over each chain's signal RMS; None for none.
   Chain delays (samples): one for each chain.
   Chain CFOs (cycles/sample): cycles per sample added to the CFO, one for each chain.
+  Radio: Typical sets several impairments to mild levels, where they are left at their defaults.
+  TX error floor (dB): the transmitter's own error, over its signal; None for none.
+  Element gain error (dB): RMS error of each antenna's gain.
+  Element phase error (deg): RMS error of each antenna's phase.
   Sweep (frames): frames in each sweep of the beams; 0 for none.
   Codebook: a sweep's beams; random ones have Phase bits.
   Coherent: a sweep's frames keep their phase; otherwise each gets a new one.

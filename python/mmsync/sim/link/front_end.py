@@ -58,6 +58,15 @@ def _phase_shifters(
     return np.exp(1j * phases) / np.sqrt(array.size)
 
 
+def draw_element_gains(
+    rng: np.random.Generator, count: int, settings: LinkSettings
+) -> ComplexArray:
+    """Each antenna's own gain, which the receiver does not know."""
+    gain_db, phase_deg = rng.standard_normal((2, count))
+    phase = np.radians(settings.element_phase_deg * phase_deg)
+    return 10 ** (settings.element_gain_db * gain_db / 20) * np.exp(1j * phase)
+
+
 def draw_front_end(rng: np.random.Generator, settings: LinkSettings, channel: Channel) -> FrontEnd:
     h = channel.matrix
     for _ in range(100):  # coarse phases on few antennas can make two beams the same

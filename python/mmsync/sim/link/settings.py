@@ -3,7 +3,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 from ...dsp.beams.codebooks import MOST_FRAMES
 from ...dsp.checks import MAX_CHAINS, real_number
@@ -15,6 +15,18 @@ from .arrays import AntennaArray, Antennas
 _MAX_RUN = 2**24  # samples of payload or gap
 _DECIBELS = -300, 300  # what single precision can hold of an amplitude
 _PER_CHAIN = {"chain_noise_db": (-150, 150), "chain_delay": (0, 4096), "chain_cfo": (-0.5, 0.5)}
+# What `radio="typical"` sets, where an option is left at its default.
+TYPICAL = {
+    "delay": 0.37,
+    "delay_spread": 0.3,
+    "clock_ppm": 20.0,
+    "phase_noise": 0.002,
+    "dc_offset_db": 0.0,
+    "image_db": -35.0,
+    "tx_error_db": -35.0,
+    "element_gain_db": 0.5,
+    "element_phase_deg": 5.0,
+}
 
 
 @dataclass(frozen=True)
@@ -92,8 +104,18 @@ class LinkSettings(Options):
     sweep_gap: int = option(0, int, "further silent samples before each sweep", 0, _MAX_RUN)
     dwell: int = option(0, int, "frames after each sweep, on the steered beams", 0, 2**40)
 
+    radio: str = option("ideal", ("ideal", "typical"), "typical sets several mild impairments")
+    tx_error_db: float | None = option(
+        None, float, "the transmitter's error floor, over its signal", -300, 0
+    )
+    element_gain_db: float = option(0.0, float, "RMS error of each antenna's gain", 0, 20)
+    element_phase_deg: float = option(0.0, float, "and of its phase", 0, 180)
+
     def __post_init__(self) -> None:
         super().__post_init__()
+        for field in fields(self) if self.radio == "typical" else ():
+            if field.name in TYPICAL and getattr(self, field.name) == field.default:
+                object.__setattr__(self, field.name, TYPICAL[field.name])
         if self.snr_db != math.inf:
             real_number("snr_db", self.snr_db, *_DECIBELS)
         for antennas, chains in (

@@ -17,9 +17,9 @@ from ...dsp.training.pulse import HALF_SPAN, root_raised_cosine, shape_symbols
 from ...dsp.training.resampling import REACH, resample
 from ...dsp.training.sequences import random_qpsk, text_qpsk
 from .arrays import AntennaArray
-from .channel import Channel, draw_channel
+from .channel import Channel, complex_normal, draw_channel
 from .delays import impulse_response
-from .front_end import draw_front_end
+from .front_end import draw_element_gains, draw_front_end
 from .radio import Radio
 from .settings import LinkSettings
 from .sweeps import Schedule, TrueSweep
@@ -85,18 +85,8 @@ class Link:
     def __init__(self, **options: Any) -> None:
         self.settings = s = LinkSettings(**options)
         # A generator for each purpose, so that switching one impairment on changes nothing else.
-        names: tuple[str, ...] = (
-            "channel",
-            "beams",
-            "gaps",
-            "payload",
-            "cfo",
-            "noise",
-            "phase",
-            "jammer",
-            "faults",
-        )
-        names += ("sweeps",)
+        names = ["channel", "beams", "gaps", "payload", "cfo", "noise", "phase", "jammer", "faults"]
+        names += ["sweeps", "floor", "elements"]
         seeds = np.random.SeedSequence(s.seed).spawn(len(names))
         self._rng = {
             n: np.random.Generator(np.random.SFC64(k)) for n, k in zip(names, seeds, strict=True)
@@ -110,6 +100,10 @@ class Link:
         )
 
         self.channel = self._draw_channel()
+        self._element_gains = [
+            draw_element_gains(self._rng["elements"], array.size, s)
+            for array in (self.channel.rx, self.channel.tx)
+        ]
         self.front_end = draw_front_end(self._rng["beams"], s, self.channel)
         self.combiner = self.front_end.combiner
         self._schedule = Schedule(s, self._rng["sweeps"], self.channel, self.front_end)
@@ -172,7 +166,8 @@ class Link:
 
     def _trace(self, channel: Channel, beams: tuple[ComplexArray, ComplexArray]) -> _Path:
         s = self.settings
-        response, zero_tap = impulse_response(channel.ray_gains(*beams), channel.delays)
+        as_built = beams[0] * self._element_gains[0][:, None], beams[1] * self._element_gains[1]
+        response, zero_tap = impulse_response(channel.ray_gains(*as_built), channel.delays)
         shaped = white = whitening_matrix(beams[0]) @ response
         if s.sps > 1:
             pulse = root_raised_cosine(s.sps, s.rolloff) / np.sqrt(s.sps)
@@ -208,6 +203,10 @@ class Link:
             else random_qpsk(self._rng["payload"], s.payload)
         )
         waveform, lead = np.concatenate([self._symbols, payload]), 0
+        if s.tx_error_db is not None:
+            waveform += 10 ** (s.tx_error_db / 20) * complex_normal(
+                self._rng["floor"], len(waveform)
+            )
         if s.sps > 1:
             waveform, lead = shape_symbols(waveform, s.sps, s.rolloff), HALF_SPAN * s.sps
         start = round(exact)
