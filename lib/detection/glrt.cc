@@ -37,13 +37,15 @@ public:
     }
 
     GlrtResult operator()(Index start, double cfo, bool thorough) override {
+        d_at_onset =
+            d_plan.tests[0].at_onset != d_plan.tests[0].critical && rises_out_of_quiet(start);
         const View view = view_at(start);
         GlrtResult result{};
         fit_one_tap(view, cfo, result);
         result.score = result.tap_score;
         result.tap_cfo = wrap_cfo(result.cfo);
         result.colour = 1.0;
-        result.threshold = d_plan.tests[0].critical[0];
+        result.threshold = critical(d_plan.tests[0])[0];
         if (!(result.tap_score > 0.0))
             return result;
         run_tests(view, thorough, result);
@@ -73,6 +75,28 @@ public:
 private:
     // Below this share of its threshold, a better CFO would not make a test pass.
     static constexpr double promising = 0.7;
+
+    const std::vector<double>& critical(const TapTest& test) const {
+        return d_at_onset ? test.at_onset : test.critical;
+    }
+
+    // The score does not depend on scale, so this is evidence of its own. The window's first third
+    // must be loud already, which leaves few such windows at each burst.
+    bool rises_out_of_quiet(Index start) {
+        constexpr Index quiet = 48, guard = 8;
+        constexpr double rise = 10.0;
+        const Index third = d_length / 3;
+        const View view = d_reader.view(start - quiet - guard, quiet + guard + third);
+        const auto mean_power = [&](Index first, Index count) {
+            Planar<double> part(view.samples.chains, count);
+            gather(view.samples, view.first + first, count, part);
+            double total = 0.0;
+            for (Index i = 0; i < part.rows; i++)
+                total += energy(part, i, count);
+            return total / double(count);
+        };
+        return mean_power(quiet + guard, third) > rise * mean_power(0, quiet);
+    }
 
     View view_at(Index start) {
         const View view = d_reader.view(start - d_room, d_length + 2 * d_room);
@@ -120,7 +144,7 @@ private:
             else if (k == 0 || test.taps > 1) // all tests of one tap see the same samples
                 d_fit.take(k, view.samples, view.first + centre, tap_cfo);
             double statistic = d_fit.statistic(k), cfo = tap_cfo;
-            if (test.taps > 1 && statistic > promising * test.critical[0]) {
+            if (test.taps > 1 && statistic > promising * critical(test)[0]) {
                 cfo = refined(cfo);
                 d_fit.turn(cfo - tap_cfo);
                 statistic = d_fit.statistic(k);
@@ -129,7 +153,7 @@ private:
             const bool chosen = evidence > result.evidence;
             if (chosen) {
                 result.evidence = evidence;
-                if (thorough || statistic >= test.critical[0])
+                if (thorough || statistic >= critical(test)[0])
                     result.score = d_fit.score();
                 result.cfo = cfo;
                 result.test = double(k);
@@ -150,12 +174,12 @@ private:
 
     void judge(size_t k, double statistic, bool chosen, GlrtResult& result) {
         const TapTest& test = d_plan.tests[k];
-        const double colour = statistic >= test.critical[0] ? this->colour(k) : 1.0;
-        double threshold = at_colour(test.critical, colour);
+        const double colour = statistic >= critical(test)[0] ? this->colour(k) : 1.0;
+        double threshold = at_colour(critical(test), colour);
         // A strong burst's own far echoes colour its beam, but not the next best. If that is white,
         // the colour adds only what it would on one chain.
         const auto with_others_at = [&](double others) {
-            return at_colour(test.critical, others) + at_colour(test.one_chain, colour) -
+            return at_colour(critical(test), others) + at_colour(test.one_chain, colour) -
                    at_colour(test.one_chain, others);
         };
         if (test.taps > 1 && statistic < threshold && statistic >= with_others_at(1.0)) {
@@ -297,6 +321,7 @@ private:
     Planar<double> d_white, d_phasors, d_row;
     Periodogram d_matched, d_beam_matched, d_cross;
     Buffer<cf32> d_time, d_training_spectrum, d_spectrum;
+    bool d_at_onset = false;
     std::vector<double> d_profile;
     std::vector<cf64> d_sidelobes;
 };

@@ -22,6 +22,7 @@ struct TapTest {
     double penalty; //!< nats by which it must beat the first test to describe the window
     std::vector<double> critical;  //!< thresholds for a colour of 1, 2, 4 and so on
     std::vector<double> one_chain; //!< what they would be on one chain
+    std::vector<double> at_onset;  //!< and for a window that rises out of quiet
 };
 
 struct GlrtPlan {

@@ -58,11 +58,13 @@ SearchPlan make_search_plan(const Dense<cf64>& training, Index grid, Index first
 TapTest make_test(const Dense<double>& window, const Dense<cf64>& basis, Index reach,
                   double freedom, double penalty, const Dense<double>& critical) {
     require(basis.ndim() == 2 && basis.shape(0) > 0 && reach >= 0 && critical.ndim() == 2 &&
-                critical.shape(0) == 2 && critical.shape(1) > 1,
-            "a test needs a basis (taps, width), and thresholds (2, colours)");
-    const double *all = critical.data(0), *one = critical.data(1);
-    return {to_vector(window), to_vector(basis), basis.shape(0), reach,
-            freedom,           penalty,          {all, one},     {one, one + critical.shape(1)}};
+                critical.shape(0) == 3 && critical.shape(1) > 1,
+            "a test needs a basis (taps, width), and thresholds (3, colours)");
+    const auto row = [&](Index k) {
+        return std::vector<double>(critical.data(k), critical.data(k) + critical.shape(1));
+    };
+    return {to_vector(window), to_vector(basis), basis.shape(0), reach, freedom,
+            penalty,           row(0),           row(1),         row(2)};
 }
 
 GlrtPlan make_glrt_plan(const Dense<cf64>& training, Index grid, const Dense<Index>& band,
@@ -71,7 +73,7 @@ GlrtPlan make_glrt_plan(const Dense<cf64>& training, Index grid, const Dense<Ind
     require_grid(grid, training.size());
     for (Index bin : to_vector(band))
         require(bin >= 0 && bin < grid, "the band must be bins of the grid");
-    require(!tests.empty() && stride > 0, "an glrt_seconds needs a test and a stride");
+    require(!tests.empty() && stride > 0, "a GLRT needs a test and a stride");
     const Index width = band.size() ? band.size() : training.size();
     for (const TapTest& test : tests)
         require(Index(test.window.size()) == training.size() &&

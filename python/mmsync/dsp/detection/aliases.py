@@ -17,6 +17,7 @@ from ..settings import CfoRange
 from ..training.ambiguity import resemblance, strongest_lookalike
 from .coarse_search import SPARE_CELLS, VECTOR
 from .glrt import LONGEST_WITH_ECHOES, GlrtResults
+from .repeats import loss_of_a_lookalike
 from .search import LOOSEST_PFA, Search
 
 # In nats of log-likelihood. Within the range, the better of two wins, and is flagged if the other
@@ -41,7 +42,7 @@ class Verdict(NamedTuple):
     start: int
     row: FloatArray
     flags: int = 0
-    true_cfo: float | None = None  # of a burst outside the range, which is then no frame
+    true_cfo: float = np.nan  # of a burst outside the range, which is then no frame
 
 
 def _misfit(seen: GlrtResults) -> float:
@@ -89,7 +90,8 @@ class Aliases:
             seen.score < _ECHO_LIFT * likeness + lift
         )
 
-    def judge(self, history: History, start: int, row: FloatArray) -> Verdict:
+    def judge(self, history: History, start: int, row: FloatArray, best_score: float) -> Verdict:
+        """`best_score` is that of the stream's frames so far."""
         seen, t = GlrtResults(*row), self._search.training
         if seen.whole_range_score > _SKIRT_RATIO * seen.tap_score and not self._in_range(
             seen.whole_range_cfo
@@ -112,7 +114,12 @@ class Aliases:
         }
         evidence = {key: GlrtResults(*alias[1]).evidence for key, alias in aliases.items() if alias}
         unswapped = max(seen.evidence, evidence.get(False, -np.inf))
-        if evidence.get(True, -np.inf) > unswapped + _DECISIVE:
+        # A swap would not help where other frames fit better without it; this is payload then.
+        if (
+            (swapped := aliases.get(True))
+            and evidence[True] > unswapped + _DECISIVE
+            and GlrtResults(*swapped[1]).score * _ALIKE > best_score
+        ):
             return Verdict(start, row, Flag.SWAPPED_IQ)
         if max(evidence.values(), default=-np.inf) < seen.evidence - 2 * (
             _DECISIVE + _misfit(seen)
@@ -127,9 +134,21 @@ class Aliases:
         if self._in_range(other.cfo):
             flags = Flag.ALIAS * (abs(gain) < _TIE + misfit)
             return Verdict(*(alias if gain > 0 else (start, row)), flags)
-        if gain > _DECISIVE + misfit:
-            return Verdict(start, row, true_cfo=other.cfo)
-        return Verdict(start, row, Flag.ALIAS * (gain > misfit))
+        chance = self._lead_by_chance(start, seen, *alias) if gain > misfit else 0.0
+        if gain - misfit > max(_DECISIVE, chance + min(chance, _DECISIVE)):
+            return Verdict(*alias, true_cfo=other.cfo)
+        return Verdict(start, row, Flag.ALIAS * (gain - misfit > max(chance - _TIE, 0)))
+
+    def _lead_by_chance(self, start: int, seen: GlrtResults, there: int, row: FloatArray) -> float:
+        """Behind a cyclic prefix an alias ties with the frame, but for the noise of the samples
+        that the two do not share. So it must lead by three deviations of that, or by half of what
+        it would without a prefix."""
+        other = GlrtResults(*row)
+        delay = start + int(seen.centre) - there - int(other.centre)
+        alike = resemblance(self._search.training, delay, seen.tap_cfo - other.tap_cfo)
+        loss = loss_of_a_lookalike(other.score, alike) / loss_of_a_lookalike(other.score, 0)
+        variance = 2 * abs(delay) * self._search.glrt.band_share * (1 - (1 - other.score) ** 2)
+        return float(min(max(other.evidence, 0) * loss / 2, 3 * np.sqrt(variance)))
 
     def _in_range(self, cfo: FloatArray) -> BoolArray:
         return np.abs(self._cfos.offset(cfo)) <= self._cfos.max_cfo

@@ -1,14 +1,19 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""While no frame has been found: whether the conjugate of the training would be."""
+"""Until a few frames have been found: whether the conjugate of the training would find more."""
+
+import numpy as np
 
 from ..history import History
 from ..settings import CfoRange, SearchSettings
 from .coarse_search import SPARE_CELLS
-from .search import Search
+from .glrt import GlrtResults
+from .search import Peaks, Search
 from .timing import Everywhere
 
 _MOST_WINDOWS = 2**20
 _STEP = 2**15
+_ENOUGH_FRAMES = 3  # fewer could be chance likenesses in the payload
+_FAR_MORE, _AS_GOOD = 2, 0.9  # times their count, and their best score
 _FALSE_ADVICE = 1e-5  # the chance, for a whole stream of noise, however loose its own `pfa`
 
 
@@ -19,10 +24,32 @@ class ConjugateSearch:
         self._like, self._settings = search, settings
         self._limit = min(SPARE_CELLS // (2 * search.coarse.bins * search.chains), _MOST_WINDOWS)
         self._policy: Everywhere | None = None
-        self.found = self.covered = 0
+        self.covered = 0
+        self._scores: list[float] = []
+        self._frame_scores: list[float] = []
 
-    def advance(self, history: History) -> None:
-        if self.found or self.covered >= self._limit or self._limit < self._like.length:
+    @property
+    def found(self) -> int:
+        """How many bursts speak for a swap; 0 if the frames speak against it."""
+        least = _AS_GOOD * max(self._frame_scores, default=0)
+        count = sum(score >= least for score in self._scores)
+        return count if count > _FAR_MORE * len(self._frame_scores) else 0
+
+    @property
+    def _is_done(self) -> bool:
+        enough = len(self._scores) > _FAR_MORE * _ENOUGH_FRAMES
+        return enough or self.covered >= self._limit or self._limit < self._like.length
+
+    def advance(self, history: History, frames: Peaks) -> None:
+        """`frames` are the latest that the search for the training itself has found."""
+        wanted = _ENOUGH_FRAMES - len(self._frame_scores)
+        starts, rows = (part[:wanted] for part in frames)
+        self._frame_scores += GlrtResults(*rows.T).score.tolist()
+        if len(starts) == wanted > 0:
+            self._limit = min(self._limit, int(starts[-1]))
+        if len(starts) and self._is_own_conjugate():
+            self._limit = 0
+        if self._is_done:
             return
         if self._policy is None:
             like, settings = self._like, self._settings
@@ -33,12 +60,15 @@ class ConjugateSearch:
             except ValueError:  # the training is too short for so strict a test
                 self._limit = 0
                 return
-        while self.covered < self._limit and (
-            peaks := self._policy.step(history, min(_STEP, self._limit))
+        while not self._is_done and (
+            peaks := self._policy.step(history, min(_STEP, self._limit - self.covered))
         ):
-            self.found += len(peaks[0])
+            self._scores += GlrtResults(*peaks[1][peaks[0] < self._limit].T).score.tolist()
             self.covered = min(max(self._policy.settled, 0), history.end)
 
+    def _is_own_conjugate(self) -> bool:
+        t = self._like.training
+        return bool(np.abs(np.mean(t * t)) > _AS_GOOD)
+
     def needs_from(self) -> int | None:
-        done = self.found or self.covered >= self._limit
-        return None if done or self._policy is None else self._policy.settled
+        return None if self._is_done or self._policy is None else self._policy.settled

@@ -24,6 +24,7 @@ from .conjugate import ConjugateSearch
 from .glrt import GlrtResults
 from .integration import Integrating
 from .peaks import NO_PEAKS, join_peaks, least_spacing
+from .repeats import Repeats
 from .search import LOOSEST_PFA, Search
 from .timing import Everywhere, Known, Locked, lock_reach
 
@@ -54,6 +55,33 @@ class Detections:
         return len(self.start)
 
 
+class _BurstsBeyond:
+    """Those whose CFO is outside the range. One that overlaps a frame was only its side lobe."""
+
+    def __init__(self, spacing: int) -> None:
+        self._spacing, self._count, self._last_frame = spacing, 0, -math.inf
+        self._recent: deque[tuple[int, float]] = deque(maxlen=_CFOS_KEPT)
+
+    def add(self, starts: IntArray, cfos: FloatArray) -> None:
+        """A frame's CFO is NaN."""
+        if not self._recent and np.isnan(cfos).all():
+            self._last_frame = starts[-1]
+            return
+        for start, cfo in zip(starts.tolist(), cfos.tolist(), strict=True):
+            if math.isnan(cfo):
+                self._last_frame = start
+                while self._recent and abs(start - self._recent[-1][0]) < self._spacing:
+                    self._recent.pop()
+                    self._count -= 1
+            elif abs(start - self._last_frame) >= self._spacing:
+                self._recent.append((start, cfo))
+                self._count += 1
+
+    def count_and_median(self) -> tuple[int, float]:
+        cfos = sorted(cfo for _, cfo in self._recent) or [0.0]
+        return self._count, cfos[len(cfos) // 2]
+
+
 class Detector:
     """Finds the frames in a History as it grows, and counts the bursts it had to leave out."""
 
@@ -72,7 +100,8 @@ class Detector:
 
         search = self._searches[0]
         self._aliases = None if self.timing_known else Aliases(search, settings)
-        self._alias_reach = self._aliases.reach if self._aliases else 0
+        self._repeats = None if self.timing_known else Repeats(search)
+        self._alias_reach = sum(each.reach for each in (self._aliases, self._repeats) if each)
         self._look_ahead = max(self._alias_reach, look_ahead)
         # Samples before `settled` that may still be read.
         self.look_back = search.look_back + self._alias_reach
@@ -121,8 +150,9 @@ class Detector:
         """Gets ready for a new stream."""
         self._policy = self._new_policy()
         self._waiting = NO_PEAKS
-        self._left_out = {"cut": 0, "damaged": 0, "beyond": 0}
-        self._cfos_beyond: deque[float] = deque(maxlen=_CFOS_KEPT)
+        self._left_out = {"cut": 0, "damaged": 0}
+        self._beyond = _BurstsBeyond(least_spacing(self.length))
+        self._best_score = 0.0
         self._peaks = self._swapped = 0
         self._conjugate = ConjugateSearch(self._searches[0], self._settings)
         for search in self._searches:
@@ -150,15 +180,15 @@ class Detector:
         waiting = [self._policy.settled, *self._waiting[0][:1].tolist()]
         if self.timing_known:
             return min(waiting)
-        if not self._peaks and (conjugate := self._conjugate.needs_from()) is not None:
+        if (conjugate := self._conjugate.needs_from()) is not None:
             waiting.append(conjugate)
         return min(waiting) - self._searches[0].reach - self._alias_reach
 
     def advance(self, history: History) -> Detections | None:
         starts, rows = self._policy.advance(history)
         self._peaks += len(starts)
-        if not self._peaks and not self.timing_known:
-            self._conjugate.advance(history)
+        if not self.timing_known:
+            self._conjugate.advance(history, (starts, rows))
         if self._look_ahead and not (history.ended and len(self._waiting[0]) == 0):
             starts, rows = join_peaks([self._waiting, (starts, rows)])
             last = self._searches[0].readable_end(history) - self.length - self._look_ahead
@@ -169,23 +199,22 @@ class Detector:
         if len(starts) == 0:
             return None
 
-        flags, beyond = np.zeros(len(starts), np.int64), np.zeros(len(starts), bool)
-        for k in (
-            np.flatnonzero(self._aliases.suspects(GlrtResults(*rows.T))) if self._aliases else ()
-        ):
-            assert self._aliases
-            starts[k], rows[k], flags[k], cfo = self._aliases.judge(
-                history, int(starts[k]), rows[k]
-            )
-            if cfo is not None:
-                beyond[k] = True
-                self._cfos_beyond.append(cfo)
+        flags, keep = np.zeros(len(starts), np.int64), np.ones(len(starts), bool)
+        if self._aliases and self._repeats:
+            (starts, rows), doubtful = self._repeats(history, (starts, rows))
+            seen = GlrtResults(*rows.T)
+            best = np.maximum.accumulate(np.maximum(seen.score, self._best_score))
+            self._best_score, cfos = best[-1], np.full(len(starts), np.nan)
+            for k in np.flatnonzero(self._aliases.suspects(seen)):
+                verdict = self._aliases.judge(history, int(starts[k]), rows[k], best[k])
+                starts[k], rows[k], flags[k], cfos[k] = verdict
+            flags[doubtful] |= Flag.ALIAS
+            keep = np.isnan(cfos)
+            self._beyond.add(starts, cfos)
         faults = {
             "cut": (starts < 0) | (starts + self.length > history.end),
             "damaged": ~history.intact(starts, self.length),
-            "beyond": beyond,
         }
-        keep = np.ones(len(starts), bool)
         for name, faulty in faults.items():
             self._left_out[name] += np.count_nonzero(faulty & keep)
             keep &= ~faulty
@@ -196,7 +225,7 @@ class Detector:
 
     def closing_notices(self, history: History, rate: float | None = None) -> list[str]:
         """What the user should hear once the stream has ended. `rate` puts CFOs in Hz too."""
-        beyond = sorted(self._cfos_beyond)[len(self._cfos_beyond) // 2] if self._cfos_beyond else 0
+        count_beyond, beyond = self._beyond.count_and_median()
         swap = "I and Q may be swapped, which swap_iq (--swap-iq) mends"
         counted = [
             (history.bad_samples, "NaN or infinite sample(s) were read as zero"),
@@ -206,13 +235,13 @@ class Detector:
             ),
             (self._left_out["cut"], "burst(s) were dropped: the stream's start or end cuts them"),
             (
-                self._left_out["beyond"],
+                count_beyond,
                 f"burst(s) were dropped: their CFO, {_cfo_text(beyond, rate)}, is beyond max_cfo, "
                 "and only an alias lies within it; widen max_cfo (--max-cfo) or set center_cfo",
             ),
             (self._swapped, f"frame(s) are flagged swapped-iq: {swap}"),
             (
-                0 if self._peaks else self._conjugate.found,
+                0 if self._swapped else self._conjugate.found,
                 f"or more burst(s) match only the conjugate of the training: {swap}",
             ),
         ]

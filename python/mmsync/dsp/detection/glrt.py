@@ -38,6 +38,10 @@ _UNSEEN, _LONG_ENOUGH = 12.0, 48.0
 _CHOICE_LEVEL = 1e-4  # chance that a flat burst on the grid is described by another test
 _FLAT_LEVEL = 1e-2  # chance that it is tried with echoes at all
 _TAPER = 16  # each edge takes this fraction of a band-limited window, to keep other bands out
+# Windows at which the power rises are rare, so each may take far more of the false alarms: so many
+# times `pfa`, up to this. It matters only where one tap's threshold is high.
+_ONSET_SHARE, _MOST_ONSET_PFA, _ONSET_THRESHOLD = 1e3, 1e-5, 0.35
+ONSET_REACH = 56  # samples; see `rises_out_of_quiet` in lib/detection/glrt.cc
 _RANK_TOLERANCE = 1e-3  # of the largest singular value
 
 
@@ -128,10 +132,18 @@ class Glrt:
         self._pfa = pfa / sum(test.share for test in self.tests)
         colours = 2.0 ** np.arange(length.bit_length() + 2)
         kernel_tests = []
+        onset_gain = float(np.clip(_MOST_ONSET_PFA / pfa, 1, _ONSET_SHARE))
+        if self.threshold(self.tests[0], 1, chains, self.grid_cells) < _ONSET_THRESHOLD:
+            onset_gain = 1.0
         for test in self.tests:
             first = test is self.tests[0]
             cells = self.grid_cells if first and not len(band) else self._refined_cells
-            critical = np.array([self.threshold(test, colours, n, cells) for n in (chains, 1)])
+            critical = np.array(
+                [
+                    self.threshold(test, colours, n, tries)
+                    for n, tries in ((chains, cells), (1, cells), (chains, cells / onset_gain))
+                ]
+            )
             freed = (test.taps - 1) * chains or 0.5  # a delay is half a complex parameter
             penalty = 0.0 if first else special.gammainccinv(freed, _CHOICE_LEVEL)
             # Three taps lie around the strongest; more must find where the echoes are.

@@ -15,7 +15,7 @@ from ..settings import CfoRange
 from ..training.spectrum import autocorrelation
 from .arrival import Arrival
 from .coarse_search import MARGIN, VECTOR, Candidates, CoarseSearch, Passed
-from .glrt import SPARE_DIMENSIONS, Glrt, GlrtResults
+from .glrt import ONSET_REACH, SPARE_DIMENSIONS, Glrt, GlrtResults
 from .laws import HIGHEST_SCORE, score_threshold
 from .tones import ToneRemoval
 
@@ -72,7 +72,7 @@ class Search:
         widest = glrt.tests[-1].taps
         # Samples by which `place` may move a start, and that are read around a window.
         self.reach = 2 * glrt.reach + MARGIN * glrt.stride * (widest > 1) + 1
-        self.look_back = self.reach + MARGIN + self._tones.look_back
+        self.look_back = self.reach + MARGIN + ONSET_REACH + self._tones.look_back
 
     def _too_short(self) -> ValueError:
         return ValueError(
