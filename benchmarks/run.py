@@ -10,7 +10,17 @@ from pathlib import Path
 from gnuradio import gr
 from gnuradio.mmsync import _kernels
 
-PARTS = ("speed", "scaling", "limits", "accuracy", "detection", "impairments", "peers", "beams")
+PARTS = (
+    "speed",
+    "scaling",
+    "limits",
+    "accuracy",
+    "detection",
+    "impairments",
+    "peers",
+    "beams",
+    "captures",
+)
 
 
 def main() -> None:
