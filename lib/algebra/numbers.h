@@ -25,8 +25,9 @@ inline double mean(const Reals& values) {
 }
 
 inline double median(Reals values) {
-    std::sort(values.begin(), values.end());
-    return 0.5 * (values[values.size() / 2] + values[(values.size() - 1) / 2]);
+    const auto upper = values.begin() + values.size() / 2;
+    std::nth_element(values.begin(), upper, values.end());
+    return values.size() % 2 ? *upper : 0.5 * (*upper + *std::max_element(values.begin(), upper));
 }
 
 //! Of the first, if several are equal.

@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
-// A batch's way: each frame is fitted, the pool hears them in order, and each is described.
+// A batch's way: each frame is fitted, the stream's memory hears them in order, and each is
+// described.
 #include "estimation/fields.h"
 #include "algebra/interrupt_check.h"
 #include "algebra/parallel.h"
@@ -8,15 +9,17 @@ namespace gr::mmsync {
 namespace {
 
 constexpr double noiseless_snr = 1e10;
+constexpr double notable_bend = 3.0; // error bars of the CFO
+constexpr double rise_deviations = 4.0;
 constexpr Index task_samples = 4096; // fewer are not worth a thread's time
 constexpr Index work_a_sample = 512; // as `InterruptCheck` counts it
 
 struct Fitted {
     FlatFit flat;
     std::optional<Model> model;     // none if the paper's is all that was asked for, or all is NaN
-    Buffer<Index> excluded, delays; // for each chain; empty while the fit has them all
+    Buffer<Index> excluded, delays; // for each chain, its flag; empty while the fit has them all
     int flags = 0;
-    PooledPhaseNoise pooled{};
+    Judgement judged;
 };
 
 class FrameWorker {
@@ -37,26 +40,31 @@ public:
         fit_the_rest(k, y, out);
         if (d_plan.fits_terms() && d_plan.chains > 1 && exclude_skewed(k, y, out))
             fit_the_rest(k, y, out);
+        if (d_frames.before)
+            out.model->evidence.rises = power_rises(k, energy, *out.model);
         return out;
     }
 
     Description describe(Index k, Fitted fitted) {
         if (!fitted.model)
             return describe_flat(d_plan, fitted.flat);
-        const PooledPhaseNoise& pooled = fitted.pooled;
+        const Judgement& judged = fitted.judged;
         Model& m = *fitted.model;
         const auto frame = [&] {
             return Frame(d_plan, sound(samples(k, 0, d_plan.chains, 0, d_length), fitted), m);
         };
-        if (!d_plan.phase_noise && (pooled.level > 0.0 || m.level > 0.0)) {
+        const bool retrack = judged.phase_noise != m.level || (m.level > 0.0 && !judged.settled);
+        if (!d_plan.phase_noise && retrack && !m.evidence.nats.empty()) {
             Frame tracked = frame();
-            set_phase_noise(tracked, pooled);
+            set_phase_noise(tracked, judged);
             m = std::move(tracked.model);
-            fitted.flags |= pooled.overrules && pooled.settled && !m.flags ? Flag::unsteady : 0;
+        }
+        if (!d_plan.phase_noise && m.level < judged.phase_noise) { // too short to be tracked
+            m.level = judged.phase_noise;
+            m.added_cfo_var = wiener_cfo_var(m.level, d_length);
+            m.added_phase_var = wiener_phase_var(m.level, d_length);
         }
         const bool cfo_is_given = d_frames.cfo || !d_plan.refine;
-        if (cfo_is_given)
-            m.cfo = fitted.flat.cfo;
         Description out;
         if (m.is_plain() && fitted.excluded.empty()) {
             out = describe_flat(d_plan, fitted.flat);
@@ -64,21 +72,45 @@ public:
             Frame whole = frame();
             if (!m.chosen.empty() && !m.coloured && m.level == 0.0)
                 weigh_the_ends(whole);
-            m.cfo = whole.model.cfo = cfo_is_given ? m.cfo : whole.model.cfo;
+            m.cfo = whole.model.cfo = cfo_is_given ? fitted.flat.cfo : whole.model.cfo;
             out = mmsync::describe(whole);
         }
         if (!fitted.excluded.empty())
             add_excluded_chains(k, fitted, out);
-        int flags = fitted.flags | m.flags | int(out.frame.flags);
         const bool falls_short =
             d_frames.before && compare_with_idle(idle_pieces(k), m, d_length, out);
-        if (falls_short && !(flags & ~Flag::unsteady)) // or the cause is known
-            flags |= Flag::distorted;
-        out.frame.flags = d_plan.fits_terms() ? flags : 0;
+        out.frame.flags = d_plan.fits_terms() ? flags_of(fitted, out.frame, falls_short) : 0;
         return out;
     }
 
 private:
+    // Only the cause is named, and not what follows from it.
+    int flags_of(const Fitted& fitted, const FrameFields& f, bool falls_short) const {
+        const Judgement& judged = fitted.judged;
+        if (judged.partial)
+            return Flag::partial;
+        const int of_chains = fitted.flags | int(f.flags);
+        if (d_plan.is_clipped(f.cfo))
+            return of_chains & Flag::saturated;
+        const int own = fitted.model->flags;
+        if (judged.detuned && own != Flag::iq_skew)
+            return of_chains | Flag::chain_cfo;
+        const bool bends = std::abs(judged.bend) > notable_bend * f.cfo_std;
+        const int flags = of_chains | (own ? own : bends ? Flag::unsteady : 0);
+        return flags | (falls_short && !(flags & ~Flag::unsteady) ? Flag::distorted : 0);
+    }
+
+    bool power_rises(Index k, double energy, const Model& m) const {
+        const Index count =
+            std::min(d_frames.before - idle_guard, std::max(d_length, 2 * idle_piece));
+        const double before =
+            sum(energies(samples(k, 0, d_plan.chains, -idle_guard - count, count))) / double(count);
+        const double chance = rise_deviations * before *
+                              std::sqrt(2.0 * m.spread / double(std::min(count, d_length)));
+        return energy / double(d_length) - before >
+               std::max(0.5 * m.evidence.signal, std::min(chance, before));
+    }
+
     // From `first`, which counts from the training's first sample, of chain i and on.
     Matrix samples(Index k, Index i, Index rows, Index first, Index count, Index stride = 0) const {
         const Index at = (k * d_plan.chains + i) * d_size + d_frames.before + first;
@@ -114,11 +146,11 @@ private:
         return y;
     }
 
-    void exclude(Index chain, Index delay, Fitted& out) const {
+    void exclude(Index chain, ChainOffset why, Fitted& out) const {
         out.excluded.resize(d_plan.chains);
         out.delays.resize(d_plan.chains);
-        out.excluded[chain] = 1;
-        out.delays[chain] = delay;
+        out.flags |= out.excluded[chain] = why.flag;
+        out.delays[chain] = why.delay;
     }
 
     static void keep_some_chain(Fitted& out) {
@@ -139,10 +171,8 @@ private:
         const double signal =
             double(d_length) * sum_of(y.rows(), [&](Index i) { return power(out.flat.gain[i]); });
         for (Index i : clipped_chains(y))
-            if (signal < noiseless_snr * (energy - signal) || has_noise_before(k)) {
-                out.flags = Flag::saturated;
-                exclude(i, 0, out);
-            }
+            if (signal < noiseless_snr * (energy - signal) || has_noise_before(k))
+                exclude(i, {Flag::saturated, 0}, out);
         keep_some_chain(out);
     }
 
@@ -171,9 +201,8 @@ private:
                 chain_offset(d_plan, frame->cleaned.some_rows(i, 1),
                              samples(k, i, 1, -reach, d_length + 2 * reach), m.cfo,
                              m.signal[i] / (m.signal[i] + m.left_over[i]));
-            if (there.delay || there.detuned) {
-                exclude(i, there.delay, out);
-                out.flags |= there.delay ? Flag::chain_delay : Flag::chain_cfo;
+            if (there.flag) {
+                exclude(i, there, out);
                 found = true;
             }
         }
@@ -187,7 +216,8 @@ private:
         Matrix in_step = Matrix::blank(d_plan.chains, d_length);
         for (Index i = 0; i < d_plan.chains; i++) {
             const Index delay = fitted.delays[i];
-            in_step.put_rows(i, phasors(-m.cfo, delay, 1) * samples(k, i, 1, delay, d_length));
+            const Matrix own = phasors(-m.cfo, delay, 1) * samples(k, i, 1, delay, d_length);
+            in_step.put_rows(i, fitted.excluded[i] == Flag::swapped_iq ? conj(own) : own);
             out.chains[i].excluded = double(fitted.excluded[i]);
         }
         restore_chains(out, mmsync::describe(Frame(d_plan, in_step, m)), fitted.delays);
@@ -215,7 +245,7 @@ void for_each_frame(const ModelPlan& plan, const Frames& frames, const Running& 
 
 } // namespace
 
-void estimate_frames(const ModelPlan& plan, const Frames& frames, PhaseNoisePool& pool,
+void estimate_frames(const ModelPlan& plan, const Frames& frames, StreamMemory& memory,
                      const Running& how, const std::function<void(Index, Index, bool)>& prepare,
                      const std::function<void(Index, const Description&)>& take) {
     if (plan.flat) {
@@ -235,8 +265,7 @@ void estimate_frames(const ModelPlan& plan, const Frames& frames, PhaseNoisePool
             continue;
         taps = std::max(taps, each.model->taps);
         cleanup |= each.model->has_cleanup();
-        if (!plan.phase_noise)
-            each.pooled = pooled_phase_noise(pool, each.model->nats, plan.length());
+        each.judged = memory.hear(each.model->evidence, plan.length());
     }
     prepare(taps, taps > 1 ? plan.basis(taps).filter_taps : 1, cleanup);
     for_each_frame(plan, frames, how, [&](FrameWorker& worker, Index k) {

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
-// Chains that would mislead the others: those that clip, and those that are out of step.
+// Chains that would mislead the others: those that clip, are out of step, or have I and Q swapped.
 #include "estimation/frame.h"
 
 namespace gr::mmsync {
@@ -56,20 +56,25 @@ ChainOffset chain_offset(const ModelPlan& plan, const Matrix& chain, const Matri
     // The transform of a cross-spectrum's conjugate is the correlation's conjugate.
     const Index size = grid_size(around.columns()) / 2;
     const Matrix turned = times(plan.training, phasors(cfo, 0, length));
-    const Reals matched =
-        power_spectrum(times_conj(spectra(turned, size), spectra(around, size)), size);
+    const Matrix wanted = spectra(turned, size);
     Reals running(around.columns() + 1);
     for (Index n = 0; n < around.columns(); n++)
         running[n + 1] = running[n] + power(around(0, n));
-    const Reals scores = each_of(2 * reach + 1, [&](Index k) {
-        const double energy = running[k + length] - running[k] + 1e-9 * running.back() + 1e-290;
-        return matched[k] / square(double(size)) / (double(length) * energy);
-    });
-    const Index best = place_of_highest(scores);
+    const auto scores_in = [&](const Matrix& samples) {
+        const Reals matched = power_spectrum(times_conj(wanted, spectra(samples, size)), size);
+        return each_of(2 * reach + 1, [&](Index k) {
+            const double energy = running[k + length] - running[k] + 1e-9 * running.back() + 1e-290;
+            return matched[k] / square(double(size)) / (double(length) * energy);
+        });
+    };
+    const Reals scores = scores_in(around), swapped = scores_in(conj(around));
+    const Index best = place_of_highest(scores), best_swapped = place_of_highest(swapped);
+    if (swapped[best_swapped] > std::max(least, scores[best] * offset_ratio))
+        return {Flag::swapped_iq, 0};
     if (scores[best] > least && best != reach)
-        return {best - reach, false};
+        return {Flag::chain_delay, best - reach};
     const FlatFit fit = (*FlatFitter::make(plan.training, 1, 2, 0.5, true))(unit_rows(chain), {});
-    return {0, double(length) * power(fit.gain[0]) > least};
+    return {double(length) * power(fit.gain[0]) > least ? Flag::chain_cfo : 0, 0};
 }
 
 } // namespace gr::mmsync

@@ -7,17 +7,12 @@ namespace {
 
 // A filtered frame needs a basis of its own. A long training's is costly, and gains little unless
 // the noise is mostly beside the signal.
-constexpr double mostly_beside = 0.5;
 constexpr Index cheap_length = 512;
 
 // The sum of the first lags' squared correlations, pooled over rows of unit energy.
 double lag_power(const Matrix& unit, Index order) {
     const Complexes lags = lag_sums(unit, order + 1);
     return sum_of(order, [&](Index k) { return power(lags[k + 1]); }) / square(double(unit.rows()));
-}
-
-double redundancy_of(const Matrix& values, Index order) {
-    return 1.0 + 2.0 * lag_power(unit_rows(values), order);
 }
 
 // `level` is the noise where the signal is, over its mean. So much white noise is added, so the
@@ -38,6 +33,10 @@ Matrix fit_predictors(const Matrix& values, double level, Index order) {
 }
 
 } // namespace
+
+double redundancy_of(const Matrix& values, Index order) {
+    return 1.0 + 2.0 * lag_power(unit_rows(values), order);
+}
 
 // The first samples have fewer before them, and so take the lower orders.
 Matrix prediction_errors(const Matrix& rows, const Matrix& predictors) {
@@ -67,7 +66,9 @@ void fit_colour(Frame& frame, const Residual& residual) {
     const ModelPlan& plan = frame.plan;
     const Index order = plan.colour_order, samples = residual.chains() * residual.basis->freedom();
     Model& m = frame.model;
-    m.coloured = double(samples) * lag_power(residual.white(), order) > plan.colour_threshold;
+    const bool likely = plan.band_share < 1.0 && !m.chosen.empty();
+    m.coloured = double(samples) * lag_power(residual.white(), order) >
+                 (likely ? plan.likely_colour_threshold : plan.colour_threshold);
     m.in_band = m.redundancy = m.spread = 1.0;
     if (std::exchange(m.predictors, Matrix()).rows())
         frame.reweigh();

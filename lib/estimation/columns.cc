@@ -7,9 +7,16 @@ namespace gr::mmsync {
 namespace {
 
 constexpr double least_new_share = 1e-8; // of a column's energy; rounding swamps any less
-constexpr Index patience = 2;        // steps that gain nothing, as some columns help only in pairs
-constexpr double kept_freedom = 0.4; // of the rows
-constexpr double plain_nats = 5.0;   // by which columns must beat the paper's model to replace it
+// Steps that may gain nothing, as some columns help only together. A neighbour's pulse takes
+// several.
+constexpr Index white_patience = 2, oversampled_patience = 8;
+constexpr double most_columns = 0.6; // of the rows
+// Of a frame's power. The neighbours' pulses are stronger, so the columns then need no further
+// proof.
+constexpr double faint_noise = 1e-3;
+constexpr double few_symbols = 32.0;
+constexpr double least_independent = 3.0; // samples that a residual is taken to have
+constexpr double plain_nats = 5.0; // by which columns must beat the paper's model to replace it
 
 // A least-squares fit that takes in one column at a time, from inner products alone.
 class GrowingFit {
@@ -36,7 +43,7 @@ public:
         return double(d_freedom - 1) - (d_jointly ? 0.5 * double(d_scatter.rows() - 1) : 0.0);
     }
 
-    //! Returns the nats that it gains.
+    //! Returns by how much the logarithm of the residual's determinant falls.
     double take(Index column) {
         Matrix along = d_overlap.some_rows(column, 1);
         for (const Matrix& earlier : d_along)
@@ -49,10 +56,10 @@ public:
         for (Index d = 0; d < along.columns(); d++)
             d_new[d] -= power(along(0, d));
         d_along.push_back(std::move(along));
-        const double before = d_misfit, factor = scale();
+        const double before = d_misfit;
         d_freedom--;
         whiten();
-        return factor * (before - d_misfit);
+        return before - d_misfit;
     }
 
 private:
@@ -76,33 +83,86 @@ private:
     std::vector<Matrix> d_along; //!< each orthonormal direction's products with the columns
 };
 
-Buffer<Index> forward_selection(const Frame& frame, GrowingFit fit, Index rays) {
+// Columns in the order of their worth.
+struct Path {
+    Buffer<Index> columns;
+    Reals gains, freedoms; //!< in the log of the residual, and the degrees of freedom before it
+    Index rows;
+};
+
+// How many to keep, if the noise has so many samples for each independent one.
+Index best_length(const Path& path, const Frame& frame, double redundancy) {
+    const bool may_be_plain = frame.model.taps == 1;
+    double gained = 0.0, most = may_be_plain ? plain_nats : 0.0;
+    Index kept = !may_be_plain;
+    for (Index k = 1; k < Index(path.columns.size()); k++) {
+        const double independent = path.freedoms[k] - double(path.rows) * (1.0 - 1.0 / redundancy);
+        gained +=
+            path.gains[k] * std::max(independent, least_independent) - frame.plan.column_threshold;
+        if (gained > most) {
+            most = gained;
+            kept = k + 1;
+        }
+    }
+    return kept;
+}
+
+Path forward_selection(const Frame& frame, GrowingFit fit, Index rays) {
     const ModelPlan& plan = frame.plan;
-    const Model& m = frame.model;
-    const Index least_freedom = std::max(Index(kept_freedom * double(fit.freedom())),
-                                         plan.chains > 1 ? Index(8) : Index(4));
-    const Reals first = fit.shares();
-    Buffer<Index> taken = {m.taps > 1 ? place_of_highest({first.begin(), first.begin() + rays})
-                                      : 0};
-    fit.take(taken[0]);
-    double gained = 0.0, most = m.taps > 1 ? 0.0 : plain_nats;
-    Index kept = m.taps > 1;
+    const bool oversampled = plan.band_share < 1.0;
+    Path path{{}, {}, {}, fit.freedom()};
+    const auto take = [&](Index column) {
+        path.columns.push_back(column);
+        path.freedoms.push_back(fit.scale());
+        path.gains.push_back(fit.take(column));
+    };
+    Reals shares = fit.shares();
+    take(frame.model.taps > 1 ? place_of_highest({shares.begin(), shares.begin() + rays}) : 0);
+    // Few symbols leave the rays room to mimic an error of the CFO, or a bend of the phase, so
+    // these have columns meanwhile. They would also hide the carrier from the search for tones.
+    const Index carrier = Index(shares.size()) - 3, slope = carrier + 1, bend = carrier + 2;
+    const bool is_short = oversampled && plan.band_share * double(plan.length()) < few_symbols;
+    if (is_short) {
+        fit.take(slope);
+        fit.take(bend);
+    }
+    const double most = std::min(most_columns, plan.band_share) * double(path.rows);
+    const Index least_freedom =
+        std::max(path.rows - Index(most), plan.chains > 1 ? Index(8) : Index(4));
+    const Index patience = oversampled ? oversampled_patience : white_patience;
     while (fit.freedom() > least_freedom &&
-           Index(taken.size()) < std::max<Index>(kept, 1) + patience) {
-        const Reals shares = fit.shares();
+           Index(path.columns.size()) <
+               std::max<Index>(best_length(path, frame, 1.0), 1) + patience) {
+        shares = fit.shares();
+        shares[slope] = shares[bend] = 0.0;
+        shares[carrier] *= is_short;
         const Index next = place_of_highest(shares);
         if (!(shares[next] > 0.0))
             break;
-        taken.push_back(next);
-        gained += fit.take(next) / m.redundancy - plan.column_threshold;
-        if (gained > most) {
-            most = gained;
-            kept = Index(taken.size());
-        }
+        take(next);
     }
-    taken.resize(kept);
-    std::stable_partition(taken.begin(), taken.end(), [&](Index d) { return d >= rays; });
-    return taken;
+    return path;
+}
+
+Buffer<Index> choose_from(const Frame& frame, const Matrix& rows, const Matrix& columns,
+                          const Matrix& overlap, Index rays) {
+    const Path path = forward_selection(frame, GrowingFit(rows, columns, overlap), rays);
+    Buffer<Index> kept = path.columns;
+    const bool oversampled = frame.plan.band_share < 1.0;
+    kept.resize(best_length(path, frame, oversampled ? 1.0 : frame.model.redundancy));
+    // A receiver's filter leaves the noise about as narrow as an oversampled training. A short one
+    // shows that only once most columns are out.
+    if (oversampled && !kept.empty()) {
+        const Matrix taken = rows_of(columns, kept);
+        const Matrix values = remainder(rows, inverse_root(loaded(scatter(taken), 0.0)) * taken);
+        const double redundancy = redundancy_of(values, std::lrint(1.0 / frame.plan.band_share));
+        const Index proven =
+            best_length(path, frame, std::min(redundancy, 1.0 / frame.plan.band_share));
+        if (sum(energies(values)) > faint_noise * sum(energies(rows)))
+            kept.resize(std::min<Index>(kept.size(), proven));
+    }
+    std::stable_partition(kept.begin(), kept.end(), [&](Index d) { return d >= rays; });
+    return kept;
 }
 
 } // namespace
@@ -112,10 +172,10 @@ Buffer<Index> choose_columns(const Frame& frame) {
     const Dictionary& all = frame.plan.dictionary(m.taps);
     const Matrix rows = frame.derotated(all.first, all.columns.columns());
     if (!m.is_filtered())
-        return forward_selection(frame, GrowingFit(rows, all.columns, all.overlap), all.rays());
-    const Matrix columns = prediction_errors(all.columns, m.predictors), overlap = scatter(columns);
-    return forward_selection(
-        frame, GrowingFit(prediction_errors(rows, m.predictors), columns, overlap), all.rays());
+        return choose_from(frame, rows, all.columns, all.overlap, all.rays());
+    const Matrix columns = prediction_errors(all.columns, m.predictors);
+    return choose_from(frame, prediction_errors(rows, m.predictors), columns, scatter(columns),
+                       all.rays());
 }
 
 Columns orthonormal_columns(const Dictionary& dictionary, const Buffer<Index>& chosen) {

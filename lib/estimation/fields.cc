@@ -11,7 +11,9 @@ constexpr double stop_band = 0.03;
 // Above this share it is always kept, as noise is then amplified by 10 dB at the most.
 constexpr double pass_band = 0.3;
 constexpr double least_signal_share = 0.25; // a frame in the noise at most doubles its CFO's bar
-constexpr double least_ray_share = 0.25;    // so a ray that is mostly at the ends cannot blow up
+// Columns that are chosen by the noise too add this much to the variance, in simulations.
+constexpr double cost_of_choosing = 1.08;
+constexpr double least_ray_share = 0.25; // so a ray that is mostly at the ends cannot blow up
 
 // Amplitudes, noise and SNR from each chain's fitted power and residual energy. `gain` is the noise
 // that reaches the taps over its mean level, which differ if it is coloured.
@@ -180,14 +182,20 @@ Description describe_taps(const Frame& frame, const Matrix& derotated, const All
     // A CFO error adds j 2 pi n times the signal. Only what the columns cannot absorb tells of it.
     const Matrix sloped = times(fitted * columns.left, ramp(double(columns.first), columns.rows()));
     const Matrix absorbed = inner(sloped, columns.left);
-    const Matrix informative = sloped - absorbed * columns.left;
+    Matrix informative = sloped - absorbed * columns.left;
+    for (Index n : m.outliers)
+        for (Index i = 0; i < chains && n >= columns.first && n < columns.first + columns.rows();
+             i++)
+            informative.set(i, n - columns.first, 0.0);
     const Matrix precision = noise_precision(residual, m.noise, columns.freedom());
     const double information =
         m.cfo_information ? m.cfo_information : trace_product(precision, scatter(informative));
     const double white_cfo_var = cfo_variance(fitted, information, precision);
     // The taps hear the same part of the spectrum as the CFO does.
     const double gain = allow.cfo_var.value_or(white_cfo_var) / white_cfo_var;
-    const double cfo_var = plan.max_cfo > 0.0 ? gain * white_cfo_var : 0.0;
+    const double cfo_var = plan.max_cfo > 0.0
+                               ? gain * white_cfo_var * (m.chosen.empty() ? 1.0 : cost_of_choosing)
+                               : 0.0;
 
     // Each column counts as if its ray had all the rows, but the noise in it only as it is.
     const Reals energy = ray_energies(frame);
@@ -208,6 +216,8 @@ Description describe_taps(const Frame& frame, const Matrix& derotated, const All
     else
         covariance =
             diagonal_matrix(each_of(chains, [&](Index i) { return out.chains[i].noise_var; }));
+    out.frame.noise_var_std *=
+        std::pow((rows - 1.0) / freedom, 1.5); // as the unbiased value scatters
     covariance = scaled(covariance, {gain * rows / (rows - double(rank) - 0.5 / double(chains))});
 
     const Matrix inverse = determined_directions(basis, out, gain), to_taps = conj(basis.right);

@@ -37,10 +37,8 @@ void examine(Frame& frame, bool update_terms) {
     const ModelPlan& plan = frame.plan;
     const Columns& basis = frame.columns();
     Residual residual(frame, basis);
-    const bool tests =
-        plan.fits_terms() && basis.freedom() >= 2 * plan.modes.rows() + plan.colour_order;
-    if (update_terms && tests) {
-        for (const auto term : {fit_tones, fit_image})
+    if (update_terms && plan.fits_terms() && has_room_for_tests(frame)) {
+        for (const auto term : {fit_outliers, fit_tones, fit_image})
             if (term(frame, residual))
                 residual = Residual(frame, basis);
         if (plan.colour_order)
@@ -49,15 +47,19 @@ void examine(Frame& frame, bool update_terms) {
     if (update_terms && plan.tracks())
         track_phase(frame, residual, {});
     Model& m = frame.model;
-    if (tests)
-        m.flags = check_fit(frame, residual);
     m.left_over = energies(residual.values);
     for (double& each : m.left_over)
         each += residual.floor;
     m.signal = energies(residual.signal);
+    if (plan.fits_terms())
+        check_fit(frame, residual);
 }
 
 } // namespace
+
+bool has_room_for_tests(const Frame& frame) {
+    return frame.columns().freedom() >= 2 * frame.plan.modes.rows() + frame.plan.colour_order;
+}
 
 Model fit_model(const ModelPlan& plan, Matrix received, double cfo) {
     Frame frame(plan, std::move(received), Model());
@@ -95,20 +97,17 @@ Model fit_model(const ModelPlan& plan, Matrix received, double cfo) {
     return std::move(m);
 }
 
-// Until the pool has settled, the level only widens the error bars, and the phase noise counts as
+// Until the stream has settled, the level only widens the error bars, and the phase noise counts as
 // noise.
-void set_phase_noise(Frame& frame, const PooledPhaseNoise& pooled) {
-    const bool changes = pooled.level != frame.model.level;
-    const bool early = pooled.level > 0.0 && !pooled.settled;
-    if (changes)
-        track_phase(frame, Residual(frame, frame.columns()), pooled.level);
-    if (early) {
+void set_phase_noise(Frame& frame, const Judgement& judged) {
+    if (judged.phase_noise != frame.model.level)
+        track_phase(frame, Residual(frame, frame.columns()), judged.phase_noise);
+    if (!judged.settled && frame.model.level > 0.0) {
         frame.model.track.clear();
         frame.clean();
         refine_cfo(frame);
     }
-    if (changes || early)
-        examine(frame, false);
+    examine(frame, false);
 }
 
 } // namespace gr::mmsync

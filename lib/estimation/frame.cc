@@ -20,6 +20,11 @@ double ModelPlan::clip(double cfo) const {
     return wrap_cfo(centre_cfo + std::clamp(wrap_cfo(cfo - centre_cfo), -max_cfo, max_cfo));
 }
 
+bool ModelPlan::is_clipped(double cfo) const {
+    return max_cfo > 0.0 && max_cfo < 0.5 &&
+           std::abs(wrap_cfo(cfo - centre_cfo)) >= max_cfo * (1.0 - 1e-9);
+}
+
 Frame::Frame(const ModelPlan& plan, Matrix samples, Model start)
     : plan(plan), received(std::move(samples)), model(std::move(start)) {
     clean();
@@ -40,6 +45,8 @@ void Frame::clean() {
     for (Index i = 0; i < Index(model.image.size()); i++)
         for (Index n = 0; n < length; n++)
             cleaned.set(i, n, cleaned(i, n) - model.image[i] * std::conj(cleaned(i, n)));
+    if (!model.outliers.empty())
+        cleaned = cleaned - model.clicks;
     if (!model.track.empty())
         cleaned = times_conj(cleaned, turned_by(model.track, 0, length));
 }

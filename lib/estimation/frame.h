@@ -11,14 +11,18 @@ namespace gr::mmsync {
 
 constexpr double tiny = 1e-150; // keeps a division finite, and its square still a normal number
 
+constexpr double mostly_beside = 0.5; //!< of `Model::in_band`: below it, so is the noise
+
 struct Model {
     double cfo = 0.0;
     Index taps = 1;
     Buffer<Index> chosen; //!< of the dictionary, its rays last; empty to fit the taps themselves
     Noise noise = Noise::common;
-    Reals tones;       //!< their frequencies
-    Matrix tone_gains; //!< (chains, tones), at the first sample
-    Complexes image;   //!< for each chain, or empty
+    Reals tones;            //!< their frequencies
+    Matrix tone_gains;      //!< (chains, tones), at the first sample
+    Complexes image;        //!< for each chain, or empty
+    Buffer<Index> outliers; //!< their rows
+    Matrix clicks;          //!< (chains, length): what is taken out of those
     bool coloured = false;
     Matrix predictors; //!< against that colour: row k has order k, newest sample last; or empty
     double redundancy = 1.0;      //!< samples of the noise behind that filter that are worth one
@@ -28,13 +32,15 @@ struct Model {
     double level = 0.0;           //!< of the phase noise
     double cfo_information = 0.0; //!< if `weigh_the_ends` has found it
     double added_cfo_var = 0.0, added_phase_var = 0.0;
-    Reals nats;              //!< for each level that is tried, or empty
     Reals left_over, signal; //!< each chain's energies, once the fit has been examined
+    Evidence evidence;
     int flags = 0;
 
     bool is_filtered() const { return predictors.rows() > 0; }
     bool has_cleanup() const { return !tones.empty() || !image.empty(); }
-    bool has_terms() const { return has_cleanup() || level > 0.0 || coloured || !chosen.empty(); }
+    bool has_terms() const {
+        return has_cleanup() || level > 0.0 || coloured || !chosen.empty() || !outliers.empty();
+    }
     bool is_plain() const { return taps == 1 && noise == Noise::common && !has_terms(); }
 };
 
@@ -63,7 +69,7 @@ public:
     const ModelPlan& plan;
     const Matrix received; //!< (chains, length)
     Model model;
-    Matrix cleaned;      //!< without the tones, the image and the track
+    Matrix cleaned;      //!< without the tones, the image, the outliers and the track
     Index cleanings = 0; //!< counts its changes
 
     const TapBasis& basis() const { return plan.basis(model.taps); }
@@ -144,24 +150,35 @@ Matrix tone_rows(const Reals& frequencies, Index first, Index count);
 Reals find_tones(const Matrix& values, double floor, Index freedom, const ToneThresholds& limits);
 //! Orthonormal rows that span those tones.
 Matrix tone_basis(const Reals& frequencies, Index count);
-//! These two return whether the frame's samples have changed.
+//! These three return whether the frame's samples have changed.
 bool fit_tones(Frame& frame, const Residual& residual);
+bool fit_outliers(Frame& frame, const Residual& residual);
 bool fit_image(Frame& frame, const Residual& residual);
 
+//! Samples of these rows that are worth one independent sample, from their first lags.
+double redundancy_of(const Matrix& values, Index order);
 void fit_colour(Frame& frame, const Residual& residual);
 //! The spectrum's mean under `weights`, which are on a grid of bins, over its plain mean.
 double level_in(const Matrix& values, const Reals& weights);
 
 //! Without a level, at the plan's, or else at the frame's own.
 void track_phase(Frame& frame, const Residual& residual, std::optional<double> level);
-struct PooledPhaseNoise {
-    double level;
-    bool overrules; //!< it is the frame's own, as that has far more than the pool
-    bool settled;   //!< the pool has heard enough to tell phase noise from a passing fault
-};
-PooledPhaseNoise pooled_phase_noise(PhaseNoisePool& pool, const Reals& nats, Index length);
+//! Of the log-likelihoods in `Evidence::nats`. The level is 0 unless it beats none at all by
+//! `proof`.
+double likeliest_level(const Reals& nats, double proof);
+double nats_at(const Reals& nats, double level);
+//! What that level adds to the variance of a straight line's CFO, and of its first phase.
+inline double wiener_cfo_var(double level, Index length) {
+    return 1.2 * square(level / two_pi) / double(length);
+}
+inline double wiener_phase_var(double level, Index length) {
+    return square(level) * double(length) * 2.0 / 15;
+}
+constexpr double own_phase_noise_proof = 12.0; //!< nats, for one frame by itself
 
-int check_fit(const Frame& frame, const Residual& residual);
+bool has_room_for_tests(const Frame& frame);
+//! Sets the model's flags and evidence.
+void check_fit(Frame& frame, const Residual& residual);
 
 //! The periodogram's CFO, unless tones, noisy chains or echoes would mislead it.
 class CoarseCfo {
@@ -181,20 +198,20 @@ private:
 
 //! `cfo` must be within the main lobe.
 Model fit_model(const ModelPlan& plan, Matrix received, double cfo);
-void set_phase_noise(Frame& frame, const PooledPhaseNoise& pooled);
+void set_phase_noise(Frame& frame, const Judgement& judged);
 
 //! Those whose samples pile up on a rail, as those of a noiseless frame do too.
 Buffer<Index> clipped_chains(const Matrix& y);
 struct ChainOffset {
+    int flag; //!< 0 if it is nowhere else
     Index delay;
-    bool detuned;
 };
 //! Where a chain that shows little signal has it instead. `around` has equally many samples on each
 //! side of `chain`, and `own` is the share of its energy that the fit has found.
 ChainOffset chain_offset(const ModelPlan& plan, const Matrix& chain, const Matrix& around,
                          double cfo, double own);
 
-//! Adds `idle_snr`, and says whether the fit falls clearly short of it. Each of `pieces` is a
+//! Adds `idle_snr` and `distortion`, and says whether the fit is distorted. Each of `pieces` is a
 //! chain's samples before the frame, (pieces, idle_piece).
 constexpr Index idle_piece = 32, idle_guard = 8; // the guard is left to pulses and echoes
 bool compare_with_idle(const std::vector<Matrix>& pieces, const Model& model, Index length,

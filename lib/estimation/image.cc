@@ -7,6 +7,7 @@ namespace {
 
 // A chain with little signal cannot tell its image, which then shrinks as if 15 dB down were usual.
 constexpr double usual_image = 0.03;
+constexpr double strongest_image = 0.5; // more is a chain with I and Q swapped
 // A real-valued training without CFO is its own conjugate; then the taps have the image already.
 constexpr double least_distinct = 0.1;
 
@@ -60,6 +61,8 @@ bool fit_image(Frame& frame, const Residual& residual) {
     if (!found && !restored)
         return false;
     gains = found ? image_gains(with_image, double_turn) : Complexes();
+    for (cf64& gain : gains)
+        gain = power(gain) < strongest_image ? gain : 0.0;
     frame.clean();
     return true;
 }

@@ -14,13 +14,7 @@ const Reals levels = each_of(level_count, [](Index k) {
     return k ? std::exp2(lowest_octave + octaves_a_step * double(k - 1)) : 0.0;
 });
 
-constexpr Index least_blocks = 12;  // of freedom
-constexpr double memory = 512.0;    // frames, after which the pool has forgotten most of them
-constexpr Index pool_settles = 512; // samples of training
-// In nats. One frame may count for this much against any level, so that a collision cannot set it.
-constexpr double most_say = 25.0;
-constexpr double pooled_proof = 4.0; // that there is any phase noise; 1 clean frame in 400 has it
-constexpr double own_proof = 12.0;   // that one frame has more than the pool
+constexpr Index least_blocks = 12; // of freedom
 
 // The phase error in each block, and its inverse variance.
 struct Phases {
@@ -74,15 +68,6 @@ Reals likelihoods(const Phases& seen, Index block) {
     return nats;
 }
 
-// The level between the tried ones; 0 unless it beats none at all by `proof`.
-double likeliest(const Reals& nats, double proof) {
-    const Index top = place_of_highest(nats), best = std::clamp<Index>(top, 2, level_count - 2);
-    if (!(nats[top] - nats[0] > proof))
-        return 0.0;
-    const double between = parabola_peak(nats[best - 1], nats[best], nats[best + 1], 1e-12);
-    return levels[best] * std::exp2(octaves_a_step * std::clamp(between, -1.0, 1.0));
-}
-
 // A frame without its track looks like one that never had phase noise: it has the first sample's
 // phase, and white noise of the thermal level, so every other estimate can be made as usual.
 void follow(Frame& frame, const Phases& seen, double level, Index first) {
@@ -124,22 +109,21 @@ void track_phase(Frame& frame, const Residual& residual, std::optional<double> l
     for (Index n = 0; !m.track.empty() && n < seen.count() * block; n++)
         seen.phase[n / block] += m.track[first + n] / double(block);
     if (!level && !(level = frame.plan.phase_noise))
-        level = likeliest(m.nats = likelihoods(seen, block), own_proof);
+        level = likeliest_level(m.evidence.nats = likelihoods(seen, block), own_phase_noise_proof);
     if (*level > 0.0 || m.level > 0.0)
         follow(frame, seen, *level, first);
 }
 
-PooledPhaseNoise pooled_phase_noise(PhaseNoisePool& pool, const Reals& heard, Index length) {
-    const Reals nats = heard.empty() ? Reals(level_count) : heard;
-    pool.nats.resize(level_count);
-    for (Index k = 0; k < level_count && !pool.frozen; k++)
-        pool.nats[k] = pool.nats[k] * (1.0 - 1.0 / memory) + std::max(nats[k], -most_say);
-    pool.frames += !pool.frozen;
-    const double pooled = likeliest(pool.nats, pooled_proof), own = likeliest(nats, own_proof);
-    const Index nearest =
-        std::lower_bound(levels.begin(), levels.end() - 1, pooled) - levels.begin();
-    const bool overrules = own > pooled && nats[nearest] < -own_proof;
-    return {overrules ? own : pooled, overrules, pool.frames * length >= pool_settles};
+double likeliest_level(const Reals& nats, double proof) {
+    const Index top = place_of_highest(nats), best = std::clamp<Index>(top, 2, level_count - 2);
+    if (!(nats[top] - nats[0] > proof))
+        return 0.0;
+    const double between = parabola_peak(nats[best - 1], nats[best], nats[best + 1], 1e-12);
+    return levels[best] * std::exp2(octaves_a_step * std::clamp(between, -1.0, 1.0));
+}
+
+double nats_at(const Reals& nats, double level) {
+    return nats[std::lower_bound(levels.begin(), levels.end() - 1, level) - levels.begin()];
 }
 
 } // namespace gr::mmsync

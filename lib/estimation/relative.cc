@@ -8,6 +8,7 @@ namespace gr::mmsync {
 namespace {
 
 constexpr double least_delay_snr = 10.0; // for each tap, of a whole frame
+constexpr double least_slip = 0.9;       // samples; less is the cables and filters of any array
 // A chain is another's delayed copy if it is this coherent with it once aligned, and hardly before.
 constexpr double when_aligned = 0.97, when_unaligned = 0.5;
 
@@ -72,7 +73,7 @@ bool against_the_first(const Matrix& inverse, const Matrix& to_basis, const TapB
             if (power(aligned) > square(when_aligned * norms) &&
                 power(product) < square(when_unaligned * norms)) {
                 product = aligned;
-                any_late = true;
+                any_late |= std::abs(delay) > least_slip;
             }
         }
         c.relative_phase = std::arg(product);

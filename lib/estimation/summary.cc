@@ -75,16 +75,22 @@ Description describe(const Frame& frame) {
     const Model& m = frame.model;
     const Columns& basis = frame.columns();
     Matrix rows = frame.derotated(basis);
-    Allowances allow{double(m.tones.size()) * (1.0 + 0.5 / double(rows.rows())) + !m.image.empty(),
+    Allowances allow{double(m.tones.size()) * (1.0 + 0.5 / double(rows.rows())) + !m.image.empty() +
+                         double(m.outliers.size()),
                      {}};
     if (m.coloured) {
         const Prewhitened& white = frame.projected(basis);
         const double freedom = double(white.freedom());
         allow.cfo_var = coloured_cfo_variance(white, m.noise) * freedom / (freedom - allow.spent);
+        // A receiver's filter leaves noise in about half of the band or less, and all of an
+        // oversampled training's columns lie there. So each takes at least twice its share.
+        if (frame.plan.band_share < 1.0 && m.in_band > mostly_beside)
+            allow.spent += std::min(double(basis.rank()), 0.5 * (freedom - allow.spent));
         rows = white.coordinates() * basis.left + remainder(rows, basis.left);
     }
     Description out = describe_taps(frame, rows, allow);
     out.frame.phase_noise = m.level;
+    out.frame.outliers = double(m.outliers.size());
     if (m.coloured || m.level > 0.0)
         out.frame.band_snr_db = band_snr_db(frame, rows, out.frame.band_snr_db);
     if (m.has_cleanup())
@@ -99,9 +105,8 @@ void restore_chains(Description& kept, const Description& whole, const Buffer<In
         ChainFields c = whole.chains[i];
         c.delay += double(delays[i] - delays[0]);
         ChainFields& own = kept.chains[i];
-        if (own.excluded) {
+        if ((c.excluded = own.excluded)) {
             own = c;
-            own.excluded = 1.0;
             kept.response.put_rows(i, whole.response.some_rows(i, 1));
             share -= 1.0 / double(chains);
         }

@@ -50,9 +50,15 @@ class GlrtPlan:
     ) -> None: ...
 
 class ModelPlan:
-    def __init__(self, plan: object, make_basis: Callable[[int, bool], object]) -> None: ...
+    def __init__(
+        self,
+        plan: object,
+        make_basis: Callable[[int], object],
+        make_dictionary: Callable[[int], object],
+        make_thresholds: Callable[[int], object],
+    ) -> None: ...
 
-class PhaseNoisePool:
+class StreamMemory:
     frozen: bool
 
 _Stream: TypeAlias = tuple[ComplexArray, int, int, float]
@@ -104,7 +110,7 @@ def delay_profiles(
 def windows(stream: _Stream, starts: IntArray, length: int) -> ComplexArray: ...
 def estimate(
     plan: ModelPlan,
-    pool: PhaseNoisePool,
+    memory: StreamMemory,
     samples: ComplexArray,
     before: int,
     after: int,

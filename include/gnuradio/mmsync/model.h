@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
 // One model of each frame, in which every effect is a term that a test switches on:
 //
-//     y_i[n] = exp(j 2 pi f n + j theta[n]) sum_d h_id t[n - d] + tones + image + noise
+//     y_i[n] = exp(j 2 pi f n + j theta[n]) sum_d h_id t[n - d] + tones + image + outliers + noise
 #pragma once
 
 #include <gnuradio/mmsync/matrix.h>
+#include <gnuradio/mmsync/stream_memory.h>
 
 #include <map>
 #include <memory>
@@ -16,7 +17,16 @@ namespace gr::mmsync {
 enum class Noise { common, per_chain, correlated };
 
 //! As in dsp/flags.py.
-enum Flag { saturated = 4, chain_delay = 8, chain_cfo = 16, unsteady = 32, distorted = 64 };
+enum Flag {
+    swapped_iq = 2,
+    saturated = 4,
+    chain_delay = 8,
+    chain_cfo = 16,
+    unsteady = 32,
+    distorted = 64,
+    iq_skew = 256,
+    partial = 512
+};
 
 constexpr Index most_tones = 4;
 
@@ -57,7 +67,8 @@ struct TapBasis : Columns {
 };
 
 //! The columns from which a frame with echoes chooses its own. First come the rays, which are the
-//! training at each of `delays`, from 0 outwards. The others are what its neighbours may leave.
+//! training at each of `delays`, from 0 outwards. Then comes what its neighbours may leave, and
+//! last the carrier, the training times time, and times its square.
 struct Dictionary {
     Index first;    //!< row; as many are left out at the end
     Reals delays;   //!< samples
@@ -117,8 +128,8 @@ struct ModelPlan {
     Index phase_block;                 //!< samples that are averaged into one phase
 
     //! What each Gamma-distributed test must reach.
-    double unequal_threshold, dependent_threshold, colour_threshold, segments_threshold,
-        slopes_threshold, column_threshold, timing_threshold;
+    double unequal_threshold, dependent_threshold, colour_threshold, likely_colour_threshold,
+        segments_threshold, slopes_threshold, column_threshold, outlier_threshold, timing_threshold;
     ToneThresholds raw_tone_thresholds; //!< in a frame from which nothing has been taken
 
     Matrix modes; //!< (some, length): the slow changes of gain that make a frame unsteady
@@ -131,13 +142,7 @@ struct ModelPlan {
     bool fits_terms() const { return !noise; }
     bool tracks() const { return phase_noise != 0.0; }
     double clip(double cfo) const;
-};
-
-//! What a stream has told of its phase noise, which belongs to the oscillators.
-struct PhaseNoisePool {
-    Reals nats;
-    Index frames = 0;
-    bool frozen = false; //!< it hears no more
+    bool is_clipped(double cfo) const;
 };
 
 //! Contiguous (frames, chains, before + length + after) samples, whitened.
@@ -153,14 +158,15 @@ struct Frames {
 struct FrameFields {
     double cfo, cfo_std, noise_var, noise_var_unbiased, noise_var_std, snr, snr_db, snr_unbiased,
         snr_std, combined_snr, snr_unbiased_db, band_snr_db, phase_noise;
-    double idle_snr; //!< 0 where no samples nearby are quiet
-    double taps, noise, flags;
+    double idle_snr;   //!< 0 where no samples nearby are quiet
+    double distortion; //!< over the signal, likewise
+    double outliers, taps, noise, flags;
 };
 
 struct ChainFields {
     double amplitude, amplitude_unbiased, amplitude_std, phase, phase_std, noise_var, snr,
         snr_unbiased, snr_std, relative_phase, relative_phase_std, delay, dc_db, image_db;
-    double excluded; //!< 1 if the fit left this chain out
+    double excluded; //!< the flag for which the fit left this chain out, or 0
 };
 
 struct Description {
@@ -172,7 +178,7 @@ struct Description {
 
 //! Fits the frames, and calls `take` for each, from any thread. Before that, `prepare` learns the
 //! widest response and filter, and whether any frame has a cleanup.
-void estimate_frames(const ModelPlan& plan, const Frames& frames, PhaseNoisePool& pool,
+void estimate_frames(const ModelPlan& plan, const Frames& frames, StreamMemory& memory,
                      const Running& how,
                      const std::function<void(Index taps, Index filter, bool cleanup)>& prepare,
                      const std::function<void(Index frame, const Description&)>& take);

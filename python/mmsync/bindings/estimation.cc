@@ -96,7 +96,8 @@ std::unique_ptr<ModelPlan> make_plan(const py::object& source, const py::functio
     READ(p, phase_block), READ(p, raw_tone_thresholds), READ(p, unequal_threshold);
     READ(p, dependent_threshold), READ(p, colour_threshold), READ(p, segments_threshold);
     READ(p, slopes_threshold), READ(p, column_threshold), READ(p, timing_threshold),
-        READ(p, derivative), READ(p, modes);
+        READ(p, derivative), READ(p, likely_colour_threshold), READ(p, outlier_threshold),
+        READ(p, modes);
     const Index length = p.length();
     require(length > 1 && p.chains > 0 && p.pad > 0 && p.phase_block > 0 &&
                 Index(std::min(p.spectrum.size(), p.band.size())) >= length,
@@ -162,7 +163,7 @@ const double* each_cfo(const Cfos& cfos, Index count) {
 
 // The frames' fields (fields, frames), the chains' (fields, frames, chains), and the responses,
 // weights and cleanups.
-py::tuple estimate(const ModelPlan& plan, PhaseNoisePool& pool, const py::array& samples,
+py::tuple estimate(const ModelPlan& plan, StreamMemory& memory, const py::array& samples,
                    Index before, Index after, const Cfos& near, const Cfos& cfo, Index threads,
                    const py::function& checkpoint) {
     const Index chains = plan.chains;
@@ -202,7 +203,7 @@ py::tuple estimate(const ModelPlan& plan, PhaseNoisePool& pool, const py::array&
     };
     {
         py::gil_scoped_release unlocked;
-        estimate_frames(plan, frames, pool, running(threads, checkpoint), prepare, take);
+        estimate_frames(plan, frames, memory, running(threads, checkpoint), prepare, take);
     }
     return py::make_tuple(of_frames, of_chains, response.array, weights.array, cleanup.array);
 }
@@ -254,9 +255,9 @@ py::tuple fits(const Dense<double>& phase, const Dense<double>& weight,
 
 void bind_estimation(py::module_& m) {
     py::class_<ModelPlan>(m, "ModelPlan", py::module_local()).def(py::init(&make_plan));
-    py::class_<PhaseNoisePool>(m, "PhaseNoisePool", py::module_local())
+    py::class_<StreamMemory>(m, "StreamMemory", py::module_local())
         .def(py::init())
-        .def_readwrite("frozen", &PhaseNoisePool::frozen);
+        .def_readwrite("frozen", &StreamMemory::frozen);
     m.def("estimate", &estimate);
     m.def("fit", &fit);
     m.def("wiener_phase", &fits);

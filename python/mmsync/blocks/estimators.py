@@ -4,7 +4,11 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
+import pmt
+
 from ..dsp.beams.direction import DirectionFinder
+from ..dsp.checks import ComplexArray
 from ..dsp.correction.cleanup import is_needed
 from ..dsp.correction.derotation import frame_cleanups, frame_weights
 from ..dsp.detection.detector import Detections
@@ -20,7 +24,7 @@ from ..receiver.settings import Settings
 from .messages import ESTIMATES
 from .stream import StreamBlock
 from .tagged_frames import FrameCollector, Frames, from_corr_est
-from .tags import CFO_HINT, CLEANUP, COMBINED_SNR, FLAG_BITS, WEIGHTS, Tag, chain_tags
+from .tags import CFO_HINT, CLEANUP, COMBINED_SNR, FLAG_BITS, UNWHITENING, WEIGHTS, Tag, chain_tags
 from .upstream import radio_marks
 
 
@@ -122,9 +126,15 @@ class parameter_tagger(_FrameBlock):
     def _reset(self) -> None:
         super()._reset()
         self._clock.restart()
+        self._unwhitening: ComplexArray | None = None
 
     def _advance(self, tags: list[Tag]) -> int:
         self._clock.follow(self._history, radio_marks(self, tags, self._clock))
+        for tag in tags:
+            if tag.key == UNWHITENING:
+                entries = np.array(pmt.c64vector_elements(tag.value))
+                fits = entries.size == self.chains**2
+                self._unwhitening = entries.reshape(self.chains, -1) if fits else None
         return super()._advance(tags)
 
     def _notes(self) -> list[str]:
@@ -132,7 +142,8 @@ class parameter_tagger(_FrameBlock):
 
     def _drops(self, tag: Tag) -> bool:
         # They sit on another sample than ours, where the corrector would take them for a frame.
-        return tag.key in ("phase_est", "amp_est") and from_corr_est(tag)
+        foreign = tag.key in ("phase_est", "amp_est") and from_corr_est(tag)
+        return foreign or tag.key == UNWHITENING
 
     def _process(self, frames: Frames) -> None:
         estimate = self._estimator.in_stream(
@@ -154,7 +165,6 @@ class parameter_tagger(_FrameBlock):
         flags = frames.column(FLAG_BITS, default=0).astype(int)
         found = Detections(frames.start, estimate.cfo, score, timing, flags)
         clock = self._clock.columns(found.start, estimate.cfo, estimate.cfo_std)
-        length = self._estimator.length
-        self._outbox.publish(
-            partial(record_columns, found, length, estimate, clock, self._direction_finder)
-        )
+        samples = self._history.padded_frames(found.start, self._estimator.length)
+        parts = estimate, self._estimator.timing_error, clock, self._direction_finder
+        self._outbox.publish(partial(record_columns, found, samples, self._unwhitening, *parts))

@@ -17,6 +17,7 @@ LOST = "mmsync_lost"
 # These carry what the next block of the chain needs, and the corrector removes them.
 CFO_HINT, WEIGHTS, COMBINED_SNR = "mmsync_cfo_hint", "mmsync_weights", "mmsync_combined_snr"
 FLAG_BITS, CLEANUP = "mmsync_flags", "mmsync_cleanup"
+UNWHITENING = "mmsync_unwhitening"  # from the whitener to the tagger, for level_dbfs
 
 
 class Tag(NamedTuple):

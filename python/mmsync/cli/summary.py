@@ -15,7 +15,7 @@ from ..dsp.units import places_for, prefixed
 from ..io.reports.records import Record
 
 _WIDTH = 96
-_OF_THE_FRAME = ("snr_unbiased", "band_snr_db", "idle_snr_db", "phase_noise")
+_OF_THE_FRAME = ("snr_unbiased", "band_snr_db", "idle_snr_db", "distortion_db", "phase_noise")
 _OF_EACH_CHAIN = (
     *("chain_snr_unbiased", "relative_phase", "relative_phase_std"),
     *("chain_delay", "dc_db", "image_db"),
@@ -56,12 +56,14 @@ class Summary:
         return len(self._cfos)
 
     def add(self, record: Record) -> None:
+        self._flags.update(record["flags"])
+        if "partial" in record["flags"]:
+            return
         self._in_hertz = "cfo_hz" in record
         self._cfos.append(record["cfo_hz" if self._in_hertz else "cfo"])
         self._least_std = min(
             self._least_std, record["cfo_std_hz" if self._in_hertz else "cfo_std"]
         )
-        self._flags.update(record["flags"])
         for name in _OF_THE_FRAME:
             if name in record:
                 self._columns[name].append(record[name])
@@ -97,6 +99,11 @@ class Summary:
         ):
             if abs(median[name] - snr_db) > _NOTABLE_DB:
                 text += f"; {median[name]:.1f} dB {kind}"
+        if (
+            median["idle_snr_db"] - snr_db > _NOTABLE_DB
+            and median["distortion_db"] > NOTHING_DB / 2
+        ):
+            text += f". Distortion: {median['distortion_db']:.1f} dB"
         if median["phase_noise"] > 0:
             text += f". Phase noise: {median['phase_noise']:.2g} rad a sample"
         return text + "."

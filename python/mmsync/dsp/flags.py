@@ -19,22 +19,28 @@ class Flag(IntFlag):
     UNSTEADY = 32
     DISTORTED = 64
     AMBIGUOUS_ANGLE = 128
+    IQ_SKEW = 256
+    PARTIAL = 512
 
 
 # What each means, and what to do.
 ADVICE = {
     "alias": "another start and CFO fit about as well; narrow --max-cfo to what the radios allow",
-    "swapped-iq": "the conjugate training fits better, so the numbers are wrong; give --swap-iq",
+    "swapped-iq": "I and Q are swapped on some or all of the chains; the warning says which",
+    "iq-skew": "I and Q have different delays or filters, which leaves an image that counts as "
+    "noise; check how the samples are interleaved, and the two rails' cables",
+    "partial": "it fits far worse than the stream's other frames, so it is most likely payload, "
+    "and is left out above; --min-score drops such matches",
     "saturated": "a chain clips, so its own values are wrong, and the frame's are those of the "
     "other chains if there are any; lower the gain",
     "chain-delay": "the chains are out of step (see chain_delay); start them together, or "
     "equalise their cables",
     "chain-cfo": "the chains differ in CFO, so their relative phases drift and no one CFO is "
     "right; give them one oscillator",
-    "unsteady": "the gain, phase or noise changes within the training, so SNR and CFO may be off; "
-    "switch the AGC off, and look for collisions",
-    "distorted": "the fit leaves more than the noise of the quiet samples nearby, so the SNR is "
-    "that of the fit (see idle_snr_db); check the training, and the radios' linearity",
+    "unsteady": "the gain, frequency or noise changes within the training, so the SNR or the CFO "
+    "is off; a settling transmitter, an AGC or a collision would do that",
+    "distorted": "the fit's error is less than 20 dB under the signal (see distortion_db), and "
+    "that sets the SNR; check the training, and the radios' linearity",
     "ambiguous-angle": "another direction fits about as well; space the antennas under half a "
     "wavelength apart, and keep sources off the line's ends",
 }

@@ -137,7 +137,6 @@ class Receiver(StreamReceiver[Frames | None]):
 
     def describe(self, found: Detections) -> Frames:
         """The stops after the detector's. They may run beside its next `advance`."""
-        length = self.estimator.length
         near = None if self.detector.timing_known else found.cfo
         estimate = self.estimator.in_stream(self.history, found.start, near)
         if self.correcting:
@@ -145,11 +144,9 @@ class Receiver(StreamReceiver[Frames | None]):
             self._corrections.add(found.start.tolist(), estimate.cfo.tolist(), *filters)
         direction_finder = self._direction_finders[self.finder.chosen or 0]
         clock = self.clock.columns(found.start, estimate.cfo, estimate.cfo_std)
-        return Frames(
-            found,
-            estimate,
-            partial(record_columns, found, length, estimate, clock, direction_finder),
-        )
+        frames = self.history.frames(found.start, self.estimator.length), self.whitening.inverse()
+        parts = *frames, estimate, self.estimator.timing_error, clock, direction_finder
+        return Frames(found, estimate, partial(record_columns, found, *parts))
 
     def render(self, first: int, out: ComplexArray) -> None:
         """Fills `out` from sample `first` on. Calls must come in order."""

@@ -238,7 +238,7 @@ def test_a_training_from_the_stock_modulator(rng, sps):
     with pytest.warns(mmsync.SyncWarning, match="modulate_vector_bc.*truncate=True"):
         as_made = mmsync.process(samples, modulated(preamble, False), max_cfo=0.01)
     advised = mmsync.process(samples, modulated(preamble, True), max_cfo=0.01)
-    assert np.median(column(as_made, "snr_unbiased_db")) < 12
+    assert min(column(as_made, "snr_unbiased_db")) < min(column(advised, "snr_unbiased_db"))
     assert len(advised) == 9
     assert np.median(column(advised, "snr_unbiased_db")) == pytest.approx(20, abs=0.7)
 

@@ -49,7 +49,8 @@ def test_cabled_wifi(training):
         [*starts, 14753, 16228, 17023, 18404, 19233, 20708], abs=2
     )
     assert column(records, "cfo_hz") == pytest.approx(np.full(19, -35e3), abs=2e3)
-    assert all(record["flags"] for record in records)
+    assert not any(record["flags"] for record in records)
+    assert column(records, "snr_unbiased_db").min() > 27
     assert np.median([r["idle_snr_db"] - r["snr_db"] for r in records if "idle_snr_db" in r]) > 20
 
 

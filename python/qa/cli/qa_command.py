@@ -136,7 +136,7 @@ def test_the_summary_gives_medians_and_explains_flags(rng, tmp_path):
     assert error == pytest.approx(1.25 / np.sqrt(64 * 100 * 21), rel=0.5)
     assert abs(np.angle(np.exp(1j * (phase - 3.14)))) < 4 * error
     assert re.search(rf"{starts[9]} .*! unsteady", text)
-    assert "switch the AGC off" in " ".join(text.split())
+    assert "an AGC or a collision" in " ".join(text.split())
 
 
 def test_a_suggested_command_can_be_pasted(tmp_path):

@@ -96,6 +96,14 @@ class Whitening:
         """Takes effect on the samples that arrive next. A bad combiner changes nothing."""
         self._matrix = None if combiner is None else whitening_matrix(combiner, self._chains)
 
+    def inverse(self) -> ComplexArray | None:
+        """Leads back to the levels of the radio's own chains; None if they are unchanged."""
+        matrix = self._matrix
+        if matrix is None and not self._calibration:
+            return None
+        inverse = np.eye(self._chains, dtype=complex) if matrix is None else invert_lower(matrix)
+        return inverse * np.c_[self._calibration.gain] if self._calibration else inverse
+
     def __call__(self, chains: Sequence[ComplexArray], ended: bool = False) -> list[ComplexArray]:
         """Under a calibration, the last samples come only once the stream has `ended`."""
         matrix = self._matrix  # another thread may set a new one meanwhile

@@ -2,41 +2,32 @@
 """The columns from which a frame's fit may choose: rays, and the unknown symbols around it."""
 
 import numpy as np
-from scipy import linalg
 
 from ..checks import ComplexArray, FloatArray
-from ..training.pulse import pulse_at
-from ..training.spectrum import autocorrelation, delayed
+from ..training.pulse import HALF_SPAN, pulse_at
+from ..training.resampling import continued
+from ..training.spectrum import autocorrelation, delayed, grid_size
 
 _STEPS = 4  # rays in a symbol; two neighbours then hold any ray between them to -35 dB
 _FINE_REACH = 2, 8  # symbols, at least and at most, over which the rays lie that close
-_OUTSIDE = np.array([0.5, 1, 1.5, 2.5, 4.5, 8.5, 16.5])  # symbols from the end to a neighbour
-_ROLLOFFS = 0.0, 0.35  # of an oversampled neighbour's pulse; together they span the usual ones
+_OUTSIDE = np.array([0.5, 1.5, 2.5, 4.5, 8.5, 16.5])  # symbols from the end to a neighbour
+# An oversampled neighbour's pulse is not known. These are tried: its roll-off, and its symbol rate
+# over the training's band. The directions that they fill by more than this share are kept.
+_ROLLOFFS, _RATES, _LEAST_FILLED = (0.2, 0.35, 0.5), (0.75, 0.83, 1.0), 1e-7
 _MOST_END_SAMPLES = 16  # beyond the taps' own reach
 _CHEAP_TRIM = 1 / 64  # of the rows; leaving out so few costs the CFO under 5%
 _FARTHEST = 96  # symbols to a neighbour that has a column of its own
-_MOST_ORDER = 64  # of the predictor
-
-
-def _continuation(training: ComplexArray, order: int, count: int) -> ComplexArray:
-    """What follows an oversampled training, by linear prediction, fading out."""
-    lags = autocorrelation(training * np.hanning(len(training) + 2)[1:-1])[: order + 1]
-    lags[0] *= 1 + 1e-7
-    predictor = linalg.solve_toeplitz(lags[:-1], lags[1:])
-    samples = np.r_[training[-order:], np.zeros(count)]
-    for n in range(count):
-        samples[order + n] = samples[n : n + order] @ predictor[::-1]
-    return samples[order:] * np.hanning(2 * count + 1)[count + 1 :]
+_EDGE_WIDTHS = np.array([4.0, 8, 14, 24])  # samples over which those tails fade
 
 
 def rays(training: ComplexArray, delays: FloatArray, stride: int) -> ComplexArray:
     """(delays, N). An oversampled training is cut from a smooth waveform, so it must not ring."""
     if stride == 1:
         return delayed(training, delays)
-    order = max(min(4 * stride, len(training) // 3, _MOST_ORDER), 1)
     count = int(np.abs(delays).max()) + 8 * stride
-    before = _continuation(training[::-1], order, count)[::-1]
-    whole = np.r_[before, training, _continuation(training, order, count)]
+    fading = np.hanning(2 * count + 1)[count + 1 :]
+    before, after = (continued(each, count) * fading for each in (training[::-1], training))
+    whole = np.r_[before[::-1], training, after]
     return delayed(whole, delays)[:, count:-count]
 
 
@@ -54,11 +45,27 @@ def neighbours(length: int, reach: int, band_share: float) -> FloatArray:
     """
     n, stride = np.arange(length), 1 / band_share
     singly = np.eye(reach + min(round(stride), _MOST_END_SAMPLES), length)
-    peaks = np.r_[-_OUTSIDE, np.arange(0.5, min(reach / stride, _FINE_REACH[1]))]
-    times = n / stride - peaks[:, None]
+    inside = min(reach / stride, _FINE_REACH[1])
     if band_share == 1:
-        return np.vstack([singly, np.sinc(times[peaks % 1 > 0])])
-    return np.vstack([singly, *(pulse_at(times[peaks > -5], each) for each in _ROLLOFFS)])
+        return np.vstack([singly, np.sinc(n - np.r_[-_OUTSIDE, np.arange(0.5, inside)][:, None])])
+    peaks = np.arange(-HALF_SPAN, 0.0)[:, None]
+    near = n[: round(2 * HALF_SPAN * stride)] / stride
+    pulses = [pulse_at(near * rate - peaks, each) for rate in _RATES for each in _ROLLOFFS]
+    _, singular, directions = np.linalg.svd(np.vstack(pulses), full_matrices=False)
+    kept = directions[singular**2 > _LEAST_FILLED * singular[0] ** 2]
+    nearest = pulse_at(n / stride * _RATES[1] - np.arange(-2, inside, 0.5)[:, None], _ROLLOFFS[1])
+    return np.vstack([singly, nearest, np.pad(kept, [(0, 0), (0, length - len(near))])])
+
+
+def band_edges(lags: FloatArray) -> FloatArray:
+    """(some, lags): what a real filter's roll-off takes from a ray's sinc, whose tails are endless.
+
+    Whatever the ray's delay, these tails are nearly (-1)^d / d.
+    """
+    fading = np.exp(-((lags / _EDGE_WIDTHS[:, None]) ** 2))
+    return np.cos(np.pi * lags) * np.vstack(
+        [(1 - fading) * lags / (lags**2 + 1e-9), fading[:2] / 8]
+    )
 
 
 class Dictionary:
@@ -73,16 +80,24 @@ class Dictionary:
         delays = delays[np.argsort(np.abs(delays), kind="stable")]
         self.delays = delays[np.abs(delays) < length / 2]
         self.first = half if taps <= _CHEAP_TRIM * length else 0
+        signals = rays(training, self.delays, stride)
 
+        knows_neighbours = band_share == 1 and not self.first
+        lags = np.arange(1 - length - _FARTHEST, length + _FARTHEST, dtype=float)
+        self.pulses = np.sinc((lags if knows_neighbours else 0) - self.delays[:, None])
+        if band_share == 1:
+            edges, grid = band_edges(lags), 2 * grid_size(length + _FARTHEST)
+            heard = np.fft.ifft(np.fft.fft(edges, grid) * np.fft.fft(training, grid))
+            signals = np.vstack([signals, heard[:, len(lags) // 2 :][:, :length]])
+            self.pulses = np.vstack([self.pulses, edges[:, : self.pulses.shape[1]]])
+            self.delays = np.r_[self.delays, np.zeros(len(edges))]
+
+        # An oversampled training's band need not be centred.
+        centre = np.angle(autocorrelation(training)[1]) * (band_share < 1)
         ends = neighbours(length, half - self.first, band_share)
-        if band_share < 1:  # the band need not be centred
-            centre = np.exp(1j * np.angle(autocorrelation(training)[1]) * np.arange(length))
-        else:
-            centre = np.ones(length)
-        columns = np.vstack([rays(training, self.delays, stride), ends, ends[:, ::-1]])
-        columns[len(self.delays) :] *= centre
-        columns = columns[:, self.first : length - self.first]
-        self.columns = columns[np.linalg.norm(columns, axis=1) > 1e-9]
+        ends = np.vstack([ends, ends[:, ::-1]]) * np.exp(1j * centre * np.arange(length))
+        kept, time = slice(self.first, length - self.first), np.linspace(-1, 1, length)
+        ends = ends[np.linalg.norm(ends[:, kept], axis=1) > 1e-9]
+        last = [np.ones(length), training * time, training * time**2]
+        self.columns = np.vstack([signals, ends, *last])[:, kept]
         self.overlap = self.columns @ self.columns.conj().T
-        reach = length - 1 + _FARTHEST if band_share == 1 and not self.first else 0
-        self.pulses = np.sinc(np.arange(-reach, reach + 1) - self.delays[:, None])

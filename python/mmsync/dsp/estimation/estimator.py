@@ -19,6 +19,7 @@ from ..units import prefixed
 from .chain_skew import ChainSkew
 from .plan import Plan
 from .result import Estimate, from_tables, joined, reshape_batch
+from .timing_error import TimingError
 
 _BATCH_FRAMES = 2**14  # whose models the kernel holds at once
 _BATCH_SAMPLES = 2**22  # that are copied out of a stream at once
@@ -27,7 +28,7 @@ _CFOS_KEPT = 101  # of the frames whose chains differ in it, to name the medians
 
 
 class Estimator:
-    """The estimator for one training and chain count. It pools phase noise over its calls."""
+    """The estimator for one training and chain count. It remembers the frames of earlier calls."""
 
     def __init__(
         self, training: Training, chains: int, settings: ModelSettings, threads: int = 1
@@ -37,6 +38,7 @@ class Estimator:
         plan = Plan(self.training, self.chains, settings)
         self._plan, self._settings, self._threads = plan.compiled(), settings, threads
         self.most_taps, self.pools = plan.taps, plan.phase_noise is None
+        self.timing_error = TimingError(self.training, plan.band_share, plan.taps)
         self._flat, self._checks = plan.flat, plan.noise is None
         # Samples around a frame that `in_stream` reads.
         around = min(self.length, _MOST_AROUND)
@@ -46,12 +48,12 @@ class Estimator:
 
     def restart(self) -> None:
         """Gets ready for a new stream."""
-        self.pool, self._skew = _kernels.PhaseNoisePool(), ChainSkew(self.length)
+        self.memory, self._skew = _kernels.StreamMemory(), ChainSkew(self.length)
         # Of the latest frames whose chains differ in CFO: samples, CFO, and the chains set aside.
         self._detuned: deque[tuple[ComplexArray, float, FloatArray]] = deque(
             maxlen=min(_CFOS_KEPT, _BATCH_SAMPLES // (self.chains * self.length) + 1)
         )
-        self._detuned_count = 0
+        self._detuned_count, self._swapped = 0, np.zeros(self.chains, int)
 
     def closing_notices(self, rate: float | None = None) -> list[str]:
         notices = self._skew.notices()
@@ -60,6 +62,11 @@ class Estimator:
             scale, unit = prefixed(np.abs(cfos).max()) if rate else (1, "cycles per sample")
             each = ", ".join(f"{cfo / scale:+.3g}" for cfo in cfos)
             notices.append(f"the chains differ in CFO: they have {each} {unit}")
+        if len(swapped := np.flatnonzero(self._swapped > self._skew.frames / 2)):
+            notices.append(
+                f"only chain(s) {', '.join(map(str, swapped))} have I and Q swapped, so they are "
+                "left out of the CFO, the SNR and the combining; swap theirs back at the source"
+            )
         return notices
 
     def _chain_cfos(self) -> FloatArray:
@@ -113,7 +120,7 @@ class Estimator:
     ) -> tuple[Estimate, FloatArray]:
         near, cfo = (None if given is None else given[batch] for given in (near, cfo))
         tables = _kernels.estimate(
-            self._plan, self.pool, samples, before, after, near, cfo, self._threads, checkpoint
+            self._plan, self.memory, samples, before, after, near, cfo, self._threads, checkpoint
         )
         return from_tables(*tables, self._settings)
 
@@ -125,6 +132,7 @@ class Estimator:
         nats = found.chain_snr * ((self.length + 1) / found.taps - 1)[:, None]
         if (skewed := self._skew.check(starts, found.cfo, nats)).any():
             flags[skewed] = flags[skewed] & ~int(Flag.DISTORTED) | Flag.CHAIN_DELAY
+        self._swapped += np.count_nonzero(excluded == Flag.SWAPPED_IQ, axis=0)
         detuned = np.flatnonzero(flags & int(Flag.CHAIN_CFO))
         self._detuned_count += len(detuned)
         self._detuned.extend((frames[k].copy(), found.cfo[k], excluded[k].copy()) for k in detuned)
@@ -168,7 +176,7 @@ def estimate(
         white = whiten(frames, combiner).reshape(-1, *frames.shape[-2:])
         if estimator.pools:  # so that the first frames profit from the later ones too
             estimator(white)
-            estimator.pool.frozen = True
+            estimator.memory.frozen = True
         result = estimator(white)
     damaged = ~np.isfinite(result.snr)
     if damaged.any():

@@ -28,6 +28,7 @@ _LARGEST_TABLE = 2**26  # entries of an FFT or of the delayed copies: a gigabyte
 _TAPS_LEVEL = 2e-3
 _MODEL_LEVEL = 1e-3  # of each of the two noise tests, and each check that sets a flag
 _TERM_LEVEL = 1e-6  # of DC, a tone, the image, colour and outliers
+_LIKELY_LEVEL = 0.1  # of colour, behind the filters that a real oversampled signal has passed
 _COLUMN_LEVEL = 5e-3  # that a frame with echoes takes a needless column; it then errs the least
 
 _MODES = 6  # half cycles of change in gain over the training
@@ -136,10 +137,13 @@ class Plan:
         self.raw_tone_thresholds = _tone_thresholds(chains, length, length)
         self.unequal_threshold = special.gammainccinv((chains - 1) / 2, _MODEL_LEVEL)
         self.dependent_threshold = special.gammainccinv(chains * (chains - 1) / 2, _MODEL_LEVEL)
-        self.colour_threshold = special.gammainccinv(self.colour_order, _TERM_LEVEL)
+        self.colour_threshold, self.likely_colour_threshold = special.gammainccinv(
+            self.colour_order, [_TERM_LEVEL, _LIKELY_LEVEL]
+        )
         self.segments_threshold = special.gammainccinv((_SEGMENTS - 1) / 2, _MODEL_LEVEL)
         self.slopes_threshold = special.gammainccinv(chains / 2, _MODEL_LEVEL)
         self.column_threshold = special.gammainccinv(chains, _COLUMN_LEVEL)
+        self.outlier_threshold = np.log(chains * length / _TERM_LEVEL)
         self.timing_threshold = special.gammainccinv(0.5, _MODEL_LEVEL)
         half_cycles = np.outer(np.arange(1, _MODES + 1), np.arange(length) + 0.5) / length
         self.modes = np.sqrt(2) * np.cos(np.pi * half_cycles)

@@ -16,7 +16,7 @@ NOTHING_DB = -300.0
 _OF_THE_FRAME = (
     *("cfo", "cfo_std", "noise_var", "noise_var_unbiased", "noise_var_std", "snr", "snr_db"),
     *("snr_unbiased", "snr_std", "combined_snr", "snr_unbiased_db", "band_snr_db", "phase_noise"),
-    "_idle_snr",
+    *("_idle_snr", "_distortion"),
 )
 _OF_EACH_CHAIN = (
     *("amplitude", "amplitude_unbiased", "amplitude_std", "phase", "phase_std", "chain_noise_var"),
@@ -66,6 +66,8 @@ class Estimate:
     _flag_bits: IntArray = None
     _idle_snr: FloatArray = None  # 0 where no samples nearby are quiet
     _cleanup: ComplexArray = None  # see correction/cleanup.py
+    outliers: IntArray = None
+    _distortion: FloatArray = None  # over the signal, where there is an idle SNR
 
     @property
     def flags(self) -> NDArray[Any]:
@@ -119,14 +121,15 @@ def from_tables(
     cleanup: ComplexArray,
     cfos: CfoRange,
 ) -> tuple[Estimate, FloatArray]:
-    """From what the kernel returns. Also gives 1 for each chain that a frame's fit left out."""
-    *plain, taps, noise, flags = of_frames
+    """From what the kernel returns. Also gives the flag for which each chain was left out, or 0."""
+    *plain, outliers, taps, noise, flags = of_frames
     *each_chain, excluded = of_chains
     at_the_edge = np.abs(cfos.offset(plain[0])) >= cfos.max_cfo * (1 - 1e-9)
     estimate = Estimate(
         **dict(zip(_OF_THE_FRAME, plain, strict=True)),
         **dict(zip(_OF_EACH_CHAIN, each_chain, strict=True)),
         cfo_clipped=at_the_edge & (0 < cfos.max_cfo < 0.5),
+        outliers=outliers.astype(np.int64),
         taps=taps.astype(np.int64),
         noise=_NOISE_NAMES[noise.astype(np.int64)],
         noise_correlated=noise == 2,

@@ -46,7 +46,7 @@ def sample_times(length: int, ratio: float) -> FloatArray:
     )
 
 
-def _continued(samples: ComplexArray, count: int) -> ComplexArray:
+def continued(samples: ComplexArray, count: int) -> ComplexArray:
     """The likeliest samples to follow, by linear prediction. Silence would ring into the last."""
     order = min(_PREDICTOR_TAPS, len(samples) // 6)
     if order == 0:
@@ -69,7 +69,7 @@ def resample_training(training: ComplexArray, ratio: float) -> ComplexArray:
         return training
     cutoff = min(ratio, 1)
     reach = math.ceil(REACH / cutoff)
-    before, after = _continued(training[::-1], reach)[::-1], _continued(training, reach)
+    before, after = continued(training[::-1], reach)[::-1], continued(training, reach)
     times = reach + sample_times(len(training), ratio)
     fitted = interpolate(
         np.concatenate([before, training, after]),

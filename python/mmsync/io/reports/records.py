@@ -8,10 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from ...dsp.algebra import energy_of
 from ...dsp.beams.direction import DirectionFinder
+from ...dsp.checks import ComplexArray
 from ...dsp.detection.detector import Detections
 from ...dsp.estimation.result import Estimate, decibels, trimmed
-from ...dsp.flags import words
+from ...dsp.estimation.timing_error import TimingError
+from ...dsp.flags import Flag, words
 from ...dsp.units import hertz_with_error, with_error
 
 FORMAT_VERSION = 1
@@ -20,13 +23,21 @@ Record = dict[str, Any]  # as one line of JSON holds it
 Columns = dict[str, Any]  # each field for many frames
 
 # A record lacks these where they are not known; a message may hold NaN for them.
-OPTIONAL_FIELDS = ("cfo_hz", "cfo_std_hz", "cfo_ppm", "time", "time_fraction", "idle_snr_db")
+OPTIONAL_FIELDS = (
+    "cfo_hz",
+    "cfo_std_hz",
+    "cfo_ppm",
+    "time",
+    "time_fraction",
+    "idle_snr_db",
+    "distortion_db",
+)
 TEXT_FIELDS = ("noise", "recording", "description")
-WHOLE_FIELDS = ("format_version", "start", "length", "taps", "paths", "capture")
+WHOLE_FIELDS = ("format_version", "start", "length", "taps", "paths", "capture", "outliers")
 CHAIN_FIELDS = (
     *("amplitude", "amplitude_unbiased", "amplitude_std", "phase", "phase_std", "chain_noise_var"),
     *("chain_snr", "chain_snr_unbiased", "chain_snr_std", "chain_delay", "dc_db", "image_db"),
-    *("relative_phase", "relative_phase_std"),
+    *("relative_phase", "relative_phase_std", "level_dbfs"),
 )
 ANGLES = tuple(
     side + part
@@ -40,6 +51,8 @@ FLAG_FIELDS = ("cfo_clipped", "noise_correlated")
 FIELDS = {
     "flags",
     "timing",
+    "timing_std",
+    "level_dbfs",
     "score",
     "beam_snr_db",
     *PATH_FIELDS,
@@ -52,19 +65,25 @@ FIELDS = {
 
 def record_columns(
     found: Detections,
-    length: int,
+    frames: ComplexArray,
+    unwhitening: ComplexArray | None,
     estimate: Estimate,
+    timing_error: TimingError,
     clock: Columns,
     direction_finder: DirectionFinder | None,
 ) -> Columns:
-    """`clock` is what `Clock.columns` gives for these frames."""
+    """`unwhitening` leads from `frames` to the radio's chains. `clock` is from `Clock.columns`."""
+    heard = frames.astype(complex) if unwhitening is None else unwhitening @ frames
     direction, bits = direction_finder(estimate) if direction_finder else ({}, 0)
     bits = bits | found._flag_bits | estimate._flag_bits
+    bits = np.where(bits & Flag.PARTIAL, Flag.PARTIAL, bits)
     columns: Columns = {
         "format_version": np.full(len(found.start), FORMAT_VERSION),
         "start": found.start,
-        "length": np.full(len(found.start), length),
+        "length": np.full(len(found.start), frames.shape[-1]),
         "timing": found.timing,
+        "timing_std": timing_error(estimate, found.timing),
+        "level_dbfs": decibels(energy_of(heard) / frames.shape[-1]),
         "score": found.score,
         "flags": [words(each) for each in np.asarray(bits).tolist()],
         **clock,
@@ -72,9 +91,11 @@ def record_columns(
         **direction,
     }
     if estimate._idle_snr.any():
-        columns["idle_snr_db"] = np.where(
-            estimate._idle_snr > 0, decibels(estimate._idle_snr), np.nan
-        )
+        for name, ratio in (
+            ("idle_snr_db", estimate._idle_snr),
+            ("distortion_db", estimate._distortion),
+        ):
+            columns[name] = np.where(estimate._idle_snr > 0, decibels(ratio), np.nan)
     del columns["weights"]
     columns["noise"] = estimate.noise.tolist()
     columns["response"] = trimmed(estimate.response, estimate.taps)
