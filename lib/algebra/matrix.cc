@@ -49,6 +49,11 @@ void Matrix::put_rows(Index i, const Matrix& from) {
     std::copy_n(from.re(0), 2 * from.d_rows * d_width, re(i));
 }
 
+void Matrix::put_row(Index i, const Matrix& from, Index j, Index first) {
+    std::copy_n(from.re(j) + first, d_columns, re(i));
+    std::copy_n(from.im(j) + first, d_columns, im(i));
+}
+
 Matrix Matrix::some_rows(Index first, Index count) const {
     Matrix out = blank(count, d_columns);
     std::copy_n(re(first), 2 * count * d_width, out.re(0));

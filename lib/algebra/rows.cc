@@ -59,7 +59,7 @@ HWY_INLINE void product_tile(const Matrix& a, Index i, const Matrix& b, Index n,
     for (auto& row : sums)
         for (Cx<double>& sum : row)
             sum = splat(cf64());
-    for (Index k = 0; k < b.rows(); k++)
+    for (Index k = 0; k < a.columns(); k++)
         for (int r = 0; r < rows; r++)
             for (int v = 0; v < vectors; v++)
                 sums[r][v] = mul_add(load(b, k, n + v * step), splat(a(i + r, k)), sums[r][v]);

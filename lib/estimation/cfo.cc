@@ -8,14 +8,14 @@ namespace {
 
 constexpr int most_steps = 12; // it needs two or three from within the main lobe
 // Steps, in cycles over the training. After the last the error is below the bound even at 100 dB.
-constexpr double last_step = 1e-7, largest_step = 0.25;
+constexpr double last_step = 1e-7, last_rough_step = 0.03, largest_step = 0.25;
 // Under common noise the weights do not move the peak, which is nearly symmetric: a small step
 // leaves so many times its cube. The last may leave this share of the CFO's standard deviation.
 constexpr double left_of_the_cube = 4.0, small_step = 0.05, negligible = 0.005;
 
 } // namespace
 
-double refine_cfo(Frame& frame) {
+double refine_cfo(Frame& frame, bool roughly) {
     Model& m = frame.model;
     const Prewhitened& white = frame.projected(frame.columns());
     const Index count = white.rows.columns(), chains = white.rows.rows();
@@ -40,7 +40,7 @@ double refine_cfo(Frame& frame) {
         const double left = left_of_the_cube * cycles * cycles * cycles;
         const bool close = (m.noise == Noise::common || chains == 1) && cycles < small_step &&
                            left < negligible * deviation;
-        if (close || !(cycles > last_step))
+        if (close || !(cycles > (roughly ? last_rough_step : last_step)))
             break;
     }
     const double before = std::exchange(m.cfo, frame.plan.clip(m.cfo + shift));

@@ -14,73 +14,77 @@ constexpr double most_columns = 0.6; // of the rows
 // Of a frame's power. The neighbours' pulses are stronger, so the columns then need no further
 // proof.
 constexpr double faint_noise = 1e-3;
-constexpr double few_symbols = 32.0;
+constexpr double few_symbols = 32.0;      // degrees of freedom within the band
+constexpr double well_conditioned = 1e3;  // a basis from one pass is then good to about 1e-12
 constexpr double least_independent = 3.0; // samples that a residual is taken to have
 constexpr double plain_nats = 5.0; // by which columns must beat the paper's model to replace it
 
-// A least-squares fit that takes in one column at a time, from inner products alone.
+// A least-squares fit that takes in one column at a time, from inner products alone. It keeps its
+// residual white across the chains, or just equal if they are many.
 class GrowingFit {
 public:
     GrowingFit(const Matrix& rows, const Matrix& columns, const Matrix& overlap)
-        : d_overlap(overlap), d_matched(inner(rows, columns)), d_scatter(scatter(rows)),
-          d_whole(diagonal(overlap)), d_new(d_whole), d_floor(residual_floor(energies(rows))),
-          d_freedom(rows.columns()), d_jointly(can_correlate(d_freedom / 2, rows.rows())) {
-        whiten();
+        : d_overlap(overlap), d_whole(diagonal(overlap)), d_new(d_whole), d_freedom(rows.columns()),
+          d_jointly(can_correlate(d_freedom / 2, rows.rows())),
+          d_along(Matrix::blank(std::min(d_freedom, overlap.rows()), overlap.rows())) {
+        const Matrix whole = loaded(scatter(rows), residual_floor(energies(rows)));
+        d_matched = inner(whitener_of(whole, d_freedom / 2) * rows, columns);
     }
 
     Index freedom() const { return d_freedom; }
 
-    //! The share of the whitened residual that each column would explain.
+    //! The share of the residual that each column would explain; 0 if it adds nothing new.
     Reals shares() const {
-        const Matrix white = d_whitener * d_matched, each = summed_products(white, white);
+        const Matrix each = summed_products(d_matched, d_matched);
         return each_of(each.columns(), [&](Index d) {
-            return d_new[d] > least_new_share * d_whole[d] ? each.re(0)[d] / d_new[d] : -1.0;
+            return d_new[d] > least_new_share * d_whole[d] ? each.re(0)[d] / d_new[d] : 0.0;
         });
     }
 
     //! Wilks' statistic, with Bartlett's correction, over the logarithm of its ratio.
     double scale() const {
-        return double(d_freedom - 1) - (d_jointly ? 0.5 * double(d_scatter.rows() - 1) : 0.0);
+        return double(d_freedom - 1) - (d_jointly ? 0.5 * double(d_matched.rows() - 1) : 0.0);
     }
 
     //! Returns by how much the logarithm of the residual's determinant falls.
     double take(Index column) {
-        Matrix along = d_overlap.some_rows(column, 1);
-        for (const Matrix& earlier : d_along)
-            along = along - conj(earlier.some_columns(column, 1)) * earlier;
+        if (!(d_new[column] > least_new_share * d_whole[column]))
+            return 0.0;
         const Reals to_unit = {1.0 / std::sqrt(d_new[column])};
-        along = scaled(along, to_unit);
-        const Matrix coordinate = scaled(d_matched.some_columns(column, 1), to_unit);
-        d_matched = d_matched - coordinate * along;
-        d_scatter = d_scatter - scatter(coordinate);
+        Matrix earlier(1, d_taken);
+        for (Index k = 0; k < d_taken; k++)
+            earlier.set(0, k, std::conj(d_along(k, column)));
+        const Matrix along = scaled(d_overlap.some_rows(column, 1) - earlier * d_along, to_unit);
         for (Index d = 0; d < along.columns(); d++)
             d_new[d] -= power(along(0, d));
-        d_along.push_back(std::move(along));
-        const double before = d_misfit;
+        d_along.put_rows(d_taken++, along);
         d_freedom--;
-        whiten();
-        return before - d_misfit;
+
+        const Matrix taken = scaled(d_matched.some_columns(column, 1), to_unit);
+        const Reals shares = energies(taken);
+        const auto growth = [](double share) {
+            return 1.0 / std::sqrt(std::max(1.0 - share, 1e-13));
+        };
+        if (d_jointly) { // only the beam of `taken` has shrunk
+            const double share = sum(shares), factor = growth(share);
+            const Matrix beam =
+                scaled(adjoint(taken), {(factor - 1.0) / (share + tiny)}) * d_matched;
+            d_matched = d_matched + taken * (beam - scaled(along, {factor}));
+            return 2.0 * std::log(factor);
+        }
+        const Reals factors = each_of(taken.rows(), [&](Index i) { return growth(shares[i]); });
+        d_matched = scaled(d_matched - taken * along, factors);
+        return 2.0 * sum_of(taken.rows(), [&](Index i) { return std::log(factors[i]); });
     }
 
 private:
-    void whiten() {
-        d_whitener = whitener_of(loaded(d_scatter, d_floor),
-                                 d_jointly ? d_freedom + 2 * d_scatter.rows() + 2 : 0);
-        LogSum logs;
-        for (double each : diagonal(d_whitener))
-            logs.add(each);
-        d_misfit = -2.0 * logs.value();
-    }
-
     const Matrix& d_overlap;
-    Matrix d_matched, d_scatter, d_whitener; //!< of the residual
     const Reals d_whole;
     Reals d_new; //!< each column's energy beside those that are taken
-    const double d_floor;
-    Index d_freedom;
+    Index d_freedom, d_taken = 0;
     const bool d_jointly;
-    double d_misfit = 0.0;
-    std::vector<Matrix> d_along; //!< each orthonormal direction's products with the columns
+    Matrix d_along;   //!< each orthonormal direction's products with the columns
+    Matrix d_matched; //!< likewise each chain's residual's
 };
 
 // Columns in the order of their worth.
@@ -187,8 +191,11 @@ Columns orthonormal_columns(const Dictionary& dictionary, const Buffer<Index>& c
         for (Index j = 0; j <= k; j++)
             overlap.set(k, j, dictionary.overlap(chosen[k], chosen[j]));
     }
-    const Matrix root = inverse_root(loaded(overlap, 0.0));
+    const Matrix root = inverse_root(plus_identity(overlap, 1e-14));
     const Matrix left = root * rows_of(dictionary.columns, chosen);
+    const Reals pivots = diagonal(root), whole = diagonal(overlap);
+    if (sum_of(count, [&](Index k) { return square(pivots[k]) * whole[k]; }) < well_conditioned)
+        return {dictionary.first, left, ends, root};
     const Matrix again = inverse_root(plus_identity(scatter(left), 1e-14)); // against rounding
     return {dictionary.first, again * left, ends, again * root};
 }

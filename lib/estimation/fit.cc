@@ -71,7 +71,7 @@ Model fit_model(const ModelPlan& plan, Matrix received, double cfo) {
         m.taps = choose_taps(frame);
     if (m.taps > 1) { // echoes pull one tap's CFO aside
         m.noise = choose_noise(frame);
-        refine_cfo(frame);
+        refine_cfo(frame, true);
         m.taps = choose_taps(frame);
     }
     choose_the_rest(frame);

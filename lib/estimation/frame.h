@@ -143,8 +143,8 @@ Buffer<Index> choose_columns(const Frame& frame);
 Columns orthonormal_columns(const Dictionary& dictionary, const Buffer<Index>& chosen);
 //! For chosen columns; it leaves the frame as it is where that would not help.
 void weigh_the_ends(Frame& frame);
-//! Returns the nats that it has gained.
-double refine_cfo(Frame& frame);
+//! Returns the nats that it has gained. Roughly is near enough to choose a model at.
+double refine_cfo(Frame& frame, bool roughly = false);
 
 Matrix tone_rows(const Reals& frequencies, Index first, Index count);
 Reals find_tones(const Matrix& values, double floor, Index freedom, const ToneThresholds& limits);

@@ -22,7 +22,7 @@ struct Neighbour {
 
 Buffer<Neighbour> neighbours_within(double earliest, double latest, Index length, Index most) {
     Buffer<Neighbour> all;
-    for (const bool before : {true, false}) {
+    for (const bool before : {false, true}) {
         const Index near =
             std::max<Index>(std::lrint(before ? latest : -earliest), 0) + beyond_the_echoes;
         const auto add = [&](double distance, double count) {
@@ -41,22 +41,18 @@ struct Step {
     double cfo, information, misfit, nats;
 };
 
-// `products` are those of V's columns, then of the CFO's derivative, and then of the residual.
-Step gauss_newton_step(const Matrix& products, const Buffer<Index>& sent) {
-    const Index count = Index(sent.size()), last = products.rows() - 2;
-    const auto place = [&](Index k) { return k < count ? sent[k] : last + k - count; };
-    Matrix kept(count + 2, count + 2);
-    for (Index k = 0; k < count + 2; k++)
-        for (Index j = 0; j <= k; j++)
-            kept.set(k, j, products(place(k), place(j)) + double(j == k && k < count));
-    const Matrix root = lower_root(kept);
-    const double slope = root.re(count)[count];
-    const cf64 along = root(count + 1, count);
-    const double misfit = square(root.re(count + 1)[count + 1]) + square(along.real());
+// `root` is the Cholesky factor of the products of V's columns, the CFO's derivative and the
+// residual. Only the first `sent` of those columns count.
+Step gauss_newton_step(const Matrix& root, Index sent) {
+    const Index size = root.rows(), unexplained = size - sent;
+    const Matrix slope = root.some_rows(size - 2, 1).some_columns(sent, unexplained);
+    const Matrix values = root.some_rows(size - 1, 1).some_columns(sent, unexplained);
+    const double information = energies(slope)[0], score = paired(values, slope)[0].imag();
+    const double misfit = energies(values)[0] - square(score) / information;
     LogSum spread;
-    for (Index k = 0; k < count; k++)
+    for (Index k = 0; k < sent; k++)
         spread.add(square(root.re(k)[k]));
-    return {along.imag() / (two_pi * slope), square(slope), misfit, -misfit - spread.value()};
+    return {score / (two_pi * information), information, misfit, -misfit - spread.value()};
 }
 
 } // namespace
@@ -86,30 +82,28 @@ void weigh_the_ends(Frame& frame) {
     const Buffer<Neighbour> around = neighbours_within(*earliest, *latest, length, most);
 
     const Index size = Index(around.size());
-    Matrix products(size + 2, size + 2), stack = Matrix::blank(size + 2, length);
-    Reals weights(size + 2, 1.0);
+    Matrix products(size + 2, size + 2), stack(size + 2, length);
     for (Index i = 0; i < values.rows(); i++) {
-        const Matrix own = response.some_rows(i, 1);
         for (Index k = 0; k < size; k++)
-            stack.put_rows(k, own.some_columns(length - 1 + most - around[k].place, length));
-        stack.put_rows(size, slopes.some_rows(i, 1));
-        stack.put_rows(size + 1, values.some_rows(i, 1));
+            stack.put_row(k, response, i, length - 1 + most - around[k].place);
+        stack.put_row(size, slopes, i, 0);
+        stack.put_row(size + 1, values, i, 0);
         products = products + scatter(stack) - scatter(inner(stack, left));
     }
-    for (Index k = 0; k < size; k++)
-        weights[k] = std::sqrt(around[k].count);
-    products = times(scaled(products, weights), Matrix::of(weights));
-
-    // On each side there is either silence, or symbols as strong as the training's.
-    Step best{0.0, 0.0, 0.0, -HUGE_VAL};
-    for (int sides = 0; sides < 4; sides++) {
-        Buffer<Index> sent;
-        for (Index k = 0; k < size; k++)
-            if (sides & (around[k].place < 0 ? 1 : 2))
-                sent.push_back(k);
-        if (const Step step = gauss_newton_step(products, sent); step.nats > best.nats)
-            best = step;
+    Index after = 0;
+    for (Index k = 0; k < size; k++) {
+        products.re(k)[k] += 1.0 / around[k].count;
+        after += around[k].place > 0;
     }
+    Matrix root = lower_root(products);
+    for (Index k = 0; k < size; k++)
+        root.re(k)[k] *= std::sqrt(around[k].count);
+
+    // The training is alone, or opens a burst, or lies within one.
+    Step best = gauss_newton_step(root, 0);
+    for (Index sent : {after, size})
+        if (const Step step = gauss_newton_step(root, sent); step.nats > best.nats)
+            best = step;
     const double regained = double(values.rows() * columns.ends + 1);
     const double excess = best.misfit - trace_product(whitener * residual, whitener) - regained;
     if (excess < misfit_deviations * (1.0 + std::sqrt(regained))) {

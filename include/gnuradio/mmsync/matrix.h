@@ -56,6 +56,8 @@ public:
 
     //! Copies `from` to the rows from `i` on; it must have as many columns.
     void put_rows(Index i, const Matrix& from);
+    //! Copies to row `i` as many columns as that has, from row `j` and column `first` of `from`.
+    void put_row(Index i, const Matrix& from, Index j, Index first);
     Matrix some_rows(Index first, Index count) const;
     //! Columns beyond either end are zero.
     Matrix some_columns(Index first, Index count) const;
@@ -77,9 +79,9 @@ Matrix rows_of(const Matrix& a, const Buffer<Index>& which);
 
 // Of whole rows, in SIMD. Where both are signals, `b` may have one row, which serves all of a's.
 
-Matrix operator*(const Matrix& a, const Matrix& b);
-Matrix inner(const Matrix& a, const Matrix& b); //!< a b^H
-Matrix scatter(const Matrix& a);                //!< a a^H
+Matrix operator*(const Matrix& a, const Matrix& b); //!< b's rows beyond a's columns are ignored
+Matrix inner(const Matrix& a, const Matrix& b);     //!< a b^H
+Matrix scatter(const Matrix& a);                    //!< a a^H
 Matrix operator+(const Matrix& a, const Matrix& b);
 Matrix operator-(const Matrix& a, const Matrix& b);
 Matrix times(const Matrix& a, const Matrix& b);      //!< entry by entry
