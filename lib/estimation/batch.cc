@@ -53,6 +53,11 @@ public:
         const auto frame = [&] {
             return Frame(d_plan, sound(samples(k, 0, d_plan.chains, 0, d_length), fitted), m);
         };
+        if (judged.lateness) {
+            Frame late = frame();
+            leave_the_grid(late, judged.lateness);
+            m = std::move(late.model);
+        }
         const bool retrack = judged.phase_noise != m.level || (m.level > 0.0 && !judged.settled);
         if (!d_plan.phase_noise && retrack && !m.evidence.nats.empty()) {
             Frame tracked = frame();
@@ -263,9 +268,9 @@ void estimate_frames(const ModelPlan& plan, const Frames& frames, StreamMemory& 
     for (Fitted& each : fits) {
         if (!each.model)
             continue;
-        taps = std::max(taps, each.model->taps);
         cleanup |= each.model->has_cleanup();
         each.judged = memory.hear(each.model->evidence, plan.length());
+        taps = std::max<Index>(taps, each.judged.lateness ? 3 : each.model->taps);
     }
     prepare(taps, taps > 1 ? plan.basis(taps).filter_taps : 1, cleanup);
     for_each_frame(plan, frames, how, [&](FrameWorker& worker, Index k) {

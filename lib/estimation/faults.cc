@@ -146,6 +146,8 @@ void check_fit(Frame& frame, const Residual& residual) {
     Model& m = frame.model;
     Evidence& seen = m.evidence;
     seen.cfo = m.cfo;
+    seen.lateness =
+        m.taps == 1 && can_tell_lateness(frame) ? std::optional(lateness(frame)) : std::nullopt;
     seen.is_crowded =
         double(m.chosen.size()) > crowded * frame.plan.band_share * double(frame.plan.length());
     seen.is_plain = m.is_plain();

@@ -97,6 +97,15 @@ Model fit_model(const ModelPlan& plan, Matrix received, double cfo) {
     return std::move(m);
 }
 
+void leave_the_grid(Frame& frame, double lateness) {
+    Model& m = frame.model;
+    m.taps = 3;
+    m.chosen = {0, lateness < 0.0 ? 1 : 2};
+    frame.reweigh();
+    if (m.level == 0.0)
+        refine_cfo(frame);
+}
+
 // Until the stream has settled, the level only widens the error bars, and the phase noise counts as
 // noise.
 void set_phase_noise(Frame& frame, const Judgement& judged) {

@@ -136,6 +136,9 @@ Matrix prediction_errors(const Matrix& rows, const Matrix& predictors);
 
 // Each of these has its file.
 
+bool can_tell_lateness(const Frame& frame);
+//! Of a frame with one tap: its delay from the grid, in error bars.
+double lateness(const Frame& frame);
 Index choose_taps(const Frame& frame);
 Noise choose_noise(const Frame& frame);
 //! For `Model::chosen`.
@@ -198,6 +201,8 @@ private:
 
 //! `cfo` must be within the main lobe.
 Model fit_model(const ModelPlan& plan, Matrix received, double cfo);
+//! Gives a frame with one tap a second ray beside it, on the side of `lateness`.
+void leave_the_grid(Frame& frame, double lateness);
 void set_phase_noise(Frame& frame, const Judgement& judged);
 
 //! Those whose samples pile up on a rail, as those of a noiseless frame do too.

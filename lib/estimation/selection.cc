@@ -33,26 +33,6 @@ Reals joint_misfits(Matrix left, const Matrix& fitted, const std::vector<Index>&
     });
 }
 
-// A score test in the best beam. It sees a far smaller fraction of a sample than whole taps do.
-bool is_off_the_grid(const Frame& frame) {
-    const Prewhitened& fit = frame.projected(frame.plan.basis(1));
-    const Reals energy = energies(fit.rows), signal = energies(fit.fitted);
-    const double floor = residual_floor(energy);
-    const Matrix beam =
-        adjoint(scaled(fit.fitted, each_of(fit.rows.rows(),
-                                           [&](Index i) {
-                                               return 1.0 /
-                                                      (std::abs(energy[i] - signal[i]) + floor);
-                                           }))) *
-        fit.rows;
-    const double whole = energies(beam)[0];
-    const cf64 gain = paired(beam, frame.plan.training)[0] / std::sqrt(double(beam.columns()));
-    const double late = (paired(beam, frame.plan.derivative)[0] * std::conj(gain)).real();
-    const double left_over = std::abs(whole - power(gain)) + residual_floor({whole});
-    return double(fit.freedom()) * square(late) >
-           frame.plan.timing_threshold * frame.model.spread * power(gain) * left_over;
-}
-
 Index ladder_step(const Frame& frame) {
     const TapLadder& ladder = *frame.plan.ladder;
     const Model& m = frame.model;
@@ -81,13 +61,38 @@ Index ladder_step(const Frame& frame) {
 
 } // namespace
 
+bool can_tell_lateness(const Frame& frame) {
+    const ModelPlan& plan = frame.plan;
+    return plan.ladder && plan.taps > 1 && plan.band_share == 1.0 && !frame.model.is_filtered();
+}
+
+// A score test in the best beam. It sees a far smaller fraction of a sample than whole taps do.
+double lateness(const Frame& frame) {
+    const Prewhitened& fit = frame.projected(frame.plan.basis(1));
+    const Reals energy = energies(fit.rows), signal = energies(fit.fitted);
+    const double floor = residual_floor(energy);
+    const Matrix beam =
+        adjoint(scaled(fit.fitted, each_of(fit.rows.rows(),
+                                           [&](Index i) {
+                                               return 1.0 /
+                                                      (std::abs(energy[i] - signal[i]) + floor);
+                                           }))) *
+        fit.rows;
+    const double whole = energies(beam)[0];
+    const cf64 gain = paired(beam, frame.plan.training)[0] / std::sqrt(double(beam.columns()));
+    const double late = (paired(beam, frame.plan.derivative)[0] * std::conj(gain)).real();
+    const double left_over = std::abs(whole - power(gain)) + residual_floor({whole});
+    return late * std::sqrt(2.0 * double(fit.freedom()) /
+                            (frame.model.spread * power(gain) * left_over + 1e-300));
+}
+
 Index choose_taps(const Frame& frame) {
     const ModelPlan& plan = frame.plan;
     if (!plan.ladder)
         return plan.taps;
     const Index step = ladder_step(frame);
-    const bool late = step == 0 && plan.ladder->taps.size() > 1 && plan.band_share == 1.0 &&
-                      !frame.model.is_filtered() && is_off_the_grid(frame);
+    const bool late = step == 0 && can_tell_lateness(frame) &&
+                      square(lateness(frame)) > 2.0 * plan.timing_threshold;
     return plan.ladder->taps[step + late];
 }
 

@@ -99,6 +99,10 @@ Judgement StreamMemory::hear(const Evidence& frame, Index length) {
     if (out.partial)
         return out;
 
+    if (frame.lateness) {
+        d_lateness.add(*frame.lateness);
+        out.lateness = d_lateness.if_significant();
+    }
     d_bend.add(frame.bend);
     if (const double bend = d_bend.if_significant();
         square(bend / beyond_the_floor) > frame.bend_var)

@@ -67,8 +67,8 @@ struct TapBasis : Columns {
 };
 
 //! The columns from which a frame with echoes chooses its own. First come the rays, which are the
-//! training at each of `delays`, from 0 outwards. Then comes what its neighbours may leave, and
-//! last the carrier, the training times time, and times its square.
+//! training at each of `delays`, from 0 outwards and early before late. Then comes what its
+//! neighbours may leave, and last the carrier, the training times time, and times its square.
 struct Dictionary {
     Index first;    //!< row; as many are left out at the end
     Reals delays;   //!< samples

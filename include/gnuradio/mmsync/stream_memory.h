@@ -5,6 +5,7 @@
 #include <gnuradio/mmsync/recycling.h>
 
 #include <deque>
+#include <optional>
 
 namespace gr::mmsync {
 
@@ -15,6 +16,7 @@ struct Evidence {
     double bend = 0.0, bend_var = 0.0; //!< half the change of the CFO along the training
     Reals detuning;                    //!< of each chain from the others, in its error bars
     double signal = 0.0, noise = 0.0;  //!< powers, summed over the chains
+    std::optional<double> lateness;    //!< from the grid, in error bars, if it has one tap
     bool is_plain = true;              //!< the paper's model fits it
     bool is_crowded = false; //!< its columns fill so much of its band that they hide phase noise
     bool rises = true;       //!< the power goes up where the frame starts, or may
@@ -24,6 +26,7 @@ struct Evidence {
 struct Judgement {
     double phase_noise = 0.0; //!< radians RMS a sample
     double bend = 0.0;        //!< if it repeats in every frame
+    double lateness = 0.0;    //!< likewise, where one frame is too weak to show it
     bool settled = false;     //!< enough has been heard to tell phase noise from a passing fault
     bool detuned = false, partial = false;
 };
@@ -61,7 +64,7 @@ private:
 
     Index d_samples = 0; //!< of training
     Reals d_nats;
-    RecentMean d_bend;
+    RecentMean d_bend, d_lateness;
     std::vector<RecentMean> d_detuning;
     std::deque<Heard> d_levels;
     std::deque<Cfo> d_cfos;
