@@ -56,10 +56,12 @@ def continued(samples: ComplexArray, count: int) -> ComplexArray:
     ridge = (_RIDGE * scatter.trace().real / order + 1e-300) * np.eye(order)
     weights = np.linalg.solve(scatter[:-1, :-1] + ridge, scatter[:-1, -1])
     out = np.concatenate([samples[-order:], np.zeros(count)])
+    most = 2 * np.abs(samples).max()
     for n in range(count):
         out[order + n] = out[n : order + n] @ weights
-    tame = np.abs(out).max() <= 2 * np.abs(samples).max()
-    return out[order:] * tame
+        if abs(out[order + n]) > most:  # the predictor is unstable
+            return np.zeros(count)
+    return out[order:]
 
 
 def resample_training(training: ComplexArray, ratio: float) -> ComplexArray:
