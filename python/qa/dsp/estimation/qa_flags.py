@@ -4,7 +4,7 @@
 import numpy as np
 import pytest
 from gnuradio import mmsync
-from support import QPSK, column, noise, stream, tone, wrap
+from support import QPSK, column, noise, stream, symbols, tone, wrap
 
 COUNT, PERIOD = 100, 500
 STARTS = 300 + PERIOD * np.arange(COUNT)
@@ -111,3 +111,84 @@ def test_a_wrong_training_shows_against_the_quiet_samples(rng):
     assert share(records, "distorted") > 0.95
     assert np.median(column(records, "idle_snr_db")) == pytest.approx(30, abs=1)
     assert np.median(column(records, "snr_unbiased_db")) < 20
+
+
+@pytest.mark.parametrize(("floor_db", "flags"), [(-30, []), (-23, []), (-15, ["distorted"])])
+def test_an_error_floor_is_reported_and_only_a_high_one_is_flagged(rng, floor_db, flags):
+    sent = link(40, chains=2) * (1 + 10 ** (floor_db / 20) * noise(rng, len(N)))
+    records = mmsync.process(received(rng, sent), QPSK)
+    assert np.median(column(records, "distortion_db")) == pytest.approx(floor_db, abs=0.7)
+    assert np.mean([record["flags"] == flags for record in records]) > 0.95
+
+
+def test_a_stream_that_never_pauses_has_no_idle_snr(rng):
+    sent = np.where(INTO_FRAME < 64, QPSK[INTO_FRAME % 64], symbols(rng, len(N)))
+    records = mmsync.process(received(rng, np.array([sent, sent])), QPSK)
+    assert len(records) > 90
+    assert sum("idle_snr_db" in r or "distortion_db" in r for r in records) <= 2
+
+
+def test_chains_that_only_jitter_do_not_differ_in_cfo(rng):
+    jitter = 0.004 * rng.standard_normal((4, len(N))).cumsum(axis=1)
+    assert (
+        share(mmsync.process(received(rng, link(35) * np.exp(1j * jitter)), QPSK), "chain-cfo")
+        < 0.05
+    )
+
+
+@pytest.mark.filterwarnings("ignore:the chains differ in CFO")
+def test_a_small_difference_in_cfo_shows_over_the_stream(rng):
+    signal = link()
+    signal[3] *= tone(4e-4, len(N))
+    assert share(mmsync.process(received(rng, signal), QPSK)[10:], "chain-cfo") > 0.95
+
+
+def test_a_phase_that_settles_in_every_frame(rng):
+    samples = received(rng, link(30) * np.exp(0.5j * np.exp(-INTO_FRAME / 25)))
+    records = mmsync.process(samples, QPSK)[8:]
+    assert np.median(abs(column(records, "cfo") - 0.003) / column(records, "cfo_std")) > 3
+    assert share(records, "unsteady") > 0.95
+
+
+@pytest.mark.parametrize("late", [0.3, 1])
+def test_a_late_q_rail_is_named(rng, late):
+    signal = link(25, chains=1)
+    spectrum = np.fft.rfft(signal.imag) * np.exp(-2j * np.pi * late * np.fft.rfftfreq(len(N)))
+    records = mmsync.process(received(rng, signal.real + 1j * np.fft.irfft(spectrum)), QPSK)
+    assert share(records, "iq-skew") > 0.9
+
+
+def test_one_swapped_chain_is_named_and_read_right(rng):
+    samples = received(rng, link(chains=3))
+    samples[2] = samples[2].imag + 1j * samples[2].real
+    with pytest.warns(mmsync.SyncWarning, match=r"only chain\(s\) 2 have") as caught:
+        records = mmsync.process(samples, QPSK)
+    assert not any("swap_iq" in str(warning.message) for warning in caught)
+    assert all(record["flags"] == ["swapped-iq"] for record in records)
+    assert column(records, "chain_snr_unbiased").mean(axis=0) == pytest.approx([100] * 3, rel=0.1)
+
+
+def test_a_likeness_in_the_payload_is_partial_but_a_weak_frame_is_not(rng):
+    likeness = 0.8 * QPSK + 0.6 * symbols(rng, 64)
+    burst = np.r_[np.zeros(300), QPSK, symbols(rng, 100), likeness, symbols(rng, 100)]
+    sent = np.tile(np.r_[20 * burst, np.zeros(300), 2 * QPSK], 10)
+    records = mmsync.process(sent + noise(rng, len(sent)), QPSK)
+    assert [record["flags"] for record in records] == [[], ["partial"], []] * 10
+
+
+def test_the_level_is_that_of_the_radios_own_chains():
+    made = mmsync.simulate(3, beam_overlap=0.8, snr_db=20)
+    for record in mmsync.process(made.samples / 50, QPSK, combiner=made.combiner):
+        heard = made.samples[:, record["start"] :][:, :64] / 50
+        assert record["level_dbfs"] == pytest.approx(
+            10 * np.log10(np.mean(abs(heard) ** 2, axis=1)), abs=1e-3
+        )
+
+
+@pytest.mark.parametrize(("chains", "snr_db", "sps"), [(1, 10, 1), (4, 30, 1), (2, 40, 2)])
+def test_the_typical_radio_is_not_flagged(chains, snr_db, sps):
+    made = mmsync.simulate(60, radio="typical", chains=chains, snr_db=snr_db, sps=sps, seed=chains)
+    records = mmsync.process(made.samples, made.training, combiner=made.combiner)
+    assert len(records) == 60
+    assert np.mean([bool(record["flags"]) for record in records]) < 0.05
+    assert np.median(column(records, "taps")) > 1
