@@ -108,7 +108,7 @@ bool compare_with_idle(const std::vector<Matrix>& pieces, const Model& m, Index 
     out.frame.idle_snr =
         sum_of(chains,
                [&](Index i) { return signal[i] / std::max(idle.noise[i], 1e-13 * fit_noise[i]); }) /
-        sum_of(chains, [&](Index i) { return 1.0 - out.chains[i].excluded; });
+        sum_of(chains, [&](Index i) { return out.chains[i].excluded ? 0.0 : 1.0; });
     // Each chain counts as it does in the mean SNR.
     const double excess = sum_of(chains, [&](Index i) {
         return out.chains[i].excluded ? 0.0 : 1.0 - idle.noise[i] / fit_noise[i];

@@ -166,6 +166,7 @@ def test_one_swapped_chain_is_named_and_read_right(rng):
     assert not any("swap_iq" in str(warning.message) for warning in caught)
     assert all(record["flags"] == ["swapped-iq"] for record in records)
     assert column(records, "chain_snr_unbiased").mean(axis=0) == pytest.approx([100] * 3, rel=0.1)
+    assert np.median(column(records, "idle_snr_db")) == pytest.approx(20, abs=0.5)
 
 
 def test_a_likeness_in_the_payload_is_partial_but_a_weak_frame_is_not(rng):
