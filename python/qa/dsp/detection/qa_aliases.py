@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from flowgraphs import assert_same_records, five_blocks, play
 from gnuradio import mmsync
-from support import QPSK, column, noise, run, stream, through_rays, wrap
+from support import QPSK, column, noise, run, stream, symbols, through_rays, wrap
 
 pytestmark = pytest.mark.filterwarnings("ignore:the training is ambiguous")
 STARTS = 400 + 1000 * np.arange(10)
@@ -107,3 +107,53 @@ def test_what_came_closest(rng):
     assert (start, cfo) == pytest.approx((3000, 0.1), abs=3e-3)
     assert 0.15 < score < threshold < 0.6
     assert "conjugate of the training matches nothing" in text
+
+
+@pytest.mark.filterwarnings("ignore:the training is ambiguous")
+@pytest.mark.parametrize("snr_db", [-3, 20])
+def test_a_cyclic_prefix_does_not_get_a_burst_dropped(rng, snr_db):
+    t = mmsync.make_training("zc:353,root=60")
+    sent = np.tile(np.r_[np.zeros(900), t[-50:], t], 25) * 10 ** (snr_db / 20)
+    found = mmsync.detect(sent + noise(rng, len(sent)), t, max_cfo=5e-4)
+    assert found.start.tolist() == list(range(950, len(sent), 1303))
+
+
+@pytest.mark.filterwarnings("ignore:the training is ambiguous")
+@pytest.mark.parametrize("quiet", [True, False])
+def test_a_repetitive_preamble_is_placed_right_or_flagged(rng, quiet):
+    t, sent = np.resize([1.0, 1, -1, -1], 48), rng.choice([-1.0, 1], (80, 400))
+    sent[:, :200] *= not quiet
+    sent[:, 200:248] = t
+    sent[::2, 248:252] = t[:4]
+    found = mmsync.detect(20 * sent.ravel() + noise(rng, sent.size), t, max_cfo=0.01)
+    right, flagged = found.start % 400 == 200, np.array([bool(each) for each in found.flags])
+    assert len(found) >= 80
+    assert (right | flagged)[found.score > 0.9].all()
+    assert not quiet or (right & ~flagged).sum() == 80
+
+
+def test_a_swap_is_named_despite_a_chance_likeness(rng):
+    t, sent = symbols(rng, 48), symbols(rng, 12, 500)
+    sent[:, 100:148], sent[0, 20:68] = t, t.conj()
+    with pytest.warns(mmsync.SyncWarning, match="only the conjugate"):
+        assert len(mmsync.detect(10 * sent.conj().ravel() + noise(rng, sent.size), t)) == 1
+
+
+def test_a_short_distorted_training_is_found_where_a_burst_rises(rng):
+    t, sent = symbols(rng, 20), symbols(rng, 200, 400)
+    sent[:, 300:320] = t
+    sent = 30 * (sent + 0.45 * noise(rng, *sent.shape)) * (np.arange(400) >= 300)
+    found = mmsync.detect(sent.ravel() + noise(rng, sent.size), t)
+    assert set(found.start % 400) == {300}
+    assert len(found) >= 190
+
+
+def test_foreign_bursts_are_not_taken_for_a_short_training(rng):
+    t, rises = symbols(rng, 20), np.arange(200) >= 140
+    sent = 30 * noise(rng, 2000, 200) * rises
+    assert len(mmsync.detect(sent.ravel() + noise(rng, sent.size), t)) == 0
+    # Symbols of one magnitude match by chance far more often than noise does.
+    sent = 30 * symbols(rng, 2000, 200) * rises
+    records = mmsync.process(sent.ravel() + noise(rng, sent.size), t)
+    assert len(records) < 10
+    assert all(record["flags"] for record in records)
