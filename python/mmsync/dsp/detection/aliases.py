@@ -135,7 +135,9 @@ class Aliases:
             flags = Flag.ALIAS * (abs(gain) < _TIE + misfit)
             return Verdict(*(alias if gain > 0 else (start, row)), flags)
         chance = self._lead_by_chance(start, seen, *alias) if gain > misfit else 0.0
-        if gain - misfit > max(_DECISIVE, chance + min(4 * chance, 2 * _DECISIVE)):
+        weakness = 1 - other.score  # in a weak frame, many aliases have a chance to lead
+        margin = min(chance * (1 + 3 * weakness), _DECISIVE * (1 + weakness))
+        if gain - misfit > max(_DECISIVE, chance + margin):
             return Verdict(*alias, true_cfo=other.cfo)
         return Verdict(start, row, Flag.ALIAS * (gain - misfit > max(chance - _TIE, 0)))
 
