@@ -66,8 +66,9 @@ public:
         }
         if (!d_plan.phase_noise && m.level < judged.phase_noise) { // too short to be tracked
             m.level = judged.phase_noise;
-            m.added_cfo_var = wiener_cfo_var(m.level, d_length);
-            m.added_phase_var = wiener_phase_var(m.level, d_length);
+            widen(m, m.level);
+        } else if (!d_plan.phase_noise && judged.unproven && !m.chosen.empty()) {
+            widen(m, judged.unproven);
         }
         const bool cfo_is_given = d_frames.cfo || !d_plan.refine;
         Description out;
@@ -89,6 +90,11 @@ public:
     }
 
 private:
+    void widen(Model& m, double phase_noise) const {
+        m.added_cfo_var = wiener_cfo_var(phase_noise, d_length);
+        m.added_phase_var = wiener_phase_var(phase_noise, d_length);
+    }
+
     // Only the cause is named, and not what follows from it.
     int flags_of(const Fitted& fitted, const FrameFields& f, bool falls_short) const {
         const Judgement& judged = fitted.judged;

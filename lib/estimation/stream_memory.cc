@@ -12,6 +12,7 @@ constexpr double significant = 12.0; // squared deviations of a mean: a chance o
 // In nats. One frame may count for this much against any level, so that a collision cannot set it.
 constexpr double most_say = 25.0;
 constexpr double pooled_proof = 4.0; // that there is any phase noise; 1 clean frame in 400 has it
+constexpr double slight_proof = 0.7; // enough to widen the error bars of a frame with echoes
 constexpr double ruled_out = 12.0;
 constexpr double clearly_more = 1.4; // of a level; 64 CFOs tell it no better
 
@@ -124,6 +125,8 @@ Judgement StreamMemory::hear(const Evidence& frame, Index length) {
         nats_at(d_nats, from_scatter) > d_nats[place_of_highest(d_nats)] - ruled_out;
     if (from_scatter > clearly_more * out.phase_noise && allowed)
         out.phase_noise = from_scatter;
+    if (out.phase_noise == 0.0 && out.settled && !frame.nats.empty())
+        out.unproven = likeliest_level(d_nats, slight_proof);
     return out;
 }
 

@@ -25,6 +25,7 @@ struct Evidence {
 //! What the frames so far make of that one.
 struct Judgement {
     double phase_noise = 0.0; //!< radians RMS a sample
+    double unproven = 0.0;    //!< its likeliest level, while none at all is nearly as likely
     double bend = 0.0;        //!< if it repeats in every frame
     double lateness = 0.0;    //!< likewise, where one frame is too weak to show it
     bool settled = false;     //!< enough has been heard to tell phase noise from a passing fault
