@@ -14,6 +14,10 @@ _LINKS, _FRAMES, _SETTLING = 10, 120, 20
 
 _FITTED: list[dict[str, Any]] = [
     {},
+    {"radio": "typical"},
+    {"radio": "typical", "chains": 1},
+    {"radio": "typical", "snr_db": 5},
+    {"radio": "typical", "sps": 2},
     {"sps": 4},
     {"delay": 0.1},
     {"delay": 0.5},
@@ -43,6 +47,10 @@ _FLAGGED: list[dict[str, Any]] = [
 ]
 
 
+def _phase_noise(options: dict[str, Any]) -> float:
+    return float(mmsync.Link(**options).settings.phase_noise)
+
+
 def _measure(options: dict[str, Any]) -> dict[str, Any]:
     """Each link has a training and a channel of its own. Its first frames are left out."""
     seen: dict[str, list[Any]] = {}
@@ -52,7 +60,7 @@ def _measure(options: dict[str, Any]) -> dict[str, Any]:
             **{"training": f"qpsk:64:{seed}", "seed": seed, "snr_db": 20, "payload": 64} | options,
         )
         records = mmsync.process(link.samples, link.training, combiner=link.combiner)
-        walk, first = options.get("phase_noise", 0), link.truth[0]
+        walk, first = _phase_noise(options), link.truth[0]
         bound = mmsync.crlb(np.sqrt(first.chain_snr), 1, link.training, phase_noise=walk).cfo
         for record in records:
             k = int(np.abs(starts_of(link) - record["start"]).argmin())
