@@ -5,6 +5,7 @@ import logging
 from typing import Any
 
 import numpy as np
+import pmt
 from gnuradio import gr
 
 from .._scheduler import BlockHandle
@@ -12,6 +13,7 @@ from ..dsp.checks import ComplexArray, whole_number
 from .messages import Outbox
 
 WORK_DONE = -1
+_SYSTEM = pmt.intern("system")
 _MOST_QUEUED = 2048  # messages; beyond this a block waits for its readers
 
 log = logging.getLogger("gnuradio.mmsync")
@@ -101,6 +103,9 @@ class Block(gr.basic_block):
         log.error("%s stopped: %s", self.name(), error, exc_info=error)
 
     def stop(self) -> bool:
+        # Stopped at once, this thread has not yet taken the probes by which its senders watch it.
+        while self.nmsgs(_SYSTEM):
+            self.delete_head_nowait(_SYSTEM)
         if self._sizes_inputs:
             self._ask_for_input_buffers()
         for step in (self._on_stop, self._send_the_rest):

@@ -45,6 +45,8 @@ def test_stopping_reports_the_look_ahead_to_every_kind_of_reader(rng, tmp_path, 
     top.msg_connect(relay, "out", relayed, "store")
     top.start()
     wait_until(lambda: finder.nitems_read(0) >= 663)
+    # A stock block that is stopped before its thread has begun never reads its messages.
+    wait_until(lambda: all(each.thread.running() for each in reporter._outbox._readers))
     assert direct.num_messages() < 3
     top.stop()
     top.wait()
