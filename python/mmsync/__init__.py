@@ -10,7 +10,8 @@ from typing import Any
 
 from .dsp.beams.array import Array
 from .dsp.beams.codebooks import make_codebooks
-from .dsp.beams.paths import Paths, find_paths
+from .dsp.beams.gains import find_paths
+from .dsp.beams.paths import Paths
 from .dsp.beams.training import train_beams
 from .dsp.correction.calibration import Calibration
 from .dsp.correction.derotation import combine, correct

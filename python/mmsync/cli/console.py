@@ -5,10 +5,12 @@ import os
 import shlex
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ..dsp.interruption import checking
 from ..io.clock import Chunk
 
 _WORTH_A_WARNING = 40.0  # seconds, as predicted for a fast machine
@@ -49,6 +51,7 @@ class Progress:
 
     def __init__(self, total: int | None, unit: str) -> None:
         self._total, self._unit, self._done = total, unit, 0
+        self._ticking = ExitStack()
 
     def __enter__(self) -> "Progress":
         global _bar
@@ -56,7 +59,15 @@ class Progress:
             from tqdm import tqdm
 
             scaled = self._unit == "S"
-            _bar = tqdm(total=self._total, unit=self._unit, unit_scale=scaled, delay=1, leave=False)
+            _bar = tqdm(
+                total=self._total,
+                unit=self._unit,
+                unit_scale=scaled,
+                delay=1,
+                leave=False,
+                miniters=0,
+            )
+            self._ticking.enter_context(checking(partial(_bar.update, 0)))  # within a long step too
         return self
 
     def show(self, done: int) -> None:
@@ -71,6 +82,7 @@ class Progress:
 
     def __exit__(self, *_: object) -> None:
         global _bar
+        self._ticking.close()
         if _bar is not None:
             _bar.close()
         _bar = None

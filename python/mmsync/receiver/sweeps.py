@@ -1,7 +1,8 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """One sweep's way: its frames found together, then its first frame, its paths and its record."""
 
-from collections import deque
+import re
+from collections import Counter, deque
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -9,9 +10,10 @@ import numpy as np
 
 from ..dsp.beams.alignment import Aligned, Aligner, frames_at
 from ..dsp.beams.paths import path_count
-from ..dsp.beams.pursuit import Pursuit
+from ..dsp.beams.schedule import Locator, Place, Schedule
+from ..dsp.beams.solution import solve
 from ..dsp.beams.sweep import Sweep
-from ..dsp.beams.training import leaves_much, report, sweep_training
+from ..dsp.beams.training import report, sweep_training
 from ..dsp.checks import ComplexArray, FloatArray, chain_count, real_number
 from ..dsp.correction.calibration import Calibration
 from ..dsp.correction.whitening import Whitening
@@ -27,6 +29,8 @@ from .stream import StreamReceiver
 
 _MOST_SUMMED = 32  # periods; frames too weak for that are too weak for their paths as well
 _MARGIN = 64  # samples around a train
+_LEAST_PAUSE = 8  # frames on each side of a sweep, in which silence is looked for
+_MOST_ALIKE = 5  # notices of one kind; a live link would repeat them without end
 
 
 @dataclass(frozen=True)
@@ -78,7 +82,12 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
         else:
             real_number("sweep_period (samples)", settings.sweep_period, self._span)
         self._aligner = Aligner(sweep, t, settings, settings.coherent)
-        self.look_back = self._span + _MARGIN + (self._detector.look_back if self._detector else 0)
+        self._locate = Locator(sweep, t, settings, self._period)
+        self._pause = max(sweep.frames // 2, _LEAST_PAUSE)
+        self._margin = _MARGIN + self._locate.margin
+        self.look_back = self._span + self._margin
+        if self._detector:
+            self.look_back += self._detector.look_back + round(self._pause * self._period)
         super().__init__(
             sweep.chains, settings, Whitening(sweep.chains, None, settings.swap_iq, calibration)
         )
@@ -88,21 +97,34 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
         if self._detector:
             self._detector.restart()
         self._heard: deque[tuple[int, float]] = deque()  # frames' starts and CFOs
-        self._known: float | None = self._settings.start  # the next sweep's start
-        self._free = float(self._known or 0)  # no sweep starts before this
+        start, again = self._settings.start, self._settings.sweep_period
+        self._schedule = None if start is None else Schedule(self._locate, start, again)
+        self._free = float(start or 0)  # no sweep starts before this
         self._doubt: int | None = None  # frames from the last sweep's start to its alias, or 0
-        self._frames = self._sweeps = self._broken = 0
+        self._frames = self._sweeps = self._broken = self._unheard = 0
+        self._said: Counter[str] = Counter()
 
     @property
     def settled(self) -> int:
-        waiting = [round(self._known)] if self._known is not None else []
+        waiting = [round(self._schedule.due)] if self._schedule else []
         if self._detector:
             waiting.append(self._heard[0][0] if self._heard else self._detector.settled)
         return min(waiting)
 
     def closing_notices(self) -> list[str]:
         broken = f"{self._broken} sweep(s) were left out, as samples in them are NaN or were lost"
-        return self.take_notices() + [broken] * (self._broken > 0)
+        counts = {
+            broken: self._broken,
+            f"{self._unheard} sweep(s) in all were due and not heard": self._unheard > _MOST_ALIKE,
+        }
+        return self.take_notices() + [notice for notice in counts if counts[notice]]
+
+    def _notice(self, sweep: str, notice: str) -> None:
+        kind = re.sub(r"[-+.\d]", "", notice)
+        self._said[kind] += 1
+        if self._said[kind] <= _MOST_ALIKE:
+            last = " (more like this will not be named)" * (self._said[kind] == _MOST_ALIKE)
+            self._notices.append(f"{sweep}: {notice}{last}")
 
     def near_miss(self) -> str:
         """Why there was no sweep, or nothing if there was one."""
@@ -114,6 +136,8 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
             return "No train of frames stands out at that period. " + self._detector.near_miss(
                 self.clock.rate
             )
+        if self._unheard and not self._frames:
+            return "Nothing was heard at the start that was given."
         return "No path fits the frames: check the arrays, and the beams and their order."
 
     def _records(self, found: list[Columns]) -> Iterable[Record]:
@@ -124,13 +148,15 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
         if self._detector and (heard := self._detector.advance(self.history)):
             self._heard += zip(heard.start.tolist(), heard.cfo.tolist(), strict=True)
             self._frames += len(heard)
-        while self._known is not None and self._has_arrived(self._known + self._span):
-            if self._known + self._span > self.history.end:
+        while self._schedule and self._has_arrived(end := self._schedule.due + self._span):
+            if end > self.history.end + self._locate.echoes:
                 break
-            found += self._at_a_known_start(self._known)
+            found += self._as_scheduled(self._schedule.take(self.history))
+            self._schedule = (self._settings.sweep_period and self._schedule) or None
         # A summed group may have begun before the sweep, and the sweep long before the group.
-        periods = np.arange(1 - self.sweep.frames, self._summed + self.sweep.frames)
-        while self._heard and self._known is None:
+        around = self.sweep.frames + self._pause
+        periods = np.arange(1 - around, self._summed + around)
+        while self._heard and not self._schedule:
             start, cfo = self._heard[0]
             starts = start + self._period * periods
             if start < self._free - self._period / 2:
@@ -144,59 +170,77 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
         return found
 
     def _has_arrived(self, sample: float) -> bool:
-        return self.history.ended or sample + _MARGIN <= self.history.end
+        return self.history.ended or sample + self._margin <= self.history.end
 
-    def _at_a_known_start(self, start: float) -> list[Columns]:
-        starts = start + self._period * np.arange(self.sweep.frames)
-        again = self._settings.sweep_period
-        self._known = again and start + again
-        rounded = frames_at(self.history, np.rint(starts), self._length, 0)
-        aligned = self._aligner.at(rounded, 0, None)
-        if (starts % 1).any():
-            cfo = aligned.seen.cfo
-            aligned = self._aligner.at(frames_at(self.history, starts, self._length, cfo), 0, cfo)
-        return self._report(start, aligned)
+    def _at(self, place: Place) -> Aligned:
+        starts = place.start + place.period * np.arange(self.sweep.frames)
+        return self._aligner.at(
+            frames_at(self.history, starts, self._length, place.cfo), 0, place.cfo
+        )
+
+    def _as_scheduled(self, place: Place) -> list[Columns]:
+        if place.start + self._span > self.history.end + 1:
+            return []
+        return self._report(place, self._at(place))
 
     def _among(self, starts: FloatArray, cfo: float) -> list[Columns]:
-        """The sweeps in a train of frames."""
-        starts = starts[starts >= max(self._free - self._period / 2, -1)]
-        starts = starts[starts + self._length <= self.history.end + 1]
-        firsts = np.arange(len(starts) - self.sweep.frames + 1)
+        """The sweeps in a train of frames, whose ends serve only to show silence."""
+        low, high = (
+            max(starts[self._pause], self._free - self._period / 2),
+            starts[-1 - self._pause],
+        )
+        starts = starts[(starts >= -1) & (starts + self._length <= self.history.end + 1)]
+        firsts = np.flatnonzero((starts >= low) & (starts <= high))[: 1 - self.sweep.frames or None]
         if len(firsts) == 0:
             return []
-        follows = self._doubt is not None and abs(starts[0] - self._free) < self._length / 4
+        follows = self._doubt is not None and abs(starts[firsts[0]] - self._free) < self._length / 4
         doubt = self._doubt
         train = frames_at(self.history, starts, self._length, cfo)
-        sweeps = self._aligner.sweeps(train, firsts, cfo, 0 if follows and not doubt else None)
+        due = int(firsts[0]) if follows else None
+        sweeps = self._aligner.sweeps(train, firsts, cfo, due, bool(follows and not doubt))
         # The stream's end may hide a sweep's aliases.
-        if follows and doubt and sweeps and sweeps[0].first == 0:
-            sweeps[0] = sweeps[0]._replace(alias=doubt)
-        return [row for each in sweeps for row in self._report(starts[each.first], each)]
+        if follows and doubt and sweeps and sweeps[0].first == due and sweeps[0].pursuit:
+            sweeps[0] = sweeps[0]._replace(alias=due + doubt)
+        return [row for each in sweeps for row in self._found(starts[each.first], cfo, each)]
 
-    def _report(self, start: float, aligned: Aligned) -> list[Columns]:
-        self._free, first = start + self.sweep.frames * self._period, max(round(start), 0)
+    def _found(self, start: float, cfo: float, aligned: Aligned) -> list[Columns]:
+        place = Place(start, self._period, cfo, True)
+        if self._locate.may_drift:
+            reach = min(round(self._locate.most_drift) + 1, self._locate.widest)
+            drifting = self._locate(self.history, start, reach, self._period, cfo)
+            if drifting.period != self._period:
+                place = drifting._replace(start=round(drifting.start))
+                aligned = self._at(place)._replace(first=aligned.first, alias=aligned.alias)
+        return self._report(place, aligned)
+
+    def _report(self, place: Place, aligned: Aligned) -> list[Columns]:
+        start = place.start
+        self._free, first = start + self.sweep.frames * place.period, max(round(start), 0)
         self._doubt = 0 if aligned.alias is None else aligned.alias - aligned.first
         if not self.history.intact(np.array([first]), self._span)[0]:
             self._broken += 1
             return []
         wanted = path_count(self._settings.paths)
         begun = None if wanted else aligned.pursuit
-        fit = (begun or Pursuit(aligned.model, wanted)).best()
-        paths = report(aligned.model, fit, aligned.seen, self._period)
+        paths = report(
+            aligned.model, solve(aligned.model, wanted, begun), aligned.seen, place.period
+        )
         if not len(paths):
+            self._unheard += not place.is_heard
+            why = paths._notices[-1] if place.is_heard else "it was not heard"
+            self._notice(f"the sweep that was due at {first}", why)
             return []
-        faults = {
-            "alias": aligned.alias is not None,
-            "distorted": leaves_much(aligned.model, fit),
-            "ambiguous-angle": paths.ambiguous.any(),
-        }
         notices = list(paths._notices)
         if aligned.alias is not None:
             other = round(start + (aligned.alias - aligned.first) * self._period)
             notices.append(f"it could as well start at {other}, with other angles; give its start")
-        self._notices += [f"the sweep at {first}: {notice}" for notice in notices]
+        for notice in notices:
+            self._notice(f"the sweep at {first}", notice)
         self._sweeps += 1
-        flags, noise_var = [flag for flag in faults if faults[flag]], aligned.model.least_variance
+        flags, noise_var = (
+            ["alias"] * (aligned.alias is not None) + paths.flags,
+            aligned.model.least_variance,
+        )
         return [
             sweep_columns(
                 paths, (first, self._span), noise_var, self._settings.phase_bits, flags, self.clock

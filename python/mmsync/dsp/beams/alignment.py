@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Which frame of a train is a sweep's first: the one with which the codebook explains the train."""
+"""Which frame of a train is a sweep's first: the silence around it tells, or the codebook."""
 
 from typing import NamedTuple
 
@@ -10,9 +10,11 @@ from ..checks import ComplexArray, FloatArray, IntArray
 from ..history import History
 from ..settings import CfoRange
 from .likelihood import Likelihood
+from .measurement import Measured, measure
 from .pursuit import MOST_STARTS, Pursuit
+from .silence import delimited
 from .sweep import Sweep
-from .training import Measured, likelihood, measure
+from .training import likelihood
 
 _MARGIN = 32  # samples on each side of a frame that is moved by a fraction
 _BY_SHAPE, _BY_ENERGY = 4, 2  # candidates that get a whole fit
@@ -54,13 +56,41 @@ class Aligner:
         return Aligned(first, seen, likelihood(self._sweep, seen, self._coherent))
 
     def sweeps(
-        self, train: ComplexArray, firsts: IntArray, cfo: float, due: int | None
+        self, train: ComplexArray, firsts: IntArray, cfo: float, due: int | None, sure: bool
     ) -> list[Aligned]:
         """In order. `train` is (frames, chains, N), and `due` the first frame that a known
-        schedule suggests, which wins a tie."""
+        schedule suggests. That wins a tie, and if it is `sure` there is no alias."""
         if len(firsts) == 0:
             return []
-        shares, energies = self._first_look(train, firsts, cfo)
+        template = self._training * np.exp(2j * np.pi * cfo * np.arange(train.shape[2]))
+        steady = train - train.mean(axis=2, keepdims=True)
+        alone = delimited(steady, template, firsts, self._sweep.frames)
+        if len(alone) == 1:
+            best: Aligned | None = self.at(train, int(alone[0]), cfo)
+        else:
+            gains = steady @ template.conj()
+            best = self._by_codebook(train, gains, alone if len(alone) else firsts, cfo, due, sure)
+            if best is None and len(alone):  # it is a sweep all the same
+                best = self.at(train, int(alone[len(alone) // 2]), cfo)._replace(
+                    alias=int(alone[0])
+                )
+        if best is None:
+            return []
+        return [
+            *self.sweeps(train, firsts[firsts <= best.first - self._sweep.frames], cfo, due, sure),
+            best,
+        ]
+
+    def _by_codebook(
+        self,
+        train: ComplexArray,
+        gains: ComplexArray,
+        firsts: IntArray,
+        cfo: float,
+        due: int | None,
+        sure: bool,
+    ) -> Aligned | None:
+        shares, energies = self._first_look(gains, firsts)
         places = [*np.argsort(-shares)[:_BY_SHAPE], *np.argsort(-energies)[:_BY_ENERGY], 0]
         shortlist = sorted({*firsts[places].tolist(), *firsts[firsts == due].tolist()})
         tried = [self._judged(train, first, cfo, _QUICK_STARTS) for first in shortlist]
@@ -70,35 +100,24 @@ class Aligner:
             tried = [self._judged(train, firsts[energies.argmax()], cfo, MOST_STARTS)]
         best = max(tried, key=lambda each: each.evidence)
         if best.evidence < _PROOF:
-            return []
+            return None
         near = [each for each in tried if abs(each.first - best.first) < self._sweep.frames]
         tie = _TIE * np.sqrt(2 * best.model.y.size)
         ties = [each for each in near if each.evidence > max(best.evidence - tie, 0)]
-        if scheduled := [each for each in ties if each.first == due]:
-            best = scheduled[0]
-        else:
-            if ties[0].first == firsts[0]:  # most recordings begin with a sweep
-                best = ties[0]
-            best = best._replace(
-                alias=next((each.first for each in ties if each is not best), None)
-            )
-        return [
-            *self.sweeps(train, firsts[firsts <= best.first - self._sweep.frames], cfo, due),
-            best,
-        ]
+        if scheduled := [each for each in ties if sure and each.first == due]:
+            return scheduled[0]
+        if ties[0].first in (0, due):  # most recordings begin with a sweep
+            best = ties[0]
+        return best._replace(alias=next((each.first for each in ties if each is not best), None))
 
     def _judged(self, train: ComplexArray, first: int, cfo: float, starts: int) -> Aligned:
         aligned = self.at(train, first, cfo)
         pursuit = Pursuit(aligned.model, None)
         return aligned._replace(evidence=pursuit.evidence(pursuit.best(starts)), pursuit=pursuit)
 
-    def _first_look(
-        self, train: ComplexArray, firsts: IntArray, cfo: float
-    ) -> tuple[FloatArray, FloatArray]:
+    def _first_look(self, gains: ComplexArray, firsts: IntArray) -> tuple[FloatArray, FloatArray]:
         """For each first frame: the share of the gains that one path explains, and their energy."""
         sweep = self._sweep
-        template = self._training * np.exp(2j * np.pi * cfo * np.arange(train.shape[2]))
-        gains = train @ (template - template.mean()).conj()
         shares, energies = np.empty((2, len(firsts)))
         for k, first in enumerate(firsts):
             y = (sweep.whitening @ gains[first : first + sweep.frames, :, None])[..., 0]

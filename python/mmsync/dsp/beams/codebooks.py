@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra import energy_of
-from ..checks import ComplexArray, one_of, whole_number
+from ..algebra import energy_of, hermitian
+from ..checks import ComplexArray, numeric_array, one_of, whole_number
 from .array import Array, as_array
 
 MOST_FRAMES = 2**16
@@ -93,3 +93,39 @@ def best_beams(taps: ComplexArray, bits: int | None = None) -> tuple[ComplexArra
         if caught <= before * (1 + 1e-6):
             break
     return combiner, precoder
+
+
+def _offered(name: str, beams: Any, antennas: int) -> ComplexArray:
+    """(beams, antennas, chains)."""
+    given = numeric_array(name, beams).astype(complex)
+    if given.ndim not in (2, 3) or given.shape[1] != antennas or not given.size:
+        raise ValueError(
+            f"{name} must be (beams, {antennas} antennas), but the shape is {given.shape}"
+        )
+    if not np.isfinite(given).all():
+        raise ValueError(f"{name} hold NaN or infinite values")
+    return given.reshape(len(given), antennas, -1)
+
+
+def best_choice(
+    taps: ComplexArray, combiners: Any, precoders: Any
+) -> tuple[int | None, int | None]:
+    """The indices of those that catch the most of a channel (taps, rx, tx antennas).
+
+    A combiner's scale changes the noise too, and so does not count. A precoder's does.
+    """
+    if combiners is None and precoders is None:
+        raise ValueError("give the combiners or the precoders to choose from")
+    heard = taps[None]  # (combiners, taps and chains, rx antennas or 1, tx antennas)
+    if combiners is not None:
+        w = _offered("the combiners to choose from", combiners, taps.shape[1])
+        w = w / (np.linalg.norm(w, axis=1, keepdims=True) + 1e-300)
+        heard = (hermitian(w)[:, None] @ taps).reshape(len(w), -1, 1, taps.shape[2])
+    if precoders is None:
+        return int(np.linalg.norm(heard[:, :, 0], 2, axis=(1, 2)).argmax()), None
+    f = _offered("the precoders to choose from", precoders, taps.shape[2])[..., 0]
+    caught = np.array(
+        [np.linalg.norm(np.moveaxis(each @ f.T, 2, 0), 2, axis=(1, 2)) for each in heard]
+    )
+    row, column = divmod(int(caught.argmax()), len(f))
+    return None if combiners is None else row, column

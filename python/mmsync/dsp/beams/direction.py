@@ -10,6 +10,7 @@ from .array import Array
 from .likelihood import Likelihood, Phases
 from .paths import Taps, describe
 from .pursuit import Pursuit
+from .solution import Solution
 from .sweep import Sweep
 
 _FIELDS = ("arrival", "arrival_std", "arrival_elevation", "arrival_elevation_std")
@@ -35,7 +36,7 @@ class DirectionFinder:
         for k, (gain, noise_var) in enumerate(zip(gains, noise_vars, strict=True)):
             taps = Taps(gain[None, :, None], np.zeros(1), np.ones((1, 1)), noise_var)
             model = Likelihood(self._sweep, taps.values, noise_var, Phases.KNOWN)
-            path = describe(model, Pursuit(model, 1).best(2), taps)
+            path = describe(model, Solution(fit := Pursuit(model, 1).best(2), fit), taps)
             values[:, k] = [getattr(path, name)[0] for name in names]
             flags[k] = Flag.AMBIGUOUS_ANGLE * path.ambiguous[0]
         return {

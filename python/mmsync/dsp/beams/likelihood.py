@@ -1,8 +1,6 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The likelihood of a set of paths, and climbing it.
 
-x
-
 Unknown phases are averaged out, not fitted: a fitted one would follow the noise in every weak
 frame, and so inflate the gains and make paths out of noise.
 """
@@ -15,13 +13,18 @@ from scipy import linalg, special
 
 from ..algebra import energy_of, hermitian
 from ..checks import ComplexArray, FloatArray
+from ..interruption import checkpoint
 from .sweep import Sweep
 
 _QUIETEST = 1e-10  # of the mean power: the least noise that is believed
-_PRIOR = 2.0  # times the most that one path's power can be; it stops two paths from cancelling
+# Times the power of a path that holds all of the energy. It stops two paths from cancelling, and a
+# huge one from hiding where no beam looks.
+_PRIOR = 3.0
+_FALSE_LOUD = 1e-9  # so small, as a CFO and a delay may have been chosen to make noise loud
 _SETTLED = 0.1  # nats that a step must still gain
 _MOST_STEPS = 30
 _LEAST_CERTAINTY = 0.05
+_UNHEARD, _WORTH_HEARING = 4.0, 0.6  # times a frame's fitted energy; a share of the whole misfit
 
 
 class Phases(Enum):
@@ -31,19 +34,34 @@ class Phases(Enum):
 
 
 class Fit(NamedTuple):
+    """`Likelihood.at` works out the fields from `nats` on."""
+
     points: FloatArray  # (paths, coordinates)
     gains: ComplexArray  # (paths, taps)
-    step: float  # radians a frame
     variance: float  # of the noise, with whatever else the paths leave
-    nats: float  # the log-likelihood
-    atoms: ComplexArray  # see `Sweep.atoms`
-    signal: ComplexArray  # (frames, chains, taps)
-    phasors: ComplexArray  # each frame's expected exp(j phase)
-    misfit: float  # the residual's energy at each frame's best phase
-    agreement: FloatArray  # |signal^H y| of each frame
+    step: float = 0.0  # radians a frame
+    pedestal: float = 0.0  # see `Readings`
+    compression: float = 0.0
+    # The log of each antenna's gain, the receiver's first: (2, antennas), real and imaginary.
+    errors: FloatArray = None  # None for arrays as they are described
+    error_vars: FloatArray = None  # their prior
+    nats: float = 0.0  # the log-likelihood
+    atoms: ComplexArray = None  # see `Sweep.atoms`
+    signal: ComplexArray = None  # (frames, chains, taps)
+    phasors: ComplexArray = None  # each frame's expected exp(j phase)
+    misfit: float = 0.0  # the residual's energy at each frame's best phase
+    agreement: FloatArray = None  # |signal^H y| of each frame
+
+    @property
+    def has_errors(self) -> bool:
+        return self.errors is not None and bool(self.errors.any())
 
 
 class Likelihood:
+    """Of complex gains in white Gaussian noise."""
+
+    censored = 0  # frames that give only a limit
+
     def __init__(
         self, sweep: Sweep, y: ComplexArray, noise_var: float | None, phases: Phases
     ) -> None:
@@ -52,60 +70,107 @@ class Likelihood:
         self.knows_noise = noise_var is not None
         self.energy = energy = float(energy_of(y.ravel()))
         self.least_variance = max(noise_var or 0, _QUIETEST * energy / y.size, 1e-200)
-        self.prior = _PRIOR * max(energy, self.least_variance) / sweep.atom_energy.min()
+        self.prior = _PRIOR * max(energy, self.least_variance) / sweep.atom_energy.mean()
         self.order = np.arange(len(y)) - (len(y) - 1) / 2
-        nowhere = np.empty((0, len(sweep.free)))
-        silence = Fit(nowhere, y[:0, 0], 0, 0, 0, y, 0 * y, 0 * self.order, energy, 0 * self.order)
-        self.null = self._at_variance(silence, max(energy / y.size, self.least_variance))
+        self.strongest_tap = y[..., 0]  # in which the first path is looked for
+        variance = max(energy / y.size, self.least_variance)
+        silence = Fit(np.empty((0, len(sweep.free))), y[:0, 0], variance, signal=0 * y)
+        self.null = self._without_paths(silence)
+
+    def _without_paths(self, silence: Fit) -> Fit:
+        return self._scored(self._compared(silence))
+
+    @property
+    def is_loud(self) -> bool:
+        """Whether the gains certainly hold more than the noise, if that is known."""
+        most = self.least_variance * special.gammainccinv(self.y.size, _FALSE_LOUD)
+        return self.knows_noise and bool(self.energy > most)
+
+    def under(self, sweep: Sweep, phases: Phases) -> "Likelihood":
+        """Of the same gains, had they come through other beams."""
+        y = sweep.whitening @ np.linalg.solve(self.sweep.whitening, self.y)
+        y *= np.sqrt(self.energy / (energy_of(y.ravel()) + 1e-300))
+        return Likelihood(sweep, y, self.least_variance if self.knows_noise else None, phases)
 
     def freedom(self, paths: int) -> float:
         """Complex degrees of freedom that so many paths leave."""
         phases = {Phases.FREE: len(self.y) - 1, Phases.STEPPED: 1, Phases.KNOWN: 0}[self.phases]
         return self.y.size - phases / 2 - paths * (self.y.shape[2] + self.sweep.free.sum() / 2)
 
-    def at(self, points: FloatArray, gains: ComplexArray, step: float, variance: float) -> Fit:
-        atoms = self.sweep.atoms(points)
-        signal = atoms[:, :, 0] @ gains
-        products = np.einsum("mit,mit->m", signal.conj(), self.y)
+    def at(self, fit: Fit) -> Fit:
+        atoms = self.sweep.atoms(fit.points, fit.errors)
+        signal = atoms[:, :, 0] @ fit.gains
+        return self._scored(self._compared(fit._replace(atoms=atoms, signal=signal)))
+
+    def without(self, fit: Fit, path: int) -> Fit:
+        kept = np.arange(len(fit.points)) != path
+        return self.at(fit._replace(points=fit.points[kept], gains=fit.gains[kept]))
+
+    def _compared(self, fit: Fit) -> Fit:
+        """With the phases at which its signal fits best, and the misfit there."""
+        products, step = np.einsum("mit,mit->m", fit.signal.conj(), self.y), fit.step
         if self.phases is Phases.STEPPED:
-            weights = energy_of(signal.reshape(len(signal), -1)) @ self.order**2 + 1e-300
+            weights = energy_of(fit.signal.reshape(len(self.y), -1)) @ self.order**2 + 1e-300
             for _ in range(2):
                 step += self.order @ (products * np.exp(-1j * step * self.order)).imag / weights
-        phasors = np.exp(
-            1j * (np.angle(products) if self.phases is Phases.FREE else step * self.order)
-        )
-        misfit = float(energy_of((self.y - phasors[:, None, None] * signal).ravel()))
-        fit = Fit(points, gains, step, 0, 0, atoms, signal, phasors, misfit, np.abs(products))
-        return self._at_variance(fit, variance)
+        free = self.phases is Phases.FREE
+        phasors = np.exp(1j * (np.angle(products) if free else step * self.order))
+        misfit = float(energy_of((self.y - phasors[:, None, None] * fit.signal).ravel()))
+        return fit._replace(step=step, phasors=phasors, misfit=misfit, agreement=np.abs(products))
 
-    def _at_variance(self, fit: Fit, variance: float) -> Fit:
-        nats = -self.y.size * np.log(variance) - fit.misfit / variance
-        nats -= energy_of(fit.gains.ravel()) / self.prior
+    def _prior_nats(self, fit: Fit) -> float:
+        errors = 0.0 if fit.errors is None else np.sum(fit.errors**2 / fit.error_vars) / 2
+        return -float(energy_of(fit.gains.ravel()) / self.prior + errors)
+
+    def _scored(self, fit: Fit) -> Fit:
+        nats = -self.y.size * np.log(fit.variance) - fit.misfit / fit.variance
         phasors = fit.phasors
         if self.phases is Phases.FREE:
-            sharpness = 2 * fit.agreement / variance
+            sharpness = 2 * fit.agreement / fit.variance
             scaled = special.i0e(sharpness)
             nats += np.log(scaled).sum()
             phasors = np.exp(1j * np.angle(phasors)) * special.i1e(sharpness) / scaled
-        return fit._replace(variance=variance, nats=float(nats), phasors=phasors)
+        return fit._replace(nats=float(nats) + self._prior_nats(fit), phasors=phasors)
+
+    def at_variance(self, fit: Fit, variance: float) -> Fit:
+        return self._scored(fit._replace(variance=variance))
 
     def at_its_best_phases(self, fit: Fit) -> Fit:
         """A start for `climb`: at too high a variance, a fit would sink to no signal at all."""
         variance = fit.misfit / max(self.freedom(len(fit.points)), 0.5)
-        return self._at_variance(fit, max(variance, self.least_variance))
+        return self.at_variance(fit, max(variance, self.least_variance))
 
-    def _with_its_own_variance(self, fit: Fit) -> Fit:
+    def with_its_own_variance(self, fit: Fit) -> Fit:
         freedom = self.freedom(len(fit.points))
         if self.phases is Phases.FREE:  # a frame in the noise spends less than its half
             spent = (1 - np.abs(fit.phasors)) @ fit.agreement * 2 / fit.variance
             freedom += len(self.y) / 2 - min(spent, len(self.y) / 2)
-        return self._at_variance(fit, max(fit.misfit / max(freedom, 0.5), self.least_variance))
+        return self.at_variance(fit, max(fit.misfit / max(freedom, 0.5), self.least_variance))
+
+    def scattered(self, covariance: ComplexArray) -> float:
+        """The nats if the gains are Gaussian, with covariance (frames, taps, chains, chains)."""
+        y = self.y.swapaxes(1, 2)[..., None]
+        distance = np.vdot(y, np.linalg.solve(covariance, y)).real
+        return -float(np.linalg.slogdet(covariance)[1].sum() + distance)
 
     def residual(self, fit: Fit) -> ComplexArray:
         return self.y * fit.phasors.conj()[:, None, None] - fit.signal
 
-    def information(self, fit: Fit) -> tuple[FloatArray, FloatArray]:
-        """The gradient and Fisher matrix: of the coordinates, then real and imaginary gains."""
+    def unheard(self, fit: Fit) -> ComplexArray | None:
+        """The frames whose phases the fit has too little signal to tell, if they hold much."""
+        signal, heard = (energy_of(each.reshape(len(each), -1)) for each in (fit.signal, self.y))
+        lacking = heard > _UNHEARD * (signal + fit.pedestal + self.least_variance * self.y[0].size)
+        if lacking @ heard < _WORTH_HEARING * fit.misfit:
+            return None
+        return self.y * lacking[:, None, None]
+
+    def _certainty(self, fit: Fit) -> FloatArray:
+        """How much of a change in each frame's signal shows."""
+        return np.maximum(np.abs(fit.phasors), _LEAST_CERTAINTY)
+
+    def information(self, fit: Fit, further: ComplexArray = None) -> tuple[FloatArray, FloatArray]:
+        """The gradient and Fisher matrix: of the coordinates, the real and imaginary gains, and
+        the real and imaginary factors of `further` signals, (frames, chains, taps, count)."""
         frames, _, slots, paths = fit.atoms.shape
         taps, columns = self.y.shape[2], fit.atoms.reshape(frames, -1, slots * paths)
         # Each derivative is one column of the atoms, times one row of values over the taps.
@@ -115,11 +180,27 @@ class Likelihood:
 
         def products(values: ComplexArray) -> ComplexArray:
             """Of each frame's values with each derivative."""
-            return np.einsum("mtk,kt->mk", (hermitian(values) @ columns)[..., column], rows)
+            own = np.einsum("mtk,kt->mk", (hermitian(values) @ columns)[..., column], rows)
+            if further is None:
+                return own
+            more = np.einsum("mit,mitk->mk", values.conj(), further)
+            return np.hstack([own, more, 1j * more])
 
-        certainty = np.maximum(np.abs(fit.phasors), _LEAST_CERTAINTY)
+        certainty = self._certainty(fit)
         weighted = (columns * certainty[:, None, None]).reshape(-1, slots * paths)
         fisher = ((hermitian(weighted) @ weighted)[column][:, column] * (rows.conj() @ rows.T)).real
+        if further is not None:
+            more = (further * certainty[:, None, None, None]).reshape(-1, further.shape[-1])
+            each_tap = hermitian(weighted) @ more.reshape(len(weighted), -1)
+            each_tap = each_tap.reshape(len(each_tap), taps, -1)[column]
+            cross, own = np.einsum("ktn,kt->kn", each_tap, rows.conj()), hermitian(more) @ more
+            fisher = np.block(
+                [
+                    [fisher, cross.real, -cross.imag],
+                    [cross.real.T, own.real, -own.imag],
+                    [-cross.imag.T, own.imag, own.real],
+                ]
+            )
         if self.phases is not Phases.KNOWN:  # what the frames' phases could also do tells nothing
             power = energy_of(fit.signal.reshape(frames, -1)) + 1e-300
             turning = products(fit.signal).imag
@@ -135,44 +216,69 @@ class Likelihood:
         fisher[of_gains, of_gains] += 2 / self.prior
         return gradient, fisher
 
-    def _solve(
-        self, fisher: FloatArray, right: FloatArray, damping: float, paths: int
+    def posterior(self, fit: Fit) -> tuple[FloatArray, FloatArray]:
+        """`information` of everything that the fit holds, with the errors last."""
+        if fit.errors is None:
+            return self.information(fit)
+        slopes = self.sweep.error_slopes(fit.points, fit.gains, fit.errors)
+        gradient, fisher = self.information(fit, slopes)
+        of_errors = np.arange(-fit.errors.size, 0)
+        gradient[of_errors] -= (fit.errors / fit.error_vars).ravel()
+        fisher[of_errors, of_errors] += 1 / fit.error_vars.ravel()
+        return gradient, fisher
+
+    def solve(
+        self, fisher: FloatArray, right: FloatArray, paths: int, damping: float = 1e-10
     ) -> FloatArray:
-        # A coordinate that the sweep cannot tell could be anywhere in its range.
-        ranges = np.concatenate([np.maximum(c.high - c.low, c.cell) for c in self.sweep.manifolds])
+        spread = np.concatenate([manifold.spread for manifold in self.sweep.manifolds])
         load = damping * np.diag(fisher)
-        load[: len(ranges) * paths] += (3 / ranges**2).repeat(paths)
-        return linalg.cho_solve(
-            linalg.cho_factor(fisher + np.diag(load), check_finite=False), right
-        )
+        load[: len(spread) * paths] += (1 / spread**2).repeat(paths)
+        factor = linalg.cho_factor(fisher + np.diag(load), check_finite=False)
+        return linalg.cho_solve(factor, right, check_finite=False)
 
     def covariance(self, fit: Fit) -> FloatArray:
         """(paths, coordinates, coordinates)."""
         paths, dims = fit.points.shape
-        fisher = self.information(fit)[1]
-        inverse = self._solve(fisher, np.eye(len(fisher), dims * paths), 1e-10, paths)
+        fisher = self.posterior(fit)[1]
+        inverse = self.solve(fisher, np.eye(len(fisher), dims * paths), paths)
         return np.einsum("apbp->pab", inverse[: dims * paths].reshape(dims, paths, dims, paths))
 
-    def climb(self, fit: Fit, settled: float = _SETTLED) -> Fit:
-        """Levenberg-Marquardt on every angle and gain together."""
-        damping, (paths, dims) = 1e-4, fit.points.shape
-        fit = self._with_its_own_variance(fit)
-        for _ in range(_MOST_STEPS):
-            gradient, fisher = self.information(fit)
+    def _moved(self, fit: Fit, step: FloatArray) -> Fit:
+        paths, dims = fit.points.shape
+        of_points, of_gains, of_errors = np.split(
+            step, np.cumsum([dims * paths, 2 * fit.gains.size])
+        )
+        real, imaginary = of_gains.reshape(2, paths, -1)
+        moved = fit._replace(
+            points=self.sweep.confine(fit.points + of_points.reshape(dims, paths).T),
+            gains=fit.gains + real + 1j * imaginary,
+            errors=None
+            if fit.errors is None
+            else fit.errors + of_errors.reshape(2, -1).clip(-1, 1),
+        )
+        return self.at(moved)
+
+    def climb(
+        self,
+        fit: Fit,
+        settled: float = _SETTLED,
+        steps: int = _MOST_STEPS,
+        keeps_variance: bool = False,
+    ) -> Fit:
+        """Levenberg-Marquardt on every angle, gain and error together."""
+        damping, fit = 1e-4, fit if keeps_variance else self.with_its_own_variance(fit)
+        for _ in range(steps):
+            checkpoint()
+            gradient, fisher = self.posterior(fit)
             while True:
-                step = self._solve(fisher, gradient, damping, paths)
+                step = self.solve(fisher, gradient, len(fit.points), damping)
                 if step @ gradient < 2 * settled:
                     return fit
-                points = self.sweep.confine(
-                    fit.points + step[: dims * paths].reshape(dims, paths).T
-                )
-                real, imaginary = step[dims * paths :].reshape(2, paths, -1)
-                trial = self.at(points, fit.gains + real + 1j * imaginary, fit.step, fit.variance)
-                if trial.nats > fit.nats:
+                if (trial := self._moved(fit, step)).nats > fit.nats:
                     break
                 damping = max(10 * damping, 1e-2)
             gained, damping = trial.nats - fit.nats, max(damping / 10, 1e-9)
-            fit = self._with_its_own_variance(trial)
+            fit = trial if keeps_variance else self.with_its_own_variance(trial)
             if gained < settled:
                 break
         return fit

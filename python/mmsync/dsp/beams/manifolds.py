@@ -4,6 +4,8 @@
 The search and the fit work in these coordinates, and know nothing else of the array.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from ..algebra import energy_of
@@ -36,6 +38,11 @@ class Manifold:
     @property
     def dims(self) -> int:
         return len(self.low)
+
+    @cached_property
+    def spread(self) -> FloatArray:
+        """The deviation of a coordinate that a sweep cannot tell."""
+        return np.maximum(self.high - self.low, self.cell) / np.sqrt(3)
 
     def response(self, points: FloatArray) -> ComplexArray:
         """(antennas, count), of unit norm and any phase."""

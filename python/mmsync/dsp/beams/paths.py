@@ -8,14 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..algebra import energy_of
-from ..checks import BoolArray, ComplexArray, FloatArray, numeric_array, real_number, whole_number
-from ..notices import warn
+from ..checks import BoolArray, ComplexArray, FloatArray, whole_number
 from .ambiguity import ambiguous_direction
 from .array import Array
-from .codebooks import best_beams
-from .likelihood import Fit, Likelihood, Phases
-from .pursuit import MOST_PATHS, Pursuit
-from .sweep import Sweep
+from .codebooks import best_beams, best_choice
+from .likelihood import Likelihood
+from .pursuit import MOST_PATHS
+from .solution import Solution, likely_channels
 
 DELAY_STEP = 1 / 32  # samples
 _MOST_COMPONENTS = 8  # of the taps, which paths of so many different delays fill
@@ -43,17 +42,30 @@ class Paths:
     precoder: ComplexArray | None = None
     cfo: float | None = None
     cfo_std: float | None = None
-    _taps: ComplexArray = field(default=None, repr=False)  # (any, rx, tx antennas)
+    _taps: ComplexArray = field(default=None, repr=False)  # see `likely_channels`
     _notices: tuple[str, ...] = field(default=(), repr=False)
+    flags: list[str] = field(default_factory=list)  # as in a sweep's record
 
     def __len__(self) -> int:
         return len(self.gain)
 
-    def quantised(self, phase_bits: int) -> tuple[ComplexArray, ComplexArray]:
-        """The best combiner and precoder for phase shifters of so many bits."""
+    def _channels(self) -> ComplexArray:
         if not len(self):
             raise ValueError("no path was found, so there are no beams")
-        return best_beams(self._taps, whole_number("phase_bits", phase_bits, 1, 16))
+        return self._taps
+
+    def quantised(self, phase_bits: int) -> tuple[ComplexArray, ComplexArray]:
+        """The best combiner and precoder for phase shifters of so many bits."""
+        return best_beams(self._channels(), whole_number("phase_bits", phase_bits, 1, 16))
+
+    def choose(
+        self, combiners: ArrayLike | None = None, precoders: ArrayLike | None = None
+    ) -> tuple[int | None, int | None]:
+        """The indices of the best among the beams that a radio offers, each (beams, antennas).
+
+        An end that offers none gets None, and is taken to load its best beam.
+        """
+        return best_choice(self._channels(), combiners, precoders)
 
 
 class Taps(NamedTuple):
@@ -94,23 +106,22 @@ def _angles(
     return manifold.angles(points), np.sqrt(spread)
 
 
-def describe(model: Likelihood, fit: Fit, taps: Taps) -> Paths:
+def describe(model: Likelihood, solution: Solution, taps: Taps) -> Paths:
+    fit = solution.best
     sweep, count = model.sweep, len(fit.points)
     covariance = model.covariance(fit) if count else np.empty((0, *2 * sweep.free.shape))
     matched = fit.gains @ taps.shapes.conj().T
     best = np.abs(matched).argmax(axis=1)
     gain = matched[np.arange(count), best] / (energy_of(taps.shapes)[best] + 1e-300)
     order = np.argsort(-np.abs(gain))
-    values: dict[str, Any] = {"delay": taps.delays[best][order] if len(taps.delays) > 1 else None}
-    ambiguous, notices, responses, turns = np.zeros(count, bool), [], [], []
+    values: dict[str, Any] = {"delay": taps.delays[best][order] if taps.delays.any() else None}
+    ambiguous, notices, turns = np.zeros(count, bool), [solution.doubt] * bool(solution.doubt), []
     slices = sweep.sides(np.arange(len(sweep.free)))
     for side, array in enumerate((sweep.rx, sweep.tx)):
         points, block = fit.points[:, slices[side]], covariance[:, slices[side]][..., slices[side]]
         angles, std = _angles(array, points, block)
-        responses.append(array._manifold.response(points))
-        turns.append(
-            np.exp(1j * np.angle((array.steering(*angles.T).conj() * responses[-1]).sum(axis=0)))
-        )
+        ideal = array.steering(*angles.T).conj() * array._manifold.response(points)
+        turns.append(np.exp(1j * np.angle(ideal.sum(axis=0))))
         for k, kind in enumerate(
             ("", "_elevation")[: angles.shape[1] * (not side or sweep.has_tx)]
         ):
@@ -120,7 +131,7 @@ def describe(model: Likelihood, fit: Fit, taps: Taps) -> Paths:
             }
         for place, path in enumerate(order.tolist()) if array.size > 1 else ():
             other = ambiguous_direction(
-                model, fit, path, side, np.sqrt(np.abs(np.diag(block[path])))
+                model, solution.plain, path, side, np.sqrt(np.abs(np.diag(block[path])))
             )
             if other is not None:
                 ambiguous[place] = True
@@ -131,15 +142,17 @@ def describe(model: Likelihood, fit: Fit, taps: Taps) -> Paths:
                     f"path {place}'s {_SIDES[side]} is ambiguous: this array and these beams "
                     f"cannot tell {' from '.join(shown)}"
                 )
-    matrices = (responses[0] * fit.gains.T[:, None]) @ responses[1].conj().T
+    arriving, leaving = sweep.responses(fit.points, fit.errors)
     if count:
-        values["combiner"], values["precoder"] = best_beams(matrices)
+        values["_taps"] = likely_channels(model, solution)
+        values["combiner"], values["precoder"] = best_beams(values["_taps"])
+    faults = {"distorted": bool(count and solution.doubt), "ambiguous-angle": ambiguous.any()}
     return Paths(
         gain=(gain * turns[0] * turns[1].conj())[order],
         ambiguous=ambiguous,
-        channel=(responses[0] * gain) @ responses[1].conj().T,
+        channel=(arriving * gain) @ leaving.conj().T,
+        flags=[flag for flag in faults if faults[flag]],
         noise_var=fit.variance,
-        _taps=matrices,
         _notices=tuple(notices),
         **values,
     )
@@ -147,50 +160,3 @@ def describe(model: Likelihood, fit: Fit, taps: Taps) -> Paths:
 
 def _degrees(angles: FloatArray) -> str:
     return " by ".join(f"{angle:+.1f}°" for angle in np.degrees(angles))
-
-
-def checked_frames(name: str, values: ArrayLike, shape: str, *ranks: int) -> ComplexArray:
-    array = numeric_array(name, values)
-    if array.ndim not in ranks or array.size == 0:
-        raise ValueError(f"{name} must be ({shape}), but the shape is {array.shape}")
-    if not (finite := np.isfinite(array).reshape(len(array), -1).all(axis=1)).all():
-        raise ValueError(f"frame {finite.argmin()} of {name} holds NaN or infinite values")
-    return array.astype(complex)
-
-
-def find_paths(
-    gains: ArrayLike,
-    *,
-    rx: Any,
-    tx: Any = None,
-    combiners: ArrayLike | None = None,
-    precoders: ArrayLike | None = None,
-    noise_var: float | None = None,
-    coherent: bool = False,
-    paths: int | str = "auto",
-) -> Paths:
-    """The paths behind gains (frames, chains), not whitened, where frame m hears W_m^H H f_m.
-
-    A third axis holds taps, centred as in `Estimate.response`. For power readings, give their
-    square roots on one chain. noise_var: a gain's, behind a unit-norm beam; else it is estimated.
-    coherent: the frames share their phase. paths: a count, or as many as stand out of the noise.
-    """
-    y = checked_frames("gains", gains, "frames, chains", 2, 3)
-    y = y if y.ndim == 3 else y[..., None]
-    sweep, width = Sweep(len(y), y.shape[1], rx, tx, combiners, precoders), y.shape[2]
-    if noise_var is not None:
-        noise_var = real_number("noise_var", noise_var, 0)
-    lags = np.arange(width) - (width - 1) // 2
-    delays = np.arange(lags[0], lags[-1] + DELAY_STEP / 2, DELAY_STEP)
-    taps = Taps(
-        sweep.whitening @ y, delays, np.sinc(lags - delays[:, None]), noise_var
-    ).compressed()
-    model = Likelihood(sweep, taps.values, noise_var, Phases.KNOWN if coherent else Phases.FREE)
-    pursuit = Pursuit(model, path_count(paths))
-    found = describe(model, fit := pursuit.best(), taps)
-    if paths == "auto" and pursuit.is_unproven(fit):
-        warn(
-            "so few gains cannot tell a path from noise; give noise_var, or paths=1 if one is there"
-        )
-    warn(*found._notices)
-    return found

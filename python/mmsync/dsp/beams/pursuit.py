@@ -9,20 +9,23 @@ from scipy import special
 from ..algebra import energy_of
 from ..checks import BoolArray, FloatArray
 from .ambiguity import mirror
+from .array_errors import is_plausible, most_from_errors, stands_out_of_errors, with_errors
 from .likelihood import Fit, Likelihood, Phases
+from .proof import least_proof
 
 MOST_PATHS = 32
 FALSE_PATH = 1e-3  # the chance that noise adds one to a sweep
+_FALSE_ERROR = 1e-2  # the chance that an array's errors do
 MOST_STARTS = 32
 _AGREEING = 2  # starts that must reach the best fit, unless that leaves nothing but noise
+_ENOUGH_STARTS = 6  # or so many in all, if it is proven and leaves no more than errors could
 # Wrong fits agree too, but explain less than this of the signal; or of all, in unknown noise.
 _MOSTLY = {True: 0.9, False: 0.6}
+_ALL_BUT = 0.03  # of the signal, that a fit with errors may leave and still end the search
 _ON_TRIAL = 4  # paths that may be added on trust, while much is unexplained
-_FEW_VALUES = 8  # degrees of freedom, which cannot tell an unknown noise from a path
 _ROUGHLY = 0.5  # nats, to which a fit settles while paths are still being added
 _FINELY = 1e-2
 _HOPELESS = 0.2  # of the threshold: a cell with less is not worth refining
-_CELLS_PER_WEIGHT = 6  # at most, that are independent, for each antenna and coordinate
 
 
 class Pursuit:
@@ -35,21 +38,17 @@ class Pursuit:
                 f"too few frames: {sweep.frames} on {sweep.chains} chain(s) cannot determine "
                 f"{paths or 1} path(s)"
             )
-        self._most = paths or min(max(most // 2, 1), MOST_PATHS)
-        cells = np.prod(
-            [
-                min(len(grid), array.size * _CELLS_PER_WEIGHT ** grid.shape[1])
-                for grid, array in zip(sweep.grids, (sweep.rx, sweep.tx), strict=True)
-            ]
-        )
-        self._threshold = special.gammainccinv(model.y.shape[2], pfa / cells)
-        self._takes_one = not model.knows_noise and model.freedom(0) < _FEW_VALUES
+        self._most = paths or min(max(most // 2, 1 + (model.freedom(2) >= 1.5)), MOST_PATHS)
+        cells = sweep.cells_of(0) * sweep.cells_of(1)
+        self.threshold = special.gammainccinv(model.y.shape[2], pfa / cells)
         self._search, self._starts, self._leader = self._best_so_far(), 0, model.null
+        self._strongest = model.null
         self._polished: Fit | None = None
+        self.with_errors: Fit | None = None  # the best fit's, if they explain all that it leaves
 
     def evidence(self, fit: Fit) -> float:
         """Nats over noise alone, less what each path must bring."""
-        return fit.nats - self._model.null.nats - self._threshold * len(fit.points)
+        return fit.nats - self._model.null.nats - self.threshold * len(fit.points)
 
     def best(self, most_starts: int = MOST_STARTS) -> Fit:
         """Without the frames' phases, the first path can be a wrong one; so several are tried.
@@ -65,30 +64,67 @@ class Pursuit:
             self._polished = self._model.climb(fit, 1e-3) if len(fit.points) else fit
         return self._polished
 
+    def strongest(self) -> Fit:
+        """The best single path of the starts so far, however little it proves."""
+        return self._model.climb(self._strongest, 1e-3)
+
     def _best_so_far(self) -> Iterator[Fit]:
         """After each start, until enough of them agree."""
         model, agreeing = self._model, 0
-        fits: list[Fit] = []
-        for seed in self._seeds():
-            if fits and self._near(fits[0].points, seed.points[0]).any():
+        fits: list[tuple[float, Fit]] = []
+        for starts, seed in enumerate(self._seeds(), 1):
+            if fits and self._near(fits[0][1].points, seed.points[0]).any():
                 agreeing += 1
             else:
-                fits = sorted([*fits, self._grow(seed)], key=self.evidence, reverse=True)
-                lags = (self.evidence(fits[0]) - self.evidence(fit) for fit in fits)
-                agreeing = sum(lag < self._threshold for lag in lags)
-            yield fits[0]
-            only_noise = fits[0].variance < model.least_variance * (1 + 2 / np.sqrt(model.y.size))
-            if only_noise or (agreeing >= _AGREEING and self._explains_most(fits[0])):
+                grown = self._grow(seed)
+                if self.with_errors:
+                    yield grown
+                    return
+                fits = sorted([*fits, (self._merit(grown), grown)], key=lambda each: -each[0])
+                agreeing = sum(fits[0][0] - merit < self.threshold for merit, _ in fits)
+            yield (best := fits[0][1])
+            only_noise = best.variance < model.least_variance * (1 + 2 / np.sqrt(model.y.size))
+            if only_noise or (agreeing >= _AGREEING and self._explains_most(best)):
+                return
+            if starts >= _ENOUGH_STARTS and self._may_leave_only_errors(best, 0):
                 return
 
-    def is_unproven(self, fit: Fit) -> bool:
-        """Whether it is only given because so few values can prove nothing."""
-        return self._takes_one and not self._gains_enough(self._model.null, fit)
+    def _merit(self, fit: Fit) -> float:
+        if len(fit.points) and self._model.is_loud:
+            fit = self._model.at_variance(fit, min(fit.variance, self._ceiling(fit)))
+        return self.evidence(fit)
 
     def _explains_most(self, fit: Fit) -> bool:
         model = self._model
         there = model.null.variance - model.least_variance
         return model.null.variance - fit.variance >= _MOSTLY[model.knows_noise] * there
+
+    def _ceiling(self, fit: Fit) -> float:
+        """The most variance that the noise and the arrays' errors could leave."""
+        noise = self._model.least_variance if self._model.knows_noise else fit.variance
+        return noise + most_from_errors(self._model, fit)
+
+    def _may_leave_only_errors(self, fit: Fit, proof: float) -> bool:
+        model = self._model
+        noise = model.least_variance + 2 * most_from_errors(model, fit)
+        return len(fit.points) > 0 and fit.variance < noise and least_proof(model, fit) > proof
+
+    def _errors_explain_the_rest(self, fit: Fit) -> bool:
+        """Only where there are far more values than errors does that say anything."""
+        model, sweep = self._model, self._model.sweep
+        if model.freedom(0) < 2 * (
+            sweep.rx.size + sweep.tx.size
+        ) or not self._may_leave_only_errors(fit, self.threshold):
+            return False
+        full = with_errors(model, fit)
+        left = full.variance - model.least_variance * (1 + 2 / np.sqrt(model.y.size))
+        if (
+            full.has_errors
+            and is_plausible(full)
+            and left < _ALL_BUT * (model.null.variance - full.variance)
+        ):
+            self.with_errors = full
+        return self.with_errors is not None
 
     def _near(self, points: FloatArray, point: FloatArray) -> BoolArray:
         cell = np.concatenate([manifold.cell for manifold in self._model.sweep.manifolds])
@@ -97,7 +133,7 @@ class Pursuit:
     def _seeds(self) -> Iterator[Fit]:
         """Single paths at the highest separate peaks, from the strongest tap."""
         model, sweep = self._model, self._model.sweep
-        y, steps = model.y[..., 0], np.zeros(sweep.atom_energy.shape)
+        y, steps = model.strongest_tap, np.zeros(sweep.atom_energy.shape)
         match = sweep.match(y, model.phases is not Phases.FREE)
         if model.phases is Phases.STEPPED:
             for step in np.pi * np.arange(1 - len(y), len(y) + 1) / len(y):
@@ -108,7 +144,7 @@ class Pursuit:
         while score.flat[cell := int(score.argmax())] >= 0:
             point, gains = sweep.at_cell(cell), np.zeros((1, model.y.shape[2]), complex)
             gains[0, 0] = match.flat[cell] / sweep.atom_energy.flat[cell]
-            seed = model.at(point[None], gains, steps.flat[cell], model.null.variance)
+            seed = model.at(Fit(point[None], gains, model.null.variance, steps.flat[cell]))
             yield model.at_its_best_phases(seed)
             lobes = (
                 (np.abs(grid - side) < manifold.cell).all(axis=1)
@@ -122,11 +158,13 @@ class Pursuit:
         model = self._model
         fit = model.climb(seed, _ROUGHLY)
         for side in (0, 1) if model.phases is Phases.FREE else ():
-            if twin := mirror(model.sweep, model.y[..., 0], fit.points[0], side):
+            if twin := mirror(model.sweep, model.strongest_tap, fit.points[0], side):
                 sides = model.sweep.sides(fit.points)
                 sides[side] = twin[0][None]
-                other = model.at(np.hstack(sides), fit.gains, fit.step, fit.variance)
+                other = model.at(fit._replace(points=np.hstack(sides)))
                 fit = max(fit, model.climb(other, _ROUGHLY), key=lambda each: each.nats)
+        if self._strongest is model.null or fit.nats > self._strongest.nats:
+            self._strongest = fit
         return fit
 
     def _grow(self, seed: Fit) -> Fit:
@@ -134,50 +172,77 @@ class Pursuit:
         fit, trial = model.null, self._first_path(seed)
         for _ in range(2 * self._most):
             # Two close paths part slowly, so a rough climb may stop before the second shows.
-            if self._is_loud(trial) and not self._gains_enough(fit, trial):
+            if self._is_loud(trial) and not self._beats_the_noise(fit, trial):
                 trial = model.climb(trial, _FINELY)
-            if self._wanted or (self._takes_one and fit is model.null):
+            if self._wanted or (fit is model.null and model.is_loud):
                 fit = trial
             elif self._gains_enough(fit, trial):
                 fit = trial = self._pruned(trial)
-            # Among many equal paths, the frames' phases fall into place only with several at once.
-            elif len(trial.points) > len(fit.points) + _ON_TRIAL * self._leaves_much(fit):
+            elif not self._is_worth_a_trial(fit, len(trial.points) - len(fit.points)):
                 break
             if len(trial.points) == self._most or not (larger := self._with_one_more(trial)):
                 break
             trial = model.climb(larger, _ROUGHLY)
         return fit
 
+    def _is_worth_a_trial(self, fit: Fit, unproven: int) -> bool:
+        """Among many equal paths, the frames' phases fall into place only with several at once."""
+        if unproven > _ON_TRIAL or not self._leaves_much(fit):
+            return False
+        return unproven > 1 or not self._errors_explain_the_rest(fit)
+
     def _is_loud(self, fit: Fit) -> bool:
         return self._model.knows_noise and fit.variance > 2 * self._model.least_variance
 
     def _leaves_much(self, fit: Fit) -> bool:
-        return (self._is_loud(fit) or not self._model.knows_noise) and not self._explains_most(fit)
+        model = self._model
+        above = fit.variance > model.least_variance * (1 + 4 / np.sqrt(model.y.size))
+        return (above or not model.knows_noise) and not self._explains_most(fit)
+
+    def _gain(self, fewer: Fit, more: Fit) -> float:
+        """Nats for each further path. What is beyond the ceiling cannot pass for noise."""
+        if len(fewer.points) and more.variance < (ceiling := self._ceiling(more)) < fewer.variance:
+            fewer = self._model.at_variance(fewer, ceiling)
+        return (more.nats - fewer.nats) / (len(more.points) - len(fewer.points))
+
+    def _beats_the_noise(self, fewer: Fit, more: Fit) -> bool:
+        model, scale = self._model, 1.0
+        least = sum(manifold.error for manifold in model.sweep.manifolds) * model.energy
+        if len(fewer.points) and fewer.misfit - more.misfit < least:
+            return False
+        if more.variance > model.least_variance:  # Bartlett's correction, for few values
+            scale = min(max(model.freedom(len(more.points)) + 0.5, 0) / model.freedom(0), 1)
+        return bool(scale * self._gain(fewer, more) > self.threshold)
 
     def _gains_enough(self, fewer: Fit, more: Fit) -> bool:
-        model, sweep, added = self._model, self._model.sweep, len(more.points) - len(fewer.points)
-        scale, freedom = 1.0, model.freedom(0)
-        if len(fewer.points):
-            if fewer.misfit - more.misfit < sum(c.error for c in sweep.manifolds) * model.energy:
-                return False
-            if not model.knows_noise:  # repeats of a frame also repeat the array's own errors
-                scale = sweep.distinct / sweep.frames
-        if more.variance > model.least_variance:  # Bartlett's correction, for few values
-            spent = freedom - model.freedom(len(more.points))
-            scale *= min(max(1 - (spent - 0.5) / (scale * freedom), 0), 1)
-        return bool(scale * (more.nats - fewer.nats) > added * self._threshold)
+        """The paths that `more` adds are its last."""
+        return self._beats_the_noise(fewer, more) and (
+            not len(fewer.points)
+            or stands_out_of_errors(self._model, more, self._gain(fewer, more), _FALSE_ERROR)
+        )
 
     def _with_one_more(self, fit: Fit) -> Fit | None:
         model, sweep = self._model, self._model.sweep
-        residual = model.residual(fit)
-        matches = np.array([sweep.match(tap, True) for tap in np.moveaxis(residual, 2, 0)])
-        score = (matches.real**2 + matches.imag**2).sum(axis=0) / sweep.atom_energy
-        cell = int(score.argmax())
-        if not self._wanted and score.flat[cell] < _HOPELESS * self._threshold * fit.variance:
-            return None
-        gains = matches.reshape(len(matches), -1)[:, cell] / sweep.atom_energy.flat[cell]
-        points = np.vstack([fit.points, sweep.at_cell(cell)])
-        return model.at(points, np.vstack([fit.gains, gains]), fit.step, fit.variance)
+        searches = [(model.residual(fit), True)]
+        # Narrow beams may hear a path only in frames whose phases the others do not tell.
+        if model.phases is Phases.FREE and (unheard := model.unheard(fit)) is not None:
+            searches.append((unheard, False))
+        larger = []
+        for values, coherent in searches:
+            matches = np.array([sweep.match(tap, coherent) for tap in np.moveaxis(values, 2, 0)])
+            score = (matches.real**2 + matches.imag**2).sum(axis=0) / sweep.atom_energy
+            cell = int(score.argmax())
+            if self._wanted or score.flat[cell] >= _HOPELESS * self.threshold * fit.variance:
+                gains = matches.reshape(len(matches), -1)[:, cell] / sweep.atom_energy.flat[cell]
+                points = np.vstack([fit.points, sweep.at_cell(cell)])
+                turns = (1,) if coherent else (1, 1j, -1, -1j)
+                larger += [
+                    model.at(
+                        fit._replace(points=points, gains=np.vstack([fit.gains, turn * gains]))
+                    )
+                    for turn in turns
+                ]
+        return max(larger, key=lambda each: each.nats, default=None)
 
     def _pruned(self, fit: Fit) -> Fit:
         """Later paths can leave an earlier one with nothing to explain."""
@@ -186,11 +251,14 @@ class Pursuit:
             atoms = fit.atoms[:, :, 0].reshape(-1, len(fit.points))
             gram = atoms.conj().T @ atoms + np.eye(atoms.shape[1]) * fit.variance / model.prior
             own = energy_of(fit.gains) / np.abs(np.diag(np.linalg.pinv(gram)))
-            keep = np.arange(len(own)) != own.argmin()
-            if not keep[-1] or own.min() > 2 * self._threshold * fit.variance:
+            weakest = int(own.argmin())
+            if weakest == len(own) - 1 or own.min() > 2 * self.threshold * fit.variance:
                 break
-            start = model.at(fit.points[keep], fit.gains[keep], fit.step, fit.variance)
-            if self._gains_enough(fewer := model.climb(start, _ROUGHLY), fit):
+            order = np.argsort(np.arange(len(own)) == weakest, kind="stable")
+            more = model.at(fit._replace(points=fit.points[order], gains=fit.gains[order]))
+            if self._gains_enough(
+                fewer := model.climb(model.without(fit, weakest), _ROUGHLY), more
+            ):
                 break
             fit = fewer
         return fit

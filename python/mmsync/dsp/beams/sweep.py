@@ -13,6 +13,7 @@ from .array import Array, as_array
 
 _FINE_CELLS, _MOST_CELLS = 2**19, 2**25  # pairs of directions
 _DARKEST = 1e-4  # of the mean; it keeps a direction that no beam covers from scoring
+_CELLS_PER_WEIGHT = 6  # at most, that are independent, for each antenna and coordinate
 _PLAINLY_REGULAR = 1e-6  # the determinant of a combiner's normalised Gram matrix
 
 
@@ -68,15 +69,14 @@ class Sweep:
             "the combiners", combiners, "frames, antennas, chains", frames, self.rx.size, chains
         )
         f = precoders if self.has_tx else np.ones((frames, 1))
-        self._precoders = _beams("the precoders", f, "frames, antennas", frames, self.tx.size)
-        if not self._precoders.any():
+        self.precoders = _beams("the precoders", f, "frames, antennas", frames, self.tx.size)
+        if not self.precoders.any():
             raise ValueError("the precoders are all zero")
         self.whitening = _whitening(w)
         self._combining = (self.whitening @ hermitian(w)).reshape(frames * chains, -1)
 
-        self.distinct = len(
-            {row.tobytes() for row in np.hstack([w.reshape(frames, -1), self._precoders])}
-        )
+        self.combiners, self.arrays = w, (self.rx, self.tx)
+        self.antennas = slice(self.rx.size), slice(self.rx.size, None)  # among those of both
 
         self.manifolds = self.rx._manifold, self.tx._manifold
         self.grids = [manifold.grid(4) for manifold in self.manifolds]
@@ -100,6 +100,15 @@ class Sweep:
     def cells(self) -> int:
         return len(self.grids[0]) * len(self.grids[1])
 
+    def cells_of(self, side: int) -> int:
+        """The independent directions of arrival (0) or departure (1)."""
+        grid = self.grids[side]
+        return min(len(grid), self.arrays[side].size * _CELLS_PER_WEIGHT ** grid.shape[1])
+
+    def with_beams(self, combiners: ComplexArray, precoders: ComplexArray) -> "Sweep":
+        sender = (self.tx, precoders) if self.has_tx else (None, None)
+        return Sweep(len(combiners), self.chains, self.rx, sender[0], combiners, sender[1])
+
     def combine(self, responses: ComplexArray) -> ComplexArray:
         """(antennas, ...) to (frames, chains, ...)."""
         flat = self._combining @ responses.reshape(len(responses), -1)
@@ -107,7 +116,7 @@ class Sweep:
 
     def launch(self, responses: ComplexArray) -> ComplexArray:
         """(antennas, ...) to (frames, ...)."""
-        flat = self._precoders @ responses.reshape(len(responses), -1).conj()
+        flat = self.precoders @ responses.reshape(len(responses), -1).conj()
         return flat.reshape(self.frames, *responses.shape[1:])
 
     def sides(self, points: FloatArray) -> list[FloatArray]:
@@ -123,11 +132,37 @@ class Sweep:
         arrival, departure = divmod(cell, len(self.grids[1]))
         return np.r_[self.grids[0][arrival], self.grids[1][departure]]
 
-    def atoms(self, points: FloatArray) -> ComplexArray:
+    def _antenna_gains(self, errors: FloatArray | None) -> list[Any]:
+        if errors is None:
+            return [1.0, 1.0]
+        gains = np.exp(errors[0] + 1j * errors[1])[:, None]
+        return [gains[self.antennas[0]], gains[self.antennas[1]].conj()]
+
+    def responses(self, points: FloatArray, errors: FloatArray | None = None) -> list[ComplexArray]:
+        """Each array's, (antennas, paths). See `Fit.errors`."""
+        each = zip(self.manifolds, self.sides(points), self._antenna_gains(errors), strict=True)
+        return [manifold.response(side) * gains for manifold, side, gains in each]
+
+    def error_slopes(
+        self, points: FloatArray, gains: ComplexArray, errors: FloatArray | None
+    ) -> ComplexArray:
+        """(frames, chains, taps, antennas): the part of the signal that each antenna carries."""
+        arriving, leaving = self.responses(points, errors)
+        at_rx = (self.launch(leaving)[:, None] * gains.T) @ arriving.T
+        at_tx = (self.combine(arriving)[:, :, None] * gains.T) @ hermitian(leaving)
+        combining = self._combining.reshape(self.frames, self.chains, 1, -1)
+        return np.concatenate(
+            [combining * at_rx[:, None], self.precoders[:, None, None] * at_tx], axis=-1
+        )
+
+    def atoms(self, points: FloatArray, errors: FloatArray | None = None) -> ComplexArray:
         """(frames, chains, 1 + coordinates, paths): each path's gains, and their derivatives."""
-        arrivals, departures = self.sides(points)
-        rx_response = self.combine(self.manifolds[0].with_slopes(arrivals))
-        tx_response = self.launch(self.manifolds[1].with_slopes(departures))[:, None]
+        each = zip(self.manifolds, self.sides(points), self._antenna_gains(errors), strict=True)
+        arriving, leaving = (
+            manifold.with_slopes(side) * np.reshape(gains, (-1, 1, 1))
+            for manifold, side, gains in each
+        )
+        rx_response, tx_response = self.combine(arriving), self.launch(leaving)[:, None]
         return np.concatenate(
             [rx_response * tx_response[:, :, :1], rx_response[:, :, :1] * tx_response[:, :, 1:]],
             axis=2,

@@ -10,7 +10,7 @@ import numpy as np
 from ...dsp.algebra import wrap_cfo
 from ...dsp.beams.array import Array
 from ...dsp.beams.codebooks import dft_beams
-from ...dsp.beams.likelihood import Likelihood, Phases
+from ...dsp.beams.likelihood import Fit, Likelihood, Phases
 from ...dsp.beams.paths import Paths
 from ...dsp.beams.sweep import Sweep
 from ...dsp.beams.training import train_beams
@@ -78,7 +78,7 @@ def _sine_bound(link: Link, sweep: Sweep, noise_var: float, strongest: int) -> f
     ]
     gains = (c.gains * turns[0] * turns[1].conj())[:, None]
     model = Likelihood(sweep, sweep.atoms(points)[:, :, 0] @ gains, noise_var, Phases.FREE)
-    fit = model.at(points, gains, 0, noise_var)
+    fit = model.at(Fit(points, gains, noise_var))
     return float(model.covariance(fit._replace(phasors=np.ones(sweep.frames)))[strongest, 0, 0])
 
 

@@ -92,7 +92,8 @@ def test_noise_alone_gives_no_path(rng, chains, coherent, noise_var):
     for _ in range(5):
         sweep = beams(rng, 32, chains)
         gains = antenna_noise(rng, sweep, 1)[..., 0]
-        found = mmsync.find_paths(gains, **sweep, coherent=coherent, noise_var=noise_var)
+        with pytest.warns(mmsync.SyncWarning, match="no path stands out"):
+            found = mmsync.find_paths(gains, **sweep, coherent=coherent, noise_var=noise_var)
         assert len(found) == 0
         assert found.combiner is None
 
@@ -176,13 +177,6 @@ def test_what_cannot_be_told_apart_is_said(rng):
     sweep = beams(rng, 32, phase_bits=1)  # real beams hear ±30° at the same strength
     with pytest.warns(mmsync.SyncWarning, match="departure is ambiguous"):
         mmsync.train_beams(frames(rng, sweep, channel([0.2], [0.52], 1, 0), 0), QPSK, **sweep)
-
-
-def test_frames_in_another_order_than_the_beams(rng):
-    sweep = beams(rng, 32)
-    r = frames(rng, sweep, channel([0.2], [0.5], 1, 10), 0)
-    with pytest.warns(mmsync.SyncWarning, match="their order"):
-        assert len(mmsync.train_beams(np.roll(r, 1, axis=0), QPSK, **sweep)) == 0
 
 
 def test_mistakes_are_named(rng):

@@ -1,0 +1,108 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""A sweep's whole fit: its paths, then the arrays' errors, and what is doubtful about it."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..algebra import energy_of
+from ..checks import ComplexArray
+from .array_errors import twin_of, unproven_path, with_errors
+from .diagnosis import likely_mistake, mismatch
+from .likelihood import Fit, Likelihood, Phases
+from .pursuit import Pursuit
+from .readings import Readings
+
+_FEW_VALUES = 8  # degrees of freedom, which cannot tell an unknown noise from a path
+# A radio logs readings only of what it has heard. So they need less proof, and a few that differ by
+# 6 dB need none.
+_FALSE_READINGS, _FEW_READINGS = 0.5, 20
+_LEAST_TRUST = 0.25
+_FAINT_MODE = 1e-3
+
+
+class Solution(NamedTuple):
+    plain: Fit  # on the arrays as they are described
+    best: Fit  # with their errors
+    doubt: str = ""  # why it may be wrong, or why there is no path
+
+
+def _holds_a_path(model: Likelihood, strongest: Fit) -> bool:
+    """Although none has passed the test."""
+    if model.knows_noise or not model.strongest_tap.any():
+        return False
+    if model.freedom(0) < _FEW_VALUES or not isinstance(model, Readings):
+        return model.freedom(0) < _FEW_VALUES
+    chance = np.log(model.sweep.cells_of(0) * model.sweep.cells_of(1) / _FALSE_READINGS)
+    few = len(model.y) <= _FEW_READINGS and np.ptp(np.abs(model.y)) > np.abs(model.y).min()
+    return bool(few or strongest.nats - model.null.nats > chance)
+
+
+def _why_no_path(model: Likelihood, strongest: Fit) -> str:
+    if model.knows_noise:
+        return "no path stands out of the noise"
+    if model.strongest_tap.any() and (cause := likely_mistake(model, strongest)):
+        return f"no path fits; most likely {cause}"
+    return (
+        "no path stands out of the gains; check the arrays, the beams and their order, or give "
+        "paths=1 if one is there"
+    )
+
+
+def solve(model: Likelihood, paths: int | None, begun: Pursuit | None = None) -> Solution:
+    """`begun` is a pursuit of this model that can go on."""
+    pursuit = begun or Pursuit(model, paths)
+    plain = pursuit.best()
+    if not len(plain.points) and not _holds_a_path(model, plain := pursuit.strongest()):
+        return Solution(model.null, model.null, _why_no_path(model, plain))
+    best = pursuit.with_errors or with_errors(model, plain)
+    while not paths and (weak := unproven_path(model, best, pursuit.threshold)) is not None:
+        plain, best = (
+            model.climb(model.without(plain, weak)),
+            with_errors(model, model.without(best, weak)),
+        )
+    return Solution(plain, best, mismatch(model, plain, best))
+
+
+def _coherence(model: Likelihood, fit: Fit) -> ComplexArray:
+    """(paths, paths): the expected phasor of the error in the phase between each two."""
+    paths, dims = fit.points.shape
+    if model.phases is not Phases.FREE or paths < 2:
+        return np.ones((paths, paths))
+    fisher = model.information(fit)[1][dims * paths :, dims * paths :]
+    turning = 1j * np.eye(paths)[:, :, None] * fit.gains  # each path's gains, for a radian
+    turning = np.hstack([turning.real.reshape(paths, -1), turning.imag.reshape(paths, -1)])
+    of_phases = turning @ fisher @ turning.T
+    of_phases -= np.diag(2 * energy_of(fit.gains) / model.prior)  # the prior says nothing of phase
+    covariance = np.linalg.inv(of_phases + np.diag(0.03 + 1e-9 * np.abs(np.diag(of_phases))))
+    own = np.diag(covariance)
+    return np.exp(-np.abs(own[:, None] + own - 2 * covariance) / 2)
+
+
+def _modes(model: Likelihood, solution: Solution) -> Iterator[tuple[float, Fit]]:
+    """The fits that are left open, with their chances."""
+    trust = float(solution.best.has_errors)
+    # Without spare frames, many sets of errors give the same magnitudes.
+    if trust and model.phases is Phases.FREE and model.sweep.chains == 1:
+        antennas = sum(array.size for array in model.sweep.arrays) - 1
+        trust = max(1 - (antennas / (len(model.y) - model.censored + 1e-9)) ** 2, _LEAST_TRUST)
+    for share, fit in ((trust, solution.best), (1 - trust, solution.plain)):
+        fits = list(filter(None, [fit, twin_of(model, fit)])) if share else []
+        yield from zip(
+            share * special.softmax([each.nats / 2 for each in fits] or [0]), fits, strict=False
+        )
+
+
+def likely_channels(model: Likelihood, solution: Solution) -> ComplexArray:
+    """(any, rx, tx antennas). A beam's power, summed over these, is its expected one."""
+    channels = []
+    for chance, fit in _modes(model, solution):
+        arriving, leaving = model.sweep.responses(fit.points, fit.errors)
+        shares, mixtures = np.linalg.eigh(chance * _coherence(model, fit))
+        for share, mixture in zip(shares, mixtures.T, strict=True):
+            if share > _FAINT_MODE * len(shares):
+                gains = np.sqrt(share) * mixture * fit.gains.T
+                channels.append((arriving * gains[:, None]) @ leaving.conj().T)
+    return np.concatenate(channels)
