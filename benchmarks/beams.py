@@ -6,6 +6,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+import real_arrays
 from gnuradio import mmsync
 from gnuradio.mmsync.sim.link.channel import complex_normal
 from gnuradio.mmsync.sim.studies.beams import BeamPoint, run_beam_point
@@ -106,4 +107,5 @@ def main() -> None:
     warnings.simplefilter("ignore", mmsync.SyncWarning)
     _speed()
     _accuracy()
+    real_arrays.main()
     _beside_music()

@@ -67,6 +67,16 @@ parameters:
     dtype: int
     default: '0'
     hide: part
+  - id: rx_choices
+    label: Receive choices
+    dtype: raw
+    default: None
+    hide: part
+  - id: tx_choices
+    label: Transmit choices
+    dtype: raw
+    default: None
+    hide: part
   - id: max_cfo
     label: Max CFO (cycles/sample)
     dtype: real
@@ -154,6 +164,8 @@ templates:
         coherent=${coherent},
         paths=(${paths}) or 'auto',
         phase_bits=(${phase_bits}) or None,
+        rx_choices=${rx_choices},
+        tx_choices=${tx_choices},
         max_cfo=${max_cfo},
         center_cfo=${center_cfo},
         swap_iq=${swap_iq},
@@ -176,11 +188,14 @@ documentation: |-
   Combiners: frames by antennas by chains, or a file name; None for a digital array.
   Precoders: frames by antennas, or a file name.
   Start (sample): the first sweep's first sample; None searches.
-  Sweep period (samples): with Start, samples between sweeps; none is then searched for.
+  Sweep period (samples): with Start, samples between sweeps; it follows the sender's clock.
   Frames: in a sweep that has no codebook.
   Coherent: the oscillators run on from frame to frame.
   Paths: how many to fit; 0 takes those that stand out of the noise.
   Phase bits: of the best beams' phase shifters; 0 leaves them unquantised.
+  Receive choices: the beams that the radio offers, beams by antennas, or a file name. The record
+      then has the best one's combiner_index.
+  Transmit choices: likewise, for precoder_index.
   Max CFO (cycles/sample): cycles per sample (Hz / sample rate).
   Center CFO (cycles/sample): the middle of the range that Max CFO spans.
   Swap I and Q: for a radio or file that has them swapped.

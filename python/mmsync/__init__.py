@@ -9,6 +9,7 @@ import importlib
 from typing import Any
 
 from .dsp.beams.array import Array
+from .dsp.beams.array_calibration import calibrate_array
 from .dsp.beams.codebooks import make_codebooks
 from .dsp.beams.gains import find_paths
 from .dsp.beams.paths import Paths
@@ -22,7 +23,7 @@ from .dsp.estimation.estimator import estimate
 from .dsp.estimation.result import Estimate
 from .dsp.notices import SyncWarning
 from .dsp.training.names import make_training, shape_training
-from .io.beams import read_array, read_codebook
+from .io.beams import read_array, read_codebook, write_array
 from .io.calibrations import read_calibration
 from .io.matrices import read_combiner
 from .io.recordings.formats import open_recording
@@ -43,6 +44,7 @@ __all__ = [
     "Paths",
     "SyncWarning",
     "calibrate",
+    "calibrate_array",
     "combine",
     "correct",
     "crlb",
@@ -63,6 +65,7 @@ __all__ = [
     "simulate",
     "train_beams",
     "whiten",
+    "write_array",
 ]
 
 # Imported on first use, so that the library works without GNU Radio.

@@ -42,12 +42,14 @@ class beam_trainer(ReceiverBlock[SweepReceiver]):
         sample_rate: float | None = None,
         carrier: float | None = None,
         buffer: int | None = None,
+        rx_choices: MatrixSource | None = None,
+        tx_choices: MatrixSource | None = None,
     ) -> None:
         settings, inputs = SweepSettings.among(locals()), SweepInputs.among(locals())
         errors = None if calibration is None else read_calibration(calibration)
         sweep = inputs.sweep(chains, settings.frames, settings.carrier)
         samples = TrainingInput.among(locals()).as_told(sample_rate)
-        receiver = SweepReceiver(samples, sweep, settings, errors)
+        receiver = SweepReceiver(samples, sweep, settings, errors, inputs.offer(sweep, phase_bits))
         super().__init__("beam_trainer", receiver, BEAMS, combined=False, buffer=buffer)
 
     def _advance(self, tags: list[Tag]) -> int:

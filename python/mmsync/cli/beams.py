@@ -1,18 +1,24 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Find each sweep of beams in a recording, and report its paths and the best beams."""
+"""Find each sweep of beams in a recording or a log of powers, and report the best beams."""
 
 import argparse
+from collections.abc import Iterable
 from functools import partial
 from itertools import chain
+from pathlib import Path
 
+from ..dsp.beams.sweep import Sweep
 from ..dsp.units import with_error
 from ..io.beams import array_file
 from ..io.calibrations import read_calibration
+from ..io.powers import read_powers
 from ..io.recordings.formats import input_files, open_files
-from ..io.recordings.recording import Reading
+from ..io.recordings.recording import Reading, Recording
 from ..io.reports.lines import Lines, Writer
 from ..io.reports.records import Record, cfo_text
 from ..io.trainings import TrainingInput
+from ..io.weights import WeightsWriter
+from ..receiver.powers import power_records
 from ..receiver.recordings import recording_records
 from ..receiver.settings import SweepSettings
 from ..receiver.sweeps import SweepInputs, SweepReceiver
@@ -21,9 +27,11 @@ from .figures.beams import BeamsPicture
 from .flags import add_flags
 from .outputs import Outputs
 from .receiver_options import (
+    add_powers_arguments,
     add_recording_arguments,
     add_report_arguments,
     add_signal_arguments,
+    check_one_input,
     matrix_files,
     settings_from,
 )
@@ -38,8 +46,9 @@ _ANGLES = {
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_recording_arguments(parser)
-    add = add_signal_arguments(parser)
+    add_recording_arguments(parser, optional=True)
+    add_powers_arguments(parser)
+    add = add_signal_arguments(parser, optional=True)
     add(
         "--rx-array",
         required=True,
@@ -51,22 +60,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--precoders", metavar="FILE", help="frames by antennas")
     add("--combiners-variable", metavar="NAME", help="which array of a .mat or .npz")
     add("--precoders-variable", metavar="NAME", help="likewise")
+    add("--rx-choices", metavar="FILE", help="the beams that the receiver offers, one in each row")
+    add("--tx-choices", metavar="FILE", help="likewise; the record names the best of each")
     add_flags(parser, SweepSettings)
-    add_report_arguments(parser, "sweep", "the last sweep's paths and beams")
+    add = add_report_arguments(parser, "sweep", "the last sweep's paths and beams")
+    add("--weights", metavar="FILE", help="the last sweep's best beams as CSV, ready to load")
 
 
 def sweep_text(record: Record) -> str:
-    text = (
-        f"Sweep at {record['start']}: CFO {cfo_text(record)}. SNR "
-        f"{record['snr_db']:.1f} dB, and {record['beam_snr_db']:.1f} dB on the best beams."
-        + "".join(f"  ! {flag}" for flag in record["flags"])
-    )
+    if "cfo" in record:
+        text = (
+            f"Sweep at {record['start']}: CFO {cfo_text(record)}. SNR "
+            f"{record['snr_db']:.1f} dB, and {record['beam_snr_db']:.1f} dB on the best beams."
+        )
+    else:
+        text = f"Sweep {record['sweep']}."
+    for beam in ("combiner", "precoder"):
+        if f"{beam}_index" in record:
+            text += f" Load {beam} {record[f'{beam}_index']}."
+    text += "".join(f"  ! {flag}" for flag in record["flags"])
     angles = [name for name in _ANGLES if f"{name}_deg" in record]
-    row = ("\n{:>6}" + "{:>20}" * len(angles) + "{:>11}{:>17}").format
+    row = ("\n{:>6}" + "{:>20}" * len(angles) + "{:>11}" + "{:>17}" * ("delay" in record)).format
     text += row("path", *(_ANGLES[name] for name in angles), "gain (dB)", "delay (samples)")
     for k in range(record["paths"]):
         shown = (with_error(record[f"{x}_deg"][k], record[f"{x}_std_deg"][k]) for x in angles)
-        text += row(k, *shown, f"{record['gain_db'][k]:.1f}", f"{record['delay'][k]:+.2f}")
+        delay = f"{record['delay'][k]:+.2f}" if "delay" in record else ""
+        text += row(k, *shown, f"{record['gain_db'][k]:.1f}", delay)
     return text + "\n\n"
 
 
@@ -79,21 +98,56 @@ class _Table(Writer):
         self._lines.write(sweep_text(record))
 
 
-def run(args: argparse.Namespace) -> int:
+def _outputs(
+    args: argparse.Namespace, sweep: Sweep, read: Iterable[Path], recording: Recording | None
+) -> Outputs:
+    beams = args.combiners, args.precoders, args.rx_choices, args.tx_choices
+    named = filter(None, (*beams, array_file(args.tx_array)))
+    files = [*read, *matrix_files(args), *chain.from_iterable(map(input_files, named))]
+    picture = partial(BeamsPicture, rx=sweep.rx, tx=sweep.tx if sweep.has_tx else None)
+    weights = partial(WeightsWriter, phase_bits=args.phase_bits, has_tx=sweep.has_tx)
+    further = {Path(args.weights).expanduser(): weights} if args.weights else {}
+    return Outputs(args, files, sweep.chains, recording, _Table, picture, further)
+
+
+def _of_a_log(args: argparse.Namespace) -> None:
+    settings, inputs = (
+        settings_from(args, SweepSettings, args.sample_rate),
+        SweepInputs.among(vars(args)),
+    )
+    sweep = inputs.of_readings(settings.frames, settings.carrier)
+    powers, offer = (
+        read_powers(args.powers, sweep.frames, args.variable),
+        inputs.offer(sweep, settings.phase_bits),
+    )
+    with (
+        _outputs(args, sweep, input_files(args.powers), None) as outputs,
+        Progress(len(powers), "sweep") as progress,
+    ):
+        for record in power_records(powers, args.floor, sweep, settings.paths, offer):
+            outputs.write(record)
+            progress.show(record["sweep"] + 1)
+
+
+def _of_a_recording(args: argparse.Namespace) -> None:
+    if args.training is None:
+        raise ValueError("give --training, the sequence that each frame holds")
     if args.period is None:
         raise ValueError("give --period, the samples or time from one frame to the next")
-    recording = open_files(args.recordings, Reading.among(vars(args)))
+    recording, inputs = (
+        open_files(args.recordings, Reading.among(vars(args))),
+        SweepInputs.among(vars(args)),
+    )
     rate, carrier = args.sample_rate or recording.sample_rate, args.carrier or recording.carrier
     settings = settings_from(args, SweepSettings, rate)
-    sweep = SweepInputs.among(vars(args)).sweep(recording.chains, settings.frames, carrier)
+    sweep = inputs.sweep(recording.chains, settings.frames, carrier)
     calibration = read_calibration(args.calibration) if args.calibration else None
     training = TrainingInput.among(vars(args)).as_told(rate)
-    receiver = SweepReceiver(training, sweep, settings, calibration)
-    named = filter(None, (args.combiners, args.precoders, array_file(args.tx_array)))
-    read = [*recording.files, *matrix_files(args), *chain.from_iterable(map(input_files, named))]
-    picture = partial(BeamsPicture, rx=sweep.rx, tx=sweep.tx if sweep.has_tx else None)
+    receiver = SweepReceiver(
+        training, sweep, settings, calibration, inputs.offer(sweep, settings.phase_bits)
+    )
     with (
-        Outputs(args, read, recording.chains, recording, _Table, picture) as outputs,
+        _outputs(args, sweep, recording.files, recording) as outputs,
         Progress(recording.known_length, "S") as progress,
         Stopping() as stopping,
     ):
@@ -102,4 +156,9 @@ def run(args: argparse.Namespace) -> int:
             outputs.write(record)
     if not outputs.frames and (near_miss := receiver.near_miss()):
         say(f"no sweep found. {near_miss}")
+
+
+def run(args: argparse.Namespace) -> int:
+    check_one_input(args, "training", "period", "start", "sweep_period", "coherent", "calibration")
+    (_of_a_log if args.powers else _of_a_recording)(args)
     return 0

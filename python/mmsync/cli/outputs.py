@@ -3,7 +3,7 @@
 
 import argparse
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
@@ -43,9 +43,11 @@ class Outputs:
         recording: Recording | None = None,
         table: Callable[[int], Writer] = TableWriter,
         plot: Callable[[Path], Writer] = TimelineWriter,
+        further: Mapping[Path, Callable[[Path], Writer]] = {},
     ) -> None:
         self.frames = self._clipped = self._distorted = 0
-        self._advice = "" if training_file(args.training) else cellular_advice(args.training)
+        named = args.training and not training_file(args.training)
+        self._advice = cellular_advice(args.training) if named else ""
         self.failed = False
         paths = [Path(name).expanduser() for name in args.output]
         annotations = [path for path in paths if report_format(path) == META]
@@ -57,7 +59,9 @@ class Outputs:
         # Annotating a recording's own metadata adds to it, and is the one exception.
         own = recording.metadata if recording else None
         check_outputs(annotations, [file for file in inputs if file != own])
-        check_outputs([p for p in paths + picture if p not in annotations], inputs, LINE_FORMATS)
+        check_outputs(
+            [p for p in (*paths, *picture, *further) if p not in annotations], inputs, LINE_FORMATS
+        )
         for path in paths:
             refuse_replacing_other_data(path)
 
@@ -65,6 +69,7 @@ class Outputs:
         self._writers: list[Writer] = [
             *(open_writer(p, chains=chains, recording=recording, **clock) for p in paths),
             *map(plot, picture),
+            *(writer(path) for path, writer in further.items()),
             JsonLinesWriter(args.stdout) if args.json else table(args.stdout),
         ]
         # Text takes a tenth of the time, for which several threads should not stand still.

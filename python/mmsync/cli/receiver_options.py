@@ -24,11 +24,11 @@ def add_chains_argument(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_recording_arguments(parser: argparse.ArgumentParser) -> None:
+def add_recording_arguments(parser: argparse.ArgumentParser, optional: bool = False) -> None:
     add = parser.add_argument
     add(
         "recordings",
-        nargs="+",
+        nargs="*" if optional else "+",
         metavar="RECORDING",
         help="SigMF, raw, WAV, File Meta Sink, NumPy, MATLAB, HDF5 or text; - is standard input",
     )
@@ -47,12 +47,35 @@ def add_recording_arguments(parser: argparse.ArgumentParser) -> None:
     add_chains_argument(parser)
 
 
-def add_signal_arguments(parser: argparse.ArgumentParser) -> Callable[..., Any]:
+def add_powers_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("in place of a recording").add_argument
+    add(
+        "--powers",
+        metavar="LOG",
+        help="a table of readings in dB or dBm, with one sweep in each row",
+    )
+    add("--floor", type=float, metavar="DB", help="the least that the radio can read")
+
+
+def check_one_input(args: argparse.Namespace, *of_recordings: str) -> None:
+    """A recording or a log, and none of the other's flags."""
+    if bool(args.powers) == bool(args.recordings):
+        raise ValueError("give a recording, or --powers with a log, but not both")
+    unused = (*of_recordings, "swap_iq", "real", "format") if args.powers else ("floor",)
+    for name in unused:
+        if (value := getattr(args, name)) is not None and value is not False:
+            given = "with" if args.powers else "without"
+            raise ValueError(f"--{name.replace('_', '-')} has no use {given} --powers")
+
+
+def add_signal_arguments(
+    parser: argparse.ArgumentParser, optional: bool = False
+) -> Callable[..., Any]:
     """Returns the group's `add_argument`."""
     add = parser.add_argument_group("the signal").add_argument
     add(
         "--training",
-        required=True,
+        required=not optional,
         metavar="FILE|SPEC",
         help="a file, or a name: qpsk:64, 80211a, nr-pss,scs=30kHz ...; "
         "add ,sps=2.5 to shape symbols",
@@ -78,7 +101,10 @@ def add_receiver_arguments(parser: argparse.ArgumentParser) -> None:
     add_report_arguments(parser, "frame", "CFO, SNR and inter-chain phase over time")
 
 
-def add_report_arguments(parser: argparse.ArgumentParser, unit: str, picture: str) -> None:
+def add_report_arguments(
+    parser: argparse.ArgumentParser, unit: str, picture: str
+) -> Callable[..., Any]:
+    """Returns the group's `add_argument`."""
     add = parser.add_argument_group("the report").add_argument
     add("--json", action="store_true", help=f"print one JSON line for each {unit}, not the table")
     add(
@@ -89,11 +115,12 @@ def add_report_arguments(parser: argparse.ArgumentParser, unit: str, picture: st
         help="also write .jsonl, .csv, .npz, .mat or .sigmf-meta; may be repeated",
     )
     add("--plot", metavar="FILE", help=f"{picture}: .png, .pdf or .svg")
+    return add
 
 
 def matrix_files(args: argparse.Namespace) -> list[Path]:
     named = (
-        training_file(args.training),
+        args.training and training_file(args.training),
         getattr(args, "combiner", None),
         args.calibration,
         array_file(args.rx_array),

@@ -31,6 +31,7 @@ from .updates import Trace, Update
 
 _COLOURS = ("#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#17becf")
 _INK, _FLAGGED = "#303030", "#d62728"
+_OF_THE_ANGLES = {"ambiguous-angle"}  # no fault of the CFO, the SNR or the beams
 _SHORTEST_PAUSE = 0.1  # seconds between looks
 _MOST_BUSY = 0.05  # of the time. Drawing holds Python's lock, which a receiver's block also needs.
 _EQUAL_SHARE = 1000  # pixels that each pane asks for, whatever its title's width
@@ -194,7 +195,10 @@ class Window(QtWidgets.QWidget):
         x, along = x - x[-1], "s" if timed else "samples"
         if timed and x[0] > -0.1:
             x, along = 1e3 * x, "ms"
-        colours = [_FLAGGED if record.get("flags") else _INK for record in self.trace.records]
+        colours = [
+            _FLAGGED if set(record.get("flags", ())) - _OF_THE_ANGLES else _INK
+            for record in self.trace.records
+        ]
         cfo, error = map(column, ("cfo_hz", "cfo_std_hz") if in_hertz else ("cfo", "cfo_std"))
         scale, unit = prefixed(np.abs(cfo).max()) if in_hertz else (1, "cycles/sample")
         self.panes["cfo"].label("left", unit)
@@ -246,7 +250,7 @@ class Window(QtWidgets.QWidget):
             parts += _readings(trace.records[-1])
             parts += [f"{float(f'{rate:.3g}'):,g} {things}/s"] if (rate := trace.frame_rate) else []
         self.status.setText(" &nbsp; · &nbsp; ".join(parts))
-        now = trace.records[-1].get("flags", ()) if trace.records else ()
+        now = set(trace.records[-1].get("flags", ()) if trace.records else ()) - _OF_THE_ANGLES
         counts = [
             _coloured(f"{flag} {count:,}", _FLAGGED if flag in now else _INK)
             for flag, count in trace.flags.most_common()

@@ -1,10 +1,14 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """What a user should hear although the work goes on."""
 
+import re
 import warnings
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+
+MOST_ALIKE = 5  # notices of one kind; a live link would repeat them without end
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
@@ -31,3 +35,18 @@ def collecting() -> Iterator[list[str]]:
         yield collected
     finally:
         _collected.reset(token)
+
+
+class Repeats:
+    """Lets the first few notices of each kind through."""
+
+    def __init__(self) -> None:
+        self._said: Counter[str] = Counter()
+
+    def few_of(self, subject: str, notices: Iterable[str]) -> Iterator[str]:
+        for notice in notices:
+            self._said[kind := re.sub(r"[-+.\d]", "", notice)] += 1
+            if self._said[kind] <= MOST_ALIKE:
+                yield f"{subject}: {notice}" + " (no more like this will be named)" * (
+                    self._said[kind] == MOST_ALIKE
+                )

@@ -181,3 +181,27 @@ def positions_in(table: Table, carrier: float | None) -> ComplexArray:
         for k in columns:
             positions[:, axis] = table.values[:, k] * _wavelengths(names[k], table.title, carrier)
     return positions
+
+
+def readings_in(table: Table, beams: int, missed: float) -> ComplexArray:
+    """(sweeps, beams), without the columns that number or date them, and with NaN for `missed`."""
+    if linear := _unit(" ".join(table.names), table.title, ("mw", "uw", "watt", "watts", "linear")):
+        raise ValueError(f"its readings are marked {linear!r}, but must be in dB")
+    values, names = np.where(table.values == missed, np.nan, table.values), table.names
+    numbered = [k for k, name in enumerate(names) if _is_numbered(name) and "Unnamed" not in name]
+    if len(numbered) == beams:
+        if numbered == sorted(numbered, key=names.__getitem__):  # as text, beam10 is before beam2
+            numbered.sort(key=lambda k: [*map(int, re.findall(r"\d+", names[k]))])
+        return values[:, numbered]
+    while values.shape[1] > beams and np.isnan(values[:, -1]).all():  # a delimiter ends each line
+        values = values[:, :-1]
+    if values.shape == (beams, 2):  # one sweep, beside its beams' numbers or angles
+        return values[:, 1:]
+    for name in [*names, *[""] * values.shape[1]][: max(values.shape[1] - beams, 0)]:
+        rises = len(values) > 1 and (np.diff(values[:, 0].real) > 0).all()
+        is_no_reading = np.nanmin(np.r_[values[:, 0].real, np.inf]) > np.nanmax(values[:, 1:].real)
+        counts = rises and (is_no_reading or np.all(np.diff(values[:, 0]) == 1))
+        if not (counts or _words(name) & {"sweep", "time", "timestamp", "t", *_COUNTERS}):
+            break
+        values = values[:, 1:]
+    return values

@@ -209,7 +209,7 @@ def _lines(text: str) -> list[Line]:
     return lines
 
 
-def _parse_table(text: str, sequence: bool) -> Table:
+def parse_table(text: str, sequence: bool) -> Table:
     """With `sequence`, the line breaks inside a bracketed list are only wrapping."""
     text = unicodedata.normalize("NFKC", text)
     text = re.sub("[\u200b\ufeff\x1a]", "", re.sub("[\u2212\u2013]", "-", text))
@@ -249,7 +249,7 @@ def _parse_long_table(lines: list[str]) -> Table | None:
     """Far faster, for plain rows of numbers."""
     half = _CAREFUL_LINES // 2
     with suppress(ValueError):
-        head = _parse_table("\n".join(lines[:_CAREFUL_LINES]), False)
+        head = parse_table("\n".join(lines[:_CAREFUL_LINES]), False)
         delimiter = next((each for each in _DELIMITERS[:-1] if each in lines[half]), None)
         spelling = str.maketrans("i,", "j," if delimiter == "," else "j.", '"')
         plain = (line.translate(spelling).rstrip(",; \t") for line in lines[half:])
@@ -261,14 +261,18 @@ def _parse_long_table(lines: list[str]) -> Table | None:
     return None
 
 
-def read_table(path: PathLike, sequence: bool = False, skip_bytes: int = 0) -> Table:
+def read_text(path: PathLike, skip_bytes: int = 0) -> str:
     file = existing_file(path)
     with reading(file, "text (a raw file needs an extension such as .cf32, or its format)"):
         whole_number("its size in bytes", file.stat().st_size, 0, _MOST_BYTES)
         text = decode_text(file.read_bytes()[skip_bytes:])
         if "\0" in text:
             raise ValueError("it is binary")
-    lines = text.splitlines()
-    with reading(file, "numbers"):
+    return text
+
+
+def read_table(path: PathLike, sequence: bool = False, skip_bytes: int = 0) -> Table:
+    lines = (text := read_text(path, skip_bytes)).splitlines()
+    with reading(existing_file(path), "numbers"):
         quickly = _parse_long_table(lines) if len(lines) > 2 * _CAREFUL_LINES else None
-        return quickly or _parse_table(text, sequence)
+        return quickly or parse_table(text, sequence)

@@ -200,7 +200,9 @@ def calibrate(
         raise ValueError(f"the array has {len(expected)} antennas, for {recording.chains} chain(s)")
     samples = recording.read(_CALIBRATION_SAMPLES // recording.chains)
     return replace(
-        measure_calibration(1j * samples.conj() if settings.swap_iq else samples, expected),
+        measure_calibration(
+            1j * samples.conj() if settings.swap_iq else samples, expected, rx_array is not None
+        ),
         carrier=carrier,
         sample_rate=settings.sample_rate or recording.sample_rate,
     )

@@ -1,10 +1,9 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """One sweep's way: its frames found together, then its first frame, its paths and its record."""
 
-import re
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,19 +17,19 @@ from ..dsp.checks import ComplexArray, FloatArray, chain_count, real_number
 from ..dsp.correction.calibration import Calibration
 from ..dsp.correction.whitening import Whitening
 from ..dsp.detection.detector import Detector
+from ..dsp.notices import MOST_ALIKE, Repeats
 from ..dsp.options import Keywords
 from ..dsp.settings import SearchSettings
-from ..io.beams import ArraySource, read_array, read_codebook
+from ..io.beams import ArraySource, read_array, read_choices, read_codebook
 from ..io.matrices import MatrixSource
 from ..io.reports.records import Columns, Record, records_of
-from ..io.reports.sweeps import sweep_columns
+from ..io.reports.sweeps import Offer, sweep_columns
 from .settings import SweepSettings
 from .stream import StreamReceiver
 
 _MOST_SUMMED = 32  # periods; frames too weak for that are too weak for their paths as well
 _MARGIN = 64  # samples around a train
 _LEAST_PAUSE = 8  # frames on each side of a sweep, in which silence is looked for
-_MOST_ALIKE = 5  # notices of one kind; a live link would repeat them without end
 
 
 @dataclass(frozen=True)
@@ -41,6 +40,25 @@ class SweepInputs(Keywords):
     precoders: MatrixSource | None = None
     combiners_variable: str | None = None
     precoders_variable: str | None = None
+    rx_choices: MatrixSource | None = None
+    tx_choices: MatrixSource | None = None
+
+    def offer(self, sweep: Sweep, phase_bits: int | None) -> Offer:
+        if self.tx_choices is not None and not sweep.has_tx:
+            raise ValueError("tx_choices needs the transmit array, and the precoders of the sweep")
+        combiners = read_choices(self.rx_choices, sweep.rx.size, "combiners")
+        return Offer(
+            phase_bits, combiners, read_choices(self.tx_choices, sweep.tx.size, "precoders")
+        )
+
+    def of_readings(self, frames: int | None, carrier: float | None) -> Sweep:
+        """On one chain. Without combiners, an array of measured sectors takes each in turn."""
+        rx = read_array(self.rx_array, carrier=carrier)
+        in_turn = self.combiners is None and rx.positions is None and self.precoders is None
+        if self.combiners is None and rx.size > 1 and not in_turn:
+            raise ValueError("give --combiners, the beam behind each reading")
+        combiners = np.eye(rx.size) if in_turn else self.combiners
+        return replace(self, rx_array=rx, combiners=combiners).sweep(1, frames, carrier)
 
     def sweep(self, chains: int, frames: int | None, carrier: float | None = None) -> Sweep:
         rx = read_array(self.rx_array, carrier=carrier)
@@ -64,7 +82,9 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
         sweep: Sweep,
         settings: SweepSettings,
         calibration: Calibration | None,
+        offer: Offer | None = None,
     ) -> None:
+        self._offer = offer or Offer(settings.phase_bits)
         self.sweep, self._settings, t = sweep, settings, sweep_training(training)
         self._length = len(t)
         self._period = real_number("period (samples between frames)", settings.period, len(t))
@@ -102,7 +122,7 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
         self._free = float(start or 0)  # no sweep starts before this
         self._doubt: int | None = None  # frames from the last sweep's start to its alias, or 0
         self._frames = self._sweeps = self._broken = self._unheard = 0
-        self._said: Counter[str] = Counter()
+        self._repeats = Repeats()
 
     @property
     def settled(self) -> int:
@@ -115,16 +135,9 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
         broken = f"{self._broken} sweep(s) were left out, as samples in them are NaN or were lost"
         counts = {
             broken: self._broken,
-            f"{self._unheard} sweep(s) in all were due and not heard": self._unheard > _MOST_ALIKE,
+            f"{self._unheard} sweep(s) in all were due and not heard": self._unheard > MOST_ALIKE,
         }
         return self.take_notices() + [notice for notice in counts if counts[notice]]
-
-    def _notice(self, sweep: str, notice: str) -> None:
-        kind = re.sub(r"[-+.\d]", "", notice)
-        self._said[kind] += 1
-        if self._said[kind] <= _MOST_ALIKE:
-            last = " (more like this will not be named)" * (self._said[kind] == _MOST_ALIKE)
-            self._notices.append(f"{sweep}: {notice}{last}")
 
     def near_miss(self) -> str:
         """Why there was no sweep, or nothing if there was one."""
@@ -228,21 +241,18 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
         if not len(paths):
             self._unheard += not place.is_heard
             why = paths._notices[-1] if place.is_heard else "it was not heard"
-            self._notice(f"the sweep that was due at {first}", why)
+            self._notices += self._repeats.few_of(f"the sweep that was due at {first}", [why])
             return []
         notices = list(paths._notices)
         if aligned.alias is not None:
             other = round(start + (aligned.alias - aligned.first) * self._period)
             notices.append(f"it could as well start at {other}, with other angles; give its start")
-        for notice in notices:
-            self._notice(f"the sweep at {first}", notice)
+        self._notices += self._repeats.few_of(f"the sweep at {first}", notices)
         self._sweeps += 1
         flags, noise_var = (
             ["alias"] * (aligned.alias is not None) + paths.flags,
             aligned.model.least_variance,
         )
         return [
-            sweep_columns(
-                paths, (first, self._span), noise_var, self._settings.phase_bits, flags, self.clock
-            )
+            sweep_columns(paths, (first, self._span), noise_var, flags, self._offer, self.clock)
         ]

@@ -100,3 +100,18 @@ def test_bad_files(rng, tmp_path, change, cause):
     (tmp_path / "c.json").write_text(json.dumps(stored | change))
     with pytest.raises(ValueError, match=cause):
         mmsync.process(noise(rng, 4, 1000), QPSK, calibration=tmp_path / "c.json")
+
+
+@pytest.mark.parametrize("late", [5, 1])
+def test_an_echo_does_not_pull_a_calibration_in_silence(rng, late, recwarn):
+    sent = 30 * noise(rng, 2**15)
+    heard = LINE.steering([0.0]) * sent + 0.5 * LINE.steering([0.6]) * np.roll(sent, late)
+    capture = (GAIN * np.exp(1j * PHASE))[:, None] * heard + noise(rng, 4, len(sent))
+    found = mmsync.calibrate(capture, rx_array=LINE)
+    off = abs(np.angle(np.exp(1j * (found.phase - PHASE))))
+    assert (off <= 2 * found.phase_std).all()
+    if late > 1:
+        assert off.max() < 0.02
+        assert found.gain == pytest.approx(GAIN, rel=0.03)
+    else:
+        assert "from an echo" in str(recwarn.pop(mmsync.SyncWarning).message)

@@ -86,7 +86,8 @@ def draw_beams(
             xlabel="arrival (°)", ylabel="dB", xlim=sides[0].azimuths[[0, -1]], ylim=(-_RANGE_DB, 3)
         )
         axes.grid(alpha=0.3)
-    axes.set_title(f"The channel of the sweep at {record['start']}: {record['paths']} path(s)")
+    name = f"sweep {record['sweep']}" if "sweep" in record else f"the sweep at {record['start']}"
+    axes.set_title(f"The channel of {name}: {record['paths']} path(s)")
     save_figure(figure, path)
 
 

@@ -12,7 +12,7 @@ from ..settings import CfoRange
 from .likelihood import Likelihood
 from .measurement import Measured, measure
 from .pursuit import MOST_STARTS, Pursuit
-from .silence import delimited
+from .silence import silence_around
 from .sweep import Sweep
 from .training import likelihood
 
@@ -21,6 +21,7 @@ _BY_SHAPE, _BY_ENERGY = 4, 2  # candidates that get a whole fit
 _QUICK_STARTS = 3
 _PLAIN_ENDS = 0.8  # of the energy from the best first frame, that another gives
 _PROOF = 10.0  # nats beyond a path's own threshold, as many starts are tried
+_USUAL = 2.0  # nats
 _TIE = 4.0  # standard deviations of the difference between two fits to different noise
 
 
@@ -64,16 +65,18 @@ class Aligner:
             return []
         template = self._training * np.exp(2j * np.pi * cfo * np.arange(train.shape[2]))
         steady = train - train.mean(axis=2, keepdims=True)
-        alone = delimited(steady, template, firsts, self._sweep.frames)
-        if len(alone) == 1:
-            best: Aligned | None = self.at(train, int(alone[0]), cfo)
-        else:
-            gains = steady @ template.conj()
-            best = self._by_codebook(train, gains, alone if len(alone) else firsts, cfo, due, sure)
-            if best is None and len(alone):  # it is a sweep all the same
-                best = self.at(train, int(alone[len(alone) // 2]), cfo)._replace(
-                    alias=int(alone[0])
-                )
+        silence, alone = silence_around(steady, template, firsts, self._sweep.frames)
+        # Most recordings begin with a sweep, and most sweeps follow the last.
+        odds = dict(zip(firsts.tolist(), silence + _USUAL * np.isin(firsts, (0, due)), strict=True))
+        odds = {first: odds[first] for first in alone.tolist()} or odds
+        best = None
+        if len(alone) != 1:
+            best = self._by_codebook(
+                train, steady @ template.conj(), odds, cfo, due if sure else None
+            )
+        if best is None and len(alone):  # whatever the codebook says
+            first, *others = sorted(odds, key=odds.__getitem__, reverse=True)
+            best = self.at(train, first, cfo)._replace(alias=next(iter(others), None))
         if best is None:
             return []
         return [
@@ -85,14 +88,15 @@ class Aligner:
         self,
         train: ComplexArray,
         gains: ComplexArray,
-        firsts: IntArray,
+        odds: dict[int, float],
         cfo: float,
         due: int | None,
-        sure: bool,
     ) -> Aligned | None:
+        """`odds` are the first frames that are possible, with the nats that settle a tie."""
+        firsts, likeliest = np.array(list(odds)), max(odds, key=odds.__getitem__)
         shares, energies = self._first_look(gains, firsts)
         places = [*np.argsort(-shares)[:_BY_SHAPE], *np.argsort(-energies)[:_BY_ENERGY], 0]
-        shortlist = sorted({*firsts[places].tolist(), *firsts[firsts == due].tolist()})
+        shortlist = sorted({likeliest, *firsts[places].tolist(), *firsts[firsts == due].tolist()})
         tried = [self._judged(train, first, cfo, _QUICK_STARTS) for first in shortlist]
         # Many equal paths need many starts, which only a train with plain ends is worth.
         stands_out = len(firsts) == 1 or energies.min() < _PLAIN_ENDS * energies.max()
@@ -104,10 +108,9 @@ class Aligner:
         near = [each for each in tried if abs(each.first - best.first) < self._sweep.frames]
         tie = _TIE * np.sqrt(2 * best.model.y.size)
         ties = [each for each in near if each.evidence > max(best.evidence - tie, 0)]
-        if scheduled := [each for each in ties if sure and each.first == due]:
+        if scheduled := [each for each in ties if each.first == due]:
             return scheduled[0]
-        if ties[0].first in (0, due):  # most recordings begin with a sweep
-            best = ties[0]
+        best = max(ties, key=lambda each: odds[each.first])
         return best._replace(alias=next((each.first for each in ties if each is not best), None))
 
     def _judged(self, train: ComplexArray, first: int, cfo: float, starts: int) -> Aligned:

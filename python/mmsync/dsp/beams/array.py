@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """An antenna array, by its shape or by its measured responses."""
 
+import copy
 import re
 from typing import Any
 
@@ -8,7 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..checks import ComplexArray, FloatArray, numeric_array, positive_number, whole_number
-from .manifolds import Angles, Cosines, Manifold, Table, directions, plane_waves
+from .manifolds import (
+    Angles,
+    Cosines,
+    GridTable,
+    Manifold,
+    OneDirection,
+    Table,
+    directions,
+    plane_waves,
+)
 
 MOST_ANTENNAS = 4096
 _WIDEST = 4096  # wavelengths
@@ -51,6 +61,23 @@ def _given_positions(values: ArrayLike) -> FloatArray:
     return np.pad(given.astype(float), [(0, 0), (0, 3 - given.shape[1])])
 
 
+def _measured_grid(azimuth: FloatArray, elevation: FloatArray, rows: ComplexArray) -> GridTable:
+    (across, column), (up, row) = (
+        np.unique(each.round(9), return_inverse=True) for each in (azimuth, elevation)
+    )
+    counts = np.bincount(column * len(up) + row, minlength=len(across) * len(up))
+    if len(across) < 2 or (counts != 1).any():
+        k = int((counts != 1).argmax())
+        raise ValueError(
+            "the responses need each of 2 or more azimuths once at each elevation, but "
+            f"{np.degrees(across[k // len(up)]):g}° by {np.degrees(up[k % len(up)]):g}° "
+            f"appears {counts[k]} time(s)"
+        )
+    return GridTable(
+        [across, up], rows[np.lexsort((row, column))].reshape(len(across), len(up), -1)
+    )
+
+
 class Array:
     """A name such as "ula:32", "upa:4x8" or "uca:8,radius=0.6"; or positions, (antennas, 1 to 3).
 
@@ -59,7 +86,9 @@ class Array:
     """
 
     positions: FloatArray | None  # (antennas, 3); None if measured
+    element_gains: ComplexArray | None = None  # from `calibrate_array`
     _manifold: Manifold
+    _measurements: tuple[FloatArray, ComplexArray, FloatArray]  # as `measured` takes them
 
     def __init__(self, shape: str | ArrayLike) -> None:
         places = _named_positions(shape) if isinstance(shape, str) else _given_positions(shape)
@@ -73,11 +102,30 @@ class Array:
         self._manifold = Angles(places) if np.ptp(places[:, 1]) else Cosines(places)
 
     @classmethod
-    def measured(cls, azimuth: ArrayLike, responses: ArrayLike) -> "Array":
+    def measured(
+        cls, azimuth: ArrayLike, responses: ArrayLike, elevation: ArrayLike | None = None
+    ) -> "Array":
         """From responses (angles, antennas) at these radians. Each row may have any scale and
-        phase. For patterns of power alone, give their square roots."""
+        phase. For patterns of power alone, give their square roots.
+
+        `elevation` has one for each row, unless the responses are (azimuths, elevations, antennas).
+        """
         angles = numeric_array("azimuth", azimuth).astype(float).ravel()
         rows = numeric_array("the responses", responses).astype(complex)
+        up = (
+            0 * angles
+            if elevation is None
+            else numeric_array("elevation", elevation).astype(float).ravel()
+        )
+        if rows.ndim == 3 and elevation is not None:
+            if rows.shape[:2] == (len(angles), len(up)):
+                angles, up = angles.repeat(len(up)), np.tile(up, len(angles))
+            rows = rows.reshape(-1, rows.shape[2]) if rows[..., 0].size == len(angles) else rows
+        if len(up) != len(angles) or not np.abs(up).max(initial=0) <= np.pi / 2 + 1e-6:
+            raise ValueError(
+                "elevation must be in radians, within ±π/2, with one for each row; or the "
+                f"responses must be (azimuths, elevations, antennas), but are {rows.shape}"
+            )
         if rows.ndim != 2 or len(rows) != len(angles) or len(angles) < 2:
             raise ValueError(
                 f"the responses must be (angles, antennas) for at least 2 angles, but there are "
@@ -87,12 +135,25 @@ class Array:
             raise ValueError("the responses hold NaN, infinite values or a row of zeros")
         if not np.abs(angles).max() <= 2 * np.pi + 1e-6:
             raise ValueError("azimuth must be in radians, within ±2π; is it in degrees?")
-        order = np.argsort(angles)
-        if not np.diff(angles[order]).all():
+        array, order = cls.__new__(cls), np.argsort(angles)
+        array.positions, array.size, array._measurements = None, rows.shape[1], (angles, rows, up)
+        if np.ptp(up):
+            array._manifold = _measured_grid(angles, up, rows)
+        elif np.diff(angles[order]).all():
+            array._manifold = Table(angles[order], rows[order])
+        else:
             raise ValueError("an azimuth appears twice among the responses")
-        array = cls.__new__(cls)
-        array.positions, array.size = None, rows.shape[1]
-        array._manifold = Table(angles[order], rows[order])
+        return array
+
+    def _with_gains(self, gains: ComplexArray) -> "Array":
+        array, manifold = copy.copy(self), copy.copy(self._manifold)
+        manifold.gains = gains if self.element_gains is None else gains * self.element_gains
+        array._manifold, array.element_gains = manifold, manifold.gains
+        return array
+
+    def _facing(self, response: ComplexArray) -> "Array":
+        array = copy.copy(self)
+        array._manifold = OneDirection(response)
         return array
 
     def __repr__(self) -> str:
@@ -102,15 +163,21 @@ class Array:
         """Unit-norm responses, (antennas, directions). Radians from broadside."""
         across, up = np.broadcast_arrays(np.asarray(azimuth, float), np.asarray(elevation, float))
         if self.positions is not None:
-            flat = plane_waves(self.positions, directions(across.ravel(), up.ravel()))
+            towards = directions(across.ravel(), up.ravel())
+            flat = self._manifold.calibrated(plane_waves(self.positions, towards))
         else:
-            points = across.reshape(-1, 1)
-            if up.any() or not np.allclose(self._manifold.confine(points), points):
-                span = np.degrees([self._manifold.low[0], self._manifold.high[0]]).round(1)
-                raise ValueError(
-                    f"this array was measured from {span[0]}° to {span[1]}°, on the level"
+            manifold, both = self._manifold, np.c_[across.ravel(), up.ravel()]
+            points = both[:, : manifold.dims]
+            if both[:, manifold.dims :].any() or not np.allclose(manifold.confine(points), points):
+                spans = (
+                    "{:.1f}° to {:.1f}°".format(*span)
+                    for span in np.degrees([manifold.low, manifold.high]).T
                 )
-            flat = self._manifold.response(points)
+                level = ", on the level" * (manifold.dims == 1)
+                raise ValueError(
+                    f"this array was measured from {', at elevations from '.join(spans)}{level}"
+                )
+            flat = manifold.response(points)
         return flat.reshape(self.size, *across.shape)
 
 

@@ -56,8 +56,8 @@ def _mistakes(model: Likelihood) -> Iterator[tuple[str, Likelihood]]:
         yield "the chains are in reverse order", model.under(reversed_chains, model.phases)
 
 
-def likely_mistake(model: Likelihood, fit: Fit) -> str:
-    paths = min(len(fit.points), _MOST_PATHS)
+def likely_mistake(model: Likelihood, fit: Fit, paths: int, least: float = -np.inf) -> str:
+    """The one with which so many paths fit clearly better, and better than `least` nats."""
 
     def nats(trial: Likelihood) -> float:
         try:
@@ -66,10 +66,9 @@ def likely_mistake(model: Likelihood, fit: Fit) -> str:
             return -np.inf
 
     own = fit.nats if paths == len(fit.points) else nats(model)
-    best, cause = max(
-        ((nats(trial), cause) for cause, trial in _mistakes(model)), default=(own, "")
-    )
-    return cause * (best > own + _BETTER)
+    trials = [(nats(trial), cause) for cause, trial in _mistakes(model)]
+    least = max(least, own + _BETTER, max((each for each, _ in trials), default=own) - _BETTER / 2)
+    return next((cause for each, cause in trials if each > least), "")  # the simpler come first
 
 
 def mismatch(model: Likelihood, fit: Fit, with_errors: Fit) -> str:
@@ -86,7 +85,9 @@ def mismatch(model: Likelihood, fit: Fit, with_errors: Fit) -> str:
     loud_rest = model.knows_noise and unexplained(model, with_errors) > _SUSPECT
     if not (unproven or lacks_precoders or loud_rest or not is_plausible(with_errors)):
         return ""
-    if cause := likely_mistake(model, fit):
+    # One path cannot tell a conjugated precoder from a mirrored departure.
+    paths = min(max(len(fit.points), 1 + (sweep.chains > 1)), _MOST_PATHS)
+    if cause := likely_mistake(model, fit, paths):
         return f"the beams do not explain this sweep; most likely {cause}"
     if lacks_precoders:
         return (

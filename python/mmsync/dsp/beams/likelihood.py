@@ -60,6 +60,7 @@ class Fit(NamedTuple):
 class Likelihood:
     """Of complex gains in white Gaussian noise."""
 
+    unknowns = 0  # real ones, beside the paths', that have no prior to speak of
     censored = 0  # frames that give only a limit
 
     def __init__(
@@ -95,7 +96,11 @@ class Likelihood:
     def freedom(self, paths: int) -> float:
         """Complex degrees of freedom that so many paths leave."""
         phases = {Phases.FREE: len(self.y) - 1, Phases.STEPPED: 1, Phases.KNOWN: 0}[self.phases]
-        return self.y.size - phases / 2 - paths * (self.y.shape[2] + self.sweep.free.sum() / 2)
+        return (
+            self.y.size
+            - (phases + self.unknowns) / 2
+            - paths * (self.y.shape[2] + self.sweep.free.sum() / 2)
+        )
 
     def at(self, fit: Fit) -> Fit:
         atoms = self.sweep.atoms(fit.points, fit.errors)

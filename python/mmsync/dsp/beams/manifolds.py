@@ -12,7 +12,7 @@ from ..algebra import energy_of
 from ..checks import ComplexArray, FloatArray
 
 _SLOPE_STEP = 1e-5  # of a resolution cell
-_MOST_MEASURED_CELLS = 512
+_MOST_MEASURED_CELLS, _MOST_ON_AN_AXIS = 512, 32  # the second if there are two
 
 
 def directions(azimuth: FloatArray, elevation: FloatArray) -> FloatArray:
@@ -34,6 +34,7 @@ class Manifold:
     period: FloatArray  # after which the responses repeat; inf if they do not
 
     error = 0.0  # the share of a response's energy that may be wrong
+    gains: ComplexArray = None  # each antenna's own, from a calibration
 
     @property
     def dims(self) -> int:
@@ -46,7 +47,16 @@ class Manifold:
 
     def response(self, points: FloatArray) -> ComplexArray:
         """(antennas, count), of unit norm and any phase."""
+        return self.calibrated(self._described(points))
+
+    def _described(self, points: FloatArray) -> ComplexArray:
         raise NotImplementedError
+
+    def calibrated(self, responses: ComplexArray) -> ComplexArray:
+        if self.gains is None:
+            return responses
+        responses = self.gains[:, None] * responses
+        return responses / np.linalg.norm(responses, axis=0)
 
     def angles(self, points: FloatArray) -> FloatArray:
         """Azimuth, and elevation if there are two dims."""
@@ -96,7 +106,7 @@ class Cosines(Manifold):
         self.high = 1.0 * (np.ptp(used, axis=0) > 0)
         self.low = -self.high
 
-    def response(self, points: FloatArray) -> ComplexArray:
+    def _described(self, points: FloatArray) -> ComplexArray:
         return plane_waves(self._positions, points.T)
 
     def grid(self, oversampling: int) -> FloatArray:
@@ -119,11 +129,28 @@ class Angles(Manifold):
         width = 2 * np.linalg.norm(self._positions, axis=1).max()
         self.cell = np.full(self.dims, 1 / (width + 1))
 
-    def response(self, points: FloatArray) -> ComplexArray:
+    def _described(self, points: FloatArray) -> ComplexArray:
         return plane_waves(self._positions, directions(points[:, 0], points[:, 1:].sum(axis=1)))
 
     def distance(self, a: FloatArray, b: FloatArray) -> FloatArray:
         return np.abs(np.angle(np.exp(1j * (a - b))))
+
+
+class OneDirection(Manifold):
+    """An array whose source is known to be in one place."""
+
+    def __init__(self, response: ComplexArray) -> None:
+        self._response = response
+        self.low, self.high, self.cell, self.period = np.array([[0.0], [0], [1], [np.inf]])
+
+    def _described(self, points: FloatArray) -> ComplexArray:
+        return np.tile(self._response[:, None], len(points))
+
+
+def _in_step(rows: ComplexArray) -> ComplexArray:
+    """Each row may have a phase of its own, so it is turned to follow the one before."""
+    turns = np.angle((rows[1:] * rows[:-1].conj()).sum(axis=-1, keepdims=True))
+    return np.concatenate([rows[:1], rows[1:] * np.exp(-1j * turns.cumsum(axis=0))])
 
 
 class Table(Manifold):
@@ -133,9 +160,7 @@ class Table(Manifold):
         from scipy.interpolate import CubicSpline
 
         rows = responses / np.linalg.norm(responses, axis=1, keepdims=True)
-        # Each row may have a phase of its own, so it is turned to follow the one before.
-        turns = np.angle(np.einsum("an,an->a", rows[1:], rows[:-1].conj()))
-        self._spline = CubicSpline(azimuth, rows * np.exp(-1j * np.r_[0, turns.cumsum()])[:, None])
+        self._spline = CubicSpline(azimuth, _in_step(rows))
         if len(rows) > 3:  # how well every other row foretells the rest
             told = CubicSpline(azimuth[::2], self._spline(azimuth[::2]))(azimuth[1:-1:2])
             kept = np.abs(np.einsum("an,an->a", told.conj(), rows[1:-1:2])) ** 2 / energy_of(told)
@@ -144,9 +169,51 @@ class Table(Manifold):
         step = np.median(np.diff(azimuth))
         self.cell = np.array([max(step, np.ptp(azimuth) / _MOST_MEASURED_CELLS)])
 
-    def response(self, points: FloatArray) -> ComplexArray:
+    def _described(self, points: FloatArray) -> ComplexArray:
         rows = self._spline(points[:, 0])
         return rows.T / np.linalg.norm(rows, axis=1)
+
+    def fold(self, points: FloatArray) -> FloatArray:
+        return self.confine(points)
+
+
+class GridTable(Manifold):
+    """Measured responses (azimuths, elevations, antennas), at rising angles."""
+
+    def __init__(self, axes: list[FloatArray], responses: ComplexArray) -> None:
+        from scipy.interpolate import make_interp_spline
+
+        rows = _in_step(
+            (responses / np.linalg.norm(responses, axis=2, keepdims=True)).swapaxes(0, 1)
+        )
+        middle = rows[len(rows) // 2]
+        values = (rows * (_in_step(middle) * middle.conj()).sum(axis=1, keepdims=True)).swapaxes(
+            0, 1
+        )
+        self._knots = []
+        for angles in axes:  # each pass turns one axis into a spline's coefficients
+            spline = make_interp_spline(angles, values, min(len(angles) - 1, 3))
+            self._knots.append((spline.t, spline.k))
+            values = spline.c.swapaxes(0, 1)
+        self._coefficients = values
+        self.low, self.high = (np.array([angles[end] for angles in axes]) for end in (0, -1))
+        steps = [np.median(np.diff(angles)) for angles in axes]
+        self.cell = np.maximum(steps, (self.high - self.low) / _MOST_ON_AN_AXIS)
+        self.period = np.full(2, np.inf)
+
+    def _described(self, points: FloatArray) -> ComplexArray:
+        from scipy.interpolate import BSpline
+
+        across, up = (
+            BSpline.design_matrix(angles, *knots, extrapolate=True)
+            for angles, knots in zip(points.T, self._knots, strict=True)
+        )
+        shape = len(points), -1
+        near = self._coefficients[
+            across.indices.reshape(shape)[:, :, None], up.indices.reshape(shape)[:, None]
+        ]
+        rows = np.einsum("pa,pe,paen->np", across.data.reshape(shape), up.data.reshape(shape), near)
+        return rows / np.linalg.norm(rows, axis=0)
 
     def fold(self, points: FloatArray) -> FloatArray:
         return self.confine(points)

@@ -8,7 +8,7 @@ from ..algebra import energy_of
 from ..checks import ComplexArray, FloatArray, IntArray
 
 _CERTAIN = 25.0  # nats; a louder frame is no more surely sent
-_DECISIVE = 6.0  # nats
+_DECISIVE, _TIE = 6.0, 4.0  # nats
 
 
 def _sent_or_silent(scores: FloatArray, chains: int, snrs: FloatArray) -> FloatArray:
@@ -17,13 +17,11 @@ def _sent_or_silent(scores: FloatArray, chains: int, snrs: FloatArray) -> FloatA
     return np.minimum(special.logsumexp(nats, axis=1) - np.log(len(snrs)), _CERTAIN)
 
 
-def delimited(
+def silence_around(
     train: ComplexArray, template: ComplexArray, firsts: IntArray, frames: int
-) -> IntArray:
-    """Those first frames that leave the most silence around the sweep; none if there is no pause.
-
-    train: (frames, chains, N), without DC.
-    """
+) -> tuple[FloatArray, IntArray]:
+    """The nats of the silence around a sweep from each first frame; and the first frames that this
+    leaves possible, or none if there is no pause. train: (frames, chains, N), without DC."""
     chains, length = train.shape[1:]
     caught = np.abs(train @ template.conj()) ** 2 / length
     left = np.maximum(energy_of(train) - caught, 1e-9 * caught + 1e-300)
@@ -43,5 +41,5 @@ def delimited(
     best = around.argmax()
     # Between sweeps without a pause, their own weak frames look like one.
     if around[best] < np.maximum(silence[windows[best]], 0).sum() + _DECISIVE:
-        return firsts[:0]
-    return firsts[(around > around[best] - _DECISIVE) & (np.abs(firsts - firsts[best]) < frames)]
+        return around, firsts[:0]
+    return around, firsts[(around > around[best] - _TIE) & (np.abs(firsts - firsts[best]) < frames)]

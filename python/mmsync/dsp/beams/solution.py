@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """A sweep's whole fit: its paths, then the arrays' errors, and what is doubtful about it."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from scipy import special
 
 from ..algebra import energy_of
 from ..checks import ComplexArray
+from .ambiguity import mirror
 from .array_errors import twin_of, unproven_path, with_errors
 from .diagnosis import likely_mistake, mismatch
 from .likelihood import Fit, Likelihood, Phases
@@ -19,6 +21,7 @@ _FEW_VALUES = 8  # degrees of freedom, which cannot tell an unknown noise from a
 # A radio logs readings only of what it has heard. So they need less proof, and a few that differ by
 # 6 dB need none.
 _FALSE_READINGS, _FEW_READINGS = 0.5, 20
+_MIRRORED = 0.9  # of a path's magnitudes, that another direction must explain
 _LEAST_TRUST = 0.25
 _FAINT_MODE = 1e-3
 
@@ -40,10 +43,12 @@ def _holds_a_path(model: Likelihood, strongest: Fit) -> bool:
     return bool(few or strongest.nats - model.null.nats > chance)
 
 
-def _why_no_path(model: Likelihood, strongest: Fit) -> str:
+def _why_no_path(model: Likelihood, strongest: Fit, threshold: float) -> str:
     if model.knows_noise:
         return "no path stands out of the noise"
-    if model.strongest_tap.any() and (cause := likely_mistake(model, strongest)):
+    if model.strongest_tap.any() and (
+        cause := likely_mistake(model, strongest, 1, model.null.nats + threshold + np.log(10))
+    ):
         return f"no path fits; most likely {cause}"
     return (
         "no path stands out of the gains; check the arrays, the beams and their order, or give "
@@ -56,7 +61,7 @@ def solve(model: Likelihood, paths: int | None, begun: Pursuit | None = None) ->
     pursuit = begun or Pursuit(model, paths)
     plain = pursuit.best()
     if not len(plain.points) and not _holds_a_path(model, plain := pursuit.strongest()):
-        return Solution(model.null, model.null, _why_no_path(model, plain))
+        return Solution(model.null, model.null, _why_no_path(model, plain, pursuit.threshold))
     best = pursuit.with_errors or with_errors(model, plain)
     while not paths and (weak := unproven_path(model, best, pursuit.threshold)) is not None:
         plain, best = (
@@ -81,6 +86,27 @@ def _coherence(model: Likelihood, fit: Fit) -> ComplexArray:
     return np.exp(-np.abs(own[:, None] + own - 2 * covariance) / 2)
 
 
+def _with_mirrored_paths(model: Likelihood, fit: Fit) -> list[Fit]:
+    """The fit, and those with a strong path on the other side of a narrow beam's axis."""
+    sweep, fits = model.sweep, [fit]
+    strongest = (
+        np.argsort(-energy_of(fit.gains))[: 2 - sweep.has_tx] if model.phases is Phases.FREE else ()
+    )
+    for path, side in itertools.product(strongest, (0, 1)):
+        other = mirror(sweep, fit.atoms[:, :, 0, path], fit.points[path], side)
+        if not other or other[1] < _MIRRORED:
+            continue
+        for each in fits[:]:
+            points, own = each.points.copy(), (np.arange(len(fit.points)) == path)[:, None]
+            sweep.sides(points)[side][path] = other[0]
+            turned = (
+                model.at(each._replace(points=points, gains=each.gains * 1j ** (k * own)))
+                for k in range(4)
+            )
+            fits.append(model.climb(max(turned, key=lambda trial: trial.nats)))
+    return fits
+
+
 def _modes(model: Likelihood, solution: Solution) -> Iterator[tuple[float, Fit]]:
     """The fits that are left open, with their chances."""
     trust = float(solution.best.has_errors)
@@ -89,7 +115,8 @@ def _modes(model: Likelihood, solution: Solution) -> Iterator[tuple[float, Fit]]
         antennas = sum(array.size for array in model.sweep.arrays) - 1
         trust = max(1 - (antennas / (len(model.y) - model.censored + 1e-9)) ** 2, _LEAST_TRUST)
     for share, fit in ((trust, solution.best), (1 - trust, solution.plain)):
-        fits = list(filter(None, [fit, twin_of(model, fit)])) if share else []
+        fits = [] if not share else [fit] if fit.has_errors else _with_mirrored_paths(model, fit)
+        fits += filter(None, [twin_of(model, each) for each in fits])
         yield from zip(
             share * special.softmax([each.nats / 2 for each in fits] or [0]), fits, strict=False
         )

@@ -4,10 +4,12 @@
 The error bars are the jackknife's, over stretches of the capture, so they also cover drift.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import fft
 
-from ..algebra import energy_of
+from ..algebra import energy_of, hermitian
 from ..checks import ComplexArray, FloatArray, IntArray
 from ..correction.calibration import Calibration
 from ..notices import warn
@@ -17,6 +19,9 @@ _SHORTEST = 16 * _STRETCHES  # samples that the chains must share
 _HEARD = 4.0  # times the level of chance, for the correlation of two chains
 _NARROW = 2e-3  # cycles per sample RMS; a narrower signal is a tone, and tells no delay
 _TIE = 0.98  # of the highest correlation, that another delay reaches if the signal repeats
+_BANDS, _FEWEST_BANDS, _MOST_PRODUCTS = 256, 8, 2**22  # in which the chains' ratios are taken
+_COHERENT, _OCCUPIED = 0.5, 0.02  # the least correlation in a band, and share of a loud one's power
+_LEAST_RIPPLE, _NOTABLE = 0.02, np.radians(2)
 
 
 def _whole_delays(samples: ComplexArray) -> IntArray:
@@ -87,7 +92,59 @@ def _jackknife(without_each: FloatArray) -> FloatArray:
     return np.sqrt((_STRETCHES - 1) * without_each.var(axis=0))
 
 
-def measure_calibration(samples: ComplexArray, expected: ComplexArray) -> Calibration:
+def _without_echoes(
+    spectra: ComplexArray, frequencies: FloatArray, found: Calibration, expected: ComplexArray
+) -> Calibration:
+    """An echo makes the chains' ratios ripple over frequency. While it is weaker than the direct
+    path, the mean of their logarithms is that path's alone. `spectra` are without the delays."""
+    stretches, chains, bins = spectra.shape
+    width = -(-bins // max(min(_BANDS, _MOST_PRODUCTS // chains**2), 1))
+    kept = np.argsort(frequencies)[: bins // width * width]
+    bands = spectra[..., kept].reshape(stretches, chains, -1, width).transpose(2, 1, 0, 3)
+    halves = (bands[:, :, k::2].reshape(len(bands), chains, -1) for k in (0, 1))
+    covariances = np.array([half @ hermitian(half) for half in halves])
+    shared = np.abs(covariances.sum(axis=0)[:, 1:, 0])
+    own = np.sqrt(np.einsum("hbii->bi", covariances).real) + 1e-150
+    heard = (shared / own[:, 1:] / own[:, :1]).mean(axis=1) > _COHERENT
+    heard &= shared.sum(axis=1) > _OCCUPIED * np.quantile(shared.sum(axis=1), 0.95)
+    if heard.sum() < _FEWEST_BANDS:
+        return found
+    covariances, as_found = (
+        covariances[:, heard],
+        found.gain * np.exp(1j * found.phase) * expected / expected[0],
+    )
+    logs = np.log(_gains(covariances) / np.abs(as_found)) + 1j * np.angle(
+        covariances[..., 0] / as_found
+    )
+    mean = logs.mean(axis=(0, 1))
+    # What both halves of the capture show is no noise.
+    ripple = np.sqrt(np.maximum(((logs[0] - mean) * (logs[1] - mean).conj()).real.mean(axis=0), 0))
+    chance = np.abs(logs[0] - logs[1]).std(axis=0) * 3 / heard.sum() ** 0.25
+    if not (ripple > np.maximum(chance, _LEAST_RIPPLE)).any():
+        return found
+    spectrum = (np.abs(fft.fft((logs - mean).mean(axis=0), axis=0)) ** 2).sum(axis=1)
+    cycles = max(abs(fft.fftfreq(heard.sum(), 1 / heard.sum())[spectrum.argmax()]), 1)
+    left = ripple / (np.pi * cycles)  # in the mean, by a part of a cycle
+    if cycles == 1:  # or less, and then it does not average out
+        left = ripple
+    if left.max() > _NOTABLE:
+        warn(
+            f"the chains differ by {np.degrees(ripple.max()):.0f}° RMS over the band, from an echo "
+            f"or from unequal filters; this may leave them {np.degrees(left.max()):.1f}° off"
+        )
+    return replace(
+        found,
+        gain=found.gain * np.exp(mean.real),
+        gain_std=np.hypot(found.gain_std, found.gain * left),
+        phase=np.angle(np.exp(1j * (found.phase + mean.imag))),
+        phase_std=np.hypot(found.phase_std, left),
+        delay_std=np.hypot(found.delay_std, left / heard.mean()),
+    )
+
+
+def measure_calibration(
+    samples: ComplexArray, expected: ComplexArray, over_the_air: bool
+) -> Calibration:
     """samples: (chains, count). expected: what equal chains would hear of the source."""
     if len(samples) < 2 or samples.shape[1] < _SHORTEST:
         raise ValueError(
@@ -127,11 +184,16 @@ def measure_calibration(samples: ComplexArray, expected: ComplexArray) -> Calibr
     gain = _gains(leaving_out(spectra @ spectra.conj().swapaxes(1, 2))) / np.abs(
         expected / expected[0]
     )
-    return Calibration(
+    found = Calibration(
         gain=gain[0],
         gain_std=_jackknife(gain[1:]),
         phase=np.angle(common[0] * expected[0] / expected),
         phase_std=_jackknife(np.angle(common[1:] / common[0])),
         delay=whole + fraction[0],
         delay_std=np.full(len(samples), np.nan) if is_tone else _jackknife(fraction[1:]),
+    )
+    return (
+        _without_echoes(spectra, frequencies, found, expected)
+        if over_the_air and not is_tone
+        else found
     )

@@ -39,7 +39,7 @@ def report_format(path: Path) -> str:
     return path.suffix.lower()
 
 
-def _holds_records(path: Path, field: str) -> bool:
+def _holds_records(path: Path, fields: tuple[str, ...]) -> bool:
     """From the file's first lines or its list of arrays, as it could be a large recording."""
     extension = path.suffix.lower()
     with suppress(Exception):  # libraries fail on other kinds of file in many ways
@@ -52,17 +52,22 @@ def _holds_records(path: Path, field: str) -> bool:
             return any(name == "format_version" for name, *_ in whosmat(path))
         with path.open("rb") as file:
             head = decode_text(file.read(_HEAD_BYTES))
-        return {"format_version", field} <= set(re.findall(r"\w+", head)) or not head.strip()
+        words = set(re.findall(r"\w+?(?=_0\b)|\w+", head))
+        return ("format_version" in words and not words.isdisjoint(fields)) or not head.strip()
     return False
 
 
-def refuse_replacing_other_data(path: Path, field: str = "cfo_std") -> None:
+def refuse_replacing_other_data(path: Path, field: str | None = None) -> None:
     """Only a report may be replaced by one. Annotations are added to what is there.
 
     `field` tells the kind of report from other versioned files, such as the simulator's truth.
     """
     holds_data = path.is_file() and path.stat().st_size > 0
-    if holds_data and path.suffix.lower() != META and not _holds_records(path, field):
+    if (
+        holds_data
+        and path.suffix.lower() != META
+        and not _holds_records(path, (field,) if field else ("cfo_std", "arrival_std_deg"))
+    ):
         raise FileExistsError(f"{path} exists and is not a report; remove it, or name another file")
 
 

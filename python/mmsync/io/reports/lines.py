@@ -7,7 +7,7 @@ import json
 import os
 import re
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -15,9 +15,10 @@ from typing import Any
 from ...dsp.beams.pursuit import MOST_PATHS
 from ...dsp.checks import whole_number
 from ...dsp.notices import warn
-from ..files import decode_text
+from ..files import decode_text, replacing
 from .records import (
     BEAM_FIELDS,
+    CLOCK_FIELDS,
     FIELDS,
     FLAG_FIELDS,
     OPTIONAL_FIELDS,
@@ -37,15 +38,17 @@ _compact_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).en
 class Lines:
     """Unbuffered output on which a failed write leaves no half line."""
 
-    def __init__(self, target: Path | int) -> None:
-        """`target` is a descriptor that stays open, or a file that the first write replaces."""
-        self._target = target
+    def __init__(self, target: Path | int, mode: str = "w") -> None:
+        """`target` is a descriptor that stays open, or a file that the first write opens."""
+        self._target, self._mode = target, mode
         self._file: io.FileIO | None = None
         self._name = "standard output" if isinstance(target, int) else str(target)
 
     def write(self, text: str) -> None:
         if self._file is None:
-            self._file = io.FileIO(self._target, "w", closefd=not isinstance(self._target, int))
+            self._file = io.FileIO(
+                self._target, self._mode, closefd=not isinstance(self._target, int)
+            )
         data, written = text.encode(errors="backslashreplace"), 0
         try:
             while written < len(data):
@@ -113,30 +116,51 @@ def _flatten(record: Record) -> dict[str, Any]:
 
 
 class CsvWriter(JsonLinesWriter):
-    """The first record sets the columns, with room for `chains` chains if later ones have more."""
+    """The first record sets the columns, with room for `chains` chains if later ones have more.
+
+    A file of sweeps is written anew when one has more paths than any before.
+    """
 
     def __init__(self, target: Path | int, chains: int = 0) -> None:
         super().__init__(target)
-        self._chains = chains
-        self._columns: list[str] = []
+        self._chains, self._columns = chains, list[str]()
+        self._path = (
+            target
+            if isinstance(target, Path) and (target.is_file() or not target.exists())
+            else None
+        )
+
+    def _columns_for(self, record: Record) -> list[str]:
+        of_a_sweep = "paths" in record
+        least = MOST_PATHS * (not self._path) if of_a_sweep else self._chains
+        widest = {
+            name: [0] * max(len(value), least)
+            if isinstance(value, list) and name != "flags"
+            else value
+            for name, value in record.items()
+        }
+        optional = [*(CLOCK_FIELDS * ("cfo" in record) if of_a_sweep else OPTIONAL_FIELDS)]
+        optional += _OPTIONAL_ORIGIN if "recording" in record else ()
+        return list(_flatten(widest) | dict.fromkeys(optional))
+
+    def _text(self, rows: Iterable[dict[str, Any]], header: bool) -> str:
+        text = io.StringIO(newline="")
+        text.write((",".join(self._columns) + "\r\n") * header)
+        csv.DictWriter(text, self._columns, quoting=csv.QUOTE_NONNUMERIC).writerows(rows)
+        return text.getvalue()
 
     def write(self, record: Record) -> None:
-        text = io.StringIO()
-        header = not self._columns
+        cells, header = _flatten(record), not self._columns
         if header:
-            widest = {
-                name: [0] * max(len(value), MOST_PATHS if "paths" in record else self._chains)
-                if isinstance(value, list) and name != "flags"
-                else value
-                for name, value in record.items()
-            }
-            optional = [*OPTIONAL_FIELDS, *(_OPTIONAL_ORIGIN if "recording" in record else ())]
-            self._columns = list(_flatten(widest) | dict.fromkeys(optional))
-        rows = csv.DictWriter(text, self._columns, quoting=csv.QUOTE_NONNUMERIC)
-        if header:
-            text.write(",".join(self._columns) + "\r\n")
-        rows.writerow(_flatten(record))
-        self._lines.write(text.getvalue())
+            self._columns = self._columns_for(record)
+        elif self._path and "paths" in record and not set(cells) <= set(self._columns):
+            earlier = [_flatten(each) for each in read_csv(self._path)]
+            self._columns = list(dict.fromkeys(self._columns_for(record) + self._columns))
+            with replacing(self._path) as file:
+                file.write(self._text(earlier, True).encode(errors="backslashreplace"))
+            self._lines.close()
+            self._lines = Lines(self._path, "a")
+        self._lines.write(self._text([cells], header))
 
 
 def read_json_lines(path: Path) -> Iterator[Record]:

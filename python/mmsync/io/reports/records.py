@@ -23,17 +23,21 @@ Record = dict[str, Any]  # as one line of JSON holds it
 Columns = dict[str, Any]  # each field for many frames
 
 # A record lacks these where they are not known; a message may hold NaN for them.
-OPTIONAL_FIELDS = (
-    "cfo_hz",
-    "cfo_std_hz",
-    "cfo_ppm",
-    "time",
-    "time_fraction",
-    "idle_snr_db",
-    "distortion_db",
-)
+CLOCK_FIELDS = ("cfo_hz", "cfo_std_hz", "cfo_ppm", "time", "time_fraction")
+OPTIONAL_FIELDS = (*CLOCK_FIELDS, "idle_snr_db", "distortion_db")
 TEXT_FIELDS = ("noise", "recording", "description")
-WHOLE_FIELDS = ("format_version", "start", "length", "taps", "paths", "capture", "outliers")
+WHOLE_FIELDS = (
+    "format_version",
+    "start",
+    "length",
+    "taps",
+    "paths",
+    "capture",
+    "outliers",
+    "sweep",
+    "combiner_index",
+    "precoder_index",
+)
 CHAIN_FIELDS = (
     *("amplitude", "amplitude_unbiased", "amplitude_std", "phase", "phase_std", "chain_noise_var"),
     *("chain_snr", "chain_snr_unbiased", "chain_snr_std", "chain_delay", "dc_db", "image_db"),

@@ -1,43 +1,63 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """A sweep's record."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from ...dsp.algebra import energy_of
 from ...dsp.beams.paths import Paths
+from ...dsp.checks import ComplexArray
 from ...dsp.estimation.result import decibels
 from ..clock import Clock
 from .records import ANGLES, FORMAT_VERSION, Columns
+
+
+class Offer(NamedTuple):
+    """What the radios can load: phases of so many bits, or beams from a list."""
+
+    phase_bits: int | None = None
+    combiners: ComplexArray | None = None
+    precoders: ComplexArray | None = None
+
+
+def path_columns(paths: Paths, first: dict[str, Any], flags: list[str], offer: Offer) -> Columns:
+    """One row, which begins with the values in `first`."""
+    best = paths.combiner, paths.precoder
+    combiner, precoder = paths.quantised(offer.phase_bits) if offer.phase_bits else best
+    values = {
+        "format_version": FORMAT_VERSION,
+        **first,
+        "paths": len(paths),
+        "gain_db": decibels(np.abs(paths.gain) ** 2),
+        "gain_phase": np.angle(paths.gain / paths.gain[0]),
+    }
+    for name in ANGLES:
+        if (angles := getattr(paths, name)) is not None:
+            values[f"{name}_deg"] = np.degrees(angles)
+    if offer.combiners is not None or offer.precoders is not None:
+        indices = zip(("combiner_index", "precoder_index"), paths.choose(*offer[1:]), strict=True)
+        values |= {name: index for name, index in indices if index is not None}
+    columns: Columns = {name: np.asarray(value)[None] for name, value in values.items()}
+    return columns | {"flags": [tuple(flags)], "combiner": [combiner], "precoder": [precoder]}
 
 
 def sweep_columns(
     paths: Paths,
     span: tuple[int, int],
     noise_var: float,
-    phase_bits: int | None,
     flags: list[str],
+    offer: Offer,
     clock: Clock,
 ) -> Columns:
     """One row. `span` is its first sample and its length; `noise_var` is a sample's."""
-    best = paths.combiner, paths.precoder
-    combiner, precoder = paths.quantised(phase_bits) if phase_bits else best
-    assert combiner is not None
+    first = {"start": span[0], "length": span[1], "cfo": paths.cfo, "cfo_std": paths.cfo_std}
+    columns = path_columns(paths, first, flags, offer)
+    caught = paths._taps @ columns["precoder"][0] @ columns["combiner"][0].conj()
     values = {
-        "format_version": FORMAT_VERSION,
-        "start": span[0],
-        "length": span[1],
-        "paths": len(paths),
-        "cfo": paths.cfo,
-        "cfo_std": paths.cfo_std,
         "snr_db": decibels(energy_of(paths._taps.ravel()) / paths.channel.size / noise_var),
-        "beam_snr_db": decibels(energy_of(paths._taps @ precoder @ combiner.conj()) / noise_var),
-        "gain_db": decibels(np.abs(paths.gain) ** 2),
-        "gain_phase": np.angle(paths.gain / paths.gain[0]),
+        "beam_snr_db": decibels(energy_of(caught) / noise_var),
         "delay": np.zeros(len(paths)) if paths.delay is None else paths.delay,
     }
-    for name in ANGLES:
-        if (angles := getattr(paths, name)) is not None:
-            values[f"{name}_deg"] = np.degrees(angles)
-    columns: Columns = {name: np.asarray(value)[None] for name, value in values.items()}
-    columns |= clock.columns(*(columns[name] for name in ("start", "cfo", "cfo_std")))
-    return columns | {"flags": [tuple(flags)], "combiner": [combiner], "precoder": [precoder]}
+    columns |= {name: np.asarray(value)[None] for name, value in values.items()}
+    return columns | clock.columns(*(columns[name] for name in ("start", "cfo", "cfo_std")))

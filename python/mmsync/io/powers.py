@@ -1,0 +1,99 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Logs of power readings: a table in dB or dBm, with one sweep in each row."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ..dsp.checks import FloatArray
+from ..dsp.notices import warn
+from .columns import readings_in
+from .files import PathLike, reading
+from .matrices import arrays_in, as_file, load_matrix
+from .text import parse_table, read_text
+
+_MARK = "-987654"  # stands for a missed reading while the table is parsed
+_MISSED = re.compile(
+    r"(?i)(?<![^\s,;|\"'])(?:[+-]?nan|-inf(?:inity)?|#?n/?a|null|none|-{1,2}|\?)(?![^\s,;|\"'])"
+)
+_TIME = re.compile(
+    r"\d{4}-\d\d-\d\d(?:[T ]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d:?\d\d)?)?"
+    r"|\d\d?/\d\d?/\d{2,4}(?: \d\d?:\d\d(?::\d\d)?(?: [AP]M)?)?|\d\d?:\d\d:\d\d(?:\.\d+)?"
+)
+_NUMBER = re.compile(r"(?<![^\s,;|\"'])[+\u2212-]?\d+(?:\.\d*)?(?:[eE][+-]?\d+)?")
+_UNIT = re.compile(r"(?i)(?<![^\s,;|\"'])([+-]?\d[\d.,]*?) ?dBm?\b")
+_LOWEST, _HIGHEST = -250.0, 200.0  # dB; drivers write -999 and the like for a missed reading
+_FAR_BELOW_ZERO = -25.0  # dBm; beside such readings, a 0 is a missed one too
+
+
+def _counts_the_beams(line: str, beams: int) -> bool:
+    """Whether it is a header of their numbers or angles. No sweep rises or falls so steadily."""
+    steps = np.diff([float(each.replace("\u2212", "-")) for each in _NUMBER.findall(line)[-beams:]])
+    return bool(abs(np.sign(steps).sum()) == len(steps) and (beams > 11 or np.ptp(steps) == 0))
+
+
+def _marked(text: str, beams: int) -> str:
+    """With a mark for each missed reading, and without times and units."""
+    lines = text.splitlines()
+    last = next((line for line in reversed(lines) if re.search(r"\d", line)), "")
+    separator = next((each for each in ";\t|," if each in last), "\0")
+    delimiter = re.escape(separator)
+    empty = re.compile(rf"(?:^|(?<={delimiter}))(?:\"\"| *)(?={delimiter}|$)")
+
+    def mark(line: str) -> str:
+        line = _UNIT.sub(r"\1", _TIME.sub("then", line))
+        numbers = _NUMBER.search(line)
+        if line.lstrip().startswith(("#", "%", "//")) or not (
+            numbers or len(_MISSED.findall(line)) > 1
+        ):
+            return line
+        line = _MISSED.sub(_MARK, line)
+        return empty.sub(_MARK, line) if len(re.findall(delimiter, line)) > 1 else line
+
+    rows = [k for k, line in enumerate(lines) if len(_NUMBER.findall(line)) >= beams > 2]
+    if rows and _counts_the_beams(lines[rows[0]], beams) and "".join(lines[rows[0] + 1 :]).strip():
+        first = re.match(r"\W*[^\W\d]|\s*[,;\t]", lines[rows[0]])  # a cell over the sweeps' numbers
+        names = ["sweep"] * bool(first) + [f"beam{k}" for k in range(beams)]
+        lines[rows[0]] = (" " if separator == "\0" else separator).join(names)
+    return "\n".join(map(mark, lines))
+
+
+def _checked(powers: FloatArray, path: Path) -> FloatArray:
+    powers = np.where(powers > _LOWEST, powers, np.nan)
+    heard = powers[~np.isnan(powers)]
+    if not heard.size:
+        raise ValueError("it holds no reading")
+    if heard.max() > _HIGHEST or 0 <= heard.min() < heard.max() <= 1.01:
+        raise ValueError(
+            f"readings from {heard.min():g} to {heard.max():g} are not in dB; save 10 log10 of them"
+        )
+    if (heard == 0).any() and heard.any() and heard[heard != 0].max() < _FAR_BELOW_ZERO:
+        warn(f"{path}: readings of 0 stand far above all others, and count as missed")
+        powers[powers == 0] = np.nan
+    return powers
+
+
+def read_powers(name: PathLike, frames: int, variable: str | None = None) -> FloatArray:
+    """(sweeps, frames) in dB, with NaN for a missed reading."""
+    path = as_file(name)
+    if arrays_in(path):
+        table, values = (
+            None,
+            np.atleast_2d(load_matrix(path, variable, "--variable", frames).values),
+        )
+    else:
+        text = _marked(read_text(path), frames)
+        with reading(path, "numbers"):
+            table = parse_table(text, False)
+    with reading(path, "a log of powers"):
+        values = readings_in(table, frames, float(_MARK)) if table else values
+        if values.imag.any():
+            raise ValueError("it holds complex numbers")
+        values = values.T if values.shape == (frames, 1) else values
+        if values.ndim != 2 or values.shape[1] != frames:
+            hint = "; is it transposed?" if len(values) == frames else ""
+            raise ValueError(
+                f"a row needs a reading for each of {frames} beams, but it is {values.shape}{hint}"
+            )
+        return _checked(values.real.astype(float), path)
