@@ -136,6 +136,7 @@ def _trial(case: _Case, seed: int) -> list[float]:
     if not len(found):
         return [99, *losses, 0, 99, 0, seconds]
     miss = np.abs(found.arrival[0] - angles[0]).min() / found.arrival_std[0]
+    miss = np.nan if found.ambiguous[0] else miss
     flagged = "distorted" in getattr(found, "flags", ())
     return [
         beam_loss_db(h, found.combiner, found.precoder),
@@ -162,5 +163,9 @@ def main() -> None:
         seen = np.array([_trial(case, seed) for seed in range(_TRIALS)])
         losses = (f"{np.median(each):.2f} ({np.percentile(each, 90):.2f})" for each in seen.T[:3])
         paths, misses, flagged, seconds = seen.T[3:]
-        rest = f"{paths.mean():.1f}", f"{np.percentile(misses, 68.3):.2f}", f"{flagged.mean():.0%}"
+        rest = (
+            f"{paths.mean():.1f}",
+            f"{np.nanpercentile(misses, 68.3):.2f}",
+            f"{flagged.mean():.0%}",
+        )
         row(case, *losses, *rest, f"{1e3 * np.median(seconds):.0f}")

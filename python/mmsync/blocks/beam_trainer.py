@@ -50,6 +50,7 @@ class beam_trainer(ReceiverBlock[SweepReceiver]):
         sweep = inputs.sweep(chains, settings.frames, settings.carrier)
         samples = TrainingInput.among(locals()).as_told(sample_rate)
         receiver = SweepReceiver(samples, sweep, settings, errors, inputs.offer(sweep, phase_bits))
+        receiver.names_ambiguities = False  # a live link has them often, and they harm no beam
         super().__init__("beam_trainer", receiver, BEAMS, combined=False, buffer=buffer)
 
     def _advance(self, tags: list[Tag]) -> int:

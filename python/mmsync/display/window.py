@@ -31,7 +31,6 @@ from .updates import Trace, Update
 
 _COLOURS = ("#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#17becf")
 _INK, _FLAGGED = "#303030", "#d62728"
-_OF_THE_ANGLES = {"ambiguous-angle"}  # no fault of the CFO, the SNR or the beams
 _SHORTEST_PAUSE = 0.1  # seconds between looks
 _MOST_BUSY = 0.05  # of the time. Drawing holds Python's lock, which a receiver's block also needs.
 _EQUAL_SHARE = 1000  # pixels that each pane asks for, whatever its title's width
@@ -41,6 +40,11 @@ _TICK_PIXELS = 65  # between an axis's labels, at most
 
 def application() -> Any:
     return pg.mkQApp("mmsync")
+
+
+def _faults(record: Record) -> set[str]:
+    """The flags to show in red. An ambiguous path does a sweep's beams no harm."""
+    return set(record.get("flags", ())) - ({"ambiguous-angle"} if "paths" in record else set())
 
 
 def _chain_colours(count: int) -> list[str]:
@@ -195,10 +199,7 @@ class Window(QtWidgets.QWidget):
         x, along = x - x[-1], "s" if timed else "samples"
         if timed and x[0] > -0.1:
             x, along = 1e3 * x, "ms"
-        colours = [
-            _FLAGGED if set(record.get("flags", ())) - _OF_THE_ANGLES else _INK
-            for record in self.trace.records
-        ]
+        colours = [_FLAGGED if _faults(record) else _INK for record in self.trace.records]
         cfo, error = map(column, ("cfo_hz", "cfo_std_hz") if in_hertz else ("cfo", "cfo_std"))
         scale, unit = prefixed(np.abs(cfo).max()) if in_hertz else (1, "cycles/sample")
         self.panes["cfo"].label("left", unit)
@@ -250,7 +251,7 @@ class Window(QtWidgets.QWidget):
             parts += _readings(trace.records[-1])
             parts += [f"{float(f'{rate:.3g}'):,g} {things}/s"] if (rate := trace.frame_rate) else []
         self.status.setText(" &nbsp; · &nbsp; ".join(parts))
-        now = set(trace.records[-1].get("flags", ()) if trace.records else ()) - _OF_THE_ANGLES
+        now = _faults(trace.records[-1]) if trace.records else set()
         counts = [
             _coloured(f"{flag} {count:,}", _FLAGGED if flag in now else _INK)
             for flag, count in trace.flags.most_common()

@@ -190,8 +190,9 @@ def readings_in(table: Table, beams: int, missed: float) -> ComplexArray:
     values, names = np.where(table.values == missed, np.nan, table.values), table.names
     numbered = [k for k, name in enumerate(names) if _is_numbered(name) and "Unnamed" not in name]
     if len(numbered) == beams:
-        if numbered == sorted(numbered, key=names.__getitem__):  # as text, beam10 is before beam2
-            numbered.sort(key=lambda k: [*map(int, re.findall(r"\d+", names[k]))])
+        numbers = [int(re.findall(r"\d+", names[k])[-1]) for k in numbered]
+        if sorted(numbers) == list(range(min(numbers), min(numbers) + beams)):  # and no angles
+            numbered = [numbered[k] for k in np.argsort(numbers)]
         return values[:, numbered]
     while values.shape[1] > beams and np.isnan(values[:, -1]).all():  # a delimiter ends each line
         values = values[:, :-1]

@@ -17,10 +17,10 @@ _MARK = "-987654"  # stands for a missed reading while the table is parsed
 _MISSED = re.compile(
     r"(?i)(?<![^\s,;|\"'])(?:[+-]?nan|-inf(?:inity)?|#?n/?a|null|none|-{1,2}|\?)(?![^\s,;|\"'])"
 )
-_TIME = re.compile(
-    r"\d{4}-\d\d-\d\d(?:[T ]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d:?\d\d)?)?"
-    r"|\d\d?/\d\d?/\d{2,4}(?: \d\d?:\d\d(?::\d\d)?(?: [AP]M)?)?|\d\d?:\d\d:\d\d(?:\.\d+)?"
-)
+_DATE = r"\d{1,4}(?:[-/.]\d\d?[-/.]|[ -][A-Z][a-z]{2}[ -])\d{1,4}"
+_CLOCK = r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d:?\d\d| [AP]M)?"
+_TIME = re.compile(rf"(?<![\d.-])(?:{_DATE}(?:[T ]{_CLOCK})?|{_CLOCK})")
+_ONLY_UNITS = re.compile(r"[^\d]*\bdBm?\W+dBm?\b[^\d]*")
 _NUMBER = re.compile(r"(?<![^\s,;|\"'])[+\u2212-]?\d+(?:\.\d*)?(?:[eE][+-]?\d+)?")
 _UNIT = re.compile(r"(?i)(?<![^\s,;|\"'])([+-]?\d[\d.,]*?) ?dBm?\b")
 _LOWEST, _HIGHEST = -250.0, 200.0  # dB; drivers write -999 and the like for a missed reading
@@ -35,14 +35,14 @@ def _counts_the_beams(line: str, beams: int) -> bool:
 
 def _marked(text: str, beams: int) -> str:
     """With a mark for each missed reading, and without times and units."""
-    lines = text.splitlines()
+    lines = ["" if _ONLY_UNITS.fullmatch(line) else line for line in text.splitlines()]
     last = next((line for line in reversed(lines) if re.search(r"\d", line)), "")
     separator = next((each for each in ";\t|," if each in last), "\0")
     delimiter = re.escape(separator)
     empty = re.compile(rf"(?:^|(?<={delimiter}))(?:\"\"| *)(?={delimiter}|$)")
 
     def mark(line: str) -> str:
-        line = _UNIT.sub(r"\1", _TIME.sub("then", line))
+        line = _UNIT.sub(r"\1", _TIME.sub("time", line))
         numbers = _NUMBER.search(line)
         if line.lstrip().startswith(("#", "%", "//")) or not (
             numbers or len(_MISSED.findall(line)) > 1

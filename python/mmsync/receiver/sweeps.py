@@ -76,6 +76,8 @@ class SweepInputs(Keywords):
 
 
 class SweepReceiver(StreamReceiver[list[Columns]]):
+    names_ambiguities = True  # in notices, besides the flag
+
     def __init__(
         self,
         training: ComplexArray,
@@ -243,7 +245,7 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
             why = paths._notices[-1] if place.is_heard else "it was not heard"
             self._notices += self._repeats.few_of(f"the sweep that was due at {first}", [why])
             return []
-        notices = list(paths._notices)
+        notices = [*paths._notices, *paths._ambiguities * self.names_ambiguities]
         if aligned.alias is not None:
             other = round(start + (aligned.alias - aligned.first) * self._period)
             notices.append(f"it could as well start at {other}, with other angles; give its start")

@@ -56,6 +56,8 @@ def test_a_schedule_follows_the_clock_and_names_what_it_misses(rng, ppm, period)
     rate = 1 + ppm * 1e-6
     starts = 500 + 100_000 * rate * np.array([0, 1, 2, 5, 6])
     x = sent(rng, RANDOM, 3 * LINE.steering(0.3), starts, period * rate, 700_000)
+    for start in starts.astype(int):  # the link's own traffic, on trained beams
+        x[start - 200 : start - 20] += 100 * noise(rng, 180)
     timing = {"period": period, "start": 500, "sweep_period": 100_000}
     records, notices = heard(x, RANDOM, **timing)
     assert column(records, "start") == pytest.approx(starts, abs=1)

@@ -50,7 +50,11 @@ def test_flags_and_block_parameters_keep_their_defaults(interfaces, part, growin
     then, now = (interface[part] for interface in interfaces)
     for name, old in then.items():
         assert set(old[growing]) <= set(now[name][growing]), name
-        assert old == now[name] | {growing: old[growing]}, name
+        # What was required may become optional.
+        wider = {"required": True} if old.get("required") else {}
+        wider |= {"nargs": "+", "default": old["default"]} if old.get("nargs") == "+" else {}
+        assert now[name].get("nargs") in (old.get("nargs"), "*"), name
+        assert old == now[name] | wider | {growing: old[growing]}, name
     paths = promises.HERE.glob("*/interface.json")
     stored = {name for path in paths for name in json.loads(path.read_text())[part]}
     released = {name.split()[0] for name in stored}

@@ -12,7 +12,7 @@ from .pursuit import Pursuit
 
 _STARTS, _MOST_PATHS = 2, 3  # of each trial
 _BETTER = 10.0  # nats by which a mistake must fit better to be named
-_SUSPECT, _MOSTLY_LEFT = 0.1, 0.6  # shares of the signal that a fit leaves
+_SUSPECT, _MUCH_LEFT = 0.1, 0.3  # shares of the signal that a fit leaves
 _HARMLESS = 0.015  # a fit that leaves less explains the sweep, even if too few values prove it
 
 
@@ -98,6 +98,6 @@ def mismatch(model: Likelihood, fit: Fit, with_errors: Fit) -> str:
         return (
             "the gains do not prove this path: they may be noise, or the beams or their order wrong"
         )
-    if unproven or (model.knows_noise and left > _MOSTLY_LEFT):
+    if unproven or (model.knows_noise and unexplained(model, with_errors) > _MUCH_LEFT):
         return "the beams do not explain this sweep; check the arrays, the beams and their order"
     return ""

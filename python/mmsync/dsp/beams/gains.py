@@ -112,5 +112,5 @@ def find_paths(
     """
     model, taps = model_of(gains, (rx, tx, combiners, precoders), noise_var, coherent, floor)
     found = describe(model, solve(model, path_count(paths)), taps)
-    warn(*found._notices)
+    warn(*found._notices, *found._ambiguities)
     return found

@@ -107,6 +107,9 @@ class Likelihood:
         signal = atoms[:, :, 0] @ fit.gains
         return self._scored(self._compared(fit._replace(atoms=atoms, signal=signal)))
 
+    def nats_of(self, fit: Fit, signal: ComplexArray) -> float:
+        return self._scored(self._compared(fit._replace(signal=signal))).nats
+
     def without(self, fit: Fit, path: int) -> Fit:
         kept = np.arange(len(fit.points)) != path
         return self.at(fit._replace(points=fit.points[kept], gains=fit.gains[kept]))

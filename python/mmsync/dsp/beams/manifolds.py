@@ -78,7 +78,11 @@ class Manifold:
     def confine(self, points: FloatArray) -> FloatArray:
         """Where the responses repeat, a fit may run past the end and be folded back later."""
         repeats = self.period <= self.high - self.low + 1e-9
-        return np.where(repeats, points, np.clip(points, self.low, self.high))
+        return (
+            points
+            if repeats.all()
+            else np.where(repeats, points, np.clip(points, self.low, self.high))
+        )
 
     def fold(self, points: FloatArray) -> FloatArray:
         period = np.where(np.isfinite(self.period), self.period, 1e9)
@@ -95,6 +99,7 @@ class Cosines(Manifold):
     def __init__(self, positions: FloatArray) -> None:
         used = positions[:, [0, 2] if np.ptp(positions[:, 2]) else [0]]
         self._positions = used - used.mean(axis=0)
+        self._factors = np.c_[np.ones(len(used)), 2j * np.pi * self._positions][..., None]
         cells, periods = [], []
         for axis in used.T:
             gaps = np.diff(np.unique(axis.round(9)))
@@ -108,6 +113,9 @@ class Cosines(Manifold):
 
     def _described(self, points: FloatArray) -> ComplexArray:
         return plane_waves(self._positions, points.T)
+
+    def with_slopes(self, points: FloatArray) -> ComplexArray:
+        return self.response(points)[:, None] * self._factors
 
     def grid(self, oversampling: int) -> FloatArray:
         points = super().grid(oversampling)

@@ -14,7 +14,7 @@ from .array import Array
 from .codebooks import best_beams, best_choice
 from .likelihood import Likelihood
 from .pursuit import MOST_PATHS
-from .solution import Solution, likely_channels
+from .solution import Solution, angles_covariance, likely_channels
 
 DELAY_STEP = 1 / 32  # samples
 _MOST_COMPONENTS = 8  # of the taps, which paths of so many different delays fill
@@ -45,6 +45,7 @@ class Paths:
     _taps: ComplexArray = field(default=None, repr=False)  # see `likely_channels`
     _notices: tuple[str, ...] = field(default=(), repr=False)
     flags: list[str] = field(default_factory=list)  # as in a sweep's record
+    _ambiguities: tuple[str, ...] = field(default=(), repr=False)  # in words
 
     def __len__(self) -> int:
         return len(self.gain)
@@ -109,13 +110,15 @@ def _angles(
 def describe(model: Likelihood, solution: Solution, taps: Taps) -> Paths:
     fit = solution.best
     sweep, count = model.sweep, len(fit.points)
-    covariance = model.covariance(fit) if count else np.empty((0, *2 * sweep.free.shape))
+    covariance = (
+        angles_covariance(model, solution) if count else np.empty((0, *2 * sweep.free.shape))
+    )
     matched = fit.gains @ taps.shapes.conj().T
     best = np.abs(matched).argmax(axis=1)
     gain = matched[np.arange(count), best] / (energy_of(taps.shapes)[best] + 1e-300)
     order = np.argsort(-np.abs(gain))
     values: dict[str, Any] = {"delay": taps.delays[best][order] if taps.delays.any() else None}
-    ambiguous, notices, turns = np.zeros(count, bool), [solution.doubt] * bool(solution.doubt), []
+    ambiguous, notices, turns = np.zeros(count, bool), [], []
     slices = sweep.sides(np.arange(len(sweep.free)))
     for side, array in enumerate((sweep.rx, sweep.tx)):
         points, block = fit.points[:, slices[side]], covariance[:, slices[side]][..., slices[side]]
@@ -153,7 +156,8 @@ def describe(model: Likelihood, solution: Solution, taps: Taps) -> Paths:
         channel=(arriving * gain) @ leaving.conj().T,
         flags=[flag for flag in faults if faults[flag]],
         noise_var=fit.variance,
-        _notices=tuple(notices),
+        _notices=(solution.doubt,) * bool(solution.doubt),
+        _ambiguities=tuple(notices),
         **values,
     )
 

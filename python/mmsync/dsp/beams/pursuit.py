@@ -70,13 +70,13 @@ class Pursuit:
 
     def _best_so_far(self) -> Iterator[Fit]:
         """After each start, until enough of them agree."""
-        model, agreeing = self._model, 0
+        model, agreeing, plausible = self._model, 0, False
         fits: list[tuple[float, Fit]] = []
         for starts, seed in enumerate(self._seeds(), 1):
             if fits and self._near(fits[0][1].points, seed.points[0]).any():
                 agreeing += 1
             else:
-                grown = self._grow(seed)
+                grown = self._grow(seed, 1 if plausible else _ON_TRIAL)
                 if self.with_errors:
                     yield grown
                     return
@@ -86,7 +86,10 @@ class Pursuit:
             only_noise = best.variance < model.least_variance * (1 + 2 / np.sqrt(model.y.size))
             if only_noise or (agreeing >= _AGREEING and self._explains_most(best)):
                 return
-            if starts >= _ENOUGH_STARTS and self._may_leave_only_errors(best, 0):
+            # The more it proves, the less likely is another start to beat it.
+            proof = self._proof_if_only_errors_are_left(best)
+            plausible = proof > 0
+            if starts > 1 and proof > self.threshold * max(1 - starts / _ENOUGH_STARTS, 0):
                 return
 
     def _merit(self, fit: Fit) -> float:
@@ -104,17 +107,16 @@ class Pursuit:
         noise = self._model.least_variance if self._model.knows_noise else fit.variance
         return noise + most_from_errors(self._model, fit)
 
-    def _may_leave_only_errors(self, fit: Fit, proof: float) -> bool:
+    def _proof_if_only_errors_are_left(self, fit: Fit) -> float:
         model = self._model
-        noise = model.least_variance + 2 * most_from_errors(model, fit)
-        return len(fit.points) > 0 and fit.variance < noise and least_proof(model, fit) > proof
+        most = model.least_variance + 2 * most_from_errors(model, fit)
+        return least_proof(model, fit) if len(fit.points) and fit.variance < most else -np.inf
 
     def _errors_explain_the_rest(self, fit: Fit) -> bool:
         """Only where there are far more values than errors does that say anything."""
         model, sweep = self._model, self._model.sweep
-        if model.freedom(0) < 2 * (
-            sweep.rx.size + sweep.tx.size
-        ) or not self._may_leave_only_errors(fit, self.threshold):
+        few = model.freedom(0) < 2 * (sweep.rx.size + sweep.tx.size)
+        if few or self._proof_if_only_errors_are_left(fit) < self.threshold:
             return False
         full = with_errors(model, fit)
         left = full.variance - model.least_variance * (1 + 2 / np.sqrt(model.y.size))
@@ -167,7 +169,7 @@ class Pursuit:
             self._strongest = fit
         return fit
 
-    def _grow(self, seed: Fit) -> Fit:
+    def _grow(self, seed: Fit, most_unproven: int) -> Fit:
         model = self._model
         fit, trial = model.null, self._first_path(seed)
         for _ in range(2 * self._most):
@@ -178,16 +180,18 @@ class Pursuit:
                 fit = trial
             elif self._gains_enough(fit, trial):
                 fit = trial = self._pruned(trial)
-            elif not self._is_worth_a_trial(fit, len(trial.points) - len(fit.points)):
+            elif not self._is_worth_a_trial(
+                fit, len(trial.points) - len(fit.points), most_unproven
+            ):
                 break
             if len(trial.points) == self._most or not (larger := self._with_one_more(trial)):
                 break
             trial = model.climb(larger, _ROUGHLY)
         return fit
 
-    def _is_worth_a_trial(self, fit: Fit, unproven: int) -> bool:
+    def _is_worth_a_trial(self, fit: Fit, unproven: int, most: int) -> bool:
         """Among many equal paths, the frames' phases fall into place only with several at once."""
-        if unproven > _ON_TRIAL or not self._leaves_much(fit):
+        if unproven > most or not self._leaves_much(fit):
             return False
         return unproven > 1 or not self._errors_explain_the_rest(fit)
 

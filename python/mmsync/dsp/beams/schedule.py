@@ -65,6 +65,9 @@ class Locator:
         whole = np.rint(starts).astype(np.int64)
         wide = self._sweep.whitening @ history.padded_frames(whole - side, length + 2 * side)
         wide -= wide.mean(axis=2, keepdims=True)
+        # Loud traffic beside one frame must not outweigh the others.
+        levels = energy_of(wide.reshape(len(wide), -1))
+        wide /= np.sqrt(np.maximum(levels, np.median(levels)) + 1e-300)[:, None, None]
         is_heard = True
         if cfo is None:
             near = wide.reshape(-1, wide.shape[2])[:, _GUARD:-_GUARD]

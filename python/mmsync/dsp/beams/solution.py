@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from ..algebra import energy_of
-from ..checks import ComplexArray
+from ..checks import ComplexArray, FloatArray
 from .ambiguity import mirror
 from .array_errors import twin_of, unproven_path, with_errors
 from .diagnosis import likely_mistake, mismatch
@@ -22,7 +22,9 @@ _FEW_VALUES = 8  # degrees of freedom, which cannot tell an unknown noise from a
 # 6 dB need none.
 _FALSE_READINGS, _FEW_READINGS = 0.5, 20
 _MIRRORED = 0.9  # of a path's magnitudes, that another direction must explain
-_LEAST_TRUST = 0.25
+_TURNS, _MOST_TURNED = np.exp(2j * np.pi * np.arange(12) / 12), 4  # phases, for so many paths
+_CAUTION = 3.0  # divides the nats between fits, which rest on side lobes that no real array keeps
+_TOGETHER = 0.6  # the likeness of two paths' magnitudes; random beams give 0.78
 _FAINT_MODE = 1e-3
 
 
@@ -73,17 +75,20 @@ def solve(model: Likelihood, paths: int | None, begun: Pursuit | None = None) ->
 
 def _coherence(model: Likelihood, fit: Fit) -> ComplexArray:
     """(paths, paths): the expected phasor of the error in the phase between each two."""
-    paths, dims = fit.points.shape
-    if model.phases is not Phases.FREE or paths < 2:
-        return np.ones((paths, paths))
-    fisher = model.information(fit)[1][dims * paths :, dims * paths :]
-    turning = 1j * np.eye(paths)[:, :, None] * fit.gains  # each path's gains, for a radian
-    turning = np.hstack([turning.real.reshape(paths, -1), turning.imag.reshape(paths, -1)])
-    of_phases = turning @ fisher @ turning.T
-    of_phases -= np.diag(2 * energy_of(fit.gains) / model.prior)  # the prior says nothing of phase
-    covariance = np.linalg.inv(of_phases + np.diag(0.03 + 1e-9 * np.abs(np.diag(of_phases))))
-    own = np.diag(covariance)
-    return np.exp(-np.abs(own[:, None] + own - 2 * covariance) / 2)
+    means = np.ones(len(fit.points), complex)
+    weaker = (
+        np.argsort(-energy_of(fit.gains))[1:_MOST_TURNED] if model.phases is Phases.FREE else ()
+    )
+    for path in weaker:
+        own = fit.atoms[:, :, 0, path, None] * fit.gains[path]
+        nats = [model.nats_of(fit, fit.signal + (turn - 1) * own) for turn in _TURNS]
+        # Where it rests on side lobes alone, a real array could as well turn it another way.
+        mine, rest = (np.linalg.norm(each, axis=(1, 2)) for each in (own, fit.signal - own))
+        together = mine @ rest / (np.linalg.norm(mine) * np.linalg.norm(rest) + 1e-300)
+        means[path] = (
+            special.softmax(np.array(nats) / _CAUTION) @ _TURNS * min(together / _TOGETHER, 1) ** 2
+        )
+    return np.outer(means, means.conj()) + np.diag(1 - np.abs(means) ** 2)
 
 
 def _with_mirrored_paths(model: Likelihood, fit: Fit) -> list[Fit]:
@@ -107,18 +112,35 @@ def _with_mirrored_paths(model: Likelihood, fit: Fit) -> list[Fit]:
     return fits
 
 
+def _trust(model: Likelihood, solution: Solution) -> float:
+    """In the errors that were fitted. Without spare frames, many give the same magnitudes."""
+    if not solution.best.has_errors or model.phases is not Phases.FREE or model.sweep.chains > 1:
+        return float(solution.best.has_errors)
+    antennas = sum(array.size for array in model.sweep.arrays) - 1
+    return max(1 - (antennas / (len(model.y) - model.censored)) ** 2, 0)
+
+
+def angles_covariance(model: Likelihood, solution: Solution) -> FloatArray:
+    """(paths, coordinates, coordinates)."""
+    covariance, trust = model.covariance(solution.best), _trust(model, solution)
+    if trust == 1 or not solution.best.has_errors:
+        return covariance
+    apart = solution.plain.points - solution.best.points
+    plain = model.covariance(solution.plain) + apart[:, :, None] * apart[:, None]
+    wider = np.einsum("paa->p", plain - covariance) > 0
+    return covariance + (1 - trust) * wider[:, None, None] * (plain - covariance)
+
+
 def _modes(model: Likelihood, solution: Solution) -> Iterator[tuple[float, Fit]]:
     """The fits that are left open, with their chances."""
-    trust = float(solution.best.has_errors)
-    # Without spare frames, many sets of errors give the same magnitudes.
-    if trust and model.phases is Phases.FREE and model.sweep.chains == 1:
-        antennas = sum(array.size for array in model.sweep.arrays) - 1
-        trust = max(1 - (antennas / (len(model.y) - model.censored + 1e-9)) ** 2, _LEAST_TRUST)
+    trust = _trust(model, solution)
     for share, fit in ((trust, solution.best), (1 - trust, solution.plain)):
         fits = [] if not share else [fit] if fit.has_errors else _with_mirrored_paths(model, fit)
         fits += filter(None, [twin_of(model, each) for each in fits])
         yield from zip(
-            share * special.softmax([each.nats / 2 for each in fits] or [0]), fits, strict=False
+            share * special.softmax([each.nats / _CAUTION for each in fits] or [0]),
+            fits,
+            strict=False,
         )
 
 

@@ -95,5 +95,5 @@ def train_beams(
     seen = measure(sweep.whitening @ frames.astype(complex), t, cfos, None)
     model = likelihood(sweep, seen, coherent)
     found = report(model, solve(model, path_count(paths)), seen, period)
-    warn(*found._notices)
+    warn(*found._notices, *found._ambiguities)
     return found

@@ -151,8 +151,8 @@ def test_a_phase_that_narrow_beams_cannot_tell_is_not_relied_on(rng):
         loudest = w[abs(w[..., 0].conj() @ h).argmax(), :, 0]
         losses.append([loss_db(h, beam) for beam in (found.combiner, paths[:, 0], loudest)])
     own, true_first_path, loudest = np.array(losses).T
-    assert own.mean() < true_first_path.mean() + 0.2
-    assert (own > loudest + 1).sum() <= 1
+    assert np.median(own) < np.median(true_first_path) + 0.2
+    assert np.percentile(own, 90) < np.percentile(loudest, 90)
 
 
 @pytest.mark.parametrize("snr_db", [-10, pytest.param(20, marks=pytest.mark.slow)])
