@@ -70,7 +70,7 @@ def ambiguous_direction(
         far = (apart > np.maximum(_APART * std, manifold.cell / 2)).any(axis=1)
         return far * total**2 / (atom_energy * np.vdot(own, own).real + 1e-300)
 
-    least = 1 - max(_TIE * fit.variance / (energies[path] + 1e-300), 1e-6)
+    least = 1 - max(_TIE * fit.variance / (energies[path] + 1e-9 * fit.variance), 1e-6)
     twin = None if coherent else mirror(sweep, own, fit.points[path], side)
     if twin and twin[1] > least and (np.abs(twin[0] - points[side]) > _APART * std).any():
         return twin[0]

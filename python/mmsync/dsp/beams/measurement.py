@@ -156,7 +156,7 @@ def measure(
                 for k in (-1, 0, 1)
             )
             low, top, high = (energy_of((used @ basis.conj()).ravel()) for basis in bases)
-            bend = max(2 * top - low - high, 1e-300)
+            bend = max(2 * top - low - high, 1e-20 * top, 1e-300)
             move = np.clip(0.5 * (high - low) / bend, -_LONGEST_MOVE, _LONGEST_MOVE)
             cfo = float(cfos.clip(cfo + step * move))
             if abs(move) < _SETTLED_MOVE:

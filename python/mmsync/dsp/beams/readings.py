@@ -17,11 +17,13 @@ from .likelihood import Fit, Likelihood, Phases
 from .sweep import Sweep
 
 _COMPRESSIONS = np.array([1e-6, 1, 3, 8])  # over the readings' RMS
-# Each comparison tries these pedestals: shares of the mean power, and multiples of the last one.
+# Each comparison tries these pedestals: shares of the mean power, low readings, and multiples of
+# the last one.
 _PEDESTALS = np.array([0, 0.001, 0.004, 0.015, 0.05, 0.15, 0.4])
 _PEDESTAL_STEPS = np.array([0.6, 0.85, 0.96, 1, 1.04, 1.15, 1.6])
 _WIDER = np.array([1, 1.5, 2.5, 4, 8, 16])  # than the misfit shows, if readings lie on the floor
 _AKAIKE, _FEW = 1.0, 16.0
+_FINEST_STEP, _UNSTEADY = 0.25, 2.0  # dB, of an RSSI; a ratio of amplitudes
 _PILE = 0.25  # of the readings; if so many are the lowest, that is a floor
 
 
@@ -40,9 +42,21 @@ class Readings(Likelihood):
             raise ValueError("every reading is at the floor")
         self._y = np.maximum(readings, floor) * np.abs(sweep.whitening[:, 0, 0])
         self._power = float(np.mean(self._y**2)) + 1e-200
+        self._pedestals = np.r_[_PEDESTALS * self._power, np.quantile(self._y, [0.05, 0.3]) ** 2]
         self.censored = int(self._floored.sum())
         super().__init__(sweep, self._y[:, None, None] + 0j, noise_var, Phases.FREE)
-        self.strongest_tap = np.sqrt(self._y**2 - self._y.min() ** 2)[:, None] + 0j
+        self.strongest_tap = (
+            np.sqrt((self._y - self._y.min()) * (self._y + self._y.min()))[:, None] + 0j
+        )
+
+    @property
+    def shows_a_signal(self) -> bool:
+        """A radio averages its RSSI, so noise reads steady. Steps in dB or a floor mark an RSSI."""
+        readings, _, floor = self._given
+        db = 20 * np.log10(readings[readings > max(floor or 0, 0)])
+        steps = (db - db[:1]) / _FINEST_STEP
+        is_rssi = floor is not None or np.allclose(steps, np.rint(steps), atol=0.01)
+        return bool(is_rssi and self._y.max() > _UNSTEADY * self._y.min())
 
     def under(self, sweep: Sweep, phases: Phases) -> Likelihood:
         return Readings(sweep, *self._given)
@@ -84,7 +98,7 @@ class Readings(Likelihood):
         return used * (_AKAIKE + _FEW / max(len(self._y) - self.censored - 4, 1))
 
     def _compared(self, fit: Fit) -> Fit:
-        pedestals = np.r_[_PEDESTALS * self._power, _PEDESTAL_STEPS * fit.pedestal]
+        pedestals = np.concatenate([self._pedestals, _PEDESTAL_STEPS * fit.pedestal])
         excess = self._excess(fit, pedestals[:, None], fit.compression)
         best = (self._nats(excess, fit.variance) - self._cost(pedestals > 0)).argmax()
         return fit._replace(pedestal=pedestals[best], misfit=float(self._misfit(excess[best])))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..algebra import energy_of
+from ..algebra import energy_of, hermitian
 from ..checks import ComplexArray, FloatArray
 from .ambiguity import mirror
 from .array_errors import twin_of, unproven_path, with_errors
@@ -18,9 +18,9 @@ from .pursuit import Pursuit
 from .readings import Readings
 
 _FEW_VALUES = 8  # degrees of freedom, which cannot tell an unknown noise from a path
-# A radio logs readings only of what it has heard. So they need less proof, and a few that differ by
-# 6 dB need none.
-_FALSE_READINGS, _FEW_READINGS = 0.5, 20
+# A radio logs readings only of what it has heard, so they need less proof: the log of the
+# directions, less this. About one sweep of noise in 25 passes, and is flagged.
+_LENIENCE = 1.3
 _MIRRORED = 0.9  # of a path's magnitudes, that another direction must explain
 _TURNS, _MOST_TURNED = np.exp(2j * np.pi * np.arange(12) / 12), 4  # phases, for so many paths
 _CAUTION = 3.0  # divides the nats between fits, which rest on side lobes that no real array keeps
@@ -40,9 +40,8 @@ def _holds_a_path(model: Likelihood, strongest: Fit) -> bool:
         return False
     if model.freedom(0) < _FEW_VALUES or not isinstance(model, Readings):
         return model.freedom(0) < _FEW_VALUES
-    chance = np.log(model.sweep.cells_of(0) * model.sweep.cells_of(1) / _FALSE_READINGS)
-    few = len(model.y) <= _FEW_READINGS and np.ptp(np.abs(model.y)) > np.abs(model.y).min()
-    return bool(few or strongest.nats - model.null.nats > chance)
+    chance = np.log(model.sweep.cells_of(0) * model.sweep.cells_of(1))
+    return model.shows_a_signal or bool(strongest.nats - model.null.nats > chance - _LENIENCE)
 
 
 def _why_no_path(model: Likelihood, strongest: Fit, threshold: float) -> str:
@@ -144,9 +143,27 @@ def _modes(model: Likelihood, solution: Solution) -> Iterator[tuple[float, Fit]]
         )
 
 
+def _left_in_the_loudest(model: Likelihood, fit: Fit) -> ComplexArray:
+    """The channel that the paths lack in the loudest frame; its beams are known to be that good."""
+    heard = energy_of(model.y.reshape(len(model.y), -1))
+    frame, sweep = int(heard.argmax()), model.sweep
+    noise = (
+        fit.variance
+        if not (model.knows_noise or isinstance(model, Readings))
+        else model.least_variance
+    )
+    least = max(np.sqrt(heard[frame]) - 2 * np.sqrt(noise * model.y[0].size), 0) ** 2
+    lacking = max(least - fit.pedestal - energy_of(fit.signal[frame].ravel()), 0) / (
+        heard[frame] + 1e-300
+    )
+    at_antennas = sweep.combiners[frame] @ hermitian(sweep.whitening[frame]) @ model.y[frame]
+    sent = sweep.precoders[frame].conj() / (energy_of(sweep.precoders[frame]) + 1e-300)
+    return np.sqrt(lacking) * at_antennas.T[:, :, None] * sent
+
+
 def likely_channels(model: Likelihood, solution: Solution) -> ComplexArray:
     """(any, rx, tx antennas). A beam's power, summed over these, is its expected one."""
-    channels = []
+    channels = [_left_in_the_loudest(model, solution.plain)]
     for chance, fit in _modes(model, solution):
         arriving, leaving = model.sweep.responses(fit.points, fit.errors)
         shares, mixtures = np.linalg.eigh(chance * _coherence(model, fit))

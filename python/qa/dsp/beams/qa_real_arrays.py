@@ -120,6 +120,15 @@ def test_missed_readings_are_left_out(rng):
     assert found.arrival == without.arrival == pytest.approx(0.4, abs=0.01)
 
 
+def test_magnitudes_of_noise_give_no_path_or_a_flagged_one(rng):
+    with pytest.warns(mmsync.SyncWarning):
+        found = [
+            mmsync.find_paths(abs(noise(rng, 32)), rx=LINE, combiners=STEERED) for _ in range(6)
+        ]
+    assert sum(map(len, found)) <= 1
+    assert all(each.flags for each in found if len(each))
+
+
 def test_a_steady_noise_level_is_no_path(rng):
     y = 10 ** (np.rint(0.7 * rng.standard_normal(32)) / 20)
     with pytest.warns(mmsync.SyncWarning, match="no path"):
