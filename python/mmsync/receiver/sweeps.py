@@ -151,7 +151,7 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
             return "No train of frames stands out at that period. " + self._detector.near_miss(
                 self.clock.rate
             )
-        if self._unheard and not self._frames:
+        if self._unheard:
             return "Nothing was heard at the start that was given."
         return "No path fits the frames: check the arrays, and the beams and their order."
 

@@ -12,6 +12,7 @@ from .pursuit import Pursuit
 
 _STARTS, _MOST_PATHS = 2, 3  # of each trial
 _BETTER = 10.0  # nats by which a mistake must fit better to be named
+_UNSTEADY = 4.5  # nats by which gains that vary from frame to frame must fit better
 _SUSPECT, _MUCH_LEFT = 0.1, 0.3  # shares of the signal that a fit leaves
 _HARMLESS = 0.015  # a fit that leaves less explains the sweep, even if too few values prove it
 
@@ -76,11 +77,9 @@ def mismatch(model: Likelihood, fit: Fit, with_errors: Fit) -> str:
     sweep, left = model.sweep, unexplained(model, fit)
     unproven = least_proof(model, fit) < 0 and fit.misfit > _HARMLESS * model.null.misfit
     # Without a transmit array, a path has no departure to gain anything from.
+    varies = left > _HARMLESS or fit.variance < 2 * model.least_variance  # or noise may hide it
     lacks_precoders = (
-        not sweep.has_tx
-        and sweep.chains > 1
-        and left > _SUSPECT
-        and proof_of(model, fit, 1) < -_BETTER
+        not sweep.has_tx and sweep.chains > 1 and varies and proof_of(model, fit, 1) < -_UNSTEADY
     )
     loud_rest = model.knows_noise and unexplained(model, with_errors) > _SUSPECT
     if not (unproven or lacks_precoders or loud_rest or not is_plausible(with_errors)):
