@@ -22,6 +22,7 @@ from .dsp.estimation.bounds import Bounds, crlb
 from .dsp.estimation.estimator import estimate
 from .dsp.estimation.result import Estimate
 from .dsp.notices import SyncWarning
+from .dsp.summary.summariser import summarize
 from .dsp.training.names import make_training, shape_training
 from .io.beams import read_array, read_codebook, write_array
 from .io.calibrations import read_calibration
@@ -63,6 +64,7 @@ __all__ = [
     "read_training",
     "shape_training",
     "simulate",
+    "summarize",
     "train_beams",
     "whiten",
     "write_array",

@@ -5,7 +5,8 @@ import argparse
 from collections import deque
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 
 from ..dsp.training.names import cellular_advice
@@ -20,13 +21,23 @@ from ..io.reports.formats import (
 )
 from ..io.reports.lines import JsonLinesWriter, Writer
 from ..io.reports.records import Record
+from ..io.reports.summaries import SummaryWriter
 from ..io.trainings import training_file
 from .console import say
 from .figures.canvas import picture_path
 from .figures.timeline import TimelineWriter
 from .table import TableWriter
+from .units import Relative
 
 _MOST_QUEUED = 1024  # records
+
+
+def _period(args: argparse.Namespace, rate: float | None) -> float | None:
+    if isinstance(period := args.period, Relative):
+        with suppress(ValueError):  # it is a time, and these records have no rate
+            return period.resolve(rate, "--period")
+        return None
+    return period and float(period)
 
 
 class Outputs:
@@ -41,7 +52,7 @@ class Outputs:
         inputs: list[Path],
         chains: int,
         recording: Recording | None = None,
-        table: Callable[[int], Writer] = TableWriter,
+        table: Callable[[int], Writer] | None = None,
         plot: Callable[[Path], Writer] = TimelineWriter,
         further: Mapping[Path, Callable[[Path], Writer]] = {},
     ) -> None:
@@ -55,6 +66,11 @@ class Outputs:
             raise ValueError(
                 "SigMF annotations belong to one capture in a file; use another report format"
             )
+        table = table or partial(TableWriter, period_at=partial(_period, args))
+        if name := getattr(args, "summary", None):
+            further = {
+                Path(name).expanduser(): partial(SummaryWriter, period_at=partial(_period, args))
+            }
         picture = [picture_path(args.plot)] if args.plot else []
         # Annotating a recording's own metadata adds to it, and is the one exception.
         own = recording.metadata if recording else None

@@ -13,9 +13,17 @@ from ..io.recordings.raw import FORMATS
 from ..io.trainings import training_file
 from ..receiver.settings import Settings
 from . import units
+from .console import say
 from .flags import add_flags, flag_values
 
 Ranged = TypeVar("Ranged", bound=CfoRange)
+
+
+class _OneTraining(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        if namespace.training not in (None, values):
+            say(f"warning: only one training is looked for; {values} replaces {namespace.training}")
+        namespace.training = values
 
 
 def add_chains_argument(parser: argparse.ArgumentParser) -> None:
@@ -75,6 +83,7 @@ def add_signal_arguments(
     add = parser.add_argument_group("the signal").add_argument
     add(
         "--training",
+        action=_OneTraining,
         required=not optional,
         metavar="FILE|SPEC",
         help="a file, or a name: qpsk:64, 80211a, nr-pss,scs=30kHz ...; "
@@ -98,7 +107,8 @@ def add_receiver_arguments(parser: argparse.ArgumentParser) -> None:
     add("--combiner-variable", metavar="NAME", help="which array of a .mat or .npz combiner")
     add("--rx-array", metavar="ARRAY", help="such as ula:4: adds each frame's direction of arrival")
     add_flags(parser, Settings)
-    add_report_arguments(parser, "frame", "CFO, SNR and inter-chain phase over time")
+    add = add_report_arguments(parser, "frame", "CFO, SNR and inter-chain phase over time")
+    add("--summary", metavar="FILE", help="the recording's CFO, drift and clock offset, as JSON")
 
 
 def add_report_arguments(

@@ -1,20 +1,24 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The table's summary. It gives medians, which one wild frame cannot move."""
+"""The table's summary. Its levels are medians, which one wild frame cannot move."""
 
 import math
 import textwrap
 from array import array
-from collections import Counter, defaultdict
+from collections import Counter
 
 import numpy as np
 
+from .._kernels import EvenSample
 from ..dsp.checks import FloatArray
 from ..dsp.estimation.result import NOTHING_DB
 from ..dsp.flags import ADVICE
-from ..dsp.units import places_for, prefixed
+from ..dsp.summary.summariser import Summariser
+from ..dsp.units import hertz_with_error, places_for, prefixed, with_error
 from ..io.reports.records import Record
+from ..io.reports.summaries import PeriodAt
 
 _WIDTH = 96
+_MOST_FRAMES = 2**14  # evenly spaced, for the medians
 _OF_THE_FRAME = ("snr_unbiased", "band_snr_db", "idle_snr_db", "distortion_db", "phase_noise")
 _OF_EACH_CHAIN = (
     *("chain_snr_unbiased", "relative_phase", "relative_phase_std"),
@@ -44,52 +48,79 @@ def _median_phase(phase: FloatArray, std: FloatArray) -> tuple[FloatArray, Float
     return median, error * (_MEDIAN_LOSS if len(phase) > 2 else 1), np.abs(mean)
 
 
+def _with_power(value: float, error: float) -> str:
+    """For numbers too small for decimal places."""
+    power = math.floor(math.log10(max(abs(value), error, 1e-300)))
+    return f"({with_error(value / 10**power, error / 10**power)})e{power}"
+
+
+def _trend_text(trend: Record) -> str:
+    if "drift_hz" in trend:
+        cfo, drift = (
+            hertz_with_error(trend[f"{x}_hz"], trend[f"{x}_std_hz"]) for x in ("cfo", "drift")
+        )
+        drift += "/s"
+    else:
+        cfo = _with_power(trend["cfo"], trend["cfo_std"]) + " cycles/sample"
+        drift = _with_power(trend["drift"], trend["drift_std"]) + " cycles/sample²"
+    source = "the phase from frame to frame" if trend["coherent"] else "the frames' own CFOs"
+    text = f"From {source}: CFO {cfo} at sample {trend['sample']}, drift {drift}."
+    if "clock_ppm" in trend:
+        text += f" Clock: {with_error(trend['clock_ppm'], trend['clock_std_ppm'])} ppm."
+    return text
+
+
 class Summary:
-    def __init__(self) -> None:
-        self._cfos = array("d")
+    def __init__(self, period_at: PeriodAt) -> None:
+        self._rows, self._trend, self._period_at = EvenSample(_MOST_FRAMES), Summariser(), period_at
         self._in_hertz, self._least_std = False, math.inf
-        self._columns: dict[str, array[float]] = defaultdict(lambda: array("f"))
+        self._lowest, self._highest = math.inf, -math.inf
         self._flags: Counter[str] = Counter()
 
     @property
     def frames(self) -> int:
-        return len(self._cfos)
+        return self._rows.count
 
     def add(self, record: Record) -> None:
         self._flags.update(record["flags"])
         if "partial" in record["flags"]:
             return
+        self._trend.add(record)
         self._in_hertz = "cfo_hz" in record
-        self._cfos.append(record["cfo_hz" if self._in_hertz else "cfo"])
-        self._least_std = min(
-            self._least_std, record["cfo_std_hz" if self._in_hertz else "cfo_std"]
-        )
-        for name in _OF_THE_FRAME:
-            if name in record:
-                self._columns[name].append(record[name])
+        cfo, std = (record[name + "_hz" * self._in_hertz] for name in ("cfo", "cfo_std"))
+        self._lowest, self._highest = min(self._lowest, cfo), max(self._highest, cfo)
+        self._least_std = min(self._least_std, std)
+        row = array("d", [cfo, *(record.get(name, math.nan) for name in _OF_THE_FRAME)])
         for name in _OF_EACH_CHAIN:
-            self._columns[name].extend(record[name])
+            row.extend(record[name])
+        self._rows.add(row)
 
     def text(self) -> str:
-        cfos = np.array(self._cfos)
-        scale, unit = prefixed(np.abs(cfos).max()) if self._in_hertz else (1, "cycles/sample")
-        cfos /= scale
+        cfos, levels, chains = np.split(np.array(self._rows.items), [1, 1 + len(_OF_THE_FRAME)], 1)
+        widest = max(-self._lowest, self._highest)
+        scale, unit = prefixed(widest) if self._in_hertz else (1, "cycles/sample")
         places = places_for(self._least_std / scale)
+        median, lowest, highest = (
+            f"{x / scale:+.{places}f}" for x in (np.median(cfos), self._lowest, self._highest)
+        )
+        trend, notes = self._trend.result(self._period_at(self._trend.rate))
         lines = [
             "",
-            f"{self.frames} frame(s). CFO: median {np.median(cfos):+.{places}f} {unit}, from "
-            f"{cfos.min():+.{places}f} to {cfos.max():+.{places}f}.",
-            self._levels(),
-            *self._chain_table(),
+            f"{self.frames} frame(s). CFO: median {median} {unit}, from {lowest} to {highest}.",
+            *([_trend_text(trend)] if trend.get("drift") is not None else []),
+            self._levels(levels),
+            *self._chain_table(chains),
+            *(f"{note[0].upper()}{note[1:]}." for note in notes),
             *(f"! {flag}, {n} frame(s): {ADVICE[flag]}." for flag, n in self._flags.most_common()),
             "SNR is bias-corrected, and is that of the fit: distortion and any departure from the "
             "training count as noise. ± is one standard deviation.",
         ]
         return "".join(textwrap.fill(x, _WIDTH, subsequent_indent="  ") + "\n" for x in lines)
 
-    def _levels(self) -> str:
+    def _levels(self, levels: FloatArray) -> str:
         median = {
-            name: float(np.median(self._columns[name] or [math.nan])) for name in _OF_THE_FRAME
+            name: float(np.median(column[~np.isnan(column)].tolist() or [math.nan]))
+            for name, column in zip(_OF_THE_FRAME, levels.T, strict=True)
         }
         text = f"Median SNR: {_decibels(median['snr_unbiased'])} dB"
         snr_db = 10 * math.log10(median["snr_unbiased"]) if median["snr_unbiased"] > 0 else math.nan
@@ -108,11 +139,8 @@ class Summary:
             text += f". Phase noise: {median['phase_noise']:.2g} rad a sample"
         return text + "."
 
-    def _chain_table(self) -> list[str]:
-        each = {
-            name: np.array(self._columns[name], float).reshape(self.frames, -1)
-            for name in _OF_EACH_CHAIN
-        }
+    def _chain_table(self, chains: FloatArray) -> list[str]:
+        each = dict(zip(_OF_EACH_CHAIN, np.split(chains, len(_OF_EACH_CHAIN), 1), strict=True))
         snr, delay = (np.median(each[x], axis=0) for x in ("chain_snr_unbiased", "chain_delay"))
         columns = {
             "chain": [str(chain) for chain in range(len(snr))],
@@ -130,7 +158,7 @@ class Summary:
             columns["delay (samples)"] = [f"{value:+.2f}" for value in delay]
         for name, title in (("dc_db", "DC (dB)"), ("image_db", "image (dB)")):
             # Unlike a median, this is never halfway between a level and `NOTHING_DB`.
-            levels = np.sort(each[name], axis=0)[self.frames // 2]
+            levels = np.sort(each[name], axis=0)[len(chains) // 2]
             if (levels > NOTHING_DB).any():
                 columns[title] = [f"{x:.1f}" if x > NOTHING_DB else "-" for x in levels]
         if len(columns) == 2:

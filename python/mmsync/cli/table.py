@@ -4,6 +4,7 @@
 from ..dsp.units import si_text, snr_text, with_error
 from ..io.reports.lines import Lines, Writer
 from ..io.reports.records import Record, cfo_text
+from ..io.reports.summaries import PeriodAt
 from .console import clear_progress
 from .summary import Summary
 
@@ -12,10 +13,10 @@ _ROW = "{:>13} {:>6} {:>27}{:>14} {:>5}  {:<10}{}\n".format
 
 
 class TableWriter(Writer):
-    def __init__(self, target: int) -> None:
-        self._lines = Lines(target)
+    def __init__(self, target: int, period_at: PeriodAt) -> None:
+        self._lines, self._period_at = Lines(target), period_at
         self._section: tuple[str, bool] | None = None
-        self._summary = Summary()
+        self._summary = Summary(period_at)
 
     def write(self, record: Record) -> None:
         clear_progress()
@@ -70,4 +71,4 @@ class TableWriter(Writer):
         """Sums up the rows since the last heading."""
         if self._summary.frames and self._section:
             self._lines.write(self._summary.text())
-            self._summary = Summary()
+            self._summary = Summary(self._period_at)

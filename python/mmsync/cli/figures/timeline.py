@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._kernels import EvenSample
 from ...dsp.checks import FloatArray
+from ...dsp.summary.summariser import Summariser
 from ...dsp.units import prefixed
 from ...io.reports.lines import Writer
 from ...io.reports.records import Record
@@ -24,7 +25,7 @@ class TimelineWriter(Writer):
     def __init__(self, path: Path) -> None:
         self._path = path
         self._rows = EvenSample(_MOST_FRAMES)
-        self._title, self._along = "", "sample"
+        self._title, self._along, self._trend = "", "sample", Summariser()
 
     def write(self, record: Record) -> None:
         self._title = record.get("recording", "")
@@ -36,6 +37,7 @@ class TimelineWriter(Writer):
         for name in ("chain_snr_unbiased", "chain_snr_std", "relative_phase", "relative_phase_std"):
             row.extend(record[name][:_MOST_CHAINS])
         self._rows.add(row)
+        self._trend.add(record)
 
     def flush(self) -> None:
         if not self._rows.count:
@@ -60,8 +62,14 @@ class TimelineWriter(Writer):
         scale, unit = prefixed(np.abs(cfo_hz).max()) if in_hz else (1, "cycles/sample")
         shown_cfo, shown_std = (cfo_hz / scale, cfo_std_hz / scale) if in_hz else (cfo, cfo_std)
         draw(0, shown_cfo, shown_std)
+        trend = self._trend.result(None)[0]
+        if sloped := trend.get("drift") is not None:
+            line = trend["cfo"] + trend["drift"] * (start - trend["sample"])
+            to_unit = (self._trend.rate or 0) / scale if in_hz else 1
+            axes[0].plot(x, line * to_unit, "C1", label="fitted", zorder=4)
         if flagged.any():
             axes[0].plot(x[flagged > 0], shown_cfo[flagged > 0], "rx", label="flagged", zorder=3)
+        if sloped or flagged.any():
             axes[0].legend(loc="center left", bbox_to_anchor=(1, 0.5))
         snr = np.where(snr > snr_std, snr, np.nan)  # decibels mean nothing for a chain in the noise
         for chain in range(len(snr)):
