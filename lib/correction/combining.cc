@@ -50,10 +50,11 @@ private:
 
 } // namespace
 
-void equalise(const Matrix& precision, const TapBasis& basis, Description& out) {
+void equalise(const Matrix& response, const Matrix& precision, const TapBasis& basis,
+              Description& out) {
     const Index taps = basis.taps, length = basis.filter_taps, symbols = length + taps - 1;
     const Index wanted = (length - 1) / 2 + taps / 2;
-    const Matrix weighted = precision * out.response, pairs = adjoint(weighted) * out.response;
+    const Matrix weighted = precision * response, pairs = adjoint(weighted) * response;
 
     // H^H R^-1 H, with H leading from the sent samples to those that the filter reads: each of the
     // filter's taps adds `pairs`, reversed, one step further down the diagonal.

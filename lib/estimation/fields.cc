@@ -103,6 +103,27 @@ Matrix determined_directions(const TapBasis& basis, const Description& out, doub
     return inverse;
 }
 
+// The response, with its strongest tap standing in for what the training does not determine. An
+// equaliser would else spend its taps on a stop band that is not the channel's.
+Matrix filled_in(Matrix response, const Matrix& inverse, const Matrix& to_taps) {
+    const Index taps = response.columns();
+    for (Index i = 0; i < response.rows(); i++) {
+        const double* known = inverse.re(i);
+        if (inverse.columns() == taps && std::count(known, known + taps, 0.0) == 0)
+            continue;
+        const Index top =
+            place_of_highest(each_of(taps, [&](Index d) { return power(response(i, d)); }));
+        Matrix tap(1, inverse.columns());
+        for (Index k = 0; k < inverse.columns(); k++)
+            tap.set(0, k, known[k] > 0.0 ? std::conj(to_taps(k, top)) : 0.0);
+        const Matrix seen = tap * to_taps;
+        const cf64 gain = response(i, top) / (seen(0, top) + tiny);
+        for (Index d = 0; d < taps; d++)
+            response.set(i, d, response(i, d) + gain * (double(d == top) - seen(0, d)));
+    }
+    return response;
+}
+
 // For each of the signal's columns: the energy that a ray of unit gain has beside the neighbours'.
 Reals ray_energies(const Frame& frame) {
     const Columns& columns = frame.columns();
@@ -242,7 +263,8 @@ Description describe_taps(const Frame& frame, const Matrix& derotated, const All
         out.chains[i].phase = std::arg(tap);
         out.chains[i].phase_std = phase_std(tap == 0.0 ? widest_phase_var : variance);
     }
-    equalise(scaled(precision, {1.0 / gain}), basis, out);
+    equalise(filled_in(out.response, inverse, to_taps), scaled(precision, {1.0 / gain}), basis,
+             out);
     FrameFields& f = out.frame;
     f.flags = against_the_first(inverse, to_basis, basis, covariance, out) ? Flag::chain_delay : 0;
     f.taps = double(basis.taps);

@@ -54,6 +54,7 @@ bool against_the_first(const Matrix& inverse, const Matrix& to_basis, const TapB
 // equaliser.cc
 
 //! Fills in the MMSE space-time filter for `out.response`, and the SNR behind it.
-void equalise(const Matrix& precision, const TapBasis& basis, Description& out);
+void equalise(const Matrix& response, const Matrix& precision, const TapBasis& basis,
+              Description& out);
 
 } // namespace gr::mmsync

@@ -6,6 +6,8 @@
 namespace gr::mmsync {
 namespace {
 
+constexpr double narrow_band = 0.5; // of the sampled one
+
 // For each of some rising ranks: the log of the product of the energies that it leaves the chains.
 Reals misfits(const Reals& energy, const Matrix& fitted, const Index* ranks, Index count) {
     const double floor = residual_floor(energy);
@@ -93,7 +95,10 @@ Index choose_taps(const Frame& frame) {
     const Index step = ladder_step(frame);
     const bool late = step == 0 && can_tell_lateness(frame) &&
                       square(lateness(frame)) > 2.0 * plan.timing_threshold;
-    return plan.ladder->taps[step + late];
+    // Close taps can mimic a later echo through the training's stop band, but not equalise it.
+    const bool further =
+        step > 1 && plan.band_share < narrow_band && step + 1 < Index(plan.ladder->taps.size());
+    return plan.ladder->taps[step + (late || further)];
 }
 
 Noise choose_noise(const Frame& frame) {

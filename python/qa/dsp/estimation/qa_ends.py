@@ -113,3 +113,14 @@ def test_the_timing_is_within_its_error_bar(rng, sps, delay, snr_db):
     records = mmsync.process(samples, t, max_cfo=0.01)
     error = column(records, "start") + column(records, "timing") - starts - delay
     assert 0.7 < rms(error / column(records, "timing_std")) < 1.35
+
+
+@pytest.mark.parametrize("taps", ["auto", 17, 33])
+def test_an_oversampled_signal_is_equalised_whatever_the_taps(rng, taps):
+    sent = np.array([mmsync.shape_training(np.r_[QPSK, symbols(rng, 60)], 4) for _ in range(20)])
+    gains = np.c_[np.ones(20), [0.2, 0.1] * np.exp(2j * np.pi * rng.random((20, 2)))]
+    late = gains @ np.exp(-2j * np.pi * np.outer([0, 3.2, 6.8], np.fft.fftfreq(1024)))
+    r = (np.fft.ifft(np.fft.fft(sent, 1024) * late)[:, :493] + 0.03 * noise(rng, 20, 493))[:, None]
+    found = mmsync.estimate(r[..., :253], mmsync.shape_training(QPSK, 4), taps=taps, max_cfo=0)
+    left = (mmsync.combine(r, found) - sent)[:, 256:440]
+    assert 20 * np.log10(np.median([rms(abs(each)) for each in left])) < -28
