@@ -81,6 +81,9 @@ class Outputs:
         for path in paths:
             refuse_replacing_other_data(path)
 
+        if earlier := getattr(args, "replaced_training", None):
+            say(f"warning: only one training is looked for; {args.training} replaces {earlier}")
+
         clock = {"rate": args.sample_rate, "carrier": args.carrier}
         self._writers: list[Writer] = [
             *(open_writer(p, chains=chains, recording=recording, **clock) for p in paths),

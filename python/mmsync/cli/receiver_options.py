@@ -13,7 +13,6 @@ from ..io.recordings.raw import FORMATS
 from ..io.trainings import training_file
 from ..receiver.settings import Settings
 from . import units
-from .console import say
 from .flags import add_flags, flag_values
 
 Ranged = TypeVar("Ranged", bound=CfoRange)
@@ -22,7 +21,7 @@ Ranged = TypeVar("Ranged", bound=CfoRange)
 class _OneTraining(argparse.Action):
     def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
         if namespace.training not in (None, values):
-            say(f"warning: only one training is looked for; {values} replaces {namespace.training}")
+            namespace.replaced_training = namespace.training
         namespace.training = values
 
 
