@@ -13,13 +13,13 @@ from ..io.reports.records import Record, records_of
 from ..io.reports.sweeps import Offer, path_columns
 
 
-def amplitudes_of(powers: FloatArray, floor: float | None) -> tuple[FloatArray, float | None]:
-    """Of readings and their floor in dB."""
+def amplitudes_of(powers: FloatArray, floor: float | None) -> tuple[FloatArray, float]:
+    """Of readings and their floor in dB. A floor of 0 still marks them as a radio's RSSI."""
     if floor is not None and not floor < np.nanmax(powers):
         raise ValueError(
             f"no reading is above the floor of {floor:g} dB; the highest is {np.nanmax(powers):g}"
         )
-    return 10 ** (powers / 20), None if floor is None else 10 ** (floor / 20)
+    return 10 ** (powers / 20), 0.0 if floor is None else 10 ** (floor / 20)
 
 
 def power_records(

@@ -14,7 +14,8 @@ from .array import Array
 from .codebooks import best_beams, best_choice
 from .likelihood import Likelihood
 from .pursuit import MOST_PATHS
-from .solution import Solution, angles_covariance, likely_channels
+from .solution import Solution
+from .uncertainty import angles_covariance, likely_channels
 
 DELAY_STEP = 1 / 32  # samples
 _MOST_COMPONENTS = 8  # of the taps, which paths of so many different delays fill

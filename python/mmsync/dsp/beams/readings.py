@@ -33,7 +33,7 @@ class Readings(Likelihood):
     ) -> None:
         """readings: an amplitude for each frame, not whitened."""
         self._given, lowest = (readings, noise_var, floor), readings.min()
-        if floor is None:
+        if not floor:
             piles_up = np.sum(readings == lowest) >= max(_PILE * len(readings), 3)
             floor = lowest if piles_up and 0 < lowest < readings.max() else -1.0
         self._floored = readings <= floor * (1 + 1e-6)
