@@ -95,7 +95,7 @@ class Readings(Likelihood):
 
     def _cost(self, used: Any) -> Any:
         """Nats that a pedestal or a compression must gain: far more where readings are few."""
-        return used * (_AKAIKE + _FEW / max(len(self._y) - self.censored - 4, 1))
+        return used * (_AKAIKE + _FEW / max(len(self._y) - self.censored - 6, 0.25))
 
     def _compared(self, fit: Fit) -> Fit:
         pedestals = np.concatenate([self._pedestals, _PEDESTAL_STEPS * fit.pedestal])
