@@ -173,11 +173,12 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
         periods = np.arange(1 - around, self._summed + around)
         while self._heard and not self._schedule:
             start, cfo = self._heard[0]
-            starts = start + self._period * periods
             if start < self._free - self._period / 2:
                 self._heard.popleft()
-            elif self._has_arrived(starts[-1] + self._length):
-                found += self._among(starts, cfo)
+            elif self._has_arrived(start + self._period * periods[-1] + self._length):
+                before = (self.sweep.frames - self._summed) // 2  # frames, to centre the group
+                line = self._drifting(Place(start - before * self._period, self._period, cfo, True))
+                found += self._among(line.start + line.period * (periods + before), line)
                 while self._heard and self._heard[0][0] < start + self._summed * self._period:
                     self._heard.popleft()
             else:
@@ -198,7 +199,7 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
             return []
         return self._report(place, self._at(place))
 
-    def _among(self, starts: FloatArray, cfo: float) -> list[Columns]:
+    def _among(self, starts: FloatArray, line: Place) -> list[Columns]:
         """The sweeps in a train of frames, whose ends serve only to show silence."""
         low, high = (
             max(starts[self._pause], self._free - self._period / 2),
@@ -210,23 +211,27 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
             return []
         follows = self._doubt is not None and abs(starts[firsts[0]] - self._free) < self._length / 4
         doubt = self._doubt
-        train = frames_at(self.history, starts, self._length, cfo)
+        train = frames_at(self.history, starts, self._length, line.cfo)
         due = int(firsts[0]) if follows else None
-        sweeps = self._aligner.sweeps(train, firsts, cfo, due, bool(follows and not doubt))
+        sweeps = self._aligner.sweeps(train, firsts, line.cfo, due, bool(follows and not doubt))
         # The stream's end may hide a sweep's aliases.
         if follows and doubt and sweeps and sweeps[0].first == due and sweeps[0].pursuit:
             sweeps[0] = sweeps[0]._replace(alias=due + doubt)
-        return [row for each in sweeps for row in self._found(starts[each.first], cfo, each)]
+        found = []
+        for each in sweeps:
+            rough = line._replace(start=starts[each.first])
+            if (place := self._drifting(rough)) is not rough:
+                each = self._at(place)._replace(first=each.first, alias=each.alias)
+            found += self._report(place, each)
+        return found
 
-    def _found(self, start: float, cfo: float, aligned: Aligned) -> list[Columns]:
-        place = Place(start, self._period, cfo, True)
-        if self._locate.may_drift:
-            reach = min(round(self._locate.most_drift) + 1, self._locate.widest)
-            drifting = self._locate(self.history, start, reach, self._period, cfo)
-            if drifting.period != self._period:
-                place = drifting._replace(start=round(drifting.start))
-                aligned = self._at(place)._replace(first=aligned.first, alias=aligned.alias)
-        return self._report(place, aligned)
+    def _drifting(self, place: Place) -> Place:
+        """The same place if it, and a sweep's worth of frames from there, keep the given period."""
+        if not self._locate.may_drift:
+            return place
+        reach = min(round(self._locate.most_drift) + 1, self._locate.widest)
+        found = self._locate(self.history, place.start, reach, self._period, place.cfo)
+        return place if found.period == place.period == self._period else found
 
     def _report(self, place: Place, aligned: Aligned) -> list[Columns]:
         start = place.start

@@ -43,6 +43,14 @@ def test_the_silence_gives_a_steered_sweeps_start(rng, pause):
     assert not any("alias" in record["flags"] for record in records)
 
 
+def test_sweeps_are_found_although_the_clock_is_off(rng):
+    starts = 3000 + 80_001 * np.arange(3)
+    x = sent(rng, RANDOM, 3 * LINE.steering(0.3), starts, 2000.2, 240_000)
+    records, _ = heard(x, RANDOM, period=2000)
+    assert column(records, "start") == pytest.approx(starts, abs=1)
+    assert column(records, "flags").size == 0
+
+
 def test_steered_sweeps_without_a_pause_are_right_or_flagged(rng):
     starts = 100 + 8192 * np.arange(4)
     x = sent(rng, STEERED, 2 * LINE.steering(0.3), starts, 256, 33000)[3000:]
