@@ -24,6 +24,19 @@ _APART, _LEAST_GROUP = 8.0, 0.1  # deviations between two groups; the smaller on
 _JUMP, _JUMP_DEVIATIONS = 0.3, 6.0  # radians
 
 
+def _row(record: Mapping[str, Any]) -> list[Any]:
+    # Older reports lack some fields.
+    values = {
+        "timing": 0.0,
+        "timing_std": 1.0,
+        "relative_phase_std": record.get("phase_std"),
+        **record,
+    }
+    values.setdefault("relative_phase", [0.0] * len(record["phase"]))
+    of_chains = (x for name in _OF_EACH_CHAIN for x in values[name][:_MOST_CHAINS])
+    return [*(values[name] for name in _OWN), *of_chains]
+
+
 class _Frames:
     """The columns of the frames that are kept."""
 
@@ -93,17 +106,7 @@ class Summariser:
     def add(self, record: Mapping[str, Any]) -> None:
         if "partial" in (flags := set(record.get("flags", ()))):
             return
-        values: dict[str, Any] = {"timing": 0.0, "timing_std": 1.0} | dict(
-            record
-        )  # older reports lack them
-        if "relative_phase" not in record:
-            values |= {
-                "relative_phase": 0 * np.array(record["phase"]),
-                "relative_phase_std": record["phase_std"],
-            }
-        row = [values[name] for name in _OWN] + [
-            x for name in _OF_EACH_CHAIN for x in values[name][:_MOST_CHAINS]
-        ]
+        row = _row(record)
         if None in row or not np.isfinite(row).all():
             return
         flagged = bool(flags - _HARMLESS_FLAGS or record.get("cfo_clipped"))
@@ -118,13 +121,25 @@ class Summariser:
 
     def _line(self, frames: _Frames, sample: float) -> Trend:
         centre = np.angle(np.exp(2j * np.pi * frames.cfo).mean()) / (2 * np.pi)
-        cfo, sloped = (
-            centre + wrap_cfo(frames.cfo - centre),
-            self._is_one_stream and len(frames.cfo) > 2,
-        )
+        cfo = centre + wrap_cfo(frames.cfo - centre)
+        sloped = self._is_one_stream and len(cfo) > 2
         line = fit_line(frames.middle - sample, cfo, frames.cfo_std, sloped)
         shared = _SHARED_ERROR * np.median(frames.cfo_std * (frames.taps > 1))
         return line._replace(covariance=line.covariance + np.diag([shared**2, 0][: 1 + sloped]))
+
+    def _larger_group(self, frames: _Frames) -> tuple[_Frames, list[str]]:
+        """All of the frames, unless they lie in two groups and not along a line."""
+        line = self._line(frames, frames.middle.mean())
+        is_a_line = line.scatter < 2 and line.kept.mean() > 1 - _LEAST_GROUP / 2
+        if is_a_line or not (groups := _groups(frames.cfo, frames.cfo_std)):
+            return frames, []
+        scale, unit = (self.rate, "Hz") if self.rate else (1, "cycles/sample")
+        larger, smaller = (
+            f"{len(each) / len(frames.cfo):.0%} near {np.median(frames.cfo[each]) * scale:+.5g}"
+            for each in groups
+        )
+        notice = f"the frames fall into groups by their CFO, {larger} and {smaller} {unit}"
+        return _Frames(frames.rows[np.sort(groups[0])]), [f"{notice}; the summary is of the first"]
 
     def result(self, period: float | None) -> tuple[dict[str, Any], list[str]]:
         """The summary, which is empty without frames, and what else there is to say."""
@@ -132,32 +147,12 @@ class Summariser:
         if not self._counts[flagged]:
             return {}, []
         rows = np.array([row for run in self._runs[flagged].items for row in run], float)
-        frames = _Frames(
-            rows[np.unique(rows[:, 0], return_index=True)[1]] if self._is_one_stream else rows
+        in_order = (
+            np.unique(rows[:, 0], return_index=True)[1] if self._is_one_stream else slice(None)
         )
-        notices, share = (
-            ["every frame is flagged, so the summary may be off as well"] * flagged,
-            1.0,
-        )
-        sample = round(frames.middle.mean())
-        line = self._line(frames, sample)
-        if (line.scatter > 2 or line.kept.mean() < 1 - _LEAST_GROUP / 2) and (
-            groups := _groups(frames.cfo, frames.cfo_std)
-        ):
-            scale, unit = (self.rate, "Hz") if self.rate else (1, "cycles/sample")
-            larger, smaller = (
-                f"{len(each) / len(frames.cfo):.0%} near {np.median(frames.cfo[each]) * scale:+.5g}"
-                for each in groups
-            )
-            notices.append(
-                f"the frames fall into groups by their CFO, {larger} and {smaller} {unit}; "
-                "the summary is of the first"
-            )
-            share, frames = (
-                len(groups[0]) / len(frames.cfo),
-                _Frames(frames.rows[np.sort(groups[0])]),
-            )
-            line = self._line(frames, sample := round(frames.middle.mean()))
+        frames, notices = self._larger_group(_Frames(rows[in_order]))
+        notices += ["every frame is flagged, so the summary may be off as well"] * flagged
+        line = self._line(frames, sample := round(frames.middle.mean()))
         frames = _Frames(frames.rows[line.kept])
         sloped = len(line.values) > 1
         finer = (
@@ -165,7 +160,7 @@ class Summariser:
         )
         trend = finer or line
         summary: dict[str, Any] = {
-            "frames": round(self._counts[flagged] * share * line.kept.mean()),
+            "frames": round(self._counts[flagged] * len(frames.rows) / len(rows)),
             "sample": sample,
             "cfo": float(wrap_cfo(trend.values[0])),
             "cfo_std": float(trend.std[0]),
