@@ -131,7 +131,8 @@ def test_a_codebook_in_the_wrong_order(tmp_path):
     advice = run("simulate", "s", *flags, "--sweep-gap", 700, cwd=tmp_path).stdout
     np.save(tmp_path / "w.npy", np.load(tmp_path / "s-combiners.npy")[::-1, :, ::-1])
     done = run(*shlex.split(advice.split("Next: mmsync")[1]), "--combiners=w.npy", cwd=tmp_path)
-    assert "No path fits" in done.stderr
+    assert "do not explain this sweep" in done.stderr
+    assert done.stdout.count("Sweep at") == done.stdout.count("! distorted") == 2
 
 
 @pytest.mark.slow
