@@ -73,13 +73,13 @@ def most_from_errors(model: Likelihood, fit: Fit) -> float:
     )
 
 
-def stands_out_of_errors(model: Likelihood, fit: Fit, nats: float, pfa: float) -> bool:
-    """Whether the last path, which adds so many nats, is more than the errors of the others.
+def stands_out_of_errors(model: Likelihood, fit: Fit, path: int, nats: float, pfa: float) -> bool:
+    """Whether a path that adds so many nats is more than the errors of the others.
 
     Those spread a path over all arrivals at its own departure, and the other way round. So there
     a new path must stand out of what is left in its row or column, and not only out of the noise.
     """
-    sweep, path, others = model.sweep, -1, slice(-1)
+    sweep, others = model.sweep, np.arange(len(fit.points)) != path
     if not _is_affordable(model):
         return True
     likeness = [

@@ -178,8 +178,8 @@ class Pursuit:
                 trial = model.climb(trial, _FINELY)
             if self._wanted or (fit is model.null and model.is_loud):
                 fit = trial
-            elif self._gains_enough(fit, trial):
-                fit = trial = self._pruned(trial)
+            elif proven := self._proven(fit, trial):
+                fit = trial = self._pruned(proven)
             elif not self._is_worth_a_trial(
                 fit, len(trial.points) - len(fit.points), most_unproven
             ):
@@ -218,12 +218,24 @@ class Pursuit:
             scale = min(max(model.freedom(len(more.points)) + 0.5, 0) / model.freedom(0), 1)
         return bool(scale * self._gain(fewer, more) > self.threshold)
 
-    def _gains_enough(self, fewer: Fit, more: Fit) -> bool:
-        """The paths that `more` adds are its last."""
-        return self._beats_the_noise(fewer, more) and (
-            not len(fewer.points)
-            or stands_out_of_errors(self._model, more, self._gain(fewer, more), _FALSE_ERROR)
-        )
+    def _proven(self, fewer: Fit, more: Fit) -> Fit | None:
+        """`more` without those of its further paths, the last, that errors could have made; or
+        None if that leaves no gain."""
+        model, added = self._model, range(len(fewer.points), len(more.points))
+        if not self._beats_the_noise(fewer, more):
+            return None
+        gain = self._gain(fewer, more)
+        doubtful = [
+            path
+            for path in (added if len(fewer.points) else ())
+            if not stands_out_of_errors(model, more, path, gain, _FALSE_ERROR)
+        ]
+        if not doubtful or len(doubtful) == len(added):
+            return None if doubtful else more
+        for path in reversed(doubtful):
+            more = model.without(more, path)
+        more = model.climb(more, _ROUGHLY)
+        return more if self._beats_the_noise(fewer, more) else None
 
     def _with_one_more(self, fit: Fit) -> Fit | None:
         model, sweep = self._model, self._model.sweep
@@ -260,9 +272,7 @@ class Pursuit:
                 break
             order = np.argsort(np.arange(len(own)) == weakest, kind="stable")
             more = model.at(fit._replace(points=fit.points[order], gains=fit.gains[order]))
-            if self._gains_enough(
-                fewer := model.climb(model.without(fit, weakest), _ROUGHLY), more
-            ):
+            if self._proven(fewer := model.climb(model.without(fit, weakest), _ROUGHLY), more):
                 break
             fit = fewer
         return fit
