@@ -5,7 +5,7 @@ import errno
 import os
 import shutil
 import tempfile
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
@@ -105,3 +105,12 @@ def decode_text(data: bytes, keeps_text: Path | None = None, cut: bool = False) 
         if keeps_text:
             warn(f"{keeps_text} is not UTF-8; its text is read as Windows-1252, and may be wrong")
         return data.decode("cp1252", errors="replace")
+
+
+def refuse_replacing_other_text(path: Path, kind: str, is_one: Callable[[str], bool]) -> None:
+    """Only an empty file may be replaced, or one whose first lines show it to be of that kind."""
+    if path.is_file():
+        with path.open("rb") as file:
+            head = decode_text(file.read(256), cut=True)
+        if head.strip() and not is_one(head):
+            raise FileExistsError(f"{path} exists and is not {kind}; name another file")

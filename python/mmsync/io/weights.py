@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .files import decode_text, replacing
+from .files import refuse_replacing_other_text, replacing
 from .reports.lines import Writer
 from .reports.records import Record
 
@@ -16,13 +16,9 @@ class WeightsWriter(Writer):
     """Keeps the last sweep's."""
 
     def __init__(self, path: Path, phase_bits: int | None, has_tx: bool) -> None:
-        if path.is_file():
-            with path.open("rb") as file:
-                head = decode_text(file.read(256), cut=True)
-            if head.strip() and not head.startswith(_HEADER):
-                raise FileExistsError(
-                    f"{path} exists and is not a table of weights; name another file"
-                )
+        refuse_replacing_other_text(
+            path, "a table of weights", lambda head: head.startswith(_HEADER)
+        )
         self._path, self._bits, self._has_tx = path, phase_bits, has_tx
         self._last: Record = {}
 

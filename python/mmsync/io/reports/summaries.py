@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 from ...dsp.summary.summariser import Summaries
-from ..files import decode_text, replacing
+from ..files import refuse_replacing_other_text, replacing
 from .lines import Writer
 from .records import Record
 
@@ -18,11 +18,9 @@ _VERSION_KEY, _VERSION = "summary_format", 1
 
 class SummaryWriter(Writer):
     def __init__(self, path: Path, period_at: PeriodAt) -> None:
-        if path.is_file():
-            with path.open("rb") as file:
-                head = decode_text(file.read(256), cut=True)
-            if head.strip() not in ("", "[]") and _VERSION_KEY not in head:
-                raise FileExistsError(f"{path} exists and is not a summary; name another file")
+        refuse_replacing_other_text(
+            path, "a summary", lambda head: head.strip() == "[]" or _VERSION_KEY in head
+        )
         self._path, self._period_at, self._summaries = path, period_at, Summaries()
 
     def write(self, record: Record) -> None:
