@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..dsp.beams.array import Array
-from ..dsp.checks import ComplexArray, chains_by_samples, real_number
+from ..dsp.beams.array import Array, checked_direction
+from ..dsp.checks import ComplexArray, chains_by_samples
 from ..dsp.correction.calibration import Calibration
 from ..dsp.estimation.chain_errors import measure_calibration
 from ..dsp.notices import warn
@@ -188,7 +188,7 @@ def calibrate(
     """Each chain against chain 0, from a capture of one wideband signal: through a splitter, or
     over the air to `rx_array` from that direction, in radians. `source` is as for `process`."""
     settings, how = Settings.among(locals()), Reading.among(locals())
-    direction = real_number("azimuth", azimuth, -7, 7), real_number("elevation", elevation, -2, 2)
+    direction = checked_direction(azimuth, elevation)
     if rx_array is None and any(direction):
         raise ValueError("a source's angle needs the array too (rx_array)")
     recording = open_source(source, how)

@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import ComplexArray, FloatArray, numeric_array, positive_number, whole_number
+from ..checks import (
+    ComplexArray,
+    FloatArray,
+    numeric_array,
+    positive_number,
+    real_number,
+    whole_number,
+)
 from .manifolds import (
     Angles,
     Cosines,
@@ -183,3 +190,8 @@ class Array:
 
 def as_array(value: Any) -> Array:
     return value if isinstance(value, Array) else Array(value)
+
+
+def checked_direction(azimuth: float, elevation: float) -> tuple[float, float]:
+    """In radians; the limits catch most that are given in degrees."""
+    return real_number("azimuth", azimuth, -7, 7), real_number("elevation", elevation, -2, 2)

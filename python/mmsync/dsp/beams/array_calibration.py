@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..algebra import energy_of, hermitian
-from ..checks import ComplexArray, numeric_array, real_number
+from ..checks import ComplexArray, numeric_array
 from ..notices import warn
-from .array import Array, as_array
+from .array import Array, as_array, checked_direction
 from .gains import model_of
 from .likelihood import Fit, Likelihood
 
@@ -90,8 +90,7 @@ def calibrate_array(
     `gains` and `floor` are as for `find_paths`. Several sweeps may follow each other.
     """
     array = as_array(rx)
-    direction = real_number("azimuth", azimuth, -7, 7), real_number("elevation", elevation, -2, 2)
-    ideal = array.steering(*direction)
+    ideal = array.steering(*checked_direction(azimuth, elevation))
     if combiners is not None:
         beams, frames = numeric_array("the combiners", combiners), np.shape(gains)[:1]
         if beams.ndim and len(beams) and frames and frames[0] % len(beams) == 0:
