@@ -20,7 +20,8 @@ function(add_extension name)
     install(TARGETS _${name} DESTINATION ${package})
 endfunction()
 
-add_extension(kernels mmsync/bindings/kernels.cc mmsync/bindings/estimation.cc)
+add_extension(kernels
+    mmsync/bindings/kernels.cc mmsync/bindings/estimation.cc mmsync/bindings/payload.cc)
 target_include_directories(kernels-objects PRIVATE ${PROJECT_SOURCE_DIR}/include)
 target_link_libraries(_kernels PRIVATE gnuradio-mmsync)
 

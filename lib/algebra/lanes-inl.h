@@ -212,6 +212,17 @@ HWY_INLINE cf64 total(Cx<double> z) {
 #endif
 }
 
+HWY_INLINE cf32 total(Cx<float> z) {
+#if HWY_TARGET == HWY_AVX2
+    const __m256 pairs = _mm256_hadd_ps(z.re.raw, z.im.raw);
+    const __m128 fewer = _mm_add_ps(_mm256_castps256_ps128(pairs), _mm256_extractf128_ps(pairs, 1));
+    const __m128 both = _mm_hadd_ps(fewer, fewer);
+    return {both[0], both[1]};
+#else
+    return {total(z.re), total(z.im)};
+#endif
+}
+
 //! Of the first `count` items of a row.
 HWY_INLINE double energy(const Planar<double>& a, Index row, Index count) {
     Vec<double> sum = splat(0.0);
@@ -239,22 +250,39 @@ HWY_INLINE cf64 inner(const Planar<double>& a, Index row_a, const Planar<double>
 
 //! Likewise over a whole row of `a`, for `count` other rows that lie `step` apart. Each of those
 //! has its imaginary parts `gap` after its real ones. Several at a time share a's loads.
-template <Index tile = 4>
-HWY_INLINE void inner_each(const Planar<double>& a, Index row, const double* others, Index gap,
-                           Index step, Index count, cf64* out) {
+template <Index tile = 4, class T>
+HWY_INLINE void inner_each(const Planar<T>& a, Index row, const T* others, Index gap, Index step,
+                           Index count, std::complex<T>* out) {
     for (; count >= tile; count -= tile, others += tile * step) {
-        Cx<double> sums[tile];
-        std::fill_n(sums, tile, splat(cf64()));
-        for (Index n = 0; n < a.width; n += lanes<double>)
+        Cx<T> sums[tile];
+        std::fill_n(sums, tile, splat(std::complex<T>()));
+        for (Index n = 0; n < a.width; n += lanes<T>)
             for (Index k = 0; k < tile; k++)
-                sums[k] = mul_conj_add(
+                sums[k] = mul_conj_add<T>(
                     load(a, row, n),
                     {load(others + k * step + n), load(others + k * step + gap + n)}, sums[k]);
-        for (const Cx<double>& sum : sums)
+        for (const Cx<T>& sum : sums)
             *out++ = total(sum);
     }
     if constexpr (tile > 1)
         inner_each<tile - 1>(a, row, others, gap, step, count, out);
+}
+
+constexpr Index run_vectors = 4, run = run_vectors * lanes<float>;
+
+//! A run of outputs from `n` on: each row through its own `taps` weights, and all added up.
+HWY_INLINE void filter_run(const Planar<float>& rows, Index n, const cf32* weights, Index taps,
+                           Cx<float>* sums) {
+    std::fill_n(sums, run_vectors, splat(cf32()));
+    for (Index i = 0; i < rows.rows; i++) {
+        const float *re = rows.re(i) + n, *im = rows.im(i) + n;
+        for (Index k = 0; k < taps; k++, re++, im++) {
+            const Cx<float> weight = splat(*weights++);
+            for (Index v = 0; v < run_vectors; v++)
+                sums[v] = mul_add(load_once(re + v * lanes<float>, im + v * lanes<float>), weight,
+                                  sums[v]);
+        }
+    }
 }
 
 template <class T, class U>

@@ -137,6 +137,28 @@ Matrix inverse_root(const Matrix& a) {
     return inverse;
 }
 
+Matrix solved(const Matrix& b, const Matrix& a) {
+    const Index size = a.rows();
+    const Complexes lower = cholesky(a);
+    Matrix out(b.rows(), size);
+    Complexes x(size);
+    for (Index r = 0; r < b.rows(); r++) {
+        for (Index i = 0; i < size; i++) {
+            cf64 entry = b(r, i);
+            for (Index k = 0; k < i; k++)
+                entry -= x[k] * std::conj(lower[i * size + k]);
+            x[i] = entry * lower[i * size + i].real();
+        }
+        for (Index i = size; i-- > 0;) {
+            const cf64 entry = x[i] * lower[i * size + i].real();
+            out.set(r, i, entry);
+            for (Index k = 0; k < i; k++)
+                x[k] -= entry * lower[i * size + k];
+        }
+    }
+    return out;
+}
+
 double log_determinant(const Matrix& a) {
     const Complexes lower = cholesky(a);
     LogSum logs;

@@ -12,7 +12,6 @@ namespace gr::mmsync::HWY_NAMESPACE {
 
 // Each tile's phase comes afresh from the origin, so nothing drifts however long the run.
 constexpr Index tile = 256;
-constexpr Index vectors = 4, run = vectors * lanes<float>; // outputs that are summed side by side
 
 // With one tap, the samples are read where they are.
 HWY_INLINE Cx<float> combined(const Samples& samples, Index at, const cf32* weights) {
@@ -20,20 +19,6 @@ HWY_INLINE Cx<float> combined(const Samples& samples, Index at, const cf32* weig
     for (Index i = 0; i < samples.chains; i++)
         sum = mul_add(load_interleaved(samples.chain(i) + at), splat(weights[i]), sum);
     return sum;
-}
-
-HWY_INLINE void filter_run(const Planar<float>& rows, Index n, const cf32* weights, Index taps,
-                           Cx<float>* sums) {
-    std::fill_n(sums, vectors, splat(cf32()));
-    for (Index i = 0; i < rows.rows; i++) {
-        const float *re = rows.re(i) + n, *im = rows.im(i) + n;
-        for (Index k = 0; k < taps; k++, re++, im++) {
-            const Cx<float> weight = splat(*weights++);
-            for (Index v = 0; v < vectors; v++)
-                sums[v] = mul_add(load_once(re + v * lanes<float>, im + v * lanes<float>), weight,
-                                  sums[v]);
-        }
-    }
 }
 
 void correct_lanes(const Samples samples, const Correction& c, cf32* out) {
@@ -71,9 +56,9 @@ void correct_lanes(const Samples samples, const Correction& c, cf32* out) {
         } else {
             gather(samples, from - lead, count + c.taps - 1, rows);
             for (Index n = 0; n < count; n += run) {
-                Cx<float> sums[vectors];
+                Cx<float> sums[run_vectors];
                 filter_run(rows, n, weights.data(), c.taps, sums);
-                for (Index v = 0; v < vectors; v++)
+                for (Index v = 0; v < run_vectors; v++)
                     put(sums[v], n + v * lanes<float>);
             }
         }

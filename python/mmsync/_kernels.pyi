@@ -58,6 +58,11 @@ class ModelPlan:
         make_thresholds: Callable[[int], object],
     ) -> None: ...
 
+class PayloadPlan:
+    def __init__(
+        self, constellation: object, filter: object, training: ComplexArray, symbols: int
+    ) -> None: ...
+
 class StreamMemory:
     frozen: bool
 
@@ -127,6 +132,16 @@ def fit(
     refine: bool,
     near: FloatArray | None,
 ) -> tuple[FloatArray, ComplexArray, FloatArray]: ...
+def follow_payloads(
+    plan: PayloadPlan,
+    samples: ComplexArray,
+    firsts: FloatArray,
+    cfos: FloatArray,
+    echoes: IntArray,
+    counts: IntArray,
+    threads: int,
+    checkpoint: Callable[[], None],
+) -> tuple[ComplexArray, FloatArray, BoolArray]: ...
 def wiener_phase(
     phase: FloatArray, weight: FloatArray, step_vars: FloatArray
 ) -> tuple[FloatArray, FloatArray]: ...

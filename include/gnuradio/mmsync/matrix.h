@@ -119,5 +119,7 @@ double trace_product(const Matrix& a, const Matrix& hermitian);
 Matrix lower_root(const Matrix& a);
 Matrix inverse_root(const Matrix& a);
 double log_determinant(const Matrix& a);
+//! b a^-1, likewise.
+Matrix solved(const Matrix& b, const Matrix& a);
 
 } // namespace gr::mmsync

@@ -41,6 +41,34 @@ inline Running running(Index threads, const py::function& checkpoint) {
             }};
 }
 
+// Fills C++ members from a Python object's attributes.
+class Attributes {
+public:
+    explicit Attributes(const py::object& source) : d_source(source) {}
+
+    template <class T>
+    void operator()(const char* name, T& member) const {
+        member = d_source.attr(name).cast<T>();
+    }
+    void operator()(const char* name, Matrix& member) const {
+        member = to_matrix(d_source.attr(name).cast<Dense<cf64>>());
+    }
+    void operator()(const char* name, Reals& member) const {
+        const auto values = d_source.attr(name).cast<Dense<double>>();
+        member.assign(values.data(), values.data() + values.size());
+    }
+    template <class T>
+    void operator()(const char* name, std::vector<T>& member) const {
+        member = to_vector(d_source.attr(name).cast<Dense<T>>());
+    }
+
+private:
+    const py::object d_source;
+};
+
+#define READ(target, member) read(#member, (target).member)
+
 void bind_estimation(py::module_& m);
+void bind_payload(py::module_& m);
 
 } // namespace gr::mmsync

@@ -9,31 +9,10 @@
 namespace gr::mmsync {
 namespace {
 
-// Fills C++ members from a Python object's attributes.
-class Attributes {
-public:
-    explicit Attributes(const py::object& source) : d_source(source) {}
-
-    template <class T>
-    void operator()(const char* name, T& member) const {
-        member = d_source.attr(name).cast<T>();
-    }
-    void operator()(const char* name, Matrix& member) const {
-        member = to_matrix(d_source.attr(name).cast<Dense<cf64>>());
-    }
-    void operator()(const char* name, Reals& member) const {
-        const auto values = d_source.attr(name).cast<Dense<double>>();
-        member.assign(values.data(), values.data() + values.size());
-    }
-    void operator()(const char* name, ToneThresholds& member) const {
-        std::tie(member.dc, member.tone) = d_source.attr(name).cast<std::pair<double, double>>();
-    }
-
-private:
-    const py::object d_source;
-};
-
-#define READ(target, member) read(#member, (target).member)
+ToneThresholds to_tone_thresholds(const py::object& pair) {
+    const auto [dc, tone] = pair.cast<std::pair<double, double>>();
+    return {dc, tone};
+}
 
 bool has_shape(const Matrix& m, Index rows, Index columns) {
     return m.rows() == rows && m.columns() == columns;
@@ -68,7 +47,8 @@ Dictionary to_dictionary(const py::object& source, Index length) {
 Thresholds to_thresholds(const py::object& source, Index) {
     const Attributes read(source);
     Thresholds t;
-    READ(t, tones), READ(t, image), READ(t, drift);
+    READ(t, image), READ(t, drift);
+    t.tones = to_tone_thresholds(source.attr("tones"));
     return t;
 }
 
@@ -93,11 +73,12 @@ std::unique_ptr<ModelPlan> make_plan(const py::object& source, const py::functio
     READ(p, training), READ(p, chains), READ(p, centre), READ(p, spread), READ(p, spectrum);
     READ(p, band), READ(p, band_share), READ(p, centre_cfo), READ(p, max_cfo), READ(p, pad);
     READ(p, refine), READ(p, flat), READ(p, taps), READ(p, phase_noise), READ(p, colour_order);
-    READ(p, phase_block), READ(p, raw_tone_thresholds), READ(p, unequal_threshold);
+    READ(p, phase_block), READ(p, unequal_threshold);
     READ(p, dependent_threshold), READ(p, colour_threshold), READ(p, segments_threshold);
     READ(p, slopes_threshold), READ(p, column_threshold), READ(p, timing_threshold),
         READ(p, derivative), READ(p, likely_colour_threshold), READ(p, outlier_threshold),
         READ(p, modes);
+    p.raw_tone_thresholds = to_tone_thresholds(source.attr("raw_tone_thresholds"));
     const Index length = p.length();
     require(length > 1 && p.chains > 0 && p.pad > 0 && p.phase_block > 0 &&
                 Index(std::min(p.spectrum.size(), p.band.size())) >= length,

@@ -284,6 +284,7 @@ PYBIND11_MODULE(_kernels, m) {
     m.def("statistics", &window_statistics);
     m.def("windows", &windows);
     bind_estimation(m);
+    bind_payload(m);
     m.def("correct", &correct_runs, py::arg(), py::arg(), py::arg(), py::arg(), py::arg(),
           py::arg().noconvert());
     m.def("append", &append, py::arg(), py::arg().noconvert(), py::arg());

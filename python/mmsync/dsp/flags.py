@@ -21,6 +21,8 @@ class Flag(IntFlag):
     AMBIGUOUS_ANGLE = 128
     IQ_SKEW = 256
     PARTIAL = 512
+    PAYLOAD_LOST = 1024
+    PAYLOAD_CUT = 2048
 
 
 # What each means, and what to do.
@@ -43,6 +45,9 @@ ADVICE = {
     "that sets the SNR; check the training, and the radios' linearity",
     "ambiguous-angle": "another direction fits about as well; space the antennas under half a "
     "wavelength apart, and keep sources off the line's ends",
+    "payload-lost": "the payload could not be followed to its end, so its symbols may be wrong and "
+    "its EVM reads 0 dB; check --payload, --constellation and --sps, and that the SNR is enough",
+    "payload-cut": "the stream ends or has lost samples within the payload, so its EVM reads 0 dB",
 }
 
 

@@ -1,12 +1,23 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Root-raised-cosine pulse shaping."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..checks import ComplexArray, FloatArray, real_number, whole_number
 
 HALF_SPAN = 12  # symbols kept on each side of the pulse's peak
 MAX_SPS = 1024
+PULSES = "rrc", "rect"
+
+
+class Shaping(NamedTuple):
+    """How symbols become samples."""
+
+    sps: float = 1
+    rolloff: float = 0.35
+    pulse: str = "rrc"
 
 
 def pulse_at(t: FloatArray, rolloff: float) -> FloatArray:

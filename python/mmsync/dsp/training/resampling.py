@@ -17,9 +17,9 @@ _PREDICTOR_TAPS, _PREDICTOR_SAMPLES = 24, 512
 _RIDGE = 1e-5  # of the power: weaker parts of the spectrum are not continued
 
 
-def sinc_kernel(offset: FloatArray) -> FloatArray:
+def sinc_kernel(offset: FloatArray, reach: int = REACH) -> FloatArray:
     """A Kaiser-windowed sinc."""
-    inside = np.maximum(1 - (offset / REACH) ** 2, 0)
+    inside = np.maximum(1 - (offset / reach) ** 2, 0)
     return np.sinc(offset) * special.i0(6 * np.sqrt(inside)) / special.i0(6) * (inside > 0)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..checks import MAX_TRAINING, ComplexArray, FloatArray, real_number, whole_number
 
-_QPSK = np.array([1 + 1j, -1 + 1j, -1 - 1j, 1 - 1j]) / np.sqrt(2)
+QPSK = np.array([1 + 1j, -1 + 1j, -1 - 1j, 1 - 1j]) / np.sqrt(2)
 
 
 def _length(length: int) -> int:
@@ -15,7 +15,7 @@ def _length(length: int) -> int:
 
 
 def random_qpsk(rng: np.random.Generator, count: int) -> ComplexArray:
-    return _QPSK.take(rng.integers(0, 4, count))
+    return QPSK.take(rng.integers(0, 4, count))
 
 
 def text_qpsk(text: str, count: int) -> ComplexArray:

@@ -1,0 +1,79 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The filter that matches a payload's pulse, and the symbols behind a shaped training."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..checks import ComplexArray, FloatArray
+from ..training.pulse import HALF_SPAN, Shaping, pulse_at
+from ..training.resampling import sinc_kernel
+
+_PHASES = 512  # in a symbol, which leaves an error of -60 dB
+_TAIL = 2.5  # over the roll-off: symbols beyond which a raised cosine holds -50 dB
+_LEAST_REACH = 4
+_SINC_REACH, _SINC_RAYS = 32, 16  # at one sample a symbol: for the clock, and for a ray's tails
+
+
+def _pulse(shaping: Shaping) -> tuple[Callable[[FloatArray], FloatArray], float, int]:
+    """As a function of samples from its middle; the samples and the symbols that it reaches."""
+    sps = shaping.sps
+    if sps == 1:
+        return lambda n: sinc_kernel(n, _SINC_REACH), _SINC_REACH, _SINC_RAYS
+    if shaping.pulse == "rect":  # a sample counts by its share inside the symbol
+        return lambda n: np.clip((sps + 1) / 2 - np.abs(n), 0, 1), (sps + 1) / 2, _LEAST_REACH
+    reach = int(np.clip(math.ceil(_TAIL / max(shaping.rolloff, 0.01)), _LEAST_REACH, HALF_SPAN))
+
+    def faded(n: FloatArray) -> FloatArray:
+        return pulse_at(n / sps, shaping.rolloff) * np.clip(reach - np.abs(n) / sps, 0, 1)
+
+    return faded, reach * sps, reach
+
+
+class MatchedFilter:
+    """See `MatchedFilter` in include/gnuradio/mmsync/payload.h."""
+
+    def __init__(self, shaping: Shaping) -> None:
+        pulse, half, self.reach = _pulse(shaping)
+        self.sps, self.branches = shaping.sps, 1 if shaping.sps == 1 else 2
+        self.phases, self.width = math.ceil(_PHASES / self.sps), 16 * math.ceil(half / 8)
+        n = np.arange(self.width) + 1 - self.width // 2
+        self.taps = pulse(n - np.arange(self.phases + 1)[:, None] / self.phases) / self.sps
+
+        fine = np.arange(-half, half, min(self.sps / 32, 0.25))
+
+        def overlap(symbols: float) -> float:
+            return float(pulse(fine) @ pulse(fine - symbols * self.sps) / np.sum(pulse(fine) ** 2))
+
+        lags = np.arange(4 * self.reach) / 2 if self.branches > 1 else [0]
+        self.noise_lags = np.array([overlap(lag) for lag in lags])
+        self.slope = (overlap(0.95) - overlap(1.05)) / 0.1
+
+
+def symbols_of(training: ComplexArray, shaping: Shaping) -> tuple[ComplexArray, float]:
+    """The symbols whose pulses come nearest to it, at unit mean power; and the share they leave."""
+    from scipy import sparse  # slow to import
+    from scipy.sparse.linalg import lsqr
+
+    sps, time = shaping.sps, np.arange(len(training))[:, None] / shaping.sps
+    if sps == 1:
+        return training, 0.0
+    if shaping.pulse == "rect":
+        count, which = max(round(len(training) / sps), 1), (time + 1e-9).astype(int)
+        weights = np.ones(which.shape)
+    else:
+        count = math.ceil(len(training) / sps - 1e-9)
+        which = time.astype(int) + np.arange(-HALF_SPAN, HALF_SPAN + 1)
+        weights = pulse_at(time - which, shaping.rolloff)
+    inside = (which >= 0) & (which < count)
+    pulses = sparse.csr_matrix(
+        (weights[inside], (np.nonzero(inside)[0], which[inside])), (len(training), count), complex
+    )
+    symbols, _, _, left, *_ = lsqr(pulses, training)
+    return symbols / np.sqrt(np.mean(np.abs(symbols) ** 2) + 1e-300), left**2 / len(training)
+
+
+def is_symbols(training: ComplexArray, shaping: Shaping) -> bool:
+    """Of a sequence with one sample a symbol, the pulses explain only one part in `sps`."""
+    return symbols_of(training, shaping)[1] > (1 - 1 / shaping.sps) / 2
