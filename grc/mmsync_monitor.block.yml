@@ -23,6 +23,9 @@ inputs:
   - domain: message
     id: estimates
     optional: false
+  - domain: message
+    id: symbols
+    optional: true
 
 asserts:
   - ${ 2 <= frames <= 10000 }
@@ -37,6 +40,7 @@ documentation: |-
   A live view of an estimates port: CFO over time, each chain's SNR and phase from chain 0, the
   channel's taps, the frame rate and the flags; with a receive array, the direction too. Bars are
   one standard deviation, and flagged frames are red. It also takes a Beam Trainer's beams.
+  Connect a Synchronizer's symbols too, to see the newest payload's constellation.
 
   Title: shown before the readings.
   Frames shown: in the panes that run over time. Of a fast stream it draws a sample.

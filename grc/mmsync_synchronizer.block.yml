@@ -117,6 +117,38 @@ parameters:
     default: None
     hide: part
     category: Model
+  - id: payload
+    label: Payload (symbols)
+    dtype: int
+    default: '0'
+    hide: ${ 'none' if payload else 'part' }
+    category: Payload
+  - id: constellation
+    label: Constellation
+    dtype: raw
+    default: '''qpsk'''
+    hide: ${ 'none' if payload else 'part' }
+    category: Payload
+  - id: sps
+    label: Samples per symbol
+    dtype: real
+    default: '0'
+    hide: part
+    category: Payload
+  - id: rolloff
+    label: Roll-off
+    dtype: raw
+    default: None
+    hide: part
+    category: Payload
+  - id: pulse
+    label: Pulse
+    dtype: enum
+    default: None
+    options: [None, '''rrc''', '''rect''']
+    option_labels: [The training's, Root raised cosine, Square]
+    hide: part
+    category: Payload
   - id: sample_rate
     label: Sample rate (Hz)
     dtype: real
@@ -149,6 +181,9 @@ outputs:
   - domain: message
     id: estimates
     optional: true
+  - domain: message
+    id: symbols
+    optional: true
 
 asserts:
   - ${ 1 <= chains <= 1024 }
@@ -165,6 +200,8 @@ asserts:
   - ${ -0.5 <= center_cfo <= 0.5 }
   - ${ integrate == 1 or (integrate > 1 and period > 0) }
   - ${ threads >= 1 }
+  - ${ payload >= 0 }
+  - ${ sps == 0 or sps >= 1 }
   - ${ training_rate == 0 or (training_rate > 0 and sample_rate > 0) }
 
 templates:
@@ -199,6 +236,11 @@ templates:
         taps=(${taps}) or 'auto',
         noise=${noise},
         phase_noise=${phase_noise},
+        payload=(${payload}) or None,
+        constellation=${constellation},
+        sps=(${sps}) or None,
+        rolloff=${rolloff},
+        pulse=${pulse},
         sample_rate=(${sample_rate}) or None,
         carrier=(${carrier}) or None,
         buffer=(${buffer_size}) or None,
@@ -216,7 +258,8 @@ documentation: |-
   as noise.
 
   Training: a name such as zc:63,root=25 or 80211a, a file, or a Python expression. Add ,sps=4 to
-      a name or a file to shape its symbols.
+      a name or a file to shape its symbols. For several, give a list of names, a dictionary, or
+      lte-pss:all.
   Chains: receive chains, one stream each.
   Combiner: W, antennas by chains, as a matrix or a file name; None skips whitening.
   Max CFO (cycles/sample): Hz over the sample rate. A narrower range is faster and more sensitive.
@@ -229,6 +272,13 @@ documentation: |-
   FFT padding: FFT points per training sample; the paper uses 1.
   Taps: channel taps for each chain; 0 chooses for each frame.
   Noise: one variance for all chains, one for each, or chosen for each frame.
+  Payload (symbols): so many follow each training. They are equalised, and sent as a PDU on the
+      symbols port with the frame's record; 0 for none.
+  Constellation: 'bpsk', 'qpsk', '8psk', 'qam16', 'qam64', a list of points, or a Constellation
+      Object's name.
+  Samples per symbol: of the payload; 0 takes the sps in the training's name, or else 1.
+  Roll-off: of its pulse; None takes the training's, or else 0.35.
+  Pulse: of its symbols.
   Sample rate (Hz): for cfo_hz and time; 0 takes the rx_rate tag.
   Carrier (Hz): for cfo_ppm; 0 takes the rx_freq tag.
   Center CFO (cycles/sample): the middle of the range that Max CFO spans.

@@ -97,6 +97,15 @@ Model fit_model(const ModelPlan& plan, Matrix received, double cfo) {
     return std::move(m);
 }
 
+FittedSignal fitted_signal(const ModelPlan& plan, const Matrix& received, double cfo) {
+    const double near = CoarseCfo(plan).flat_fit(received, cfo).cfo;
+    const Frame frame(plan, received, fit_model(plan, received, near));
+    const Columns& basis = frame.columns();
+    const Matrix steady = frame.derotated(basis) - Residual(frame, basis).values;
+    return {times(steady, frame.turn(basis)), basis.first, frame.model.taps, frame.model.cfo,
+            basis.rank()};
+}
+
 void leave_the_grid(Frame& frame, double lateness) {
     Model& m = frame.model;
     m.taps = 3;

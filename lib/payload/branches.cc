@@ -26,7 +26,8 @@ void match_lanes(const MatchedFilter& filter, const Burst& burst, double gain, d
                 {from, from + count, Index(burst.first), burst.cfo, &weight, 1}, turned.data());
         deinterleave(turned.data(), count, row.re(0), row.im(0));
         for (Index b = 0; b < filter.branches; b++) {
-            const double lead = time - double(origin) + period * double(b) / double(filter.branches);
+            const double lead =
+                time - double(origin) + period * double(b) / double(filter.branches);
             const Index at = branches.margin + symbols.first;
             float *re = branches.re(b * chains + i) + at, *im = branches.im(b * chains + i) + at;
             const float *in_re = row.re(0), *in_im = row.im(0), *table = filter.taps.data();
@@ -97,7 +98,8 @@ ChannelSums sum_lanes(const SymbolRows& branches, const SymbolRows& sent, Stretc
         for (Index b = a; b < taps; b++) {
             if (a)
                 sums.gram.set(a, b,
-                              sums.gram(a - 1, b - 1) + enters * std::conj(sent(0, latest + b - 1)) -
+                              sums.gram(a - 1, b - 1) +
+                                  enters * std::conj(sent(0, latest + b - 1)) -
                                   leaves * std::conj(sent(0, earliest + b - 1)));
             sums.gram.set(b, a, std::conj(sums.gram(a, b)));
         }

@@ -11,7 +11,7 @@ constexpr Index usual_level = 3;
 // The frequency's walk does as much as the phase's over about 1,000 symbols.
 constexpr double step_share = 1e-4;
 constexpr double most_behind = 40.0; // of -2 ln likelihood, so that a level can take the lead again
-constexpr size_t blocks_to_a_vote = 4;  // on the leader, which takes logarithms
+constexpr size_t blocks_to_a_vote = 4; // on the leader, which takes logarithms
 constexpr double jump_deviations = 5.5;
 
 constexpr double walk_at(Index level) {

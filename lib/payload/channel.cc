@@ -104,13 +104,13 @@ WienerDesign::WienerDesign(const MatchedFilter& filter, Index reach)
     for (Index n = 0; n < std::min(Index(filter.noise_lags.size()), d_size / 2); n++)
         lags.re(0)[n] = lags.re(0)[(d_size - n) % d_size] = filter.noise_lags[n];
     const Matrix level = spectra(lags, d_size);
-    d_inverse_noise = Matrix::of(each_of(d_size, [&](Index k) {
-        return 1.0 / std::hypot(level.re(0)[k], least_noise_level);
-    }));
+    d_inverse_noise = Matrix::of(each_of(
+        d_size, [&](Index k) { return 1.0 / std::hypot(level.re(0)[k], least_noise_level); }));
 }
 
 // With G the whitened channel and S the noise's spectrum, W = conj(G) / S / (1 + x), where x is
-// |G|^2 / S summed over the chains, and averaged over the frequencies that alias at the symbol rate.
+// |G|^2 / S summed over the chains, and averaged over the frequencies that alias at the symbol
+// rate.
 Equaliser WienerDesign::operator()(const Channel& channel) const {
     const Index chains = channel.whitener.rows(), reach = channel.taps.columns() / 2;
     const Index period = d_size / d_branches, rows = channel.taps.rows();
@@ -139,7 +139,8 @@ Equaliser WienerDesign::operator()(const Channel& channel) const {
 
     const Matrix tap_power = summed_products(filter, filter);
     const auto power_at = [&](Index symbol) {
-        return sum_of(d_branches, [&](Index b) { return tap_power.re(0)[place(b * chains, symbol)]; });
+        return sum_of(d_branches,
+                      [&](Index b) { return tap_power.re(0)[place(b * chains, symbol)]; });
     };
     const double spare = trimmed_share * error / gain / (1.0 + sum(energies(white)));
     const auto edge = [&](Index side) {

@@ -38,7 +38,9 @@ void turn_back(const cf32* symbols, Index count, Phase phase, cf32* out) {
 
 void decide(const Constellation& c, const cf32* symbols, Index count, cf32* out) {
     const float middle = 0.5f * float(c.side), scale = middle / c.extent, last = float(c.side - 1);
-    const auto cell = [=](float x) { return int(std::max(0.0f, std::min(x * scale + middle, last))); };
+    const auto cell = [=](float x) {
+        return int(std::max(0.0f, std::min(x * scale + middle, last)));
+    };
     const cf32* points = c.points.data();
     const uint16_t* nearest = c.nearest.data();
     for (Index k = 0, side = c.side; k < count; k++)
@@ -57,7 +59,8 @@ double decision_error(const Constellation& c, const cf32* symbols, Index count) 
 // Near its ceiling, the error is believed only as far as the training bears it out.
 bool is_meaningless(const Constellation& c, double error, Index count, double noise) {
     return error / (1.0 + clarity_deviations / double(count)) > near_the_most * c.most_error &&
-           (noise > c.most_noise || (noise * square(noise_doubt) < error && count >= 2 * phase_block));
+           (noise > c.most_noise ||
+            (noise * square(noise_doubt) < error && count >= 2 * phase_block));
 }
 
 // Symbols that are followed lie nearer to the points than they do when turned half way to the next

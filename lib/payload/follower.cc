@@ -7,7 +7,7 @@
 namespace gr::mmsync {
 namespace {
 
-constexpr Index longest_start = 256; // training symbols that are fitted with no phase noise
+constexpr Index longest_start = 256;  // training symbols that are fitted with no phase noise
 constexpr Index longest_piece = 4096; // symbols for one channel in the second pass
 // Two channels must beat one by so many times what chance gives their further taps.
 constexpr double split_proof = 2.0;
@@ -38,8 +38,8 @@ public:
     explicit SymbolClock(double doubt) : d_prior(1.0 / square(doubt)) {}
 
     double rate() const {
-        return std::clamp(d_moment / (d_information + d_prior),
-                          -most_clock_offset, most_clock_offset);
+        return std::clamp(d_moment / (d_information + d_prior), -most_clock_offset,
+                          most_clock_offset);
     }
 
     //! Symbols by which this one is late.
@@ -47,7 +47,8 @@ public:
 
     //! A stretch that was read so late has turned out to be later still by `error`.
     void measure(Stretch s, double delay, double error, double variance) {
-        const double lever = s.middle() - d_middle, kept = std::exp(-double(s.count) / clock_memory);
+        const double lever = s.middle() - d_middle,
+                     kept = std::exp(-double(s.count) / clock_memory);
         const double weight = lever / (variance * (1.0 + double(s.count) / d_count));
         d_moment = kept * d_moment + weight * (error + delay - d_delay);
         d_information = kept * d_information + weight * lever;
@@ -73,9 +74,11 @@ public:
           d_reach(plan.filter.reach + burst.echoes),
           d_margin(equaliser_reach(plan.filter, d_reach)), d_design(plan.filter, d_margin),
           d_branches(plan.filter.branches * d_chains, d_count, d_margin),
-          d_sent(1, d_count, d_reach), d_equalised(d_count), d_predicted(d_count), d_decided(d_count), d_carrier(d_known), d_clock(attempt.clock_doubt),
-          d_read(-d_margin), d_summed(std::min(d_reach, d_known / 8)) {
-        const Index length = std::min(Index(double(d_known) * plan.filter.sps), burst.samples.length);
+          d_sent(1, d_count, d_reach), d_equalised(d_count), d_predicted(d_count),
+          d_decided(d_count), d_carrier(d_known), d_clock(attempt.clock_doubt), d_read(-d_margin),
+          d_summed(std::min(d_reach, d_known / 8)) {
+        const Index length =
+            std::min(Index(double(d_known) * plan.filter.sps), burst.samples.length);
         const Matrix start = Matrix::of(burst.samples.data + Index(burst.first), d_chains,
                                         std::min(length, burst.samples.length - Index(burst.first)),
                                         burst.samples.stride);
@@ -101,9 +104,10 @@ public:
         const Constellation& points = d_plan.constellation;
         const double error = decision_error(points, symbols, d_burst.symbols);
         // The second pass has fitted the very symbols that it gives, and so can hide a slip.
-        return {error, loses_lock(points, &d_predicted[d_known], d_burst.symbols, d_training_noise) ||
-                           carrier.jumps(points.half_turn / 2) || has_wrong_points() ||
-                           is_meaningless(points, error, d_burst.symbols, d_training_noise)};
+        return {error,
+                loses_lock(points, &d_predicted[d_known], d_burst.symbols, d_training_noise) ||
+                    carrier.jumps(points.half_turn / 2) || has_wrong_points() ||
+                    is_meaningless(points, error, d_burst.symbols, d_training_noise)};
     }
 
     //! The payload's power, at the gain that its training has set.
@@ -188,8 +192,7 @@ private:
     void decide_step(Stretch step, double noise, double delay) {
         for (Index k = step.first; k < step.end(); k += phase_block) {
             const Phase expected = d_carrier.next();
-            const double phase =
-                d_carrier.read(read_phase(k, expected, noise, &d_predicted[k]));
+            const double phase = d_carrier.read(read_phase(k, expected, noise, &d_predicted[k]));
             const Index count = std::min(phase_block, d_count - k);
             cf32 sent[phase_block];
             turn_back(&d_decided[k], count, {-phase, -expected.slope}, sent);
@@ -214,7 +217,8 @@ private:
     bool has_wrong_points() const {
         const Stretch s = first_of_payload();
         const double used =
-            sum_of(s.count, [&](Index n) { return power(d_decided[s.first + n]); }) / double(s.count);
+            sum_of(s.count, [&](Index n) { return power(d_decided[s.first + n]); }) /
+            double(s.count);
         return differs(used, wrong_level) && differs(used / level(), wrong_level);
     }
 
@@ -275,7 +279,7 @@ private:
     ChannelSums d_sums;
     Channel d_channel, d_trained; //!< the latest, and that at the training's end
     Reals d_delays;               //!< symbols by which each was read late
-    Reals d_noise; //!< in each block of the second pass
+    Reals d_noise;                //!< in each block of the second pass
 };
 
 } // namespace

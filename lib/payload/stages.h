@@ -18,7 +18,9 @@ struct SymbolRows : Planar<float> {
         : Planar(rows, symbols + 2 * margin + 5 * widest), margin(margin) {}
 
     cf64 operator()(Index row, Index k) const { return {re(row)[margin + k], im(row)[margin + k]}; }
-    void set(Index row, Index k, cf32 z) { re(row)[margin + k] = z.real(), im(row)[margin + k] = z.imag(); }
+    void set(Index row, Index k, cf32 z) {
+        re(row)[margin + k] = z.real(), im(row)[margin + k] = z.imag();
+    }
     const Index margin;
 };
 
@@ -36,7 +38,7 @@ void match(const MatchedFilter& filter, const Burst& burst, double gain, double 
            Stretch symbols, SymbolRows& branches);
 
 struct Equaliser {
-    Matrix taps;  //!< (branches, some): tap c reads symbol k + first + c
+    Matrix taps; //!< (branches, some): tap c reads symbol k + first + c
     Index first;
     double noise; //!< the variance that it leaves, at unit gain
 };

@@ -124,6 +124,9 @@ def estimate(
     threads: int,
     checkpoint: Callable[[], None],
 ) -> tuple[FloatArray, FloatArray, ComplexArray, ComplexArray, ComplexArray]: ...
+def fitted_signal(
+    plan: ModelPlan, frame: ComplexArray, cfo: float
+) -> tuple[ComplexArray, int, int, float, int]: ...
 def fit(
     frames: ComplexArray,
     training: ComplexArray,

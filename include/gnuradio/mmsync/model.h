@@ -176,6 +176,18 @@ struct Description {
     Matrix cleanup;           //!< see dsp/correction/cleanup.py; empty if there is none
 };
 
+//! What one frame's columns make of it, with its CFO and phase noise; tones and the image are not.
+struct FittedSignal {
+    Matrix signal; //!< (chains, some rows)
+    Index first;   //!< of those rows
+    Index taps;
+    double cfo;
+    Index columns;
+};
+
+//! `cfo` must be within the main lobe.
+FittedSignal fitted_signal(const ModelPlan& plan, const Matrix& frame, double cfo);
+
 //! Fits the frames, and calls `take` for each, from any thread. Before that, `prepare` learns the
 //! widest response and filter, and whether any frame has a cleanup.
 void estimate_frames(const ModelPlan& plan, const Frames& frames, StreamMemory& memory,

@@ -189,6 +189,18 @@ py::tuple estimate(const ModelPlan& plan, StreamMemory& memory, const py::array&
     return py::make_tuple(of_frames, of_chains, response.array, weights.array, cleanup.array);
 }
 
+py::tuple signal_of(const ModelPlan& plan, const Dense<cf64>& frame, double cfo) {
+    const Matrix received = to_matrix(frame);
+    require(has_shape(received, plan.chains, plan.length()) && std::abs(cfo) <= 1.0,
+            "a frame must be (chains, training length), with a CFO within [-1, 1]");
+    const FittedSignal found = fitted_signal(plan, received, cfo);
+    Centred signal;
+    signal.allocate(1, plan.chains, found.signal.columns());
+    signal.put(0, found.signal);
+    return py::make_tuple(signal.array[py::int_(0)], found.first, found.taps, found.cfo,
+                          found.columns);
+}
+
 py::tuple fit(const Dense<cf64>& frames, const Dense<cf64>& training, double max_cfo, Index pad,
               bool refine, const Cfos& near) {
     require(frames.ndim() == 3 && frames.shape(2) == training.size() && training.size() > 1,
@@ -240,6 +252,7 @@ void bind_estimation(py::module_& m) {
         .def(py::init())
         .def_readwrite("frozen", &StreamMemory::frozen);
     m.def("estimate", &estimate);
+    m.def("fitted_signal", &signal_of);
     m.def("fit", &fit);
     m.def("wiener_phase", &fits);
 }

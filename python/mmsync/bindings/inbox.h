@@ -21,9 +21,11 @@ public:
 
     void put(const pmt::pmt_t& message) {
         static const pmt::pmt_t flags = pmt::intern("flags");
-        if (!pmt::is_dict(message))
+        const bool is_pdu = pmt::is_pair(message) && pmt::is_uniform_vector(pmt::cdr(message));
+        if (!is_pdu && !pmt::is_dict(message))
             return;
-        const pmt::pmt_t words = pmt::dict_ref(message, flags, pmt::PMT_NIL);
+        const pmt::pmt_t words =
+            is_pdu ? pmt::PMT_NIL : pmt::dict_ref(message, flags, pmt::PMT_NIL);
         const std::lock_guard<std::mutex> lock(d_mutex);
         d_messages.add(message);
         for (size_t k = 0; pmt::is_vector(words) && k < pmt::length(words); k++)

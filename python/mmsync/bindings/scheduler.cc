@@ -191,12 +191,17 @@ public:
             }
     }
 
-    //! Sends each row of the fields as one dictionary.
-    void publish(const std::string& port, size_t rows, const py::dict& fields) const {
+    //! Sends each row of the fields as one dictionary, and with its row of `vectors` as a PDU.
+    void publish(const std::string& port, size_t rows, const py::dict& fields,
+                 const std::string& pdu_port,
+                 const std::optional<Dense<gr_complex>>& vectors) const {
         const gr::block_sptr self = block();
-        const pmt::pmt_t name = pmt::intern(port);
-        if (!pmt::is_pair(self->message_subscribers(name)))
+        const pmt::pmt_t name = pmt::intern(port), pdu_name = pmt::intern(pdu_port);
+        const bool sends_pdus = vectors && pmt::is_pair(self->message_subscribers(pdu_name));
+        if (!sends_pdus && !pmt::is_pair(self->message_subscribers(name)))
             return;
+        if (vectors && (vectors->ndim() != 2 || size_t(vectors->shape(0)) != rows))
+            throw py::value_error("each record needs one vector");
         const std::vector<Column> columns = to_columns(fields, rows);
         py::gil_scoped_release unlocked;
         std::vector<pmt::pmt_t> items(columns.size());
@@ -208,6 +213,10 @@ public:
                 record = pmt::dcons(items[k], record);
             }
             self->message_port_pub(name, record);
+            if (sends_pdus)
+                self->message_port_pub(
+                    pdu_name,
+                    pmt::cons(record, pmt::init_c32vector(vectors->shape(1), vectors->data(row))));
         }
     }
 

@@ -13,9 +13,10 @@ import numpy as np
 import pmt
 
 from .._scheduler import BlockHandle, stop_requested
+from ..dsp.checks import ComplexArray
 from ..io.reports.records import Columns
 
-ESTIMATES, BEAMS = "estimates", "beams"
+ESTIMATES, BEAMS, SYMBOLS = "estimates", "beams", "symbols"
 _BULK = 16  # messages; so many at once are worth handing to another thread
 _POLL = 1e-3  # seconds between looks at another thread's progress
 # Seconds. A reader whose thread has not begun by then is left over from another flowgraph.
@@ -37,14 +38,19 @@ class Outbox:
         self._port = port
         block.message_port_register_out(pmt.intern(port))
 
-    def publish(self, make_columns: Callable[[], Columns]) -> None:
-        """Sends a message for each row, in order. Without a reader, nothing is made."""
+    def publish(
+        self, make_columns: Callable[[], Columns], symbols: ComplexArray | None = None
+    ) -> None:
+        """Sends a message for each row, in order, and with `symbols` a PDU too. Without a reader,
+        nothing is made."""
         self.finish_publishing()
         self._latest = cache(make_columns)
         if not self._handle.readers():
             return
         columns = self._latest()
-        job = partial(self._handle.publish, self._port, len(columns["start"]), columns)
+        job = partial(
+            self._handle.publish, self._port, len(columns["start"]), columns, SYMBOLS, symbols
+        )
         if len(columns["start"]) < _BULK:
             job()
         else:

@@ -4,19 +4,21 @@
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import pmt
 
 from ..display.updates import KEPT, Update
 from ..display.window import Window, application
-from ..dsp.checks import whole_number
+from ..dsp.checks import ComplexArray, whole_number
 from ..io.reports.records import finish_record
 from .base import Block
-from .messages import ESTIMATES
+from .messages import ESTIMATES, SYMBOLS
 from .tags import message_fields
 
 
 class monitor(Block):
-    """A live view of the records on `estimates`. Put `widget` in a Qt layout, or show it.
+    """A live view of the records on `estimates`, and of the PDUs on `symbols`. Put `widget` in a Qt
+    layout, or show it.
 
     frames: how many the CFO's pane shows. Of a fast stream it draws a sample, and counts them all.
     """
@@ -24,9 +26,11 @@ class monitor(Block):
     def __init__(self, *, title: str = "", frames: int = 300) -> None:
         frames = whole_number("frames", frames, 2, 10000)
         super().__init__("monitor", 0, 0)
-        self.message_port_register_in(pmt.intern(ESTIMATES))
+        for port in (ESTIMATES, SYMBOLS):
+            self.message_port_register_in(pmt.intern(port))
         # A handler in Python would take the interpreter from the receiver at every message.
         self._inbox = self._handle.inbox(ESTIMATES, KEPT)
+        self._payloads = self._handle.inbox(SYMBOLS, 2)
         self._application = application()
         self.widget: Any = Window(self._look, frames, title)
 
@@ -36,4 +40,11 @@ class monitor(Block):
         for message in messages:
             with suppress(ValueError):  # another block's dictionary
                 records.append(finish_record(message_fields(pmt.deserialize_str(message))))
-        return Update(frames, flags, records)
+        return Update(frames, flags, records, self._newest_symbols())
+
+    def _newest_symbols(self) -> ComplexArray | None:
+        for message in self._payloads.take()[2][-1:]:
+            pdu = pmt.deserialize_str(message)
+            if pmt.is_pair(pdu) and pmt.is_c32vector(pmt.cdr(pdu)):
+                return np.array(pmt.c32vector_elements(pmt.cdr(pdu)), np.complex64)
+        return None

@@ -191,7 +191,7 @@ class mimo_source(ChunkSource):
         columns = truth_columns(truths)
         self._outbox.publish(columns.copy)
         for sweep in filter(None, (truth.sweep for truth in truths)):
-            self._handle.publish("paths", 1, true_columns(sweep))
+            self._handle.publish("paths", 1, true_columns(sweep), "", None)
         for chain in range(self.chains):
             tags = {
                 "true_cfo": columns["cfo"],

@@ -2,18 +2,23 @@
 """The synchronizer block."""
 
 from collections import deque
+from collections.abc import Mapping
 from functools import partial
+from typing import Any
+
+import pmt
 
 from ..dsp.checks import ComplexArray
-from ..dsp.detection.detector import Detections
 from ..dsp.notices import warn
+from ..dsp.senders.finder import Batch
 from ..io.beams import ArraySource
 from ..io.calibrations import CalibrationSource
 from ..io.matrices import MatrixSource, read_combiner
+from ..io.trainings import Trainings
 from ..receiver.receiver import Receiver
 from ..receiver.recordings import Inputs
 from ..receiver.settings import Settings
-from .messages import ESTIMATES
+from .messages import ESTIMATES, SYMBOLS
 from .receiving import ReceiverBlock
 from .tags import Tag, combined_tags, detection_tags
 from .upstream import radio_marks
@@ -23,14 +28,15 @@ class synchronizer(ReceiverBlock[Receiver]):
     """Whitens, detects, estimates, corrects and combines in one pass.
 
     The output is the sent signal at unit gain, and may be left unconnected; each frame's record
-    goes out on `estimates`. The keywords are those of the five separate blocks.
+    goes out on `estimates`. With `payload`, a PDU of that record and the equalised symbols goes out
+    on `symbols`. The other keywords are those of the five separate blocks.
     """
 
     _overlaps = True
 
     def __init__(
         self,
-        training: MatrixSource,
+        training: Trainings,
         chains: int,
         *,
         training_rate: float | None = None,
@@ -51,13 +57,21 @@ class synchronizer(ReceiverBlock[Receiver]):
         taps: int | str = "auto",
         noise: str = "auto",
         phase_noise: float | str | None = None,
+        payload: int | None = None,
+        constellation: Any = "qpsk",
+        sps: float | None = None,
+        rolloff: float | None = None,
+        pulse: str | None = None,
         sample_rate: float | None = None,
         carrier: float | None = None,
         buffer: int | None = None,
     ) -> None:
+        if isinstance(training, Mapping):  # a message holds a name as text
+            training = {str(name): each for name, each in training.items()}
         settings = Settings.among(locals())
         receiver = Inputs.among(locals()).receiver(chains, settings, settings.sample_rate)
         super().__init__("synchronizer", receiver, ESTIMATES, combined=True, buffer=buffer)
+        self.message_port_register_out(pmt.intern(SYMBOLS))
 
     def set_combiner(self, combiner: MatrixSource | None) -> None:
         matrix = None if combiner is None else read_combiner(combiner, chains=self.chains)
@@ -74,7 +88,7 @@ class synchronizer(ReceiverBlock[Receiver]):
 
     def _reset(self) -> None:
         super()._reset()
-        self._found: deque[Detections] = deque()
+        self._found: deque[Batch[Any]] = deque()
 
     def _advance(self, tags: list[Tag]) -> int:
         receiver, earlier = self._receiver, len(self._found)
@@ -82,8 +96,7 @@ class synchronizer(ReceiverBlock[Receiver]):
         receiver.follow(radio_marks(self, tags, receiver.clock))
         self._context, self._look_back = receiver.context, receiver.look_back  # a rate may set them
         with self._sending_meanwhile(partial(self._describe, earlier)):
-            if found := receiver.finder.advance(self._history):
-                self._found.append(found)
+            self._found += receiver.finder.advance(self._history)
         warn(*receiver.take_notices())
         return receiver.settled
 
@@ -92,8 +105,8 @@ class synchronizer(ReceiverBlock[Receiver]):
 
     def _describe(self, batches: int) -> None:
         for _ in range(batches):
-            found, estimate, columns = self._receiver.describe(self._found.popleft())
-            self._outbox.publish(columns)
+            found, estimate, columns, symbols = self._receiver.describe(self._found.popleft())
+            self._outbox.publish(columns, symbols)
             if self._ports:
                 before = detection_tags(found.score, found.timing) | {"cfo": estimate.cfo}
                 after = combined_tags(estimate.combined_snr, found.timing, estimate.taps)

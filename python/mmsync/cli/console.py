@@ -29,13 +29,13 @@ def say(message: str) -> None:
         print(f"mmsync: {message}", file=sys.stderr, flush=True)
 
 
-def command_line(arguments: Iterable[object]) -> str:
+def command_line(arguments: Iterable[object], program: str = "") -> str:
     """To be pasted into a shell. A checkout's `run` script says how it was called."""
     words = (
         f"./{each}" if isinstance(each, Path) and str(each)[0] == "-" else str(each)
         for each in arguments
     )
-    return shlex.join([os.environ.get("MMSYNC_COMMAND", "mmsync"), *words])
+    return shlex.join([program or os.environ.get("MMSYNC_COMMAND", "mmsync"), *words])
 
 
 def forewarn(seconds: float, remedy: str) -> None:

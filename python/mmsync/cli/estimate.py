@@ -141,7 +141,7 @@ def _batch_seconds(args: argparse.Namespace, inputs: Inputs) -> float:
     """From the first file, as the others are seldom of another kind."""
     with suppress(ValueError, OSError), collecting():
         first = inputs.open(args.recordings[0])
-        each = _receiver(args, inputs, first).detector.expected_seconds(first.known_length or 0)
+        each = _receiver(args, inputs, first).expected_seconds(first.known_length or 0)
         return each * len(args.recordings) / (args.workers or 1)
     return 0.0
 
@@ -166,7 +166,7 @@ def run(args: argparse.Namespace) -> int:
         Progress(recording.known_length, "S") as progress,
         Stopping() as stopping,
     ):
-        forewarn(receiver.detector.expected_seconds(recording.known_length or 0), _SHORTEN)
+        forewarn(receiver.expected_seconds(recording.known_length or 0), _SHORTEN)
         watched = stopping.watching(progress)
         for record in recording_records(receiver, recording, args.recordings[0], watched):
             outputs.write(record)

@@ -48,9 +48,10 @@ _FORMS: dict[Any, tuple[Callable[[str], Any], str, str]] = {
     "snr": (float, "DB", ""),
     "antennas": (antennas, "COUNT|ROWSxCOLUMNS", ""),
     "list": (numbers, "A,B,...", ""),
+    "points": (str, "NAME|FILE", ""),
 }
 _UNITS = {
-    "_db$": "DB",
+    "_db(fs)?$": "DB",
     "_deg$": "DEGREES",
     "_ppm$": "PPM",
     "delay": "SAMPLES",

@@ -22,7 +22,8 @@ from ..io.reports.formats import (
 from ..io.reports.lines import JsonLinesWriter, Writer
 from ..io.reports.records import Record
 from ..io.reports.summaries import SummaryWriter
-from ..io.trainings import training_file
+from ..io.symbols import SymbolWriter
+from ..io.trainings import stands_for_several, training_file
 from .console import say
 from .figures.canvas import picture_path
 from .figures.timeline import TimelineWriter
@@ -38,6 +39,18 @@ def _period(args: argparse.Namespace, rate: float | None) -> float | None:
             return period.resolve(rate, "--period")
         return None
     return period and float(period)
+
+
+def _of_frames(args: argparse.Namespace) -> dict[Path, Callable[[Path], Writer]]:
+    """The files that only a receiver of frames writes."""
+    summary, symbols = (getattr(args, name, None) for name in ("summary", "symbols"))
+    if symbols and not args.payload:
+        raise ValueError("--symbols needs --payload, the number of symbols after each training")
+    writers: list[tuple[str | None, Callable[[Path], Writer]]] = [
+        (summary, partial(SummaryWriter, period_at=partial(_period, args))),
+        (symbols, lambda path: SymbolWriter(path, args.payload)),
+    ]
+    return {Path(name).expanduser(): writer for name, writer in writers if name}
 
 
 class Outputs:
@@ -57,8 +70,7 @@ class Outputs:
         further: Mapping[Path, Callable[[Path], Writer]] = {},
     ) -> None:
         self.frames = self._clipped = self._distorted = 0
-        named = args.training and not training_file(args.training)
-        self._advice = cellular_advice(args.training) if named else ""
+        self._typed, self._heard = args.training or [], set[str]()
         self.failed = False
         paths = [Path(name).expanduser() for name in args.output]
         annotations = [path for path in paths if report_format(path) == META]
@@ -67,10 +79,7 @@ class Outputs:
                 "SigMF annotations belong to one capture in a file; use another report format"
             )
         table = table or partial(TableWriter, period_at=partial(_period, args))
-        if name := getattr(args, "summary", None):
-            further = {
-                Path(name).expanduser(): partial(SummaryWriter, period_at=partial(_period, args))
-            }
+        further = {**further, **_of_frames(args)}
         picture = [picture_path(args.plot)] if args.plot else []
         # Annotating a recording's own metadata adds to it, and is the one exception.
         own = recording.metadata if recording else None
@@ -80,9 +89,6 @@ class Outputs:
         )
         for path in paths:
             refuse_replacing_other_data(path)
-
-        if earlier := getattr(args, "replaced_training", None):
-            say(f"warning: only one training is looked for; {args.training} replaces {earlier}")
 
         clock = {"rate": args.sample_rate, "carrier": args.carrier}
         self._writers: list[Writer] = [
@@ -111,6 +117,7 @@ class Outputs:
 
     def write(self, record: Record) -> None:
         self.frames += 1
+        self._heard.add(record.get("training", ""))
         self._clipped += record.get("cfo_clipped", False)
         self._distorted += "distorted" in record["flags"]
         if not self._writing_thread:
@@ -121,8 +128,11 @@ class Outputs:
             self._queued.popleft().result()
 
     def _write(self, record: Record) -> None:
+        plain = record
+        if "symbols" in record:
+            plain = {name: value for name, value in record.items() if name != "symbols"}
         for writer in self._writers:
-            writer.write(record)
+            writer.write(record if writer.takes_symbols else plain)
 
     def advise(self, near_miss: str = "") -> None:
         if self._clipped:
@@ -135,5 +145,11 @@ class Outputs:
                 "a wider --max-cfo, a higher --pfa such as 1e-5, --integrate with --period, or "
                 "--start if you know the timing"
             )
-        if self._advice and self._distorted >= self.frames / 2:
-            say(self._advice)
+        elif "" not in self._heard:
+            for typed in self._typed:
+                if typed not in self._heard and not stands_for_several(typed):
+                    say(f"no frame found of {typed}")
+        if len(self._typed) == 1 and self._distorted >= self.frames / 2:
+            advice = "" if training_file(*self._typed) else cellular_advice(*self._typed)
+            if advice:
+                say(advice)

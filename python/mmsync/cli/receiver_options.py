@@ -10,19 +10,12 @@ from ..dsp.settings import CfoRange
 from ..io.beams import array_file
 from ..io.recordings.formats import input_files
 from ..io.recordings.raw import FORMATS
-from ..io.trainings import training_file
+from ..io.trainings import constellation_file, training_file
 from ..receiver.settings import Settings
 from . import units
 from .flags import add_flags, flag_values
 
 Ranged = TypeVar("Ranged", bound=CfoRange)
-
-
-class _OneTraining(argparse.Action):
-    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
-        if namespace.training not in (None, values):
-            namespace.replaced_training = namespace.training
-        namespace.training = values
 
 
 def add_chains_argument(parser: argparse.ArgumentParser) -> None:
@@ -82,11 +75,11 @@ def add_signal_arguments(
     add = parser.add_argument_group("the signal").add_argument
     add(
         "--training",
-        action=_OneTraining,
+        action="append",
         required=not optional,
         metavar="FILE|SPEC",
         help="a file, or a name: qpsk:64, 80211a, nr-pss,scs=30kHz ...; "
-        "add ,sps=2.5 to shape symbols",
+        "add ,sps=2.5 to shape symbols" + "; may be repeated" * (not optional),
     )
     add("--training-variable", metavar="NAME", help="which array of the training's file")
     add("--training-format", metavar="FORMAT", help="of a raw training, as for --format")
@@ -108,6 +101,7 @@ def add_receiver_arguments(parser: argparse.ArgumentParser) -> None:
     add_flags(parser, Settings)
     add = add_report_arguments(parser, "frame", "CFO, SNR and inter-chain phase over time")
     add("--summary", metavar="FILE", help="the recording's CFO, drift and clock offset, as JSON")
+    add("--symbols", metavar="FILE", help="with --payload: each frame's, in a row of .npy or .cf32")
 
 
 def add_report_arguments(
@@ -129,7 +123,8 @@ def add_report_arguments(
 
 def matrix_files(args: argparse.Namespace) -> list[Path]:
     named = (
-        args.training and training_file(args.training),
+        *map(training_file, args.training or ()),
+        constellation_file(getattr(args, "constellation", None)),
         getattr(args, "combiner", None),
         args.calibration,
         array_file(args.rx_array),

@@ -14,12 +14,14 @@ from ..dsp.estimation.result import NOTHING_DB
 from ..dsp.flags import ADVICE
 from ..dsp.summary.summariser import Summariser
 from ..dsp.units import hertz_with_error, places_for, prefixed, with_error
-from ..io.reports.records import Record
+from ..io.reports.records import Record, payload_holds
 from ..io.reports.summaries import PeriodAt
 
 _WIDTH = 96
 _MOST_FRAMES = 2**14  # evenly spaced, for the medians
-_OF_THE_FRAME = ("snr_unbiased", "band_snr_db", "idle_snr_db", "distortion_db", "phase_noise")
+_OF_THE_FRAME = (
+    *("snr_unbiased", "band_snr_db", "idle_snr_db", "distortion_db", "phase_noise", "evm_db"),
+)
 _OF_EACH_CHAIN = (
     *("chain_snr_unbiased", "relative_phase", "relative_phase_std"),
     *("chain_delay", "dc_db", "image_db"),
@@ -70,6 +72,16 @@ def _trend_text(trend: Record) -> str:
     return text
 
 
+def _wrapped(line: str) -> str:
+    return textwrap.fill(line, _WIDTH, subsequent_indent="  ") + "\n"
+
+
+FOOTNOTE = _wrapped(
+    "SNR is bias-corrected, and is that of the fit: distortion and any departure from the "
+    "training count as noise. ± is one standard deviation."
+)
+
+
 class Summary:
     def __init__(self, period_at: PeriodAt) -> None:
         self._rows, self._trend, self._period_at = EvenSample(_MOST_FRAMES), Summariser(), period_at
@@ -90,12 +102,13 @@ class Summary:
         cfo, std = (record[name + "_hz" * self._in_hertz] for name in ("cfo", "cfo_std"))
         self._lowest, self._highest = min(self._lowest, cfo), max(self._highest, cfo)
         self._least_std = min(self._least_std, std)
-        row = array("d", [cfo, *(record.get(name, math.nan) for name in _OF_THE_FRAME)])
+        known = record if payload_holds(record) else record | {"evm_db": math.nan}
+        row = array("d", [cfo, *(known.get(name, math.nan) for name in _OF_THE_FRAME)])
         for name in _OF_EACH_CHAIN:
             row.extend(record[name])
         self._rows.add(row)
 
-    def text(self) -> str:
+    def text(self, title: str = "") -> str:
         cfos, levels, chains = np.split(np.array(self._rows.items), [1, 1 + len(_OF_THE_FRAME)], 1)
         widest = max(-self._lowest, self._highest)
         scale, unit = prefixed(widest) if self._in_hertz else (1, "cycles/sample")
@@ -106,16 +119,15 @@ class Summary:
         trend, notes = self._trend.result(self._period_at(self._trend.rate))
         lines = [
             "",
-            f"{self.frames} frame(s). CFO: median {median} {unit}, from {lowest} to {highest}.",
+            f"{title}{self.frames} frame(s). CFO: median {median} {unit}, from {lowest} to "
+            f"{highest}.",
             *([_trend_text(trend)] if trend.get("drift") is not None else []),
             self._levels(levels),
             *self._chain_table(chains),
             *(f"{note[0].upper()}{note[1:]}." for note in notes),
             *(f"! {flag}, {n} frame(s): {ADVICE[flag]}." for flag, n in self._flags.most_common()),
-            "SNR is bias-corrected, and is that of the fit: distortion and any departure from the "
-            "training count as noise. ± is one standard deviation.",
         ]
-        return "".join(textwrap.fill(x, _WIDTH, subsequent_indent="  ") + "\n" for x in lines)
+        return "".join(map(_wrapped, lines))
 
     def _levels(self, levels: FloatArray) -> str:
         median = {
@@ -137,6 +149,8 @@ class Summary:
             text += f". Distortion: {median['distortion_db']:.1f} dB"
         if median["phase_noise"] > 0:
             text += f". Phase noise: {median['phase_noise']:.2g} rad a sample"
+        if not math.isnan(median["evm_db"]):
+            text += f". Median EVM: {median['evm_db']:.1f} dB"
         return text + "."
 
     def _chain_table(self, chains: FloatArray) -> list[str]:

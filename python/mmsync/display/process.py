@@ -59,13 +59,16 @@ class MonitorWriter(Writer):
     def _forget(self) -> None:
         self._flags: Counter[str] = Counter()
         self._records = EvenSample(KEPT)
+        self._symbols = None
 
     def _answer(self, connection: Any) -> None:
         with suppress(EOFError, OSError):
             while True:
                 connection.recv()
                 with self._lock:
-                    update = Update(self._records.count, self._flags, self._records.items)
+                    update = Update(
+                        self._records.count, self._flags, self._records.items, self._symbols
+                    )
                     self._forget()
                 connection.send(update)
 
@@ -75,9 +78,12 @@ class MonitorWriter(Writer):
         return self._window.exitcode
 
     def write(self, record: Record) -> None:
+        plain = dict(record)
+        symbols = plain.pop("symbols", None)
         with self._lock:
             self._flags.update(record["flags"])
-            self._records.add(record)
+            self._records.add(plain)
+            self._symbols = symbols
 
     def close(self) -> None:
         self._window.terminate()

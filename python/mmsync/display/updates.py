@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..dsp.checks import FloatArray
+from ..dsp.checks import ComplexArray, FloatArray
 from ..io.reports.records import Record
 
 KEPT = 32  # records a look; of a faster stream the others are only counted
+SYMBOLS_SHOWN = 1000
 _RATE_SPAN = 3.0  # seconds of looks that the frame rate is the mean of
 _STALE = 2.0  # seconds without a frame, or a few of their intervals
 
@@ -20,6 +21,7 @@ class Update(NamedTuple):
     frames: int  # since the last look
     flags: dict[str, int]  # of all those
     records: list[Record]  # evenly spaced ones, and the newest
+    symbols: ComplexArray | None = None  # of the newest payload
 
 
 class Trace:

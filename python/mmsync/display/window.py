@@ -23,14 +23,15 @@ except ImportError as error:
         "or pip install 'gr-mmsync[monitor]'"
     ) from error
 
-from ..dsp.checks import FloatArray
+from ..dsp.checks import ComplexArray, FloatArray
 from ..dsp.flags import ADVICE
 from ..dsp.units import prefixed, snr_text, with_error
-from ..io.reports.records import Record, cfo_text
-from .updates import Trace, Update
+from ..io.reports.records import Record, cfo_text, payload_holds
+from .updates import SYMBOLS_SHOWN, Trace, Update
 
 _COLOURS = ("#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#17becf")
 _INK, _FLAGGED = "#303030", "#d62728"
+_OF_TRAININGS = [colour for colour in _COLOURS if colour != _FLAGGED]
 _SHORTEST_PAUSE = 0.1  # seconds between looks
 _MOST_BUSY = 0.05  # of the time. Drawing holds Python's lock, which a receiver's block also needs.
 _EQUAL_SHARE = 1000  # pixels that each pane asks for, whatever its title's width
@@ -97,6 +98,9 @@ class _Pane:
             x[seen], y[seen], brush=[self._brushes[colours[k]] for k in seen], size=size
         )
 
+    def show_points(self, x: FloatArray, y: FloatArray) -> None:
+        self._points.setData(x, y, brush=self._brushes[_COLOURS[0]], size=3)
+
     def show_errors(
         self, x: FloatArray, y: FloatArray, error: FloatArray, colours: list[str], size: int
     ) -> None:
@@ -146,14 +150,19 @@ class Window(QtWidgets.QWidget):
             "snr": _Pane("SNR", "chain"),
             "phase": _Pane("Phase from chain 0", "chain"),
             "taps": _Pane("Channel", "delay (samples)"),
+            "symbols": _Pane("Symbols", "I"),
         }
         for name, unit in (
             ("direction", "degrees"),
             ("snr", "dB"),
             ("phase", "rad"),
             ("taps", "dB"),
+            ("symbols", "Q"),
         ):
             self.panes[name].label("left", unit)
+        self.panes["symbols"].plot.setAspectLocked()
+        self.symbols: ComplexArray | None = None  # those that are shown
+        self._trainings: dict[str, int] = {}
         self._shown: list[list[str]] = []
         self._arrange([["cfo"], ["snr", "phase", "taps"]])
         self._timer = QtCore.QTimer(self, singleShot=True, timeout=self.refresh)
@@ -162,7 +171,9 @@ class Window(QtWidgets.QWidget):
     def refresh(self) -> None:
         began, update = time.thread_time(), self._look()
         self.trace.add(update)
-        if update.records and self.trace.records:
+        if update.symbols is not None:
+            self._draw_symbols(update.symbols[:: -(-len(update.symbols) // SYMBOLS_SHOWN) or 1])
+        if self.trace.records and (update.records or update.symbols is not None):
             self._draw(self.trace.records[-1])
         self._tell()
         spent = time.thread_time() - began + self._canvas.painting
@@ -186,11 +197,19 @@ class Window(QtWidgets.QWidget):
     def _draw(self, newest: Record) -> None:
         chains = len(newest.get("chain_snr_unbiased", ()))
         over_time = ["cfo", *["direction"] * ("arrival_deg" in newest)]
-        self._arrange([over_time, ["snr", *["phase"] * (chains > 1), "taps"] if chains else []])
+        upper = over_time + ["symbols"] * (self.symbols is not None)
+        self._arrange([upper, ["snr", *["phase"] * (chains > 1), "taps"] if chains else []])
         self._draw_history(over_time)
         if chains:
             self._draw_chains(newest, chains)
             self._draw_taps(np.reshape(newest["response"], (chains, newest["taps"], 2)))
+
+    def _colour(self, record: Record) -> str:
+        """Each training has its own."""
+        if "training" not in record:
+            return _INK
+        place = self._trainings.setdefault(record["training"], len(self._trainings))
+        return _OF_TRAININGS[place % len(_OF_TRAININGS)]
 
     def _draw_history(self, names: list[str]) -> None:
         column = self.trace.column
@@ -199,7 +218,7 @@ class Window(QtWidgets.QWidget):
         x, along = x - x[-1], "s" if timed else "samples"
         if timed and x[0] > -0.1:
             x, along = 1e3 * x, "ms"
-        colours = [_FLAGGED if _faults(record) else _INK for record in self.trace.records]
+        colours = [_FLAGGED if _faults(each) else self._colour(each) for each in self.trace.records]
         cfo, error = map(column, ("cfo_hz", "cfo_std_hz") if in_hertz else ("cfo", "cfo_std"))
         scale, unit = prefixed(np.abs(cfo).max()) if in_hertz else (1, "cycles/sample")
         self.panes["cfo"].label("left", unit)
@@ -210,6 +229,11 @@ class Window(QtWidgets.QWidget):
             )
         for name in names:
             self.panes[name].label("bottom", f"from the newest frame ({along})")
+
+    def _draw_symbols(self, symbols: ComplexArray) -> None:
+        self.symbols = symbols
+        self.panes["symbols"].show_points(symbols.real, symbols.imag)
+        self.panes["symbols"].plot.setRange(xRange=(-1.5, 1.5), yRange=(-1.5, 1.5))
 
     def _draw_chains(self, newest: Record, chains: int) -> None:
         x, colours = np.arange(chains, dtype=float), _chain_colours(chains)
@@ -248,7 +272,9 @@ class Window(QtWidgets.QWidget):
         elif trace.silence:
             parts.append(_coloured(f"no frame for {trace.silence:.0f} s", _FLAGGED))
         else:
-            parts += _readings(trace.records[-1])
+            if "training" in (newest := trace.records[-1]):
+                parts.append(_coloured(str(newest["training"]), self._colour(newest)))
+            parts += _readings(newest)
             parts += [f"{float(f'{rate:.3g}'):,g} {things}/s"] if (rate := trace.frame_rate) else []
         self.status.setText(" &nbsp; · &nbsp; ".join(parts))
         now = _faults(trace.records[-1]) if trace.records else set()
@@ -271,6 +297,8 @@ def _readings(record: Record) -> list[str]:
     parts = ["CFO " + cfo_text(record)]
     if "snr_std" in record:
         parts.append("SNR " + snr_text(record["snr_unbiased"], record["snr_std"], " dB"))
+    if payload_holds(record):
+        parts.append(f"EVM {record['evm_db']:.1f} dB")
     if "beam_snr_db" in record:
         parts.append(f"SNR on the best beams {record['beam_snr_db']:.1f} dB")
     if "arrival_deg" in record:

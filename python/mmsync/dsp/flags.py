@@ -25,6 +25,8 @@ class Flag(IntFlag):
     PAYLOAD_CUT = 2048
 
 
+PAYLOAD_FLAGS = {"payload-lost", "payload-cut"}  # the training's numbers still hold
+
 # What each means, and what to do.
 ADVICE = {
     "alias": "another start and CFO fit about as well; narrow --max-cfo to what the radios allow",

@@ -52,7 +52,9 @@ def load_matrix(
     described = is_self_describing(path)
     if described or format or raw_format(path):
         if columns is None and not described:
-            raise ValueError(f"{path} is raw, so its number of chains must be given (--chains)")
+            raise ValueError(
+                f"{path} is raw, so its number of columns must be given (--chains, --tx-array)"
+            )
         recording = open_recording(path, chains=None if described else columns, format=format)
         whole_number(f"the number of samples in {path}", recording.length, 0, MAX_TRAINING)
         return Numbers(recording.read().T, True, recording.sample_rate)

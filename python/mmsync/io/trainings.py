@@ -1,31 +1,45 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""A training from a name, a file or an array, at the rate of the recording."""
+"""Trainings from names, files or arrays, at the rate of the recording; and constellations."""
 
 import os
 import re
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import combinations
 from pathlib import Path
+from typing import Any, TypeAlias
 
-from ..dsp.checks import ComplexArray, positive_number
+import numpy as np
+
+from ..dsp.checks import ComplexArray, positive_number, whole_number
 from ..dsp.notices import warn
 from ..dsp.options import Keywords
+from ..dsp.payload.constellations import NAMED, constellation_points
 from ..dsp.training.names import (
     GENERATORS,
-    fitted_standard,
+    Form,
+    each_sector,
+    is_same_training,
     is_training_name,
+    named_forms,
     parse_values,
     shape_training,
     unit_training,
 )
+from ..dsp.training.pulse import Shaping
 from ..dsp.training.resampling import resample_training
-from .files import reading
+from .files import PathLike, reading
 from .matrices import MatrixSource, load_matrix
 from .recordings.formats import is_self_describing
 from .recordings.pipes import is_pipe
 
 _LONG = 2**14  # samples, for a training
-_FILE_OPTIONS = re.compile(r"(.+?)((?:,\s*(?:sps|rolloff|pulse|format)\s*=[^,]*)*)", re.S)
+_MOST_TRAININGS = 256
+_EVERY_ROW = re.compile(r"(,\s*row\s*=\s*)all", re.I)
+_FILE_OPTIONS = re.compile(
+    r"(.+?)((?:,\s*(?:sps|rolloff|pulse|format|row|length)\s*=[^,]*)*)", re.S
+)
 
 
 def _split(source: object) -> tuple[Path | None, dict[str, str]]:
@@ -51,66 +65,183 @@ def training_file(source: object) -> Path | None:
     return _split(source)[0]
 
 
+def _load(
+    path: Path, variable: str | None, format: str | None
+) -> tuple[ComplexArray, float | None]:
+    """Its values, with two real columns or rows as I and Q; and the rate that it states."""
+    values, is_complex, rate = load_matrix(path, variable, "--training-variable", 1, format)
+    if not is_complex and values.ndim == 2 and 2 in values.shape and min(values.shape) > 1:
+        in_phase, quadrature = values.T if values.shape[1] == 2 else values
+        values = in_phase + 1j * quadrature
+    return values, rate
+
+
+def _rows(values: ComplexArray) -> ComplexArray:
+    """A matrix's sequences run along its longer side."""
+    values = np.atleast_2d(values)
+    return values.T if len(values) > values.shape[-1] else values
+
+
+def _part(values: ComplexArray, row: float | None, length: float | None) -> ComplexArray:
+    if row is not None:
+        values = _rows(values)[whole_number("row", row, 0, len(_rows(values)) - 1)]
+    elif values.ndim == 2 and min(values.shape) > 1:
+        raise ValueError(
+            f"its shape is {values.shape}, not one sequence; add ,row=0 to its name for the first "
+            "of several, or ,row=all"
+        )
+    if length is None:
+        return values
+    return values.ravel()[: whole_number("length", length, 1, values.size)]
+
+
 @dataclass(frozen=True)
 class LoadedTraining:
-    samples: ComplexArray
+    form: Form
     rate: float | None  # that its file states
+
+
+OneTraining: TypeAlias = MatrixSource | LoadedTraining
+Trainings: TypeAlias = OneTraining | Mapping[Any, OneTraining] | Sequence[PathLike]
 
 
 @dataclass(frozen=True)
 class TrainingInput(Keywords):
-    training: MatrixSource | LoadedTraining
+    training: Trainings
     training_variable: str | None = None
     training_format: str | None = None
     training_rate: float | None = None
 
-    def without_files(self) -> MatrixSource | LoadedTraining:
-        path, options = _split(self.training)
+    def _spelt_out(self, source: OneTraining) -> list[OneTraining]:
+        """The trainings that `:all` or `,row=all` stands for."""
+        path, options = _split(source)
+        if options.get("row", "").lower() != "all":
+            return [*each_sector(source)] if isinstance(source, str) and not path else [source]
+        assert path and isinstance(source, str)
+        rows = _rows(_load(path, self.training_variable, options.get("format"))[0])
+        whole_number(f"the number of sequences in {path}", len(rows), 1, _MOST_TRAININGS)
+        return [_EVERY_ROW.sub(rf"\g<1>{k}", source) for k in range(len(rows))]
+
+    def _by_name(self) -> dict[Any, OneTraining]:
+        """A lone training has the name None."""
+        given: Any = self.training
+        if isinstance(given, Mapping):
+            named = {
+                key if len(parts) == 1 else f"{key}:{k}": part
+                for key, source in given.items()
+                for parts in [self._spelt_out(source)]
+                for k, part in enumerate(parts)
+            }
+        else:
+            listed = isinstance(given, list | tuple) and given
+            sources = given if listed and all(map(_is_typed, given)) else [given]
+            parts = [part for source in sources for part in self._spelt_out(source)]
+            named = {str(part): part for part in parts} if len(parts) > 1 else {None: parts[0]}
+        whole_number("the number of trainings", len(named), 1, _MOST_TRAININGS)
+        return named
+
+    def _loaded(self, source: OneTraining) -> OneTraining:
+        path, options = _split(source)
         if path is None:
-            return self.training
-        format = options.pop("format", self.training_format)
-        values, is_complex, rate = load_matrix(
-            path, self.training_variable, "--training-variable", 1, format
+            return source
+        values, rate = _load(
+            path, self.training_variable, options.pop("format", self.training_format)
         )
-        if not is_complex and values.ndim == 2 and 2 in values.shape and min(values.shape) > 1:
-            in_phase, quadrature = values.T if values.shape[1] == 2 else values
-            values = in_phase + 1j * quadrature
         with reading(path, "a training" + " (is it the recording?)" * (values.size > _LONG)):
-            shaping = parse_values(str(self.training), options)
-            shaped = shape_training(values, **{"sps": 1, **shaping})
-        return LoadedTraining(shaped, None if shaping else rate)
+            given = parse_values(str(source), options)
+            values = _part(values, given.pop("row", None), given.pop("length", None))
+            shaping = Shaping(**given)
+            shaped = shape_training(values, shaping.sps, shaping.rolloff, pulse=shaping.pulse)
+        return LoadedTraining(Form(shaped, shaping), None if given else rate)
 
-    def choices(self, sample_rate: float | None) -> list[ComplexArray]:
-        """One training; or two where only its standard or its file says that it has another rate.
+    def without_files(self) -> Trainings:
+        return {name: self._loaded(source) for name, source in self._by_name().items()}
 
-        The first is then fitted to `sample_rate`. The last is as it stands, which is right for a
-        testbed that plays a standard's samples at its own clock.
-        """
-        source = self.without_files()
+    def _forms_of(self, source: OneTraining, sample_rate: float | None) -> list[Form]:
         if isinstance(source, str) and self.training_rate is None:
-            return fitted_standard(source, sample_rate)
+            return named_forms(source, sample_rate)
+        if isinstance(source, str):
+            source = LoadedTraining(named_forms(source, None)[0], None)
         if not isinstance(source, LoadedTraining):
-            source = LoadedTraining(unit_training(source), None)  # type: ignore[arg-type]
-        given, rate = source.samples, source.rate
+            source = LoadedTraining(Form(unit_training(source)), None)  # type: ignore[arg-type]
+        given, rate = source.form, source.rate
         if self.training_rate is not None:
             if sample_rate is None:
                 raise ValueError("training_rate needs the sample rate too (sample_rate, --rate)")
             own_rate = positive_number("training_rate", self.training_rate)
-            return [resample_training(given, sample_rate / own_rate)]
+            return [_resampled(given, sample_rate / own_rate)]
         if rate and sample_rate and rate != sample_rate:
             with suppress(ValueError):  # the two rates have nothing to do with each other
-                return [resample_training(given, sample_rate / rate), given]
+                return [_resampled(given, sample_rate / rate), given]
         return [given]
 
+    def forms(self, sample_rate: float | None) -> list[Form]:
+        """One for each training; or two where only its standard or its file says that it has
+        another rate.
+
+        The first is then fitted to `sample_rate`. The last is as it stands, which is right for a
+        testbed that plays a standard's samples at its own clock.
+        """
+        forms = [
+            form._replace(name=name)
+            for name, source in self._by_name().items()
+            for form in self._forms_of(self._loaded(source), sample_rate)
+        ]
+        for a, b in combinations(forms, 2):
+            if is_same_training(a.samples, b.samples):
+                raise ValueError(f"{a.name} and {b.name} are the same training")
+        return forms
+
+    def lone_forms(self, sample_rate: float | None) -> list[Form]:
+        forms = self.forms(sample_rate)
+        if len({form.name for form in forms}) > 1:
+            raise ValueError(
+                "give one training; only estimate, receive, process and the synchronizer take "
+                "several"
+            )
+        return forms
+
     def as_told(self, sample_rate: float | None) -> ComplexArray:
-        """For a stage that cannot try both choices."""
-        *fitted, plain = self.choices(sample_rate)
+        """For a stage that cannot try both forms."""
+        *fitted, plain = self.lone_forms(sample_rate)
         if fitted:
             warn(
                 "the training's standard or file gives it another rate than the stream's, but it "
                 "is used as it stands; to fit it, give training_rate, or rate= after its name"
             )
-        return plain
+        return plain.samples
+
+
+def stands_for_several(typed: str) -> bool:
+    return bool(_EVERY_ROW.search(typed)) or len(each_sector(typed)) > 1
+
+
+def _is_typed(source: object) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def _resampled(form: Form, ratio: float) -> Form:
+    shaping = form.shaping._replace(sps=form.shaping.sps * ratio)
+    return Form(resample_training(form.samples, ratio), shaping)
+
+
+def constellation_file(source: object) -> Path | None:
+    if not isinstance(source, str | os.PathLike) or str(source).lower() in NAMED:
+        return None
+    return Path(source).expanduser()
+
+
+def read_constellation(source: Any) -> str | tuple[complex, ...]:
+    """Its name, or else its points."""
+    if (path := constellation_file(source)) is None:
+        return source if isinstance(source, str) else tuple(constellation_points(source).tolist())
+    if not path.exists():
+        raise ValueError(
+            f"constellation must be one of {', '.join(NAMED)}, or a file; not {source}"
+        )
+    values = _load(path, None, None)[0]
+    with reading(path, "a constellation"):
+        return read_constellation(values)
 
 
 def read_training(
@@ -123,8 +254,9 @@ def read_training(
 ) -> ComplexArray:
     """A training at unit mean power, from a file, a name such as "zc:63", or an array.
 
-    A file's name may be followed by `,sps=`, `,rolloff=` and `,pulse=`, to shape its symbols.
+    A file's name may be followed by `,sps=`, `,rolloff=` and `,pulse=`, to shape its symbols,
+    and by `,row=` and `,length=`, to take one of its sequences or the start of that.
     With `sample_rate`, the training is brought to that rate: from `training_rate`, or else from
     the rate that its standard or its file states.
     """
-    return TrainingInput(source, variable, format, training_rate).choices(sample_rate)[0]
+    return TrainingInput(source, variable, format, training_rate).lone_forms(sample_rate)[0].samples

@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""One frame's way: whitening, detection, estimation, its record, and its correction."""
+"""One frame's way: whitening, detection, estimation, its payload, its record and its correction."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -14,9 +14,13 @@ from ..dsp.correction.combining import filter_length
 from ..dsp.correction.derotation import Corrections, frame_cleanups, frame_weights
 from ..dsp.correction.whitening import Whitening
 from ..dsp.detection.detector import Detections, Detector
-from ..dsp.detection.selector import TrainingSelector
 from ..dsp.estimation.estimator import Estimator
 from ..dsp.estimation.result import Estimate
+from ..dsp.payload.follower import PayloadFollower
+from ..dsp.payload.pulses import shaped_like_the_payload
+from ..dsp.senders.cancellation import Sender
+from ..dsp.senders.finder import Batch, Finder, named_notices
+from ..dsp.training.names import Form
 from ..io.clock import Mark
 from ..io.reports.records import Columns, Record, record_columns, records_of
 from .settings import Settings
@@ -24,133 +28,152 @@ from .stream import StreamReceiver
 
 
 class Frames(NamedTuple):
+    """Some frames of one training."""
+
     found: Detections
     estimate: Estimate
     columns: Callable[[], Columns]  # makes their records, for those who read them
+    symbols: ComplexArray | None  # (frames, payload)
 
 
-class Receiver(StreamReceiver[Frames | None]):
+class _Stages(Sender):
+    """All that one form of a training has for itself."""
+
+    def __init__(self, form: Form, chains: int, settings: Settings, array: Array | None) -> None:
+        training, shaping = shaped_like_the_payload(form.samples, form.shaping, settings.shaping)
+        self.estimator = Estimator(training, chains, settings, settings.threads)
+        training, self.follower = self.estimator.training, None
+        if settings.payload:
+            self.follower = PayloadFollower(
+                training, shaping, settings.points, settings.payload, chains, settings.threads
+            )
+        self.direction_finder = DirectionFinder(array, chains, len(training)) if array else None
+        readers = [each for each in (self.estimator, self.follower) if each]
+        self.look_ahead = max(each.look_ahead for each in readers)
+        self.look_back = max(each.look_back for each in readers)
+        super().__init__(form.name, Detector(training, chains, settings, self.look_ahead), settings)
+
+
+class Receiver(StreamReceiver[list[Frames]]):
     """With `correcting` set, `render` gives the corrected and combined samples up to `settled`.
 
-    Given a list, of a training fitted to the sample rate and as it stands, it keeps the one that
-    matches the first burst. `at_rate` makes that list, if only the stream's start tells the rate.
+    `at_rate` makes the list of trainings anew, if only the stream's start tells the sample rate.
     """
 
     def __init__(
         self,
-        training: ComplexArray | list[ComplexArray],
+        training: ComplexArray | list[Form],
         chains: int,
         settings: Settings,
         combiner: ComplexArray | None = None,
         calibration: Calibration | None = None,
         rx_array: Array | None = None,
-        at_rate: Callable[[float], list[ComplexArray]] | None = None,
+        at_rate: Callable[[float], list[Form]] | None = None,
     ) -> None:
         self.chains, self._settings = chain_count(chains), settings
         self._array, self._at_rate = rx_array, at_rate
-        self._look_for(training if isinstance(training, list) else [training])
+        self._look_for(training if isinstance(training, list) else [Form(training)])
         self.correcting, self.threads = False, settings.threads
         super().__init__(
             self.chains, settings, Whitening(self.chains, combiner, settings.swap_iq, calibration)
         )
 
-    def _stages(self, training: ComplexArray) -> tuple[Estimator, Detector]:
-        estimator = Estimator(training, self.chains, self._settings, self._settings.threads)
-        return estimator, Detector(
-            estimator.training, self.chains, self._settings, estimator.look_ahead
-        )
-
-    def _look_for(self, trainings: list[ComplexArray]) -> None:
-        """Settings that suit only one of the trainings, such as a short period, decide for it."""
-        stages, errors = [], []
-        for training in trainings:
+    def _look_for(self, forms: list[Form]) -> None:
+        """Settings that suit only one form of a training, such as a short period, decide for it."""
+        stages, errors = [], {}
+        for form in reversed(forms):
             try:
-                stages.append(self._stages(training))
+                stages.append(_Stages(form, self.chains, self._settings, self._array))
             except ValueError as error:
-                errors.append(error)
-        if not stages:
-            raise errors[0]
-        self._estimators = [estimator for estimator, _ in stages]
-        self.finder = TrainingSelector([detector for _, detector in stages])
-        self.look_back = max(stage.look_back for pair in stages for stage in pair)
-        self._direction_finders = [
-            DirectionFinder(self._array, self.chains, each.length) if self._array else None
-            for each in self._estimators
-        ]
+                errors[form.name] = error
+        for name in errors.keys() - {each.name for each in stages}:
+            raise errors[name] if name is None else ValueError(f"{name}: {errors[name]}")
+        self._stages = stages[::-1]
+        self.finder = Finder(self._stages, max(each.look_ahead for each in stages))
+        self.look_back = max(self.finder.look_back, *(each.look_back for each in stages))
         # Samples that `render` reads on each side of those that it writes.
-        self.context = max(filter_length(each.most_taps) for each in self._estimators) // 2
+        self.context = max(filter_length(each.estimator.most_taps) for each in stages) // 2
 
     def set_min_score(self, min_score: float) -> None:
         self._settings = replace(self._settings, min_score=min_score)
-        for detector in self.finder.detectors:
-            detector.set_min_score(min_score)
+        for each in self._stages:
+            each.set_min_score(min_score)
 
     def follow(self, marks: Sequence[Mark]) -> None:
         super().follow(marks)
         rate = next((mark.rate for mark in marks if mark.sample == 0 and mark.rate), None)
         if rate and self._at_rate and self.clock.takes_the_streams_rate:
-            trainings = self._at_rate(rate)
-            if max(len(trainings), len(self._estimators)) > 1:
-                self._look_for(trainings)
+            forms = self._at_rate(rate)
+            if max(len(forms), len(self._stages)) > len({form.name for form in forms}):
+                self._look_for(forms)
 
     def restart(self) -> None:
         super().restart()
         self._corrections = Corrections(self.chains, combined=True)
         self.finder.restart()
-        for estimator in self._estimators:
-            estimator.restart()
-
-    @property
-    def detector(self) -> Detector:
-        return self.finder.detectors[self.finder.chosen or 0]
-
-    @property
-    def estimator(self) -> Estimator:
-        return self._estimators[self.finder.chosen or 0]
+        for each in self._stages:
+            each.estimator.restart()
 
     @property
     def settled(self) -> int:
         return self.finder.settled
 
+    def expected_seconds(self, samples: int) -> float:
+        """Roughly how long a stream takes to search."""
+        return sum(each.detector.expected_seconds(samples) for each in self.finder.each_training)
+
     @property
     def opening_notices(self) -> list[str]:
-        return self.detector.opening_notices
+        return named_notices(
+            {s.name: s.detector.opening_notices for s in self.finder.each_training}
+        )
 
     def closing_notices(self) -> list[str]:
+        rate, heard = self.clock.rate, self.finder.heard
         return (
             self.take_notices()
-            + self.detector.closing_notices(self.history, self.clock.rate)
-            + self.estimator.closing_notices(self.clock.rate)
+            + self.finder.closing_notices(self.history, rate)
+            + named_notices({each.name: each.estimator.closing_notices(rate) for each in heard})
         )
 
     def near_miss(self) -> str:
-        if self.history.ended and self.history.end < (length := self.estimator.length):
+        length = min(each.length for each in self.finder.each_training)
+        if self.history.ended and self.history.end < length:
             return (
                 f"The training ({length} samples) is longer than the recording "
                 f"({self.history.end}); are the two swapped?"
             )
-        return self.detector.near_miss(self.clock.rate)
+        return self.finder.near_miss(self.clock.rate)
 
-    def _search(self) -> Frames | None:
-        found = self.finder.advance(self.history)
-        return self.describe(found) if found else None
+    def _search(self) -> list[Frames]:
+        return [self.describe(batch) for batch in self.finder.advance(self.history)]
 
-    def describe(self, found: Detections) -> Frames:
-        """The stops after the detector's. They may run beside its next `advance`."""
-        near = None if self.detector.timing_known else found.cfo
-        estimate = self.estimator.in_stream(self.history, found.start, near)
+    def describe(self, batch: Batch[_Stages]) -> Frames:
+        """The stops after the finder's. They may run beside its next `advance`."""
+        stages, found = batch.sender, batch.found
+        estimator, history = stages.estimator, self.history
+        near = None if stages.detector.timing_known else found.cfo
+        estimate = estimator.in_stream(history, found.start, near, frames=batch.alone)
         if self.correcting:
             filters = frame_weights(estimate), frame_cleanups(estimate)
             self._corrections.add(found.start.tolist(), estimate.cfo.tolist(), *filters)
-        direction_finder = self._direction_finders[self.finder.chosen or 0]
+        payloads = stages.follower(history, found, estimate) if stages.follower else None
         clock = self.clock.columns(found.start, estimate.cfo, estimate.cfo_std)
-        frames = self.history.frames(found.start, self.estimator.length), self.whitening.inverse()
-        parts = *frames, estimate, self.estimator.timing_error, clock, direction_finder
-        return Frames(found, estimate, partial(record_columns, found, *parts))
+        frames = history.frames(found.start, estimator.length), self.whitening.inverse()
+        parts = *frames, estimate, estimator.timing_error, clock, stages.direction_finder
+        columns = partial(record_columns, found, *parts, payloads, stages.name)
+        return Frames(found, estimate, columns, payloads and payloads.symbols)
 
     def render(self, first: int, out: ComplexArray) -> None:
         """Fills `out` from sample `first` on. Calls must come in order."""
         self._corrections.apply(self.history, first, [out])
 
-    def _records(self, found: Frames | None) -> Iterable[Record]:
-        return records_of(found.columns()) if found else ()
+    def _records(self, found: list[Frames]) -> Iterable[Record]:
+        for frames in found:
+            yield from _with_symbols(records_of(frames.columns()), frames.symbols)
+
+
+def _with_symbols(records: Iterator[Record], symbols: ComplexArray | None) -> Iterator[Record]:
+    if symbols is None:
+        return records
+    return (record | {"symbols": row} for record, row in zip(records, symbols, strict=True))

@@ -25,7 +25,7 @@ from ..io.recordings.formats import is_self_describing, open_files
 from ..io.recordings.recording import Reading, Recording, chunk_size, in_memory, marked_chunks
 from ..io.recordings.variables import Variable
 from ..io.reports.records import Record
-from ..io.trainings import TrainingInput
+from ..io.trainings import TrainingInput, Trainings
 from .receiver import Receiver
 from .settings import Settings
 from .stream import StreamReceiver
@@ -82,9 +82,9 @@ class Inputs(Reading, TrainingInput):
         """`rate` and `carrier` are the stream's, where they are known beforehand."""
         front_end = self.front_end(settings.carrier or carrier)
         combiner = self.read_combiner(chains)
-        choices = replace(self, training=self.without_files()).choices
-        later = None if rate else choices
-        receiver = Receiver(choices(rate), chains, settings, combiner, *front_end, later)
+        forms = replace(self, training=self.without_files()).forms
+        later = None if rate else forms
+        receiver = Receiver(forms(rate), chains, settings, combiner, *front_end, later)
         warn(*receiver.opening_notices)
         return receiver
 
@@ -146,12 +146,13 @@ def recording_records(
         yield from stream_records(receiver, watched(marked_chunks(capture, size)), origin | place)
 
 
-def process(source: Source, training: MatrixSource, **options: Any) -> list[Record]:
+def process(source: Source, training: Trainings, **options: Any) -> list[Record]:
     """The records that `mmsync estimate` gives, with its defaults.
 
     source: an array (chains, samples) or a stack of those, a path, a list of paths that are one
-    chain each, or what `open_recording` returns. The options are the command's flags for the
-    signal, the search and the model, such as `combiner=`, `max_cfo=` and `sample_rate=` or `rate=`.
+    chain each, or what `open_recording` returns. training: one, a dictionary of several, or a list
+    of their names. The options are the command's flags for the signal, the search, the model and
+    the payload, such as `combiner=`, `max_cfo=`, `payload=` and `sample_rate=` or `rate=`.
     """
     if "rate" in options and "sample_rate" not in options:
         options["sample_rate"] = options.pop("rate")

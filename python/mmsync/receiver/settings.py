@@ -2,11 +2,16 @@
 """Every option of the receiver. Flags, blocks and `process` all take them from here."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from ..dsp.beams.codebooks import MOST_FRAMES
 from ..dsp.beams.pursuit import MOST_PATHS
+from ..dsp.checks import ComplexArray
 from ..dsp.options import HERTZ, SAMPLES, Options, option
+from ..dsp.payload.constellations import NAMED, constellation_points
 from ..dsp.settings import CfoRange, ModelSettings, SearchSettings
+from ..dsp.training.pulse import MAX_SPS, PULSES, Shaping
+from ..io.trainings import read_constellation
 
 _ABOVE_ZERO = 1e-30
 
@@ -31,7 +36,34 @@ class InputSettings(Options):
 
 
 @dataclass(frozen=True)
-class Settings(InputSettings, ClockSettings, ModelSettings, SearchSettings):
+class PayloadSettings(Options):
+    """The payload."""
+
+    payload: int | None = option(None, int, "symbols after the training's last", 0, 2**24)
+    constellation: Any = option("qpsk", "points", f"{', '.join(NAMED)}, or a file of points")
+    sps: float | None = option(
+        None, float, "samples a symbol; by default the training's, or 1", 1, MAX_SPS
+    )
+    rolloff: float | None = option(None, float, "by default the training's, or 0.35", 0, 1)
+    pulse: str | None = option(None, PULSES, "by default the training's, or rrc")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "constellation", read_constellation(self.constellation))
+
+    @property
+    def points(self) -> ComplexArray:
+        return constellation_points(self.constellation)
+
+    @property
+    def shaping(self) -> dict[str, Any]:
+        """As far as it is given."""
+        given = {name: getattr(self, name) for name in Shaping._fields}
+        return {name: value for name, value in given.items() if value is not None}
+
+
+@dataclass(frozen=True)
+class Settings(InputSettings, ClockSettings, PayloadSettings, ModelSettings, SearchSettings):
     pass
 
 

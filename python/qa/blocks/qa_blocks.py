@@ -268,3 +268,21 @@ def test_a_standard_fits_itself_to_the_rate_tag(rng, tmp_path, chunk):
     found = play(mmsync.recording_source(tmp_path / "x.npz"), block, chunk=chunk).records
     assert [(each["start"], each["length"]) for each in found] == [(900, 800), (4000, 800)]
     assert column(found, "snr_unbiased_db") == pytest.approx(20, abs=0.6)
+
+
+def test_the_synchronizer_sends_each_payload_as_a_pdu():
+    link = mmsync.simulate(5, chains=1, sps=2, payload=300, snr_db=15)
+    trainings = {7: link.training, 8: mmsync.make_training("golay,sps=2")}
+    top, store = gr.top_block(), blocks.message_debug()
+    block = mmsync.synchronizer(trainings, 1, payload=300, sps=2)
+    top.connect(blocks.vector_source_c(link.samples[0]), block)
+    top.msg_connect(block, "symbols", store, "store")
+    top.run()
+    pdus = [pmt.to_python(store.get_message(k)) for k in range(store.num_messages())]
+    records = mmsync.process(link.samples, trainings, payload=300, sps=2)
+    assert [(meta["start"], meta["training"], meta["evm_db"]) for meta, _ in pdus] == [
+        (record["start"], "7", record["evm_db"]) for record in records
+    ]
+    sent = [truth.payload for truth in link.truth]
+    np.testing.assert_allclose([symbols for _, symbols in pdus], sent, atol=0.55)
+    assert block.latest("evm_db") == records[-1]["evm_db"]

@@ -25,6 +25,7 @@ def shown(samples, monitor, **options):
     for port, chain in enumerate(samples):
         top.connect(blocks.vector_source_c(chain), (receiver, port))
     top.msg_connect(receiver, "estimates", monitor, "estimates")
+    top.msg_connect(receiver, "symbols", monitor, "symbols")
     top.run()
     monitor.widget.refresh()
     assert not monitor.widget.grab().isNull()
@@ -44,6 +45,14 @@ def test_it_shows_the_records_values(rng):
     assert points["taps"][1] == pytest.approx(20 * np.log10(gains / gains.max()))
     assert "kHz" in monitor.widget.status.text()
     assert "a &lt;b&gt; &amp; c" in monitor.widget.status.text()
+
+
+def test_it_shows_the_newest_payload(rng):
+    samples, monitor = stream(rng, [100, 900], 1500, 20, payload=300)[0], mmsync.monitor()
+    points = shown(samples, monitor, payload=300)[1]["symbols"]
+    newest = mmsync.process(samples, QPSK, payload=300)[-1]
+    np.testing.assert_array_equal(points, [newest["symbols"].real, newest["symbols"].imag])
+    assert f"EVM {newest['evm_db']:.1f} dB" in monitor.widget.status.text()
 
 
 def test_a_window_that_nobody_draws_holds_nothing_up_and_counts_every_frame():

@@ -147,7 +147,7 @@ def test_a_slow_reader_gets_every_message_of_a_finite_python_source():
 
 def test_an_exception_ends_an_endless_flowgraph():
     top, block = gr.top_block(), mmsync.synchronizer(QPSK, 1)
-    block._receiver._estimators[0] = None
+    block._receiver._stages[0].estimator = None
     top.connect(mmsync.mimo_source(chains=1), block, blocks.null_sink(8))
     top.run()
     assert isinstance(block.error, AttributeError)

@@ -70,6 +70,28 @@ def test_lte():
     assert column(records, "cfo_hz") == pytest.approx([-49, -49], abs=150)
 
 
+@pytest.mark.parametrize(
+    ("name", "every", "sent"),
+    [
+        ("lte", "lte-pss:all", ["lte-pss:1"] * 2),
+        ("nr", "nr-pss:all,fft=1536", ["nr-pss:2,fft=1536"]),
+    ],
+)
+def test_the_cells_sector(name, every, sent):
+    done = run("estimate", FOLDER / f"cellular/{name}.cf32", "--training", every, "--json")
+    assert [(r["training"], r["flags"]) for r in json_lines(done.stdout)] == [(s, []) for s in sent]
+    assert "swap-iq" not in done.stderr
+
+
+def test_six_users(tmp_path):
+    sent = FOLDER / "six-users/sent.npy"
+    flags = "--payload=3840", "--max-cfo=1e-3", f"--symbols={tmp_path}/s.npy"
+    records = estimate("six-users/heard.npy", *flags, training=f"{sent},row=all,length=685")
+    assert [(record["start"], record["flags"]) for record in records] == [(0, [])] * 6
+    errors = abs(np.load(tmp_path / "s.npy") - np.load(sent)[:, 685:] / np.sqrt(2)) ** 2
+    assert all(10 * np.log10(errors.mean(axis=1)) < [-25, -24, -20, -19, -17, -18])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("training", [None, "80211ad,sps=2"])
 def test_80211ad(training):

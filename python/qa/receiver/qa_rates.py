@@ -6,6 +6,7 @@ import json
 import numpy as np
 import pytest
 from gnuradio import mmsync
+from gnuradio.mmsync.dsp.training.names import Form
 from gnuradio.mmsync.receiver.receiver import Receiver
 from gnuradio.mmsync.receiver.settings import Settings
 from scipy import signal
@@ -70,7 +71,7 @@ def test_the_choice_does_not_depend_on_the_chunks(rng):
         chunks = (
             (samples[:, k : k + size].astype("c8"), []) for k in range(0, samples.shape[1], size)
         )
-        return list(Receiver(forms, 1, Settings(max_cfo=0.002)).records(chunks))
+        return list(Receiver(list(map(Form, forms)), 1, Settings(max_cfo=0.002)).records(chunks))
 
     assert_found(records(50), starts)
     assert records(50) == records(10**6)

@@ -1,9 +1,11 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""--plot: CFO, SNR and inter-chain phase over time, with error bars."""
+"""--plot: CFO, SNR and inter-chain phase over time, with error bars; and the payloads' symbols."""
 
 import math
 from array import array
+from collections import defaultdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,48 +14,55 @@ from ...dsp.checks import FloatArray
 from ...dsp.summary.summariser import Summariser
 from ...dsp.units import prefixed
 from ...io.reports.lines import Writer
-from ...io.reports.records import Record
+from ...io.reports.records import Record, payload_holds
 from .canvas import new_figure, save_figure
 
 _MOST_CHAINS = 10  # as many as there are colours
-_MOST_FRAMES = 4096
+_MOST_FRAMES, _MOST_TRAININGS = 4096, 8
+_MOST_BURSTS, _MOST_SYMBOLS = 32, 4096  # that are kept, and of each
+_MOST_POINTS = 8000
+_LEGEND = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
 
 
-class TimelineWriter(Writer):
-    """Keeps every frame of a short run, and evenly spaced ones of a long run."""
+def _plain(text: str) -> str:
+    """A user's name is no formula."""
+    return text.replace("$", r"\$")
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self._rows = EvenSample(_MOST_FRAMES)
-        self._title, self._along, self._trend = "", "sample", Summariser()
 
-    def write(self, record: Record) -> None:
-        self._title = record.get("recording", "")
+class _Series:
+    """One training's frames: all of a short run, and evenly spaced ones of a long run."""
+
+    def __init__(self) -> None:
+        self.rows, self._trend = EvenSample(_MOST_FRAMES), Summariser()
+        self._bursts = {held: EvenSample(_MOST_BURSTS) for held in (True, False)}
+        self._along = "sample"
+
+    def add(self, record: Record) -> None:
         scalars = ("start", "time", "cfo", "cfo_std", "cfo_hz", "cfo_std_hz")
         row = array("d", [record.get(name, math.nan) for name in scalars])
         if "capture" in record:  # the starts and times of a stack begin anew in each
             row[0], row[1], self._along = record["capture"], math.nan, "capture"
         row.append(bool(record["flags"]))
+        row.append(record["evm_db"] if payload_holds(record) else math.nan)
         for name in ("chain_snr_unbiased", "chain_snr_std", "relative_phase", "relative_phase_std"):
             row.extend(record[name][:_MOST_CHAINS])
-        self._rows.add(row)
+        self.rows.add(row)
         self._trend.add(record)
+        if (symbols := record.get("symbols")) is not None:
+            kept = symbols[:: -(-len(symbols) // _MOST_SYMBOLS)].copy()
+            self._bursts[payload_holds(record)].add(kept)
 
-    def flush(self) -> None:
-        if not self._rows.count:
-            return
-        table = np.array(self._rows.items).T
-        start, time, cfo, cfo_std, cfo_hz, cfo_std_hz, flagged = table[:7]
-        snr, snr_std, phase, phase_std = np.split(table[7:], 4)
-        figure = new_figure(9, 8 if len(snr) > 1 else 5.5)
-        axes = figure.subplots(3 if len(snr) > 1 else 2, sharex=True)
+    def draw(self, axes: list[Any], since: float, legend: bool) -> None:
+        """The panels are those of CFO, SNR, phase if there are several chains, and EVM if any."""
+        table = np.array(self.rows.items).T
+        start, time, cfo, cfo_std, cfo_hz, cfo_std_hz, flagged, evm = table[:8]
+        snr, snr_std, phase, phase_std = np.split(table[8:], 4)
         timed = np.isfinite(time).all()
-        x = 1e3 * (time - time[0]) if timed else start
+        x, size = 1e3 * (time - since) if timed else start, 4 if len(start) < 200 else 1.5
 
-        def draw(panel: int, y: FloatArray, error: FloatArray, chain: int | None = None) -> None:
-            style = {"color": "k" if chain is None else f"C{chain}"}
+        def draw(panel: int, y: FloatArray, error: Any, chain: int | None = None) -> None:
+            style = {"color": "k"} if chain is None else {"color": f"C{chain}"}
             style |= {} if chain is None else {"label": f"chain {chain}"}
-            size = 4 if len(x) < 200 else 1.5
             axes[panel].errorbar(
                 x, y, error, fmt="o", markersize=size, elinewidth=size / 4, **style
             )
@@ -70,21 +79,79 @@ class TimelineWriter(Writer):
         if flagged.any():
             axes[0].plot(x[flagged > 0], shown_cfo[flagged > 0], "rx", label="flagged", zorder=3)
         if sloped or flagged.any():
-            axes[0].legend(loc="center left", bbox_to_anchor=(1, 0.5))
+            axes[0].legend(**_LEGEND if legend else {"fontsize": "small"})
         snr = np.where(snr > snr_std, snr, np.nan)  # decibels mean nothing for a chain in the noise
         for chain in range(len(snr)):
             draw(1, 10 * np.log10(snr[chain]), 10 / np.log(10) * snr_std[chain] / snr[chain], chain)
             if chain:
                 draw(2, phase[chain], phase_std[chain], chain)
-
-        labels = (f"CFO ({unit})", "SNR (dB)", "phase from chain 0 (rad)")
-        for panel, label in zip(axes, labels, strict=False):
+        if len(snr) > 1 and legend:
+            axes[1].legend(**_LEGEND)
+        labels = [f"CFO ({unit})", "SNR (dB)", *["phase from chain 0 (rad)"] * (len(snr) > 1)]
+        if len(axes) > len(labels):
+            draw(-1, evm, None)
+        for panel, label in zip(axes, [*labels, "EVM (dB)"], strict=False):
             panel.set_ylabel(label)
             panel.grid(alpha=0.3)
-        if len(snr) > 1:
-            axes[1].legend(loc="center left", bbox_to_anchor=(1, 0.5))
         axes[-1].set_xlabel("time from the first frame (ms)" if timed else self._along)
-        shown = f", 1 in {self._rows.stride} shown" if self._rows.stride > 1 else ""
-        title = f"{Path(self._title).name} ({self._rows.count} frames{shown}; bars are ±1σ)"
-        figure.suptitle(title.strip().replace("$", r"\$"))  # a file's name is no formula
+
+    def draw_symbols(self, panel: Any) -> None:
+        """Those of lost bursts would hide the others, so they show only if there are no others."""
+        held = bool(self._bursts[True].count)
+        symbols = np.concatenate(self._bursts[held].items)
+        symbols = symbols[:: -(-len(symbols) // _MOST_POINTS)]
+        panel.plot(symbols.real, symbols.imag, ".", color="C0" if held else "r", ms=2, alpha=0.4)
+        reach = 1.15 * max(np.quantile(np.abs([symbols.real, symbols.imag]), 0.999), 1)
+        panel.set(
+            xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal", xlabel="I", ylabel="Q"
+        )
+        panel.set_title(
+            "symbols" if held else "symbols, all of flagged payloads", fontsize="medium"
+        )
+        panel.grid(alpha=0.3)
+
+
+class TimelineWriter(Writer):
+    """Gives each training a column of panels."""
+
+    takes_symbols = True
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._first = path, Record()
+        self._series: dict[str, _Series] = defaultdict(_Series)
+
+    def write(self, record: Record) -> None:
+        self._first = self._first or record
+        self._series[record.get("training", "")].add(record)
+
+    def flush(self) -> None:
+        if not self._series:
+            return
+        shown = dict(sorted(self._series.items())[:_MOST_TRAININGS])
+        has_symbols, several = "symbols" in self._first, len(shown) > 1
+        over_time = 2 + (len(self._first["phase"]) > 1) + has_symbols
+        beside, below = has_symbols and not several, has_symbols and several
+        width = 4.5 * len(shown) + 1 if several else 9 + 4 * beside
+        figure = new_figure(width, 0.5 + min(2.5 * over_time, 8.5) + 3.5 * below)
+        grid = figure.add_gridspec(
+            over_time + below,
+            len(shown) + beside,
+            height_ratios=[1] * over_time + [1.7] * below,
+            width_ratios=[2] * len(shown) + [1.2] * beside,
+        )
+        for column, (name, series) in enumerate(shown.items()):
+            axes = [figure.add_subplot(grid[row, column]) for row in range(over_time)]
+            for panel in axes[:-1]:
+                panel.sharex(axes[-1])
+                panel.tick_params(labelbottom=False)
+            series.draw(axes, self._first.get("time", math.nan), column == len(shown) - 1)
+            axes[0].set_title(_plain(Path(name).name), fontsize="medium", pad=14 * bool(name))
+            if has_symbols:
+                series.draw_symbols(figure.add_subplot(grid[:, 1] if beside else grid[-1, column]))
+        count = sum(series.rows.count for series in self._series.values())
+        stride = max(series.rows.stride for series in shown.values())
+        parts = [f"{count} frames", *[f"1 in {stride} shown"] * (stride > 1)]
+        parts += [f"{len(shown)} of {len(self._series)} trainings"] * (shown != self._series)
+        title = f"{Path(self._first.get('recording', '')).name} ({', '.join(parts)}; bars are ±1σ)"
+        figure.suptitle(_plain(title.strip()))
         save_figure(figure, self._path)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..checks import FloatArray, IntArray, chain_count, chains_by_samples, real_number
+from ..checks import BoolArray, FloatArray, IntArray, chain_count, chains_by_samples, real_number
 from ..flags import Flag, word_lists
 from ..history import History
 from ..notices import warn
@@ -21,11 +21,11 @@ from ..training.names import Training, unit_training
 from ..units import si_text
 from .aliases import Aliases
 from .conjugate import ConjugateSearch
-from .glrt import GlrtResults
+from .glrt import ONSET_REACH, GlrtResults
 from .integration import Integrating
-from .peaks import NO_PEAKS, join_peaks, least_spacing
+from .peaks import NO_PEAKS, group_peaks, join_peaks, least_spacing
 from .repeats import Repeats
-from .search import LOOSEST_PFA, Search
+from .search import LOOSEST_PFA, Peaks, Search
 from .timing import Everywhere, Known, Locked, lock_reach
 
 # Under lock a false frame also moves the schedule, so a window's share of `pfa` stops here.
@@ -53,6 +53,12 @@ class Detections:
 
     def __len__(self) -> int:
         return len(self.start)
+
+
+def _detections(peaks: Peaks, flags: IntArray, keep: BoolArray) -> Detections | None:
+    seen = GlrtResults(*peaks[1][keep].T)
+    found = Detections(peaks[0][keep], seen.cfo, seen.score, seen.timing, flags[keep])
+    return found if keep.any() else None
 
 
 class _BurstsBeyond:
@@ -90,7 +96,7 @@ class Detector:
     ) -> None:
         """`look_ahead` holds each frame back until so many samples after it have arrived."""
         t, chains = unit_training(training), chain_count(chains)
-        self.length, self._settings = len(t), settings
+        self.training, self.length, self.chains, self._settings = t, len(t), chains, settings
         self.timing_known = settings.start is not None
         if settings.period is not None:
             real_number("period (samples)", settings.period, self.length)
@@ -103,6 +109,10 @@ class Detector:
         self._repeats = None if self.timing_known else Repeats(search)
         self._alias_reach = sum(each.reach for each in (self._aliases, self._repeats) if each)
         self._look_ahead = max(self._alias_reach, look_ahead)
+        self.band_share = search.glrt.band_share
+        # Samples by which a burst's start is in doubt, and that are read around its window.
+        self.reach = 0 if self.timing_known else search.reach
+        self.margin = search.reach + self._alias_reach + ONSET_REACH
         # Samples before `settled` that may still be read.
         self.look_back = search.look_back + self._alias_reach
         if settings.integrate > 1 and not self.timing_known:
@@ -199,17 +209,9 @@ class Detector:
         if len(starts) == 0:
             return None
 
-        flags, keep = np.zeros(len(starts), np.int64), np.ones(len(starts), bool)
-        if self._aliases and self._repeats:
-            (starts, rows), doubtful = self._repeats(history, (starts, rows))
-            seen = GlrtResults(*rows.T)
-            best = np.maximum.accumulate(np.maximum(seen.score, self._best_score))
-            self._best_score, cfos = best[-1], np.full(len(starts), np.nan)
-            for k in np.flatnonzero(self._aliases.suspects(seen)):
-                verdict = self._aliases.judge(history, int(starts[k]), rows[k], best[k])
-                starts[k], rows[k], flags[k], cfos[k] = verdict
-            flags[doubtful] |= Flag.ALIAS
-            keep = np.isnan(cfos)
+        (starts, rows), flags, cfos = self._among_lookalikes(history, (starts, rows))
+        keep = np.isnan(cfos)
+        if not self.timing_known:
             self._beyond.add(starts, cfos)
         faults = {
             "cut": (starts < 0) | (starts + self.length > history.end),
@@ -219,11 +221,55 @@ class Detector:
             self._left_out[name] += np.count_nonzero(faulty & keep)
             keep &= ~faulty
         self._swapped += np.count_nonzero(flags[keep] & Flag.SWAPPED_IQ)
-        seen = GlrtResults(*rows[keep].T)
-        found = Detections(starts[keep], seen.cfo, seen.score, seen.timing, flags[keep])
-        return found if keep.any() else None
+        return _detections((starts, rows), flags, keep)
 
-    def closing_notices(self, history: History, rate: float | None = None) -> list[str]:
+    def _among_lookalikes(
+        self, history: History, peaks: Peaks
+    ) -> tuple[Peaks, IntArray, FloatArray]:
+        """The best of each peak's aliases, its flags, and its CFO if that is beyond the range."""
+        flags, cfos = np.zeros(len(peaks[0]), np.int64), np.full(len(peaks[0]), np.nan)
+        if not (self._aliases and self._repeats and len(flags)):
+            return peaks, flags, cfos
+        (starts, rows), doubtful = self._repeats(history, peaks)
+        seen = GlrtResults(*rows.T)
+        best = np.maximum.accumulate(np.maximum(seen.score, self._best_score))
+        self._best_score = best[-1]
+        for k in np.flatnonzero(self._aliases.suspects(seen)):
+            verdict = self._aliases.judge(history, int(starts[k]), rows[k], best[k])
+            starts[k], rows[k], flags[k], cfos[k] = verdict
+        flags[doubtful] |= Flag.ALIAS
+        return (starts, rows), flags, cfos
+
+    def within(self, history: History, first: int, count: int) -> Detections | None:
+        """The frames among so many windows of some samples that are no part of the stream."""
+        search, self._best_score = self._searches[0], 0.0
+        if self._aliases:
+            self._aliases.restart()
+        if self.timing_known:
+            peaks = Known(search, first, None).advance(history)
+        else:
+            found, spacing = search.scan(history, [first], count), least_spacing(self.length)
+            edges = np.array([0, len(found.start)])
+            peaks = search.place(history, group_peaks(search, history, found, edges, spacing))
+        peaks, flags, cfos = self._among_lookalikes(history, peaks)
+        inside = (peaks[0] >= 0) & (peaks[0] + self.length <= history.end)
+        return _detections(peaks, flags, np.isnan(cfos) & inside)
+
+    def disown(self, flags: int) -> None:
+        """A frame with these flags has turned out to be another training's."""
+        self._swapped -= bool(flags & Flag.SWAPPED_IQ)
+
+    def unlock(self, begin: int) -> bool:
+        """If it locks, it forgets all that it has found from `begin` on, and searches anew."""
+        if not isinstance(self._policy, Locked):
+            return False
+        self._policy.unlock(begin)
+        self._waiting = NO_PEAKS
+        return True
+
+    def closing_notices(
+        self, history: History, rate: float | None = None, conjugates: bool = True
+    ) -> list[str]:
         """What the user should hear once the stream has ended. `rate` puts CFOs in Hz too."""
         count_beyond, beyond = self._beyond.count_and_median()
         swap = "I and Q may be swapped, which swap_iq (--swap-iq) mends"
@@ -241,11 +287,17 @@ class Detector:
             ),
             (self._swapped, f"frame(s) are flagged swapped-iq: {swap}"),
             (
-                0 if self._swapped else self._conjugate.found,
+                0 if self._swapped or not conjugates else self._conjugate.found,
                 f"or more burst(s) match only the conjugate of the training: {swap}",
             ),
         ]
         return [f"{count} {text}" for count, text in counted if count]
+
+    @property
+    def closest_evidence(self) -> float:
+        return max(
+            (s.closest.seen.evidence for s in self._searches if s.closest), default=-math.inf
+        )
 
     def near_miss(self, rate: float | None = None) -> str:
         """What came closest to a frame, if the search has found no burst at all."""

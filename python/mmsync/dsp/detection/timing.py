@@ -167,9 +167,10 @@ class Locked:
         self._period = self._nominal
         return peaks[0][:1], peaks[1][:1]
 
-    def _unlock(self) -> None:
-        begin = max(self.settled, self._last_start + self._spacing)
-        self._acquiring = Everywhere(self._wide, begin)
+    def unlock(self, begin: int | None = None) -> None:
+        """Searches everywhere from there on, or else from the last frame."""
+        rewound = max(self.settled, self._last_start + self._spacing)
+        self._acquiring = Everywhere(self._wide, rewound if begin is None else begin)
 
     def _track(self, history: History) -> Peaks | None:
         """Tries many due frames at once, and keeps them up to the first surprise."""
@@ -179,7 +180,7 @@ class Locked:
         firsts = firsts[firsts + needed <= self._narrow.readable_end(history)]
         if len(firsts) == 0:
             if history.ended and self._misses:
-                self._unlock()
+                self.unlock()
                 return NO_PEAKS
             return None
 
@@ -200,7 +201,7 @@ class Locked:
         if hits < len(firsts):
             self._misses += not moved
             if self._misses == _MISSES_TO_UNLOCK:
-                self._unlock()
+                self.unlock()
             self._index += 1
         return starts[:kept], rows[:kept]
 

@@ -85,13 +85,16 @@ class Estimator:
         starts: IntArray,
         near: FloatArray | None,
         cfo: FloatArray | None = None,
+        frames: ComplexArray | None = None,
     ) -> Estimate:
-        """Of the frames at `starts`, with the samples around them."""
+        """Of the frames at `starts`, or of `frames` in their places, with the samples around."""
         before, after = self.look_back, self.look_ahead
         size = before + self.length + after
         parts = []
         for batch in _batches(len(starts), _BATCH_SAMPLES // (self.chains * size) + 1):
             samples = history.padded_frames(starts[batch] - before, size)
+            if frames is not None:
+                samples[..., before : before + self.length] = frames[batch]
             part, excluded = self._run(samples, before, after, near, cfo, batch)
             if after:
                 self._watch_the_chains(part, starts[batch], samples[..., before:-after], excluded)

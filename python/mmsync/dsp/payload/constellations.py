@@ -36,7 +36,8 @@ def constellation_points(given: Any) -> ComplexArray:
     points = numeric_array("constellation", given.points() if hasattr(given, "points") else given)
     if points.size != max(points.shape, default=1) or not 2 <= points.size <= MOST_POINTS:
         raise ValueError(
-            f"constellation must be a list of 2 to {MOST_POINTS} points, not of shape {points.shape}"
+            f"constellation must be a list of 2 to {MOST_POINTS} points, but its shape is "
+            f"{points.shape}"
         )
     if not np.isfinite(points).all() or len(np.unique(points)) < points.size:
         raise ValueError("constellation must hold finite points that all differ")

@@ -10,14 +10,14 @@ from scipy import fft
 
 from ... import _kernels
 from ..algebra import wrap_cfo
-from ..checks import BoolArray, ComplexArray, FloatArray, IntArray, whole_number
+from ..checks import BoolArray, ComplexArray, FloatArray, IntArray, real_number, whole_number
 from ..correction.cleanup import cleaned
 from ..detection.detector import Detections
 from ..estimation.result import Estimate, decibels
 from ..flags import Flag
 from ..history import History
 from ..interruption import checkpoint
-from ..training.pulse import Shaping
+from ..training.pulse import MAX_SPS, Shaping
 from .constellations import Constellation
 from .pulses import MatchedFilter, symbols_of
 
@@ -47,6 +47,7 @@ class PayloadFollower:
         chains: int,
         threads: int = 1,
     ) -> None:
+        real_number("the payload's sps", shaping.sps, 1, MAX_SPS)
         known, sps = symbols_of(training, shaping)[0], shaping.sps
         self._known, self._payload, self._sps, self._threads = len(known), payload, sps, threads
         self._middle = (sps - 1) / 2 * (shaping.pulse == "rect")  # of the first symbol
@@ -82,7 +83,10 @@ class PayloadFollower:
         return Payloads(symbols, np.where(flags, 0.0, decibels(error)), flags)
 
     def _follow(self, samples: ComplexArray, *each: FloatArray) -> _Followed:
-        return _kernels.follow_payloads(self._plan, samples, *each, self._threads, checkpoint)
+        first, cfo, echoes, counts = each
+        return _kernels.follow_payloads(
+            self._plan, samples, first, cfo, echoes, counts, self._threads, checkpoint
+        )
 
     def _try_on_the_grid(
         self, samples: ComplexArray, timing: FloatArray, each: Sequence[FloatArray], best: _Followed

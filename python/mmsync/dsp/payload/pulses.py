@@ -2,11 +2,13 @@
 """The filter that matches a payload's pulse, and the symbols behind a shaped training."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
 from ..checks import ComplexArray, FloatArray
+from ..training.names import shape_training
 from ..training.pulse import HALF_SPAN, Shaping, pulse_at
 from ..training.resampling import sinc_kernel
 
@@ -71,9 +73,17 @@ def symbols_of(training: ComplexArray, shaping: Shaping) -> tuple[ComplexArray, 
         (weights[inside], (np.nonzero(inside)[0], which[inside])), (len(training), count), complex
     )
     symbols, _, _, left, *_ = lsqr(pulses, training)
-    return symbols / np.sqrt(np.mean(np.abs(symbols) ** 2) + 1e-300), left**2 / len(training)
+    return symbols / np.sqrt(np.mean(np.abs(symbols) ** 2) + 1e-300), (
+        left / np.linalg.norm(training)
+    ) ** 2
 
 
-def is_symbols(training: ComplexArray, shaping: Shaping) -> bool:
-    """Of a sequence with one sample a symbol, the pulses explain only one part in `sps`."""
-    return symbols_of(training, shaping)[1] > (1 - 1 / shaping.sps) / 2
+def shaped_like_the_payload(
+    training: ComplexArray, own: Shaping, given: Mapping[str, Any]
+) -> tuple[ComplexArray, Shaping]:
+    """The payload's shaping is the training's own, unless it is given. A training that is still
+    symbols then gets it too: of those, the pulses explain only one part in `sps`."""
+    shaping = own._replace(**given)
+    if own.sps == 1 < shaping.sps and symbols_of(training, shaping)[1] > (1 - 1 / shaping.sps) / 2:
+        training = shape_training(training, shaping.sps, shaping.rolloff, pulse=shaping.pulse)
+    return training, shaping

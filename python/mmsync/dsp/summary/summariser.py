@@ -10,6 +10,7 @@ import numpy as np
 from ..._kernels import EvenSample
 from ..algebra import wrap_cfo
 from ..checks import FloatArray, real_number
+from ..flags import PAYLOAD_FLAGS
 from ..notices import warn
 from .carrier import follow_clock, follow_phase
 from .trends import Trend, fit_line
@@ -18,7 +19,7 @@ _RUN, _MOST_RUNS = 64, 128  # a long recording is judged by evenly spaced runs o
 _MOST_CHAINS = 16
 _OWN = ("start", "timing", "timing_std", "length", "cfo", "cfo_std", "taps")
 _OF_EACH_CHAIN = ("phase", "chain_snr_unbiased", "relative_phase", "relative_phase_std")
-_HARMLESS_FLAGS = {"ambiguous-angle"}
+_HARMLESS_FLAGS = {"ambiguous-angle", *PAYLOAD_FLAGS}
 _SHARED_ERROR = 0.15  # of a frame's error bar: what echoes do to all frames alike, in simulations
 _APART, _LEAST_GROUP = 8.0, 0.1  # deviations between two groups; the smaller one's share
 _JUMP, _JUMP_DEVIATIONS = 0.3, 6.0  # radians
@@ -212,12 +213,15 @@ def summarize(
 ) -> list[dict[str, Any]]:
     """The CFO, drift and, with the frames' period in samples, the clock offset of a recording.
 
-    `records` are those of `process` or `read_report`. Each recording among them gets a dictionary.
+    `records` are those of `process` or `read_report`. Each training of each recording gets a
+    dictionary.
     """
     period = None if period is None else real_number("period (samples)", period, 1)
     summaries = Summaries()
     for record in records:
         summaries.add(record)
     results = list(summaries.results(lambda _: period))
-    warn(*(notice for _, notices in results for notice in notices))
+    for summary, notices in results:
+        name = summary["training"]
+        warn(*(notice if name is None else f"{name}: {notice}" for notice in notices))
     return [summary for summary, _ in results]

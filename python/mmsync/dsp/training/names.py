@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ..checks import MAX_TRAINING, ComplexArray, numeric_array, one_of, positive_number, real_number
 from ..units import PREFIXES, QUANTITY, si_text
 from . import sequences
-from .pulse import HALF_SPAN, MAX_SPS, pulse_at
+from .pulse import HALF_SPAN, MAX_SPS, PULSES, Shaping, pulse_at
 from .resampling import interpolate, sample_times
 
 GENERATORS: dict[str, Callable[..., ComplexArray]] = {
@@ -39,9 +39,16 @@ _STANDARDS = {
     "nr-pss": None,
 }
 _IN_HERTZ = ("rate", "scs")
-_SHAPING = ("sps", "rolloff", "pulse")
 
 Training: TypeAlias = ArrayLike | str
+
+
+class Form(NamedTuple):
+    """A training as it may arrive."""
+
+    samples: ComplexArray
+    shaping: Shaping = Shaping()  # as far as its name tells
+    name: object = None  # among several trainings
 
 
 def is_training_name(spec: str) -> bool:
@@ -79,7 +86,7 @@ def _parse_spec(spec: str, *values: float, **options: float | str) -> tuple[str,
     )
     signature = inspect.signature(GENERATORS[name])
     further = [
-        *_SHAPING,
+        *Shaping._fields,
         *["scs"] * ("fft" in signature.parameters),
         *["rate"] * (name in _STANDARDS),
     ]
@@ -109,7 +116,7 @@ def _generate(name: str, settings: dict[str, Any]) -> ComplexArray:
             return _generate(name, settings | {"sps" if name == "80211ad" else "fft": ratio})
         except ValueError as error:
             raise ValueError(f"{name} does not fit {si_text(rate, 'S/s')}: {error}") from None
-    shaping = {key: settings.pop(key) for key in _SHAPING if key in settings}
+    shaping = {key: settings.pop(key) for key in Shaping._fields if key in settings}
     return shape_training(GENERATORS[name](**settings), **{"sps": 1, **shaping})
 
 
@@ -126,35 +133,53 @@ def make_training(spec: str = "qpsk", *values: float, **options: float | str) ->
     return _generate(name, settings)
 
 
-def fitted_standard(spec: str, rate: float | None) -> list[ComplexArray]:
+def _form(spec: str, **rate: float) -> Form:
+    name, settings = _parse_spec(spec, **rate)
+    if name == "80211ad" and "rate" in settings:
+        settings["sps"] = settings["rate"] / _STANDARDS[name]
+    shaping = Shaping(**{key: settings[key] for key in Shaping._fields if key in settings})
+    return Form(make_training(spec, **rate), shaping)
+
+
+def named_forms(spec: str, rate: float | None) -> list[Form]:
     """The named training at this rate, if its standard gives it one; and then, unless `scs` has
     settled that, as the name alone makes it."""
     name, settings = _parse_spec(spec)
     if rate is None or name not in _STANDARDS or {"rate", "fft", "sps"} & set(settings):
-        return [make_training(spec)]
+        return [_form(spec)]
     if "scs" in settings:
-        return [make_training(spec, rate=rate)]
-    plain = make_training(spec)
+        return [_form(spec, rate=rate)]
+    plain = _form(spec)
     with suppress(ValueError):  # so slow a stream can only be a testbed's own clock
-        fitted = make_training(spec, rate=rate)
-        if len(fitted) != len(plain) or not np.allclose(fitted, plain):
+        fitted = _form(spec, rate=rate)
+        if not is_same_training(fitted.samples, plain.samples):
             return [fitted, plain]
     return [plain]
 
 
+def is_same_training(a: ComplexArray, b: ComplexArray) -> bool:
+    """Up to a phase. Both have unit mean power."""
+    return len(a) == len(b) and bool(np.abs(np.vdot(a, b)) > len(a) * (1 - 1e-9))
+
+
+def each_sector(spec: str) -> list[str]:
+    """The three names that a cellular training's `:all` stands for; or else just that name."""
+    every = re.fullmatch(r"(\s*(?:lte|nr)-pss\b.*?[:,=]\s*)all\s*((?:[:,].*)?)", spec, re.I)
+    return [f"{every[1]}{sector}{every[2]}" for sector in range(3)] if every else [spec]
+
+
 def cellular_advice(spec: str) -> str:
     """For a cellular training that matches badly or not at all; otherwise nothing."""
-    name, settings = _parse_spec(spec) if is_training_name(spec) else ("", {})
-    if not name.endswith("-pss"):
-        return ""
-    sector = settings.get("sector", 0)
-    others = " or ".join(f"{name}:{other}" for other in range(3) if other != sector)
-    advice = f"this is sector {sector}, and the cell may send {others}"
-    if name == "lte-pss" and sector:
-        advice += "; sectors 1 and 2 are each other's conjugate, so try that before --swap-iq"
+    first, *others = each_sector(spec)
+    name, settings = _parse_spec(first) if is_training_name(spec) else ("", {})
+    advice = []
+    if name.endswith("-pss") and not others:
+        advice += [f"this is sector {settings.get('sector', 0)}, and {name}:all tries all three"]
+        if name == "lte-pss" and settings.get("sector"):
+            advice += ["sectors 1 and 2 are each other's conjugate, so try that before --swap-iq"]
     if name == "nr-pss" and not {"scs", "fft", "sps"} & set(settings):
-        advice += f"; {name} fits the sample rate only with its spacing, such as ,scs=30kHz"
-    return advice
+        advice += [f"{name} fits the sample rate only with its spacing, such as ,scs=30kHz"]
+    return "; ".join(advice)
 
 
 def shape_training(
@@ -165,7 +190,7 @@ def shape_training(
     Root-raised-cosine pulses ("rrc") run from the first symbol's peak to the last one's, as the
     rest is mostly the unknown neighbours. Square pulses ("rect") hold every symbol in full.
     """
-    training, pulse = unit_training(symbols), one_of("pulse", pulse, "rrc", "rect")
+    training, pulse = unit_training(symbols), one_of("pulse", pulse, *PULSES)
     if real_number("sps", sps, 1, MAX_SPS) == 1:
         return training
     if pulse == "rect":

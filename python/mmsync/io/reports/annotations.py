@@ -21,7 +21,7 @@ _ANNOTATED = (
     *("timing", "score", "cfo", "cfo_std", "cfo_hz", "cfo_ppm", "amplitude", "phase", "phase_std"),
     *("snr_db", "snr_unbiased", "taps", "noise", "flags"),
     *("relative_phase", "relative_phase_std", "phase_noise", "snr_unbiased_db", "idle_snr_db"),
-    "distortion_db",
+    *("distortion_db", "evm_db", "training"),
     *("arrival_deg", "arrival_std_deg", "departure_deg", "departure_std_deg", "gain_db"),
 )
 

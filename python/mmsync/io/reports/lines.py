@@ -69,6 +69,8 @@ class Writer:
     Until the first record or `flush`, an earlier report of the same name is left as it is.
     """
 
+    takes_symbols = False  # which are no part of a report
+
     def write(self, record: Record) -> None:
         raise NotImplementedError
 

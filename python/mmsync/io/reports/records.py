@@ -14,7 +14,8 @@ from ...dsp.checks import ComplexArray
 from ...dsp.detection.detector import Detections
 from ...dsp.estimation.result import Estimate, decibels, trimmed
 from ...dsp.estimation.timing_error import TimingError
-from ...dsp.flags import Flag, words
+from ...dsp.flags import PAYLOAD_FLAGS, Flag, words
+from ...dsp.payload.follower import Payloads
 from ...dsp.units import hertz_with_error, with_error
 
 FORMAT_VERSION = 1
@@ -25,7 +26,7 @@ Columns = dict[str, Any]  # each field for many frames
 # A record lacks these where they are not known; a message may hold NaN for them.
 CLOCK_FIELDS = ("cfo_hz", "cfo_std_hz", "cfo_ppm", "time", "time_fraction")
 OPTIONAL_FIELDS = (*CLOCK_FIELDS, "idle_snr_db", "distortion_db")
-TEXT_FIELDS = ("noise", "recording", "description")
+TEXT_FIELDS = ("noise", "recording", "description", "training")
 WHOLE_FIELDS = (
     "format_version",
     "start",
@@ -59,6 +60,7 @@ FIELDS = {
     "level_dbfs",
     "score",
     "beam_snr_db",
+    "evm_db",
     *PATH_FIELDS,
     *OPTIONAL_FIELDS,
     *TEXT_FIELDS,
@@ -75,14 +77,18 @@ def record_columns(
     timing_error: TimingError,
     clock: Columns,
     direction_finder: DirectionFinder | None,
+    payloads: Payloads | None = None,
+    training: object = None,
 ) -> Columns:
     """`unwhitening` leads from `frames` to the radio's chains. `clock` is from `Clock.columns`."""
     heard = frames.astype(complex) if unwhitening is None else unwhitening @ frames
     direction, bits = direction_finder(estimate) if direction_finder else ({}, 0)
     bits = bits | found._flag_bits | estimate._flag_bits
     bits = np.where(bits & Flag.PARTIAL, Flag.PARTIAL, bits)
+    bits |= payloads.flag_bits if payloads else 0
     columns: Columns = {
         "format_version": np.full(len(found.start), FORMAT_VERSION),
+        **({} if training is None else {"training": [training] * len(found.start)}),
         "start": found.start,
         "length": np.full(len(found.start), frames.shape[-1]),
         "timing": found.timing,
@@ -93,6 +99,7 @@ def record_columns(
         **clock,
         **{name: column for name, column in vars(estimate).items() if not name.startswith("_")},
         **direction,
+        **({"evm_db": payloads.evm_db} if payloads else {}),
     }
     if estimate._idle_snr.any():
         for name, ratio in (
@@ -137,6 +144,11 @@ def finish_record(message: Record) -> Record:
         taps = record["taps"]
         record["response"] = [pairs[first : first + taps] for first in range(0, len(pairs), taps)]
     return {"format_version": FORMAT_VERSION} | record
+
+
+def payload_holds(record: Record) -> bool:
+    """Whether it has one that was followed to its end."""
+    return "evm_db" in record and PAYLOAD_FLAGS.isdisjoint(record["flags"])
 
 
 def cfo_text(record: Record, plain_unit: str = " cycles/sample") -> str:

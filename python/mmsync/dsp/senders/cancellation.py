@@ -1,0 +1,222 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Bursts that overlap: each is fitted to what the others' fits leave."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ... import _kernels
+from ..algebra import energy_of
+from ..checks import ComplexArray
+from ..detection.detector import Detections, Detector
+from ..estimation.bases import delayed_copies
+from ..estimation.plan import Plan
+from ..history import History
+from ..settings import ModelSettings, SearchSettings
+from ..training.resampling import continued
+
+# A match may be only the other bursts' likeness to its training. Once they are cancelled, it must
+# keep this many times the energy that they gave it: if it has been found without cancelling, and if
+# it is significant afterwards. Real radios can be cancelled by more than those 13 dB.
+_STANDS_ALONE, _OVER_THE_RESIDUE = 4.0, 0.05
+_MOST_ROUNDS, _SETTLED = 8, 0.01  # of the residual's energy, by which a round may lower it
+_MOST_HIDDEN = 16
+_TAIL = 4  # symbols over which a shaped training's first and last pulses reach out of it
+_RANK_TOLERANCE = 1e-3
+
+
+class Match(NamedTuple):
+    """One of `Detections`."""
+
+    start: int
+    cfo: float
+    score: float
+    timing: float
+    flag_bits: int
+
+    @classmethod
+    def each(cls, found: Detections | None, origin: int = 0) -> list["Match"]:
+        if not found:
+            return []
+        columns = found.start + origin, found.cfo, found.score, found.timing, found._flag_bits
+        return list(map(cls, *(column.tolist() for column in columns)))
+
+
+class Sender:
+    """One training's search of the stream, and its tools for the samples around a burst."""
+
+    def __init__(self, name: object, detector: Detector, settings: SearchSettings) -> None:
+        self.name, self.detector, self._settings = name, detector, settings
+        self.training, self.length = detector.training, detector.length
+
+    @cached_property
+    def nearby(self) -> Detector:
+        settings = replace(self._settings, period=None, integrate=1, threads=1)
+        return Detector(self.training, self.detector.chains, settings)
+
+    @cached_property
+    def _plan(self) -> _kernels.ModelPlan:
+        settings = ModelSettings(self._settings.max_cfo, self._settings.center_cfo)
+        return Plan(self.training, self.detector.chains, settings).compiled()
+
+    @cached_property
+    def _extended(self) -> ComplexArray:
+        t, count = self.training, round(_TAIL / self.detector.band_share)
+        if self.detector.band_share == 1:
+            return t
+        fading = np.hanning(2 * count + 1)[count + 1 :]
+        return np.r_[(continued(t[::-1], count) * fading)[::-1], t, continued(t, count) * fading]
+
+    def set_min_score(self, min_score: float) -> None:
+        self._settings = replace(self._settings, min_score=min_score)
+        self.detector.set_min_score(min_score)
+        vars(self).pop("nearby", None)
+
+    def evidence(self, match: Match) -> float:
+        """Nats, by which the matches of different trainings compare."""
+        return -self.length * self.detector.band_share * float(np.log1p(1e-9 - match.score))
+
+    def energy(self, frame: ComplexArray, cfo: float) -> float:
+        """What one tap takes from (chains, N)."""
+        tap = self.training * np.exp(2j * np.pi * cfo * np.arange(self.length))
+        return float(energy_of(frame @ tap.conj()))
+
+    def fit(self, frame: ComplexArray, cfo: float) -> tuple[ComplexArray, float, int]:
+        """The burst's signal, with as many more samples on each side; its CFO; and its columns."""
+        inside, first, taps, cfo, columns = _kernels.fitted_signal(self._plan, frame, cfo)
+        rows, copies = delayed_copies(self.training, taps)
+        more = (len(self._extended) - self.length) // 2 + taps // 2
+        turn = np.exp(2j * np.pi * cfo * np.arange(-more, self.length + more))
+        steady = inside[:, rows.start - first : rows.stop - first] * turn[more:][rows].conj()
+        response = np.linalg.lstsq(copies, steady.T, rcond=_RANK_TOLERANCE)[0].T
+        signal = np.array([np.convolve(row, self._extended) for row in response]) * turn
+        signal[:, more + first : more + first + inside.shape[1]] = inside
+        return signal, cfo, columns
+
+
+@dataclass(eq=False)
+class Burst:
+    sender: Sender
+    match: Match
+    signal: ComplexArray = None  # (chains, samples), centred on the training
+    columns: int = 0  # that its fit has spent
+
+    @property
+    def start(self) -> int:
+        return self.match.start
+
+    @property
+    def end(self) -> int:
+        return self.start + self.sender.length
+
+    def overlap(self, other: "Burst") -> int:
+        return max(min(self.end, other.end) - max(self.start, other.start), 0)
+
+    def repeats(self, other: "Burst") -> bool:
+        """Two forms of one training cannot overlap, any more than one can itself."""
+        shorter = min(self.sender.length, other.sender.length)
+        return self.sender.name == other.sender.name and self.overlap(other) > min(shorter // 8, 8)
+
+
+class Scene:
+    """The samples around some bursts, from which those that are accepted have been cancelled."""
+
+    def __init__(self, samples: ComplexArray, origin: int, earlier: Iterable[Burst]) -> None:
+        """`earlier` are fitted already, and stay as they are."""
+        self._samples, self._origin, self._earlier = samples, origin, list(earlier)
+        self._residual = samples.astype(complex)
+        self.accepted: list[Burst] = []
+        for burst in self._earlier:
+            self._add(burst, -1)
+
+    def _add(self, burst: Burst, sign: int) -> None:
+        if burst.signal is not None:
+            size = burst.signal.shape[1]
+            first = burst.start - self._origin - (size - burst.sender.length) // 2
+            low, high = np.clip([first, first + size], 0, self._residual.shape[1])
+            self._residual[:, low:high] += sign * burst.signal[:, low - first : high - first]
+
+    def _frame(self, samples: ComplexArray, burst: Burst) -> ComplexArray:
+        return samples[:, burst.start - self._origin : burst.end - self._origin]
+
+    def _neighbours(self, burst: Burst) -> list[Burst]:
+        others = self._earlier + self.accepted
+        return [other for other in others if other is not burst and other.overlap(burst)]
+
+    def _search(self, sender: Sender, first: int, stop: int) -> list[Match]:
+        history = History.of(self._residual.astype(np.complex64))
+        found = sender.nearby.within(history, first - self._origin, stop - first)
+        return Match.each(found, self._origin)
+
+    def _is_its_own(self, burst: Burst, least: float) -> bool:
+        if any(map(burst.repeats, self._neighbours(burst))):
+            return False
+        left, whole = (self._frame(each, burst) for each in (self._residual, self._samples))
+        own, given = (burst.sender.energy(each, burst.match.cfo) for each in (left, whole - left))
+        return own >= least * given
+
+    def _refit(self, burst: Burst, moving: bool = False) -> None:
+        self._add(burst, 1)
+        if moving:  # its start, score and flags were those of the mixture
+            reach = burst.sender.nearby.reach
+            near = self._search(burst.sender, burst.start - reach, burst.start + reach + 1)
+            burst.match = next(iter(near), burst.match)
+        frame = self._frame(self._residual, burst)
+        burst.signal, cfo, burst.columns = burst.sender.fit(frame, burst.match.cfo)
+        burst.match = burst.match._replace(cfo=cfo)
+        self._add(burst, -1)
+
+    def _accept(self, burst: Burst) -> None:
+        self.accepted.append(burst)
+        self._refit(burst, moving=burst.sender.detector.timing_known)
+
+    def _settle(self) -> None:
+        crowded = [burst for burst in self.accepted if self._neighbours(burst)]
+
+        def left_over() -> float:
+            return sum(float(energy_of(self._frame(self._residual, b)).sum()) for b in crowded)
+
+        for turn in range(_MOST_ROUNDS * bool(crowded)):
+            before = left_over()
+            for burst in crowded:
+                self._refit(burst, moving=turn == 1)
+            if turn and left_over() > (1 - _SETTLED) * before:
+                break
+
+    def sort_out(self, candidates: list[Burst]) -> None:
+        """Accepts those that are more than the likeness of a stronger one."""
+        for burst in sorted(candidates, key=lambda each: -each.sender.evidence(each.match)):
+            if self._is_its_own(burst, _STANDS_ALONE * (not burst.sender.detector.timing_known)):
+                self._accept(burst)
+        self._settle()
+
+    def uncover(self, senders: Sequence[Sender], span: tuple[int, int], bounds: range) -> None:
+        """Accepts the bursts that the others have hidden: in `span`, and wholly within `bounds`."""
+        for _ in range(_MOST_HIDDEN):
+            hidden = [
+                burst
+                for sender in senders
+                if any(other.sender.name != sender.name for other in self.accepted)
+                for match in self._search(sender, span[0] - sender.length + 1, span[1])
+                if (burst := Burst(sender, match)).start in bounds and burst.end - 1 in bounds
+                if self._is_its_own(burst, _OVER_THE_RESIDUE)
+            ]
+            if not hidden:
+                return
+            self._accept(max(hidden, key=lambda each: each.sender.evidence(each.match)))
+            self._settle()
+
+    def alone(self, burst: Burst) -> ComplexArray | None:
+        """Its frame (chains, N) as if the others had not been sent; None if none overlaps it."""
+        if not (others := self._neighbours(burst)):
+            return None
+        length = burst.sender.length
+        # The others' fits have taken some of the noise with them, which would flatter its SNR.
+        taken = sum(other.columns * other.overlap(burst) / other.sender.length for other in others)
+        freedom = length - burst.columns
+        restored = np.sqrt(freedom / max(freedom - taken, freedom / 2))
+        own = burst.signal[:, (burst.signal.shape[1] - length) // 2 :][:, :length]
+        return own + restored * self._frame(self._residual, burst)
