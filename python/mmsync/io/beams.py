@@ -105,11 +105,15 @@ def read_array(source: ArraySource, *, carrier: float | None = None) -> Array:
 
 
 def read_codebook(
-    source: MatrixSource, antennas: int, chains: int | None = None, *, variable: str | None = None
+    source: MatrixSource,
+    antennas: int | None,
+    chains: int | None = None,
+    *,
+    variable: str | None = None,
 ) -> ComplexArray:
     """Combiners (frames, antennas, chains), or without `chains` precoders (frames, antennas).
 
-    A table has one beam in each row, frame after frame.
+    A table has one beam in each row, frame after frame. Without `antennas`, its columns count.
     """
     name = "precoders" if chains is None else "combiners"
     if isinstance(source, str | os.PathLike):
@@ -125,6 +129,7 @@ def read_codebook(
     beams = numeric_array(f"the {name}", source)
     if beams.ndim == 3 and chains:
         return beams
+    antennas = antennas or np.atleast_1d(beams).shape[-1]
     if beams.ndim != 2 or beams.shape[1] != antennas or len(beams) % (chains or 1):
         rows = f", and {chains} rows for each frame" if (chains or 1) > 1 else ""
         raise ValueError(

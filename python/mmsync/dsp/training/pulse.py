@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import ComplexArray, FloatArray, real_number, whole_number
+from ..checks import FloatArray, real_number, whole_number
 
 HALF_SPAN = 12  # symbols kept on each side of the pulse's peak
 MAX_SPS = 1024
@@ -36,10 +36,3 @@ def root_raised_cosine(sps: int, rolloff: float) -> FloatArray:
     sps = whole_number("sps", sps, 2, MAX_SPS)
     pulse = pulse_at(np.arange(-HALF_SPAN * sps, HALF_SPAN * sps + 1) / sps, rolloff)
     return pulse * np.sqrt(sps / np.sum(pulse**2))
-
-
-def shape_symbols(symbols: ComplexArray, sps: int, rolloff: float) -> ComplexArray:
-    """The whole waveform; the first symbol peaks at sample HALF_SPAN * sps."""
-    from scipy.signal import upfirdn  # slow to import, and seldom needed
-
-    return upfirdn(root_raised_cosine(sps, rolloff), symbols, up=int(sps))

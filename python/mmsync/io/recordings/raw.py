@@ -72,6 +72,16 @@ def full_scale(values: NDArray[Any]) -> NDArray[Any]:
     return scaled - 1 if values.dtype.kind == "u" else scaled
 
 
+def stored_samples(samples: ComplexArray, datatype: str) -> bytes:
+    """(chains, samples) within full scale, interleaved as a complex SigMF datatype."""
+    component = component_type(datatype)
+    parts = np.ascontiguousarray(samples.T, complex).view(float)
+    if component.kind in "iu":
+        limits, steps = np.iinfo(component), 2.0 ** (8 * component.itemsize - 1)
+        parts = np.rint((parts + (component.kind == "u")) * steps).clip(limits.min, limits.max)
+    return parts.astype(component).tobytes()
+
+
 def _to_chains(data: bytes, component: np.dtype, chains: int, real: bool) -> ComplexArray:
     if component.kind == "V":  # 24 bits, which NumPy lacks
         values = np.pad(np.frombuffer(data, "u1").reshape(-1, 3), [(0, 0), (1, 0)]).view("<i4")

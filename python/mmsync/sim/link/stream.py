@@ -13,9 +13,8 @@ from ...dsp.algebra import chain_mean, energy_of
 from ...dsp.checks import ComplexArray, FloatArray, whole_number
 from ...dsp.correction.whitening import whitening_matrix
 from ...dsp.training.names import shape_training, unit_training
-from ...dsp.training.pulse import HALF_SPAN, root_raised_cosine, shape_symbols
+from ...dsp.training.pulse import HALF_SPAN, Shaping, root_raised_cosine
 from ...dsp.training.resampling import REACH, resample
-from ...dsp.training.sequences import random_qpsk, text_qpsk
 from .arrays import AntennaArray
 from .channel import Channel, complex_normal, draw_channel
 from .delays import impulse_response
@@ -23,6 +22,7 @@ from .front_end import draw_element_gains, draw_front_end
 from .radio import Radio
 from .settings import LinkSettings
 from .sweeps import Schedule, TrueSweep
+from .transmitter import draw_payload, lead_of, shape_burst
 
 _MAX_FRAME = 2**28  # samples, over all chains
 
@@ -197,18 +197,13 @@ class Link:
             self._path = self._trace(self._path.channel, beams)
         self._made += 1
 
-        payload = (
-            text_qpsk(s.message, s.payload)
-            if s.message
-            else random_qpsk(self._rng["payload"], s.payload)
-        )
-        waveform, lead = np.concatenate([self._symbols, payload]), 0
+        payload = draw_payload(self._rng["payload"], s.payload, s.message)
+        waveform, shaping = np.concatenate([self._symbols, payload]), Shaping(s.sps, s.rolloff)
         if s.tx_error_db is not None:
             waveform += 10 ** (s.tx_error_db / 20) * complex_normal(
                 self._rng["floor"], len(waveform)
             )
-        if s.sps > 1:
-            waveform, lead = shape_symbols(waveform, s.sps, s.rolloff), HALF_SPAN * s.sps
+        waveform, lead = shape_burst(waveform, shaping), lead_of(shaping)
         start = round(exact)
         if exact != start or s.clock_ppm:
             stretch = 1 + 1e-6 * s.clock_ppm
