@@ -115,6 +115,15 @@ def test_stock_blocks_recover_the_sent_bits(compiled):
     ).read_text() == 80 * "Synchronised by gr-mmsync, decoded by stock blocks.\n"
 
 
+def test_text_crosses_a_link_of_stock_framing_and_our_symbols(compiled):
+    execute(compiled, sys.executable, "packet_link.py")
+    lines = [
+        f"Packet {k:02}: found by gr-mmsync, framed and checked by stock blocks.\n"
+        for k in range(20)
+    ]
+    assert (compiled / "packets.txt").read_text() == "".join(lines)
+
+
 def run_until(folder, example, condition, actions=""):
     if not shutil.which("xvfb-run"):
         pytest.skip("Xvfb is not installed")
