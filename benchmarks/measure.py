@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from gnuradio import mmsync
+from gnuradio.mmsync.blocks.base import Block
 
 PERIOD = 4096
 _DELAYS, _AMPLITUDES = np.array([0.2, 1, 2.3]), np.array([0.9, 0.4, 0.2])
@@ -82,6 +83,14 @@ def one_core() -> Iterator[None]:
         yield
     finally:
         os.sched_setaffinity(0, cores)
+
+
+def enlarged(block: Any, ports: int) -> Any:
+    """Baselines get 2^17 items, which served them better than our blocks' own, larger size."""
+    if not isinstance(block, Block):
+        for port in range(ports):
+            block.set_min_output_buffer(port, 2**17)
+    return block
 
 
 def heading(title: str, *columns: Any) -> None:

@@ -5,6 +5,7 @@ import argparse
 import importlib
 import platform
 import re
+import sys
 from pathlib import Path
 
 from gnuradio import gr
@@ -18,6 +19,7 @@ PARTS = (
     "detection",
     "impairments",
     "peers",
+    "payload",
     "beams",
     "captures",
 )
@@ -34,6 +36,7 @@ def main() -> None:
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     processor = model[1] if model else platform.machine()
     print(f"{processor}, {_kernels.instruction_sets()[0]}, GNU Radio {gr.version()}")
+    sys.path.append(str(Path(__file__).resolve().parents[1] / "python/qa"))  # for its signals
     for part in parts:
         importlib.import_module(part).main()
 

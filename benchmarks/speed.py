@@ -16,7 +16,18 @@ import numpy as np
 import pmt
 from gnuradio import analog, blocks, gr, mmsync, pdu
 from gnuradio.mmsync.blocks.base import Block
-from measure import PERIOD, bursts, heading, in_turn, one_core, row, starts_of, tally, with_echoes
+from measure import (
+    PERIOD,
+    bursts,
+    enlarged,
+    heading,
+    in_turn,
+    one_core,
+    row,
+    starts_of,
+    tally,
+    with_echoes,
+)
 from pyqtgraph.Qt import QtCore
 from scipy.ndimage import maximum_filter1d
 
@@ -101,14 +112,6 @@ class _Copy(gr.sync_block):
         return len(outputs[0])
 
 
-def _enlarge(block: Any, ports: int) -> Any:
-    """Baselines get 2^17 items, which served them better than our blocks' own, larger size."""
-    if not isinstance(block, Block):
-        for port in range(ports):
-            block.set_min_output_buffer(port, 2**17)
-    return block
-
-
 def _run_behind(widget: Any, top: Any) -> None:
     loop = QtCore.QEventLoop()
     running = threading.Thread(target=lambda: (top.run(), loop.quit()))
@@ -123,11 +126,11 @@ def _play(files: list[Path], block: Any, outputs: int, monitor: Any = None) -> n
     """Files -> block -> null sinks. Returns the offsets of the `corr_start` tags."""
     top = gr.top_block()
     for port, file in enumerate(files):
-        top.connect(_enlarge(blocks.file_source(8, str(file)), 1), (block, port))
+        top.connect(enlarged(blocks.file_source(8, str(file)), 1), (block, port))
     tags = blocks.tag_debug(8, "", "corr_start")
     tags.set_display(False)
     tags.set_save_all(True)
-    _enlarge(block, outputs)
+    enlarged(block, outputs)
     for port in range(outputs):
         top.connect((block, port), blocks.null_sink(8) if port else tags)
     if monitor:
@@ -200,7 +203,7 @@ def _source_row() -> None:
     def drain(ports: list[Any]) -> str:
         top = gr.top_block()
         for port in ports:
-            top.connect(port, _enlarge(blocks.head(8, frames * PERIOD), 1), blocks.null_sink(8))
+            top.connect(port, enlarged(blocks.head(8, frames * PERIOD), 1), blocks.null_sink(8))
         top.run()
         return ""
 
@@ -211,7 +214,7 @@ def _source_row() -> None:
     def theirs() -> str:
         return drain(
             [
-                _enlarge(analog.noise_source_c(analog.GR_GAUSSIAN, 1, seed), 1)
+                enlarged(analog.noise_source_c(analog.GR_GAUSSIAN, 1, seed), 1)
                 for seed in range(1, 5)
             ]
         )

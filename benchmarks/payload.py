@@ -1,0 +1,147 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""A payload's symbols: beside the best linear receiver, and beside GNU Radio's stock loops.
+
+Writes payload.png.
+"""
+
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pmt
+from bursts import ECHOES, LEAD, Link
+from gnuradio import blocks, digital, filter, gr, mmsync, pdu
+from gnuradio.mmsync.cli.figures.canvas import new_figure, save_figure
+from measure import enlarged, heading, in_turn, row
+
+_TRAINING = mmsync.make_training("qpsk:64")
+_SPS = 4
+
+
+def _ours(link: Link, samples: np.ndarray, **options: Any) -> dict[int, Any]:
+    told = {"payload": link.payload, "constellation": link.constellation, "sps": link.sps}
+    return link.own(mmsync.process(samples, link.training, period=link.period, **told, **options))
+
+
+def _loss_row(sps: float, constellation: str, snr_db: float, **options: Any) -> None:
+    rng, losses, optimism, count = np.random.default_rng(0), [], [], 0
+    for seed, payload in enumerate([1000, 1000, 1000, 2000, 4000]):
+        training = mmsync.make_training("qpsk", 64, seed)
+        link = Link(training, payload, sps, constellation, snr_db, **options)
+        samples, sent, least = link.bursts(rng, 40)
+        count += len(sent)
+        for k, record in _ours(link, samples).items():
+            if record["evm_db"] < 0:
+                error_db = 10 * np.log10(np.mean(np.abs(record["symbols"] - sent[k]) ** 2))
+                losses.append(error_db - 10 * np.log10(least[k]))
+                optimism.append(error_db - record["evm_db"])
+    kind = ", ".join([f"{sps:g}", *["no aliasing"] * ("pulse" in options)])
+    levels = (f"{x:+.2f}" for x in (np.mean(losses), np.quantile(losses, 0.95), np.mean(optimism)))
+    row(constellation, snr_db, kind, link.chains, f"{count - len(losses)} of {count}", *levels)
+
+
+def _stock_loops() -> list[Any]:
+    """With the settings of examples/stock_handoff.grc."""
+    pulse = filter.firdes.root_raised_cosine(1, _SPS, 1, 0.35, 12 * _SPS + 1)
+    timing = digital.symbol_sync_cc(digital.TED_GARDNER, _SPS, 0.01, 1.0, 1.0, 0.01)
+    return [filter.fir_filter_ccf(1, pulse), timing, digital.costas_loop_cc(0.03, 4)]
+
+
+def _wrong(symbols: np.ndarray, sent: np.ndarray) -> float:
+    return float(np.mean(np.abs(np.angle(symbols * sent.conj())) > np.pi / 4))
+
+
+def _stock_errors(samples: np.ndarray, sent: np.ndarray) -> float:
+    """Each burst has loops of its own. Their delay and quadrant are taken from the truth."""
+    errors = []
+    for burst, payload in zip(np.split(samples[0], len(sent)), sent, strict=True):
+        top, sink = gr.top_block(), blocks.vector_sink_c()
+        top.connect(blocks.vector_source_c(burst[(LEAD - 2) * _SPS :]), *_stock_loops(), sink)
+        top.run()
+        symbols = np.array(sink.data())
+        match = np.correlate(symbols[: len(_TRAINING) + 20 + 200], payload[:200])
+        first = int(np.abs(match).argmax())
+        quadrant = 1j ** np.rint(np.angle(match[first]) / (np.pi / 2))
+        errors.append(_wrong(np.resize(symbols[first:], len(payload)) / quadrant, payload))
+    return float(np.mean(errors))
+
+
+def _draw_error_rates() -> None:
+    from scipy.special import erfc
+
+    figure, levels = new_figure(10, 4.2), np.arange(4, 17)
+    panels = {"One path": ECHOES[:1], "Echoes of 0.3 and 0.15": ECHOES}
+    for axes, (title, rays) in zip(figure.subplots(1, 2, sharey=True), panels.items(), strict=True):
+        rates = []
+        for level in levels:
+            link = Link(_TRAINING, 2000, _SPS, snr_db=level, rays=rays, cfo=2e-4)
+            samples, sent, least = link.bursts(np.random.default_rng(1), 50)
+            found = _ours(link, samples, max_cfo=0.002)
+            ours = [
+                _wrong(found[k]["symbols"], s) if k in found else 0.75 for k, s in enumerate(sent)
+            ]
+            best = 1 - (1 - erfc(np.sqrt(0.5 / least)) / 2) ** 2
+            rates.append([np.mean(ours), _stock_errors(samples, sent), best.mean()])
+        names = (
+            "gr-mmsync",
+            "matched filter, symbol_sync_cc, costas_loop_cc",
+            "best linear receiver",
+        )
+        for rate, name, style in zip(np.transpose(rates), names, ("o-", "s-", "k:"), strict=True):
+            axes.semilogy(levels, np.where(rate > 0, rate, np.nan), style, ms=4, label=name)
+        axes.set(title=title, xlabel="Es/N0 (dB)", ylim=(1e-5, 1))
+        axes.grid(alpha=0.3)
+    figure.axes[0].set_ylabel("QPSK symbol error rate")
+    figure.legend(
+        *axes.get_legend_handles_labels(),
+        loc="upper right",
+        bbox_to_anchor=(0.98, 0.92),
+        fontsize="small",
+    )
+    save_figure(figure, Path("payload.png"))
+
+
+def _speed_row(link: Link, folder: str) -> None:
+    laps, file = 2**25 // (20 * link.period), Path(folder) / "bursts.cf32"
+    np.tile(link.bursts(np.random.default_rng(0), 20)[0][0], laps).tofile(file)
+
+    def play(*chain: Any) -> None:
+        top = gr.top_block()
+        top.connect(*(enlarged(block, 1) for block in (blocks.file_source(8, str(file)), *chain)))
+        if len(chain) == 1:  # a stock reader that discards them, so that every PDU is delivered
+            top.msg_connect(chain[0], "symbols", pdu.pdu_filter(pmt.PMT_T, pmt.PMT_T), "pdus")
+        else:
+            top.connect(chain[-1], blocks.null_sink(8))
+        top.run()
+
+    def ours() -> None:
+        options = {"payload": link.payload, "sps": _SPS, "max_cfo": 0.002, "threads": 2}
+        play(mmsync.synchronizer(_TRAINING, 1, **options))
+
+    (our_time, _), (their_time, _) = in_turn(ours, lambda: play(*_stock_loops()))
+    rates = (20 * laps * link.period / seconds / 1e6 for seconds in (our_time, their_time))
+    row(link.payload, *rates, their_time / our_time)
+
+
+def speed() -> None:
+    heading("Million samples a second", "payload", "`synchronizer`", "stock loops", "ratio")
+    link = Link(_TRAINING, sps=_SPS, snr_db=15, cfo=2e-4)
+    with tempfile.TemporaryDirectory() as folder:
+        for payload in (1000, 4000):
+            _speed_row(replace(link, payload=payload), folder)
+
+
+def main() -> None:
+    speed()
+    columns = "Es/N0 (dB)", "samples a symbol", "chains", "lost", "mean loss (dB)", "95% of bursts"
+    heading("Payloads", "constellation", *columns, "true error less `evm_db`")
+    for constellation, snr_db in (("qpsk", 10), ("qam16", 18)):
+        for sps in (1, 2, 2.5, 4):
+            _loss_row(sps, constellation, snr_db)
+    _loss_row(1, "qam16", 18, pulse=np.sinc)
+    _loss_row(2, "qam16", 18, chains=4)
+    for constellation, snr_db in (("qpsk", 5), ("qam16", 13), ("qam64", 24), ("qam64", 40)):
+        _loss_row(2, constellation, snr_db)
+    _draw_error_rates()
