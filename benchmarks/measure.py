@@ -2,18 +2,22 @@
 """What the benchmarks share: the test stream, timing, and Markdown tables."""
 
 import os
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from gnuradio import mmsync
+import pmt
+from gnuradio import blocks, gr, mmsync, pdu
 from gnuradio.mmsync.blocks.base import Block
+from pyqtgraph.Qt import QtCore
 
 PERIOD = 4096
-_DELAYS, _AMPLITUDES = np.array([0.2, 1, 2.3]), np.array([0.9, 0.4, 0.2])
+DELAYS, AMPLITUDES = np.array([0.2, 1, 2.3]), np.array([0.9, 0.4, 0.2])
 
 
 def bursts(samples: int, chains: int, length: int = 64, **options: Any) -> Any:
@@ -39,8 +43,8 @@ def with_echoes(samples: int, chains: int, max_cfo: float = 0.5) -> Any:
     sent = np.exp(0.5j * np.pi * (rng.integers(4, size=(frames, 1, PERIOD)) + 0.5))
     sent[..., :first] = sent[..., -32:] = 0
     sent[..., first : first + 64] = training
-    rays = _AMPLITUDES * np.exp(2j * np.pi * rng.random((frames, chains, len(_DELAYS))))
-    response = rays @ np.exp(-2j * np.pi * np.outer(_DELAYS, np.fft.fftfreq(PERIOD)))
+    rays = AMPLITUDES * np.exp(2j * np.pi * rng.random((frames, chains, len(DELAYS))))
+    response = rays @ np.exp(-2j * np.pi * np.outer(DELAYS, np.fft.fftfreq(PERIOD)))
     cfo = rng.uniform(-max_cfo, max_cfo, (frames, 1, 1))
     heard = np.fft.ifft(np.fft.fft(sent) * response) * np.exp(2j * np.pi * cfo * np.arange(PERIOD))
     heard += rng.normal(0, np.sqrt(0.01 / 2), (*heard.shape, 2)).view(complex)[..., 0]
@@ -91,6 +95,36 @@ def enlarged(block: Any, ports: int) -> Any:
         for port in range(ports):
             block.set_min_output_buffer(port, 2**17)
     return block
+
+
+def _run_behind(widget: Any, top: Any) -> None:
+    loop = QtCore.QEventLoop()
+    running = threading.Thread(target=lambda: (top.run(), loop.quit()))
+    widget.resize(960, 620)
+    widget.show()
+    QtCore.QTimer.singleShot(0, running.start)
+    loop.exec()
+    running.join()
+
+
+def play(files: list[Path], block: Any, outputs: int, monitor: Any = None) -> np.ndarray:
+    """Files -> block -> null sinks. Returns the offsets of the `corr_start` tags."""
+    top = gr.top_block()
+    for port, file in enumerate(files):
+        top.connect(enlarged(blocks.file_source(8, str(file)), 1), (block, port))
+    tags = blocks.tag_debug(8, "", "corr_start")
+    tags.set_display(False)
+    tags.set_save_all(True)
+    enlarged(block, outputs)
+    for port in range(outputs):
+        top.connect((block, port), blocks.null_sink(8) if port else tags)
+    if monitor:
+        top.msg_connect(block, "estimates", monitor, "estimates")
+    elif isinstance(block, Block):
+        # A stock reader that discards them, so that every record is built and delivered.
+        top.msg_connect(block, "estimates", pdu.pdu_filter(pmt.PMT_T, pmt.PMT_T), "pdus")
+    _run_behind(monitor.widget, top) if monitor else top.run()
+    return np.array([tag.offset for tag in tags.current_tags()], int)
 
 
 def heading(title: str, *columns: Any) -> None:

@@ -12,6 +12,7 @@ from gnuradio import gr
 from gnuradio.mmsync import _kernels
 
 PARTS = (
+    "standards",
     "speed",
     "scaling",
     "limits",
@@ -28,9 +29,9 @@ PARTS = (
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)} (the first two)"
+        "parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)} (the first three)"
     )
-    parts = parser.parse_args().parts or PARTS[:2]
+    parts = parser.parse_args().parts or PARTS[:3]
     if unknown := set(parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}")
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())

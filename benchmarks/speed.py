@@ -5,7 +5,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import threading
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -13,9 +12,7 @@ from typing import Any
 
 import baselines
 import numpy as np
-import pmt
-from gnuradio import analog, blocks, gr, mmsync, pdu
-from gnuradio.mmsync.blocks.base import Block
+from gnuradio import analog, blocks, gr, mmsync
 from measure import (
     PERIOD,
     bursts,
@@ -23,12 +20,12 @@ from measure import (
     heading,
     in_turn,
     one_core,
+    play,
     row,
     starts_of,
     tally,
     with_echoes,
 )
-from pyqtgraph.Qt import QtCore
 from scipy.ndimage import maximum_filter1d
 
 Job = Callable[[], str]
@@ -112,36 +109,6 @@ class _Copy(gr.sync_block):
         return len(outputs[0])
 
 
-def _run_behind(widget: Any, top: Any) -> None:
-    loop = QtCore.QEventLoop()
-    running = threading.Thread(target=lambda: (top.run(), loop.quit()))
-    widget.resize(960, 620)
-    widget.show()
-    QtCore.QTimer.singleShot(0, running.start)
-    loop.exec()
-    running.join()
-
-
-def _play(files: list[Path], block: Any, outputs: int, monitor: Any = None) -> np.ndarray:
-    """Files -> block -> null sinks. Returns the offsets of the `corr_start` tags."""
-    top = gr.top_block()
-    for port, file in enumerate(files):
-        top.connect(enlarged(blocks.file_source(8, str(file)), 1), (block, port))
-    tags = blocks.tag_debug(8, "", "corr_start")
-    tags.set_display(False)
-    tags.set_save_all(True)
-    enlarged(block, outputs)
-    for port in range(outputs):
-        top.connect((block, port), blocks.null_sink(8) if port else tags)
-    if monitor:
-        top.msg_connect(block, "estimates", monitor, "estimates")
-    elif isinstance(block, Block):
-        # A stock reader that discards them, so that every record is built and delivered.
-        top.msg_connect(block, "estimates", pdu.pdu_filter(pmt.PMT_T, pmt.PMT_T), "pdus")
-    _run_behind(monitor.widget, top) if monitor else top.run()
-    return np.array([tag.offset for tag in tags.current_tags()], int)
-
-
 def _save(link: Any, laps: int, folder: str) -> tuple[list[Path], np.ndarray]:
     """One file a chain, at unit signal power, and the starts of their frames."""
     lap = link.samples[:, : len(link.truth) * PERIOD] / np.float32(link.truth[0].amplitude.max())
@@ -157,8 +124,8 @@ def _searching_row(kind: str, link: Any, folder: str) -> None:
         f"`synchronizer`, 1 chain, ±0.002{kind}",
         "`corr_est_cc`",
         len(sent) * PERIOD,
-        lambda: tally(_play(files, mmsync.synchronizer(t, 1, max_cfo=0.002), 1), sent),
-        lambda: tally(_play(files, baselines.corr_est(t, 0.45), 1) - (len(t) - 1), sent),
+        lambda: tally(play(files, mmsync.synchronizer(t, 1, max_cfo=0.002), 1), sent),
+        lambda: tally(play(files, baselines.corr_est(t, 0.45), 1) - (len(t) - 1), sent),
     )
 
 
@@ -168,8 +135,8 @@ def _locked_row(kind: str, link: Any, folder: str) -> None:
         f"`synchronizer`, 4 chains, locked{kind}",
         "Python copy block",
         len(due) * PERIOD,
-        lambda: tally(_play(files, mmsync.synchronizer(link.training, 4, period=PERIOD), 1), due),
-        lambda: f"{len(_play(files, _Copy(4), 4))} found",
+        lambda: tally(play(files, mmsync.synchronizer(link.training, 4, period=PERIOD), 1), due),
+        lambda: f"{len(play(files, _Copy(4), 4))} found",
     )
 
 
@@ -181,7 +148,7 @@ def _monitor_row(link: Any, folder: str) -> None:
 
     def job(watched: bool) -> str:
         block = mmsync.synchronizer(link.training, 4, period=PERIOD)
-        return tally(_play(files, block, 1, monitor if watched else None), due)
+        return tally(play(files, block, 1, monitor if watched else None), due)
 
     jobs = partial(job, True), partial(job, False)
     _compare(
