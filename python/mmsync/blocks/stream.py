@@ -138,7 +138,8 @@ class StreamBlock(Block):
         most = self._buffer // (2 if outputs else 8)  # without outputs, larger gains little
         # In bulk the block works one call ahead: it sends earlier samples while it searches.
         bulk = self._overlaps and min(map(len, inputs)) - self._held >= _BULK
-        if self._state is _State.FLOWING and self._settled - first < space + bulk * most:
+        taking = self._state is _State.FLOWING and self._settled - first < space + bulk * most
+        if taking:
             ready = min(self._settled - first, space)
             self._to_send = (outputs, ready) if bulk and ready else None
             try:
@@ -147,7 +148,7 @@ class StreamBlock(Block):
                 return (self._written - first) * bool(outputs)
             finally:
                 self._to_send = None
-        if self._written == first and not (bulk and self._state is _State.FLOWING):
+        if self._written == first and not (bulk and taking and self._state is _State.FLOWING):
             self._catch_up()
             self._send(outputs, min(self._settled - first, space))
         self._history.forget_before(self._written - max(self._context, self._look_back))
