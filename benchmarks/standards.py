@@ -38,7 +38,7 @@ def stream(case: Case, chains: int) -> tuple[np.ndarray, np.ndarray]:
     periods = np.zeros((frames, chains, case.period), np.complex64)
     reach = case.search.get("max_cfo", 0.5)
     frequencies, spectrum = signal.welch(
-        t, nperseg=len(t) // 4, detrend=False, return_onesided=False
+        t, nperseg=len(t) // 10, detrend=False, return_onesided=False
     )
     level = np.interp(fft.fftfreq(case.period), frequencies, spectrum, period=1) ** 0.5
     for period in periods:
@@ -62,8 +62,12 @@ def measure(case: Case, chains: int, folder: str) -> tuple[float, float, str]:
     for file, chain in zip(files, samples, strict=True):
         chain.tofile(file)
     t = mmsync.make_training(case.training)
-    block = mmsync.synchronizer(t, chains, **case.search)
-    jobs = [lambda: play(files, block, 1), lambda: play(files[:1], baselines.corr_est(t, 0.45), 1)]
+    # Made beforehand, as a radio runs for far longer than this.
+    fresh = [mmsync.synchronizer(t, chains, **case.search) for _ in range(3)]
+    jobs = [
+        lambda: play(files, fresh.pop(), 1),
+        lambda: play(files[:1], baselines.corr_est(t, 0.45), 1),
+    ]
     (ours, found), (theirs, _) = in_turn(*jobs, rounds=3)
     right = np.count_nonzero(np.abs(np.subtract.outer(starts, found)).min(axis=1) <= len(t) / 64)
     rates = (samples.shape[1] / seconds / 1e6 for seconds in (ours, theirs))

@@ -304,6 +304,20 @@ HWY_INLINE void interleave(const T* re, const T* im, Index count, cf32* out, T g
     }
 }
 
+//! The first of the largest values. They may be read up to a whole vector.
+inline Index strongest(const cf32* values, Index count) {
+    const Tag<float> d;
+    Vec<float> most = splat(-1.0f), where = splat(0.0f);
+    for (Index k = 0; k < count; k += lanes<float>) {
+        const Vec<float> own = add_power(load_interleaved(values + k), splat(0.0f));
+        const auto better = hn::And(own > most, hn::FirstN(d, size_t(std::min(count - k, lanes<float>))));
+        most = hn::IfThenElse(better, own, most);
+        where = hn::IfThenElse(better, hn::Iota(d, float(k)), where);
+    }
+    const Vec<float> places = hn::IfThenElse(most == splat(largest(most)), where, splat(float(count - 1)));
+    return Index(hn::GetLane(hn::MinOfLanes(d, places)));
+}
+
 //! Copies samples [first, first + count) of every chain to the start of `rows`.
 template <class T>
 void gather(const Samples& samples, Index first, Index count, Planar<T>& rows) {

@@ -307,6 +307,13 @@ public:
         return place(at);
     }
 
+    //! Of every window, if they are kept.
+    const float* all() {
+        while (d_kept && d_made < d_count)
+            make_tile();
+        return d_kept ? d_factors.data() : nullptr;
+    }
+
 private:
     static constexpr Index many_chains = 14;
 

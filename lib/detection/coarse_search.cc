@@ -19,29 +19,66 @@ struct Scanned {
     std::pair<float, Candidate> best{0.0f, {}};
 };
 
+// Most likely the stronger window is a frame, and then the sums around it need no test.
+void mark_side_lobes(Candidate* cells, Index count, Index reach) {
+    const auto is_beside = [&](Index k, Index step) {
+        for (Index j = k; j >= 0 && j < count && std::abs(cells[j].start - cells[k].start) < reach;
+             j += step)
+            if (cells[j].passed == Candidate::single && cells[j].score > cells[k].score)
+                return true;
+        return false;
+    };
+    for (Index k = 0; k < count; k++)
+        if (cells[k].passed == Candidate::gathered && (is_beside(k, -1) || is_beside(k, 1)))
+            cells[k].passed = Candidate::beside;
+}
+
 template <class Engine>
 class Scanner {
 public:
     Scanner(const SearchPlan& plan, const Stream& stream, Index block, const Checkpoint& checkpoint)
-        : d_plan(plan), d_interrupt(checkpoint), d_surface(plan, block + 2 * plan.margin),
-          d_engine(plan, stream.samples.chains, block + 2 * plan.margin, d_surface, d_interrupt),
+        : d_plan(plan), d_interrupt(checkpoint), d_tile(tile_of(plan, scored(block))), d_surface(plan, scored(block), d_tile),
+          d_engine(plan, stream.samples.chains, scored(block), d_surface, d_interrupt),
           d_reader(stream), d_chains(stream.samples.chains) {}
 
     void scan(Index first, Index count, const std::vector<Index>& repeats, const Floors& floors,
               Scanned& out) {
-        const Index length = Index(d_plan.training.size()), windows = count + 2 * d_plan.margin;
-        for (size_t k = 0; k < repeats.size(); k++) {
-            const View view = d_reader.view(first + repeats[k] - d_plan.margin,
-                                            round_up(windows, widest) + length);
-            d_engine.scan(view.samples, view.first, windows, k > 0);
-        }
+        const Index length = Index(d_plan.training.size()), windows = scored(count);
         const float noise = float(repeats.size()) * float(d_chains) / float(length);
-        d_surface.coarse(first, windows, noise, floors, out.found, out.best);
+        const size_t before = out.found.size();
+        for (Index done = 0; done < d_plan.bins; done += d_tile) {
+            d_surface.hold(d_plan.first_bin + done, std::min(d_tile, d_plan.bins - done));
+            for (size_t k = 0; k < repeats.size(); k++) {
+                if (done == 0 || repeats.size() > 1) {
+                    const View view =
+                        d_reader.view(first + repeats[k] - d_plan.margin * d_plan.stride,
+                                      round_up(windows, widest) * d_plan.stride + length);
+                    d_engine.take(view.samples, view.first, windows);
+                }
+                d_engine.score(windows, k > 0);
+            }
+            d_surface.coarse(first, windows, noise, floors, out.found, out.best);
+        }
+        std::stable_sort(out.found.begin() + before, out.found.end(),
+                         [](const Candidate& a, const Candidate& b) { return a.start < b.start; });
+        mark_side_lobes(out.found.data() + before, Index(out.found.size() - before), length * 7 / 8);
     }
 
 private:
+    // With a passband, no bin's score depends on its neighbours'. So few are held that they stay in
+    // the cache, and a window may be a candidate in each tile.
+    static Index tile_of(const SearchPlan& plan, Index windows) {
+        const Index bands = (Index(1) << 16) / (windows * plan.bins_to_a_band) + 1;
+        return plan.passband.empty() ? plan.bins : std::min(bands * plan.bins_to_a_band, plan.bins);
+    }
+
+    Index scored(Index windows) const {
+        return (windows + d_plan.stride - 1) / d_plan.stride + 2 * d_plan.margin;
+    }
+
     const SearchPlan& d_plan;
     InterruptCheck d_interrupt;
+    const Index d_tile; //!< bins that are scored together
     Surface d_surface;
     Engine d_engine;
     ToneFreeReader d_reader;
@@ -55,7 +92,8 @@ std::vector<Candidate> scan_spans(const SearchPlan& plan, const Stream& stream,
                                   const Running& how) {
     constexpr Index task_cells = 1 << 17; // some hundred microseconds
     const Index block = std::min(search_block(plan), count);
-    const Index stretch = block * (task_cells / (block * plan.bins * stream.samples.chains) + 1);
+    const Index stretch =
+        block * (task_cells * plan.stride / (block * plan.bins * stream.samples.chains) + 1);
     const Index stretches = (count + stretch - 1) / stretch;
     std::vector<Scanned> parts(firsts.size() * stretches);
     in_parallel(Index(parts.size()), how, [&](const Checkpoint& checkpoint) {
@@ -118,7 +156,8 @@ HWY_EXPORT(read_lanes);
 Index search_block(const SearchPlan& plan) {
     const Index length = Index(plan.training.size());
     if (plan.fft_size)
-        return (plan.fft_size - length) / widest * widest - 2 * plan.margin;
+        return ((plan.fft_size - length) / plan.stride / widest * widest - 2 * plan.margin) *
+               plan.stride;
     // Enough windows to outweigh the margins and a restart, if their scores fit the cache; and in
     // any case few enough for the scores to stay within 128 MiB, or to fill one vector.
     const Index cached = std::clamp<Index>((Index(1) << 16) / plan.bins, 256, 4096);

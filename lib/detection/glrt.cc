@@ -18,7 +18,8 @@ class LaneGlrt final : public Glrt {
 public:
     LaneGlrt(const GlrtPlan& plan, const Stream& stream)
         : d_plan(plan), d_length(Index(plan.training.size())), d_grid(plan.grid),
-          d_lags(2 * plan.tests.back().reach), d_room(d_lags * plan.stride),
+          d_samples(stream.samples.length), d_lags(2 * plan.tests.back().reach),
+          d_room(d_lags * plan.stride),
           d_band(plan.band.empty() ? 1.0 : double(plan.band.size()) / double(d_grid)),
           d_reader(stream), d_fit(plan, stream.samples.chains), d_colour(d_length, d_grid, d_band),
           d_forward(d_grid, Fft::forward), d_training(1, d_length + 2 * d_room + widest),
@@ -42,6 +43,7 @@ public:
         const View view = view_at(start);
         GlrtResult result{};
         fit_one_tap(view, cfo, result);
+        finish_one_tap(cfo, result);
         result.score = result.tap_score;
         result.tap_cfo = wrap_cfo(result.cfo);
         result.colour = 1.0;
@@ -57,10 +59,25 @@ public:
         return result;
     }
 
-    double tap_score(Index start, double cfo) override {
-        GlrtResult result{};
-        fit_one_tap(view_at(start), cfo, result);
-        return result.tap_score;
+    std::pair<Index, double> climb(Index start, double cfo, Index reach) override {
+        const auto score_at = [&](Index at) {
+            GlrtResult result{};
+            fit_one_tap(view_at(at), cfo, result);
+            return result.tap_score;
+        };
+        const auto is_whole = [&](Index at) { return at >= 0 && at + d_length <= d_samples; };
+        std::pair<Index, double> best{start, score_at(start)};
+        for (Index step : {1, -1}) {
+            for (Index at = start + step; std::abs(at - start) <= reach; at += step) {
+                const double score = is_whole(at) || !is_whole(start) ? score_at(at) : 0.0;
+                if (score <= best.second)
+                    break;
+                best = {at, score};
+            }
+            if (best.first != start)
+                break;
+        }
+        return best;
     }
 
     void statistics(Index start, double cfo, double* out) override {
@@ -109,7 +126,7 @@ private:
         return {centre - cfo_limit(d_plan.max_cfo), centre + cfo_limit(d_plan.max_cfo)};
     }
 
-    // Leaves `d_white` as the whitened chains without their CFO.
+    // Leaves `d_white` as the whitened chains.
     void fit_one_tap(const View& view, double cfo, GlrtResult& result) {
         gather(view.samples, view.first, d_length, d_white);
         orthonormalise(d_white);
@@ -121,9 +138,21 @@ private:
         const auto [low, high] = limits(cfo);
         if (cfo < low || cfo > high)
             d_matched.evaluate(cfo = std::clamp(cfo, low, high));
-        const double bin = 1.0 / double(d_grid);
-        result.cfo = d_matched.climb(std::max(cfo - bin, low), std::min(cfo + bin, high));
+        const double reach = 0.5 / double(d_length);
+        result.cfo = d_matched.climb(std::max(cfo - reach, low), std::min(cfo + reach, high));
         result.tap_score = std::min(d_matched.power() / double(d_length), 1.0);
+    }
+
+    // The coarse search may have skipped the best bin. Takes the CFO out of `d_white`.
+    void finish_one_tap(double asked, GlrtResult& result) {
+        const double bins = std::rint((result.cfo - asked) * double(d_grid));
+        if (bins != 0.0) {
+            fill_phasors(-(asked + bins / double(d_grid)), d_phasors);
+            const double power = sum_of(d_white.rows, [&](Index i) {
+                return std::norm(inner(d_matched.rows, i, d_phasors, 0, d_length));
+            });
+            result.grid_score = std::clamp(power / double(d_length), result.grid_score, 1.0);
+        }
         fill_phasors(result.cfo, d_phasors);
         for (Index i = 0; i < d_white.rows; i++)
             for (Index n = 0; n < d_white.width; n += lanes<double>)
@@ -303,14 +332,13 @@ private:
             store(mul(beam, conj(load(d_training, 0, d_room + n))), d_row, 0, n);
         }
         spectrum_of(d_row, d_spectrum);
-        const auto weaker = [](cf32 a, cf32 b) { return std::norm(a) < std::norm(b); };
-        const auto top = std::max_element(d_spectrum.begin(), d_spectrum.begin() + d_grid, weaker);
-        result.whole_range_score = std::norm(*top) / double(d_length);
-        result.whole_range_cfo = wrap_cfo(cfo + double(top - d_spectrum.begin()) / double(d_grid));
+        const Index top = strongest(d_spectrum.data(), d_grid);
+        result.whole_range_score = std::norm(d_spectrum[top]) / double(d_length);
+        result.whole_range_cfo = wrap_cfo(cfo + double(top) / double(d_grid));
     }
 
     const GlrtPlan& d_plan;
-    const Index d_length, d_grid;
+    const Index d_length, d_grid, d_samples;
     const Index d_lags, d_room; //!< how far echoes are looked for, in strides and in samples
     const double d_band;
     ToneFreeReader d_reader;

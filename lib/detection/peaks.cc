@@ -41,15 +41,17 @@ class PeakPicker {
 public:
     PeakPicker(const GlrtPlan& plan, Glrt& glrt, const CoarseHit* windows, Index count,
                const PeakRules& rules)
-        : d_plan(plan), d_length(Index(plan.training.size())), d_glrt(glrt), d_windows(windows),
-          d_count(count), d_rules(rules), d_refined(count, count == 1),
+        : d_plan(plan), d_length(Index(plan.training.size())), d_glrt(glrt),
+          d_windows(windows, windows + count), d_count(count), d_rules(rules),
+          d_refined(count, count == 1 && !rules.doubt),
           d_standing(
               each_of(count, [&](Index k) { return windows[k].score / rules.refined_share; })) {}
 
     std::vector<Verdict> run() {
         for (Index k; d_count && d_standing[k = place_of_highest(d_standing)] >= 0.0;) {
             if (!std::exchange(d_refined[k], 1))
-                d_standing[k] = d_glrt.tap_score(d_windows[k].start, d_windows[k].cfo);
+                std::tie(d_windows[k].start, d_standing[k]) =
+                    d_glrt.climb(d_windows[k].start, d_windows[k].cfo, d_rules.doubt);
             else if (test_windows(k))
                 accept(k);
             else
@@ -109,7 +111,7 @@ private:
     const GlrtPlan& d_plan;
     const Index d_length;
     Glrt& d_glrt;
-    const CoarseHit* d_windows;
+    std::vector<CoarseHit> d_windows;
     const Index d_count;
     const PeakRules d_rules;
     Buffer<char> d_refined;

@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
-// The search for long trainings and narrow CFO ranges: an overlap-save filter for each bin.
+// The search for long or oversampled trainings, and narrow CFO ranges:
+// an overlap-save filter for each bin.
 
 // Highway includes this once for each instruction set, so the guard toggles.
 #if defined(MMSYNC_SEARCH_BANK_INL_H) == defined(HWY_TARGET_TOGGLE)
@@ -23,32 +24,49 @@ public:
     BankSearch(const SearchPlan& plan, Index chains, Index most, Surface& surface,
                InterruptCheck& interrupt)
         : d_plan(plan), d_surface(surface), d_interrupt(interrupt), d_chains(chains),
-          d_size(plan.fft_size), d_forward(d_size, Fft::forward), d_backward(d_size, Fft::backward),
-          d_cholesky(chains, Index(plan.training.size()), most, plan.bins > 1, interrupt),
-          d_white(chains * slot), d_scratch(d_size), d_spectra(chains * d_size),
-          d_outputs(chains * skewed(d_size)), d_filter(1, 2 * d_size) {
+          d_size(plan.fft_size), d_kept(d_size / plan.stride), d_forward(d_size, Fft::forward),
+          d_backward(d_kept, Fft::backward),
+          d_cholesky(chains, (Index(plan.training.size()) + plan.stride - 1) / plan.stride, most,
+                     plan.bins > 1, interrupt),
+          d_white(chains * slot), d_scratch(d_size), d_spectrum(d_size),
+          d_outputs(chains * skewed(d_kept)), d_spectra(chains, d_size + d_kept),
+          d_filters(2, d_kept) {
         const double gain = 1.0 / (double(d_size) * std::sqrt(double(plan.training.size())));
         for (size_t n = 0; n < plan.training.size(); n++)
             d_scratch[n] = cf32(plan.training[n] * gain);
-        d_forward(d_scratch.data(), d_spectra.data());
-        // Stored twice over, so that the shift by any CFO bin is one contiguous run.
-        for (Index k = 0; k < 2 * d_size; k++) {
-            d_filter.re(0)[k] = d_spectra[k & (d_size - 1)].real();
-            d_filter.im(0)[k] = -d_spectra[k & (d_size - 1)].imag();
+        d_forward(d_scratch.data(), d_spectrum.data());
+        for (Index k = 0; k < d_kept; k++) {
+            const cf32 response = d_spectrum[(plan.first_kept + k) & (d_size - 1)];
+            d_filters.re(matched)[k] = response.real();
+            d_filters.im(matched)[k] = -response.imag();
         }
+        std::copy(plan.passband.begin(), plan.passband.end(), d_filters.re(passband));
     }
 
-    void scan(const Samples& samples, Index first, Index count, bool adding) {
-        transform(samples, first, count + Index(d_plan.training.size()) - 1);
-        d_cholesky.restart(samples, first, count);
-        for (Index b = 0; b < d_plan.bins; b++) {
-            filter(d_plan.first_bin + b);
+    void take(const Samples& samples, Index first, Index count) {
+        transform(samples, first, count * d_plan.stride + Index(d_plan.training.size()) - 1);
+        if (d_plan.passband.empty())
+            d_cholesky.restart(samples, first, count);
+    }
+
+    void score(Index count, bool adding) {
+        const Index first = d_surface.first_bin(), bins = d_surface.bins();
+        const Index shared = d_plan.bins_to_a_band;
+        for (Index b = 0; b < bins; b++) {
+            if (!d_plan.passband.empty() && b % shared == 0) {
+                filter(passband, first + b + std::min(shared, bins - b) / 2);
+                d_cholesky.restart({d_outputs.data(), d_chains, d_kept, skewed(d_kept)}, 0, count);
+            }
+            filter(matched, first + b);
             score_bin(b, count, adding);
-            d_interrupt.worked(d_chains * (8 * d_size + d_chains * count));
+            d_interrupt.worked(d_chains * (8 * d_kept + d_chains * count));
         }
     }
 
 private:
+    enum Filter { matched, passband };
+
+    // Each spectrum runs on past its end, so that the kept bins are contiguous at any CFO.
     void transform(const Samples& samples, Index first, Index span) {
         const Overlap inside(samples, first, span);
         std::fill_n(d_scratch.begin(), inside.from, cf32());
@@ -57,32 +75,44 @@ private:
             if (inside.to > inside.from)
                 std::copy_n(samples.chain(i) + first + inside.from, inside.to - inside.from,
                             d_scratch.data() + inside.from);
-            d_forward(d_scratch.data(), d_spectra.data() + i * d_size);
+            d_forward(d_scratch.data(), d_spectrum.data());
+            float *re = d_spectra.re(i), *im = d_spectra.im(i);
+            deinterleave(d_spectrum.data(), d_size, re, im);
+            std::copy_n(re, d_kept, re + d_size), std::copy_n(im, d_kept, im + d_size);
         }
     }
 
-    void filter(Index bin) {
-        const Index size = d_size, shift = (-bin * (size / d_plan.grid)) & (size - 1);
-        const float *re = d_filter.re(0) + shift, *im = d_filter.im(0) + shift;
+    void filter(Filter which, Index bin) {
+        const Index step = std::lround(d_plan.spacing * double(d_size)), kept = d_kept;
+        const Index shift = (d_plan.first_kept + bin * step) & (d_size - 1);
+        const float *filter_re = d_filters.re(which), *filter_im = d_filters.im(which);
         cf32* scratch = d_scratch.data();
         for (Index i = 0; i < d_chains; i++) {
-            const cf32* spectrum = d_spectra.data() + i * size;
-            for (Index k = 0; k < size; k += lanes<float>)
-                store_interleaved(mul(load_interleaved(spectrum + k), {load(re + k), load(im + k)}),
+            const float *re = d_spectra.re(i) + shift, *im = d_spectra.im(i) + shift;
+            for (Index k = 0; k < kept; k += lanes<float>)
+                store_interleaved(mul<float>(load_once(re + k, im + k),
+                                             {load(filter_re + k), load(filter_im + k)}),
                                   scratch + k);
-            d_backward(scratch, d_outputs.data() + i * skewed(size));
+            d_backward(scratch, d_outputs.data() + i * skewed(kept));
         }
     }
 
     // Whitens each window's outputs by forward substitution.
     void score_bin(Index b, Index count, bool adding) {
-        const Index chains = d_chains, size = skewed(d_size);
+        const Index chains = d_chains, size = skewed(d_kept);
         const cf32* outputs = d_outputs.data();
         float *scores = d_surface.row(b), *white = d_white.data();
         if (UpdatedCholesky* factor = d_cholesky.one_by_one()) {
             for (Index at = 0; at < count; at++) {
                 scores[at] = factor->next_score(outputs + at, size) + (adding ? scores[at] : 0.0f);
                 d_interrupt.worked(8 * chains * chains);
+            }
+            return;
+        }
+        if (const float* gains = chains == 1 ? d_cholesky.all() : nullptr) {
+            for (Index at = 0; at < count; at += lanes<float>, gains += slot) {
+                const Cx<float> value = scale(load_interleaved(outputs + at), load(gains));
+                store(add_power(value, adding ? load(scores + at) : splat(0.0f)), scores + at);
             }
             return;
         }
@@ -105,15 +135,13 @@ private:
     Surface& d_surface;
     InterruptCheck& d_interrupt;
     const Index d_chains;
-    const Index d_size;
+    const Index d_size, d_kept;
     const Fft d_forward;
     const Fft d_backward;
     WindowFactors d_cholesky;
     Buffer<float> d_white;
-    Buffer<cf32> d_scratch;
-    Buffer<cf32> d_spectra;
-    Buffer<cf32> d_outputs;
-    Planar<float> d_filter;
+    Buffer<cf32> d_scratch, d_spectrum, d_outputs;
+    Planar<float> d_spectra, d_filters;
 };
 
 } // namespace gr::mmsync::HWY_NAMESPACE

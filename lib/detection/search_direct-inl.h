@@ -51,10 +51,14 @@ public:
         }
     }
 
-    void scan(const Samples& samples, Index first, Index count, bool adding) {
+    void take(const Samples& samples, Index first, Index count) {
         const Index length = Index(d_plan.training.size());
         gather(samples, first, round_up(count, lanes<float>) + length, d_samples);
         d_cholesky.restart(samples, first, count);
+    }
+
+    void score(Index count, bool adding) {
+        const Index length = Index(d_plan.training.size());
         for (Index at = 0; at < count; at += lanes<float>) {
             float* scores = d_surface.row(0) + at;
             for (Index b = 0; b < d_plan.bins && adding; b++)

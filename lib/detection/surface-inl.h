@@ -52,11 +52,16 @@ struct SlidingSums {
 
 class Surface {
 public:
-    //! `most` is the largest count of windows, margins included.
-    Surface(const SearchPlan& plan, Index most)
-        : d_plan(plan), d_width(skewed(most + widest)), d_scores((plan.bins + 1) * d_width),
-          d_weights(plan.bins, 1.0f), d_discounts(plan.bins, 1.0f), d_sums(plan.bins + 1),
-          d_single(d_width), d_gathered(d_width) {}
+    //! `most` is the largest count of windows, margins included. It holds up to so many bins.
+    Surface(const SearchPlan& plan, Index most, Index bins)
+        : d_plan(plan), d_width(skewed(most + widest)), d_scores((bins + 1) * d_width),
+          d_weights(bins, 1.0f), d_discounts(bins, 1.0f), d_sums(bins + 1), d_single(d_width),
+          d_gathered(d_width) {}
+
+    //! From now on, row 0 is this bin's.
+    void hold(Index first_bin, Index bins) { d_first_bin = first_bin, d_bins = bins; }
+    Index first_bin() const { return d_first_bin; }
+    Index bins() const { return d_bins; }
 
     //! The engines write each bin's scores here. One more row takes those that nobody wants.
     float* row(Index bin) { return d_scores.data() + place(bin); }
@@ -67,17 +72,17 @@ public:
     void coarse(Index first, Index count, float noise, const Floors& floors,
                 std::vector<Candidate>& found, std::pair<float, Candidate>& best) {
         const Index margin = d_plan.margin;
-        for (Index b = 0; b < d_plan.bins; b++)
+        for (Index b = 0; b < d_bins; b++)
             std::fill(row(b) + count, row(b) + round_up(count, widest) + widest, 0.0f);
         if (d_plan.band < 1.0)
             weigh_bins(count, noise, floors.single);
         d_plan.band < 1.0 ? find_highest<true>(count, floors) : find_highest<false>(count, floors);
 
-        const size_t before = found.size();
-        const auto add = [&](Candidate cell) {
-            cell.start += first - margin;
-            found.push_back(cell);
+        const auto placed = [&](Candidate cell) {
+            cell.start = first + (cell.start - margin) * d_plan.stride + between(cell, count);
+            return cell;
         };
+        const auto add = [&](Candidate cell) { found.push_back(placed(cell)); };
         const auto inside = [&](Index at) { return at >= margin && at < count - margin; };
         for (Index group = 0; group < count; group += lanes<float>) {
             const Vec<float> gathered = load(&d_gathered[group]);
@@ -87,7 +92,8 @@ public:
                 continue;
             for (Index at = group; at < std::min(group + lanes<float>, count); at++) {
                 if (d_single[at] >= floors.single && inside(at))
-                    add(best_single(at));
+                    if (const Candidate cell = best_single(at); is_summit(cell, count))
+                        add(cell);
                 if (!(d_gathered[at] > std::min(best.first, 1.0f)) || !is_peak(at, count))
                     continue;
                 const Candidate cell = best_gathered(at, floors);
@@ -97,11 +103,9 @@ public:
                     add(cell);
                 if (inside(cell.start) && d_gathered[at] > best.first)
                     best = {d_gathered[at],
-                            {cell.start + first - margin, cell.bin, cell.score, Candidate::none}};
+                            placed({cell.start, cell.bin, cell.score, Candidate::none})};
             }
         }
-        std::stable_sort(found.begin() + before, found.end(),
-                         [](const Candidate& a, const Candidate& b) { return a.start < b.start; });
     }
 
 private:
@@ -114,7 +118,7 @@ private:
 
     // The mean is over the block's windows and a quarter of the band's width in CFO.
     void weigh_bins(Index count, float noise, float floor) {
-        for (Index b = 0; b < d_plan.bins; b++) {
+        for (Index b = 0; b < d_bins; b++) {
             Vec<float> sum = splat(0.0f);
             for (Index at = 0; at < count; at += lanes<float>)
                 sum = sum + load(row(b) + at);
@@ -125,11 +129,11 @@ private:
         // allows.
         const float leniency =
             std::max(1 / share_of_the_floor, floor / (share_of_the_band * float(d_plan.band)));
-        const Index reach = Index(d_plan.band * double(d_plan.grid) / 8);
-        const double bin = double(d_plan.training.size()) / double(d_plan.grid);
-        for (Index b = 0; b < d_plan.bins; b++) {
+        const Index reach = Index(d_plan.band / d_plan.spacing / 8);
+        const double bin = double(d_plan.training.size()) * d_plan.spacing;
+        for (Index b = 0; b < d_bins; b++) {
             const Index low = std::max<Index>(b - reach, 0),
-                        high = std::min(b + reach + 1, d_plan.bins);
+                        high = std::min(b + reach + 1, d_bins);
             const double mean = (d_sums[high] - d_sums[low]) / double((high - low) * count);
             const double averaged =
                 double(count) * d_plan.band * (1 + double(high - low - 1) * bin);
@@ -146,9 +150,9 @@ private:
         std::fill(d_single.begin(), d_single.end(), 0.0f);
         std::fill(d_gathered.begin(), d_gathered.end(), 0.0f);
         Index b = 0;
-        for (; b + together <= d_plan.bins; b += together)
+        for (; b + together <= d_bins; b += together)
             raise_highest<weighted, together>(b, count, floors);
-        for (; b < d_plan.bins; b++)
+        for (; b < d_bins; b++)
             raise_highest<weighted, 1>(b, count, floors);
     }
 
@@ -181,11 +185,27 @@ private:
         return std::max_element(from, to) == d_gathered.begin() + at;
     }
 
+    // Without a stride, every window counts as one.
+    bool is_summit(const Candidate& cell, Index count) {
+        const float* scores = row(cell.bin - d_first_bin);
+        return d_plan.stride == 1 || (cell.score >= scores[std::max<Index>(cell.start - 1, 0)] &&
+                                      cell.score >= scores[std::min(cell.start + 1, count - 1)]);
+    }
+
+    // Samples from a window to the peak between it and its neighbours.
+    Index between(const Candidate& cell, Index count) {
+        if (d_plan.stride == 1 || cell.start == 0 || cell.start + 1 == count)
+            return 0;
+        const float* at = row(cell.bin - d_first_bin) + cell.start;
+        const double peak = parabola_peak(std::sqrt(at[-1]), std::sqrt(at[0]), std::sqrt(at[1]));
+        return std::lround(std::clamp(peak, -0.5, 0.5) * double(d_plan.stride));
+    }
+
     Candidate best_single(Index at) {
         Index b = 0;
-        while (b + 1 < d_plan.bins && row(b)[at] * d_discounts[b] != d_single[at])
+        while (b + 1 < d_bins && row(b)[at] * d_discounts[b] != d_single[at])
             b++;
-        return {at, d_plan.first_bin + b, row(b)[at], Candidate::single};
+        return {at, d_first_bin + b, row(b)[at], Candidate::single};
     }
 
     // The strongest window within the highest sum that begins at `at`.
@@ -193,7 +213,7 @@ private:
         float highest = -1.0f;
         Index bin = 0, taps = 2;
         const float per_pair = 1 / floors.pair, per_eight = 1 / floors.eight;
-        for (Index b = 0; b < d_plan.bins; b++) {
+        for (Index b = 0; b < d_bins; b++) {
             const float* p = row(b) + at;
             const float pair = (p[0] + p[1]) * per_pair;
             const float sum =
@@ -205,11 +225,12 @@ private:
             }
         }
         const float* strongest = std::max_element(row(bin) + at, row(bin) + at + taps);
-        return {strongest - row(bin), d_plan.first_bin + bin, *strongest, Candidate::gathered};
+        return {strongest - row(bin), d_first_bin + bin, *strongest, Candidate::gathered};
     }
 
     const SearchPlan& d_plan;
     const Index d_width;
+    Index d_first_bin = 0, d_bins = 0;
     Buffer<float> d_scores; //!< (bins, width)
     std::vector<float> d_weights, d_discounts;
     std::vector<double> d_sums;

@@ -38,9 +38,7 @@ public:
         weigh_rows();
         interleave(d_weighted.rows.re(0), d_weighted.rows.im(0), d_residual.width, d_time.data());
         d_forward(d_time.data(), d_spectrum.data());
-        const auto weaker = [](cf32 a, cf32 b) { return std::norm(a) < std::norm(b); };
-        const Index top =
-            std::max_element(d_spectrum.begin(), d_spectrum.end(), weaker) - d_spectrum.begin();
+        const Index top = strongest(d_spectrum.data(), Index(d_spectrum.size()));
         const Tone tone = climb(double(top) / double(d_spectrum.size()));
         if (!(std::norm(tone.amplitude) * d_total_weight > share * d_weighted_energy))
             return false;
@@ -164,6 +162,7 @@ public:
 private:
     static constexpr Index pieces_in_a_block = 8;
     static constexpr Index most_tones = 8;
+    static constexpr double steady_share = 0.6;
     static constexpr size_t blocks_kept = 4;
     // Single precision leaves about this much of a tone's power behind.
     static constexpr double rounding = 1e-12;
@@ -242,12 +241,23 @@ private:
             return false;
         std::copy_n(quietest, d_piece, d_time.data());
         d_forward(d_time.data(), d_spectrum.data());
-        Vec<float> peak = splat(0.0f);
-        for (Index k = 0; k < 2 * d_piece; k += lanes<float>)
-            peak = hn::Max(peak, add_power(load_interleaved(&d_spectrum[k]), splat(0.0f)));
-        const bool shows = largest(peak) > d_stream.share * double(d_piece) * least;
+        const Index top = strongest(d_spectrum.data(), 2 * d_piece);
+        const double peak = power(d_spectrum[top]);
+        const bool shows = peak > d_stream.share * double(d_piece) * least;
         cleared = shows ? nullptr : quietest;
-        return shows;
+        return shows && is_steady(span, length, top, peak);
+    }
+
+    //! Narrowband payload has peaks too, but at other frequencies in the other pieces.
+    bool is_steady(const cf32* span, Index length, Index bin, double peak) {
+        Planar<double> turn(1, d_piece), piece(1, d_piece);
+        fill_phasors(-double(bin) / double(2 * d_piece), turn);
+        const Index pieces = length / d_piece;
+        const double mean = sum_of(pieces, [&](Index p) {
+            deinterleave(span + p * d_piece, d_piece, piece.re(0), piece.im(0));
+            return power(inner(piece, 0, turn, 0, d_piece)) / double(pieces);
+        });
+        return mean > steady_share * peak;
     }
 
     const Stream& d_stream;

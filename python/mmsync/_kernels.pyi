@@ -13,17 +13,11 @@ class EvenSample:
 
 class SearchPlan:
     block: int
-    def __init__(
-        self,
-        training: ComplexArray,
-        grid: int,
-        first_bin: int,
-        bins: int,
-        piece: int,
-        fft_size: int,
-        margin: int,
-        band: float,
-    ) -> None: ...
+    def __init__(self, training: ComplexArray, layout: object) -> None: ...
+
+class GatePlan:
+    block: int
+    def __init__(self, length: int, lags: Sequence[int], filters: ComplexArray) -> None: ...
 
 class TapTest:
     def __init__(
@@ -78,6 +72,14 @@ def search(
     threads: int,
     checkpoint: Callable[[], None],
 ) -> tuple[IntArray, IntArray, FloatArray, IntArray]: ...
+def gate_scores(
+    plan: GatePlan,
+    stream: _Stream,
+    first: int,
+    spans: int,
+    threads: int,
+    checkpoint: Callable[[], None],
+) -> FloatArray: ...
 def test_windows(
     plan: GlrtPlan,
     stream: _Stream,
@@ -95,6 +97,9 @@ def statistics(
     threads: int,
     checkpoint: Callable[[], None],
 ) -> FloatArray: ...
+def climb(
+    plan: GlrtPlan, stream: _Stream, starts: IntArray, cfos: FloatArray, reach: int
+) -> IntArray: ...
 def peaks(
     plan: GlrtPlan,
     stream: _Stream,
@@ -106,6 +111,7 @@ def peaks(
     spacing: int,
     refined_share: float,
     min_score: float,
+    doubt: int,
     threads: int,
     checkpoint: Callable[[], None],
 ) -> tuple[IntArray, FloatArray, BoolArray]: ...

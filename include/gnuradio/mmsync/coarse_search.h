@@ -8,16 +8,25 @@
 
 namespace gr::mmsync {
 
-//! The delay-CFO grid, and how to cover it. Bin k is a CFO of k / grid cycles per sample.
+//! The delay-CFO grid, and how to cover it. Bin k is a CFO of k * spacing cycles per sample.
 struct SearchPlan {
     std::vector<cf64> training; //!< unit mean power
     Index grid;                 //!< a power of two, at least twice the training's length
+    double spacing;             //!< 1 / grid; for the bank, any multiple of 1 / fft_size
     Index first_bin;
     Index bins;
     Index piece;    //!< samples summed before the FFT over CFO; a power of two, up to grid / 8
     Index fft_size; //!< of the overlap-save bank, a multiple of `grid`; 0 correlates directly
     Index margin;   //!< windows also scored on each side of a block, for the sums: 0 or 8
-    double band;    //!< the share of the spectrum that the training fills
+    double band;    //!< the share of the spectrum that the training fills; 1 with a passband
+
+    //! The bank may score only every so many windows, from the fft_size / stride bins of its
+    //! spectrum that begin at `first_kept`. With a `passband`, R is that of those bins
+    //! times it.
+    Index stride;
+    Index first_kept;
+    std::vector<float> passband;
+    Index bins_to_a_band; //!< neighbouring CFOs that share their R
 };
 
 //! What a window must reach at one CFO bin to become a candidate.
@@ -31,7 +40,8 @@ struct Candidate {
     Index start;
     Index bin;
     float score;
-    enum Passed { none, gathered, single } passed; //!< which floor
+    //! Which floor. A sum that a stronger single window of its block overlaps is `beside` that.
+    enum Passed { none, gathered, single, beside } passed;
 };
 
 //! Scores X^H R^-1 X / N for the `count` windows from each of `firsts`, added up over the windows
@@ -39,7 +49,8 @@ struct Candidate {
 //! that has none, the one that came closest.
 //!
 //! A band-limited training's sums are taken against the mean score around their CFO, so that power
-//! elsewhere in the spectrum does not hide them.
+//! elsewhere in the spectrum does not hide them. With a stride, only peaks over delay are
+//! given, each at the whole sample where it is likeliest to lie.
 //!
 //! Rounding depends on where a span starts, so callers that want the same bits however a stream
 //! is cut must start spans on multiples of `search_block(plan)`.

@@ -39,7 +39,7 @@ struct GlrtPlan {
 
 //! What the generalised likelihood-ratio test (GLRT) finds in one window, in double precision.
 struct GlrtResult {
-    double grid_score; //!< of one tap, at the CFO that was asked about
+    double grid_score; //!< of one tap, at the CFO that was asked about or a better one of the grid
     double tap_score;  //!< of one tap, at its best CFO nearby
     double tap_cfo;
     double score;     //!< the share of the best beam that the chosen test explains
@@ -55,7 +55,7 @@ struct GlrtResult {
     double whole_range_cfo;
 };
 
-//! For one thread. Each CFO is refined within one bin.
+//! For one thread. Each CFO is refined within half a cycle over the training.
 class Glrt {
 public:
     static std::unique_ptr<Glrt> make(const GlrtPlan& plan, const Stream& stream);
@@ -64,8 +64,9 @@ public:
     //! Unless `thorough`, `timing` and `whole_range_score` are left out for a window that passes no
     //! test.
     virtual GlrtResult operator()(Index start, double cfo, bool thorough) = 0;
-    //! That one field, in a tenth of the time.
-    virtual double tap_score(Index start, double cfo) = 0;
+    //! The window within `reach` at which `tap_score` peaks, and that score. Each window that is
+    //! tried takes a tenth of a test's time.
+    virtual std::pair<Index, double> climb(Index start, double cfo, Index reach) = 0;
     //! Each test's statistic and colour with nothing refined; `out` is (tests, 2).
     virtual void statistics(Index start, double cfo, double* out) = 0;
 };
@@ -85,6 +86,7 @@ struct PeakRules {
     Index spacing;        //!< windows closer than this hold one burst
     double refined_share; //!< the least share of a refined score that the coarse one shows
     double min_score;
+    Index doubt; //!< samples by which a window may be off its peak
 };
 
 struct Verdict {

@@ -5,6 +5,7 @@
 
 #include <gnuradio/mmsync/arrival.h>
 #include <gnuradio/mmsync/derotation.h>
+#include <gnuradio/mmsync/gate.h>
 #include <gnuradio/mmsync/glrt.h>
 #include <gnuradio/mmsync/instruction_set.h>
 #include <gnuradio/mmsync/noise.h>
@@ -44,15 +45,28 @@ void require_grid(Index grid, Index length) {
             "the grid must be a power of two, at least twice the training's length");
 }
 
-SearchPlan make_search_plan(const Dense<cf64>& training, Index grid, Index first_bin, Index bins,
-                            Index piece, Index fft_size, Index margin, double band) {
-    require_grid(grid, training.size());
-    require(is_power_of_two(piece) && 8 * piece <= grid && bins > 0 && bins * piece <= grid,
+SearchPlan make_search_plan(const Dense<cf64>& training, const py::object& layout) {
+    const Attributes read(layout);
+    SearchPlan p;
+    p.training = to_vector(training);
+    READ(p, grid), READ(p, spacing), READ(p, first_bin), READ(p, bins), READ(p, piece);
+    READ(p, fft_size), READ(p, margin), READ(p, band), READ(p, stride), READ(p, first_kept);
+    READ(p, passband), READ(p, bins_to_a_band);
+    require_grid(p.grid, training.size());
+    require(is_power_of_two(p.piece) && 8 * p.piece <= p.grid && p.bins > 0 &&
+                p.bins * p.piece <= p.grid && p.spacing > 0.0,
             "the pieces are too long for the CFO bins");
-    require(fft_size == 0 || (is_power_of_two(fft_size) && fft_size >= std::max<Index>(grid, 64)),
+    require(is_power_of_two(p.stride) && p.bins_to_a_band > 0 &&
+                (p.passband.empty() ? p.stride == 1
+                                    : Index(p.passband.size()) == p.fft_size / p.stride),
+            "a stride must be a power of two, with a passband");
+    require(p.fft_size
+                ? is_power_of_two(p.fft_size) && p.fft_size >= std::max(p.grid, 64 * p.stride)
+                : p.stride == 1,
             "the bank's FFT must be a power of two that covers the grid");
-    require((margin == 0 || margin == 8) && band > 0.0 && band <= 1.0, "bad margin or band");
-    return {to_vector(training), grid, first_bin, bins, piece, fft_size, margin, band};
+    require((p.margin == 0 || p.margin == 8) && p.band > 0.0 && p.band <= 1.0,
+            "bad margin or band");
+    return p;
 }
 
 TapTest make_test(const Dense<double>& window, const Dense<cf64>& basis, Index reach,
@@ -107,6 +121,28 @@ py::tuple search_spans(const SearchPlan& plan, const StreamParts& parts,
     return py::make_tuple(starts, bins, scores, kinds);
 }
 
+GatePlan make_gate_plan(Index length, const std::vector<Index>& lags, const Dense<cf32>& filters) {
+    require(filters.ndim() == 2 && filters.shape(0) == Index(lags.size()) && length > 0 &&
+                is_power_of_two(filters.shape(1)) &&
+                filters.shape(1) >= std::max<Index>(length, 128),
+            "a gate needs a filter for each lag, of a power of two that covers the training");
+    for (Index lag : lags)
+        require(lag > 0 && lag <= 2 * GatePlan::span, "a lag is too long for the gate");
+    return {length, lags, filters.shape(1), to_vector(filters)};
+}
+
+Dense<float> score_spans(const GatePlan& plan, const StreamParts& parts, Index first, Index spans,
+                         Index threads, const py::function& checkpoint) {
+    const Stream stream = borrow(parts);
+    require(stream.samples.chains == 1 && spans >= 0, "a gate takes spans of one chain");
+    std::vector<float> scores;
+    {
+        py::gil_scoped_release unlocked;
+        scores = gate_scores(plan, stream, first, spans, running(threads, checkpoint));
+    }
+    return Dense<float>(spans, scores.data());
+}
+
 constexpr Index glrt_fields = sizeof(GlrtResult) / sizeof(double);
 
 Dense<double> test_windows(const GlrtPlan& plan, const StreamParts& parts,
@@ -144,11 +180,26 @@ Dense<double> window_statistics(const GlrtPlan& plan, const StreamParts& parts,
     return table;
 }
 
+Dense<Index> climb(const GlrtPlan& plan, const StreamParts& parts, const Dense<Index>& starts,
+                   const Dense<double>& cfos, Index reach) {
+    const Stream stream = borrow(parts);
+    require(starts.size() == cfos.size(), "each start needs one CFO");
+    Dense<Index> peaks(starts.size());
+    Index* out = peaks.mutable_data();
+    {
+        py::gil_scoped_release unlocked;
+        for_each_window(plan, stream, starts.size(), {}, [&](Glrt& glrt, Index k) {
+            out[k] = glrt.climb(starts.data()[k], cfos.data()[k], reach).first;
+        });
+    }
+    return peaks;
+}
+
 // Group k is the windows [edges[k], edges[k + 1]). Returns each verdict's start, row and is_peak.
 py::tuple peaks(const GlrtPlan& plan, const StreamParts& parts, const Dense<Index>& starts,
                 const Dense<double>& cfos, const Dense<double>& scores, const Dense<bool>& single,
                 const std::vector<Index>& edges, Index spacing, double refined_share,
-                double min_score, Index threads, const py::function& checkpoint) {
+                double min_score, Index doubt, Index threads, const py::function& checkpoint) {
     const Stream stream = borrow(parts);
     const Index count = starts.size();
     require(cfos.size() == count && scores.size() == count && single.size() == count &&
@@ -165,7 +216,7 @@ py::tuple peaks(const GlrtPlan& plan, const StreamParts& parts, const Dense<Inde
                         [&](Glrt& glrt, Index k) {
                             groups[k] = choose_peaks(plan, glrt, windows.data() + edges[k],
                                                      edges[k + 1] - edges[k],
-                                                     {spacing, refined_share, min_score});
+                                                     {spacing, refined_share, min_score, doubt});
                         });
     }
     Index total = 0, row = 0;
@@ -268,6 +319,9 @@ PYBIND11_MODULE(_kernels, m) {
     py::class_<SearchPlan>(m, "SearchPlan", py::module_local())
         .def(py::init(&make_search_plan))
         .def_property_readonly("block", &search_block);
+    py::class_<GatePlan>(m, "GatePlan", py::module_local())
+        .def(py::init(&make_gate_plan))
+        .def_property_readonly("block", &GatePlan::block);
     py::class_<TapTest>(m, "TapTest", py::module_local()).def(py::init(&make_test));
     py::class_<GlrtPlan>(m, "GlrtPlan", py::module_local()).def(py::init(&make_glrt_plan));
     using Sample = EvenSample<py::object>;
@@ -279,6 +333,8 @@ PYBIND11_MODULE(_kernels, m) {
         .def_readonly("items", &Sample::items);
     m.def("search", &search_spans);
     m.def("test_windows", &test_windows);
+    m.def("gate_scores", &score_spans);
+    m.def("climb", &climb);
     m.def("peaks", &peaks);
     m.def("delay_profiles", &delay_profiles);
     m.def("statistics", &window_statistics);

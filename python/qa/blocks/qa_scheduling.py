@@ -218,5 +218,5 @@ def test_a_block_that_sends_while_it_searches(rng, options):
 @pytest.mark.timeout(30)
 def test_more_settles_at_once_than_the_output_has_room_for():
     link = mmsync.simulate(3, chains=1, payload=150_000)
-    block = mmsync.synchronizer(link.training, 1, max_cfo=0.5, payload=150_000, buffer=2**17)
+    block = mmsync.synchronizer(link.training, 1, payload=150_000, buffer=2**17)
     assert play(link.samples, block, chunk=4096).samples.shape == link.samples.shape

@@ -9,6 +9,7 @@ from gnuradio.mmsync import _kernels
 from gnuradio.mmsync.dsp.correction.derotation import filter_and_sum
 from gnuradio.mmsync.dsp.detection.coarse_search import NEVER, Passed
 from gnuradio.mmsync.dsp.detection.glrt import Glrt, GlrtResults
+from gnuradio.mmsync.dsp.detection.layout import Layout
 from gnuradio.mmsync.dsp.detection.peaks import group_peaks
 from gnuradio.mmsync.dsp.detection.search import Search
 from gnuradio.mmsync.dsp.detection.tones import ToneRemoval
@@ -50,7 +51,7 @@ def test_search(rng, length, chains, edge, piece, fft_size):
     t, grid = unit_training(noise(rng, length)), grid_size(length)
     samples = stream(rng, [40], 700, 20, t, chains, cfo=0.0)[0] * np.float32(1e3)
     bins = np.arange(-edge, edge + 1)[:grid]
-    plan = _kernels.SearchPlan(t, grid, -edge, len(bins), piece, fft_size, 8, 1.0)
+    plan = _kernels.SearchPlan(t, Layout(grid, 1 / grid, -edge, len(bins), piece, fft_size))
     # Windows hang over both ends, where the kernel must read zeros.
     surface = twins.score_surface(np.pad(samples, [(0, 0), (2, 2)]), t, bins / grid, piece)
     starts, best_bins, scores, _ = search(plan, samples, [-2], len(surface), 0)
@@ -75,7 +76,7 @@ def test_sums_over_delays_and_repeats(rng, fft_size, width):
             wanted.add(
                 (at + surface[at : at + width, sums[at].argmax()].argmax(), sums[at].argmax())
             )
-    plan = _kernels.SearchPlan(t, 128, -3, 7, 1, fft_size, 8, 1.0)
+    plan = _kernels.SearchPlan(t, Layout(128, 1 / 128, -3, 7, 1, fft_size))
     floors = (floor, NEVER) if width == 2 else (NEVER, floor)
     starts, bins, scores, passed = search(plan, samples, [20], 1060, NEVER, floors, [0, 1200])
     # At a block's edge a peak may be seen from both sides.
@@ -109,9 +110,8 @@ def test_search_survives_a_wide_dynamic_range(rng, fft_size, chains):
     samples += np.outer(noise(rng, chains), 1e3 * noise(rng, 800))
     samples[:, 200:230] *= 10
     samples[:, 500:] = 0
-    scores = search(_kernels.SearchPlan(t, 128, 0, 1, 1, fft_size, 0, 1.0), samples, [200], 500, 0)[
-        2
-    ]
+    plan = _kernels.SearchPlan(t, Layout(128, 1 / 128, 0, 1, 1, fft_size, margin=0))
+    scores = search(plan, samples, [200], 500, 0)[2]
     error = scores[:300] - twins.score_surface(samples, t, [0.0])[200:500, 0]
     # The last windows hold fewer samples than chains, so their scores depend on the loading.
     assert abs(error[: 300 - chains - 1] if chains > 4 else error).max() < 5e-3

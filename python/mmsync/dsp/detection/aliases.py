@@ -15,8 +15,9 @@ from ..flags import Flag
 from ..history import History
 from ..settings import CfoRange
 from ..training.ambiguity import resemblance, strongest_lookalike
-from .coarse_search import SPARE_CELLS, VECTOR
+from .coarse_search import SPARE_CELLS
 from .glrt import LONGEST_WITH_ECHOES, GlrtResults
+from .layout import VECTOR
 from .repeats import loss_of_a_lookalike
 from .search import LOOSEST_PFA, Search
 
@@ -72,9 +73,8 @@ class Aliases:
     def _search_everywhere(self, conjugate: bool) -> Search:
         t = self._search.training
         span = 2 * self._delays + 1
-        return Search(
-            t.conj() if conjugate else t, self._search.chains, CfoRange(), LOOSEST_PFA, span
-        )
+        sent = t.conj() if conjugate else t
+        return Search(sent, self._search.chains, CfoRange(), LOOSEST_PFA, span, sparse=True)
 
     def suspects(self, seen: GlrtResults) -> FloatArray:
         """Which frames `judge` could have anything to say of."""
@@ -174,10 +174,12 @@ class Aliases:
             near = np.abs(starts - start) <= self._search.reach
             return near & self._same_lobe(cfos, seen.cfo) & (not conjugate)
 
-        floor = _WORTH_A_LOOK * seen.tap_score
+        floor = _WORTH_A_LOOK * seen.tap_score * search.coarse.grid_share
         found = search.coarse.above(history, [start - self._delays], 2 * self._delays + 1, floor)
         found = found.take(~itself(found.start, found.cfo))
         found = found.take(np.argsort(-found.score, kind="stable")[:_MOST_ALIASES])
+        if doubt := search.coarse.doubt:
+            found = found._replace(start=search.glrt.climb(history, found.start, found.cfo, doubt))
         rows = search.test_windows(history, found.start, found.cfo)
         aliases = GlrtResults(*rows.T)
         # Along a chirp's ridge, several taps lead back to the frame from wherever they start.

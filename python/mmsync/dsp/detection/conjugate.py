@@ -56,7 +56,8 @@ class ConjugateSearch:
             mirrored = CfoRange(settings.max_cfo, -settings.center_cfo)
             pfa = min(settings.pfa, _FALSE_ADVICE / self._limit)
             try:
-                self._policy = Everywhere(Search(like.training.conj(), like.chains, mirrored, pfa))
+                search = Search(like.training.conj(), like.chains, mirrored, pfa, sparse=True)
+                self._policy = Everywhere(search)
             except ValueError:  # the training is too short for so strict a test
                 self._limit = 0
                 return

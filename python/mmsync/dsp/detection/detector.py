@@ -122,8 +122,10 @@ class Detector:
         self.restart()
 
     def _add_search(self, training: Any, chains: int, pfa: float, span: int = 0) -> Search:
+        settings = self._settings
+        sparse = not span and settings.integrate == 1  # a sum over periods is refined only a little
         self._searches.append(
-            Search(training, chains, self._settings, pfa, span, self._settings.threads)
+            Search(training, chains, settings, pfa, span, settings.threads, sparse)
         )
         return self._searches[-1]
 
@@ -172,7 +174,7 @@ class Detector:
 
     def set_min_score(self, min_score: float) -> None:
         for search in self._searches:
-            search.min_score = SearchSettings(min_score=min_score).min_score
+            search.set_min_score(SearchSettings(min_score=min_score).min_score)
 
     def expected_seconds(self, samples: int) -> float:
         """Roughly how long a stream takes to search. A lock is taken to hold once it is made."""
@@ -180,8 +182,8 @@ class Detector:
             return 0.0
         if isinstance(self._policy, Locked):
             samples = min(samples, round(self._settings.period or 0))
-        coarse = self._searches[0].coarse
-        window = coarse.window_seconds + _FACTOR_SECONDS * coarse.chains**2
+        search = self._searches[0]
+        window = search.window_seconds + _FACTOR_SECONDS * self.chains**2 / search.coarse.stride
         return samples * window / self._settings.threads
 
     @property

@@ -199,8 +199,19 @@ class Glrt:
             self._plan, stream, starts - history.origin, cfos, thorough, *self._running
         )
 
+    def climb(self, history: History, starts: IntArray, cfos: FloatArray, reach: int) -> IntArray:
+        """The window within `reach` of each at which one tap scores best."""
+        stream = self._tones.stream(history)
+        return history.origin + _kernels.climb(
+            self._plan, stream, starts - history.origin, cfos, reach
+        )
+
     def peaks(
-        self, history: History, found: Candidates, edges: IntArray, rules: tuple[int, float, float]
+        self,
+        history: History,
+        found: Candidates,
+        edges: IntArray,
+        rules: tuple[int, float, float, int],
     ) -> tuple[IntArray, FloatArray, BoolArray]:
         """The windows that had to be tested, their rows, and which of them are peaks."""
         windows = (

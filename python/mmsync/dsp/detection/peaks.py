@@ -32,7 +32,7 @@ def group_peaks(
 
     See `choose_peaks` in lib/detection/peaks.cc.
     """
-    rules = spacing, search.coarse.refined_share, search.min_score
+    rules = spacing, search.coarse.refined_share, search.min_score, search.coarse.doubt
     starts, rows, is_peak = search.glrt.peaks(history, candidates, edges, rules)
     search.note(starts, rows)
     return join_peaks([(starts[is_peak], rows[is_peak])])

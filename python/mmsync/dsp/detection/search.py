@@ -13,20 +13,25 @@ from ..checks import BoolArray, ComplexArray, FloatArray, IntArray
 from ..history import History
 from ..settings import CfoRange
 from ..training.spectrum import autocorrelation
+from . import gate
 from .arrival import Arrival
-from .coarse_search import MARGIN, VECTOR, Candidates, CoarseSearch, Passed
+from .coarse_search import Candidates, CoarseSearch, Passed
+from .gate import Gate
 from .glrt import ONSET_REACH, SPARE_DIMENSIONS, Glrt, GlrtResults
 from .laws import HIGHEST_SCORE, score_threshold
+from .layout import MARGIN, VECTOR
 from .tones import ToneRemoval
 
 LOOSEST_PFA = 0.1  # for a search whose threshold is not used
 
-# Noise passes the floors of the sums so often that testing it adds about a tenth to the search,
-# within these chances for each window.
-_COARSE_CHANCE = 1e-4, 1e-2
+# Noise passes the floors of the sums so often that testing it adds this share to the search, within
+# these chances for each window. Payload with echoes passes several times as often.
+_TESTING_SHARE, _COARSE_CHANCE = 0.03, (1e-4, 1e-2)
+_GATHERED_SHARE = 0.5  # of a test's score, that eight windows' scores add up to at least
 _GLRT_SECONDS = 4e-8  # for each sample of a window, and each chain and one more
 _TIMING, _CENTRE, _EVIDENCE = map(GlrtResults._fields.index, ("timing", "centre", "evidence"))
 
+Floors = tuple[float, float, float]  # for the scores of 1, 2 and 8 neighbouring windows
 Peaks = tuple[IntArray, FloatArray]  # starts, and their rows from `test_windows`
 
 
@@ -46,10 +51,12 @@ class Search:
         pfa: float,
         span: int = 0,
         threads: int = 1,
+        sparse: bool = False,
     ) -> None:
-        """`pfa` is per window. `span` is the windows in each scan, where they are few."""
+        """`pfa` is per window. See `CoarseSearch` for `span` and `sparse`."""
         self.training, self.length, self.chains = training, len(training), chains
-        self.min_score = 0.0
+        self.min_score, self._threads = 0.0, threads
+        self._gate: Gate | None = None
         self.closest: NearMiss | None = None
         self._few = span > 0
         self._tones = ToneRemoval.beside(training)
@@ -62,17 +69,46 @@ class Search:
         if self.threshold > HIGHEST_SCORE:
             raise self._too_short()
         self.coarse = CoarseSearch(
-            training, chains, cfos, self._tones, glrt.band_share, span, threads
+            training, chains, cfos, self._tones, glrt.band_share, span, threads, sparse
         )
+        stride = self.coarse.stride
 
         glrt_seconds = _GLRT_SECONDS * self.length * (chains + 1)
-        affordable = np.clip(0.1 * self.coarse.window_seconds / glrt_seconds, *_COARSE_CHANCE)
+        affordable = np.clip(
+            _TESTING_SHARE * self.coarse.window_seconds * stride / glrt_seconds, *_COARSE_CHANCE
+        )
         self._sum_chance = max(float(affordable), pfa) / glrt.grid_cells
         self._floors = self.floors(1)
         widest = glrt.tests[-1].taps
         # Samples by which `place` may move a start, and that are read around a window.
-        self.reach = 2 * glrt.reach + MARGIN * glrt.stride * (widest > 1) + 1
-        self.look_back = self.reach + MARGIN + ONSET_REACH + self._tones.look_back
+        self.reach = (
+            2 * glrt.reach + MARGIN * glrt.stride * (widest > 1) + 1 + 2 * self.coarse.doubt
+        )
+        self._may_gate = sparse and not span and chains == 1 and glrt.band_share == 1
+        self._margin = (MARGIN + VECTOR + 1) * stride - 1 + self._may_gate * gate.REACH
+        self.look_back = self.reach + self._margin + ONSET_REACH + self._tones.look_back
+
+    @cached_property
+    def _behind_the_gate(self) -> CoarseSearch:
+        span = gate.SPAN + 2 * MARGIN
+        return CoarseSearch(self.training, 1, self.glrt.cfos, self._tones, 1.0, span, self._threads)
+
+    def set_min_score(self, min_score: float) -> None:
+        found = None
+        if min_score and self._may_gate:
+            behind = self._behind_the_gate.window_seconds * (1 + 2 * MARGIN / gate.SPAN)
+            seconds = self.coarse.window_seconds, behind
+            found = gate.cheapest_gate(self.training, min_score, self._tones, seconds)
+        self.min_score, self._gate = min_score, found
+
+    @property
+    def block(self) -> int:
+        """Scans that start on multiples of this give the same bits however a stream is cut."""
+        return (self._gate or self.coarse).block
+
+    @property
+    def window_seconds(self) -> float:
+        return (self._gate or self.coarse).window_seconds
 
     def _too_short(self) -> ValueError:
         return ValueError(
@@ -81,14 +117,14 @@ class Search:
             f"samples, and better {max(4 * self.chains, 32)}"
         )
 
-    def floors(self, repeats: int) -> tuple[float, float, float]:
-        """For 1, 2 and 8 neighbouring windows' scores, each added up over `repeats` periods."""
+    def floors(self, repeats: int) -> Floors:
+        """With each score added up over `repeats` periods."""
         overlap = np.abs(autocorrelation(self.training)) ** 2
 
         def floor(width: int, chance: float) -> float:
-            apart = np.subtract.outer(np.arange(width), np.arange(width))
+            apart = np.subtract.outer(np.arange(width), np.arange(width)) * self.coarse.stride
             count = repeats * width**2 / overlap.take(apart, mode="wrap").sum()  # independent ones
-            mean = score_threshold(count * self.length, count * self.chains, chance)
+            mean = score_threshold(count * self.coarse.freedom, count * self.chains, chance)
             return mean * width * repeats
 
         single = floor(1, self._single_chance) * self.coarse.grid_share
@@ -96,7 +132,7 @@ class Search:
 
     def readable_end(self, history: History) -> int:
         """A window that ends by here gives the same result whatever follows."""
-        beyond = 0 if history.ended else self.reach + MARGIN + VECTOR
+        beyond = 0 if history.ended else self.reach + self._margin
         return self._tones.readable_end(history) - beyond
 
     def scan(self, history: History, firsts: Sequence[int], count: int) -> Candidates:
@@ -104,10 +140,16 @@ class Search:
 
         Those that pass only by a sum are mostly noise, and are tested here, all in one call.
         """
-        single, *sums = self._floors
+        single, pair, eight = self._floors
         single = max(single, self.min_score * self.coarse.refined_share)
-        found = self.coarse.scan(history, firsts, count, (single, sums[0], sums[1]))
-        doubtful = np.flatnonzero(found.passed != Passed.SINGLE)
+        if self.glrt.band_share == 1:  # within a band, the sums are of weighted scores
+            least = _GATHERED_SHARE * self.min_score * self.coarse.refined_share
+            pair, eight = max(pair, least), max(eight, least)
+        if current := self._gate:
+            found = self._scan_gated(current, history, firsts[0], count, (single, pair, eight))
+        else:
+            found = self.coarse.scan(history, firsts, count, (single, pair, eight))
+        doubtful = np.flatnonzero(found.passed <= Passed.GATHERED)
         if len(doubtful) == 0:
             return found
         rows = self.test_windows(
@@ -117,6 +159,24 @@ class Search:
         keep[doubtful] = self.is_significant(GlrtResults(*rows.T))
         # Which window is a long span's best depends on where the stream was cut.
         return found.take(keep & ((found.passed != Passed.NONE) | self._few))
+
+    def _scan_gated(
+        self, through: Gate, history: History, first: int, count: int, floors: Floors
+    ) -> Candidates:
+        """If no span passes, the best one gives the window that came closest."""
+        scores = through.scores(history, first, -(-count // gate.SPAN), self._threads)
+        passed = through.passing(scores)
+        spans = passed if len(passed) else np.argsort(scores)[-1:]
+        firsts = (first + gate.SPAN * spans - MARGIN).tolist()
+        found = self._behind_the_gate.scan(history, firsts, gate.SPAN + 2 * MARGIN, floors)
+        if not len(passed):
+            return found._replace(passed=np.full(len(found.start), Passed.NONE))
+        # Neighbouring spans overlap by their margins.
+        once = np.unique(found.start[order := np.argsort(-found.score, kind="stable")], True)[1]
+        found = found.take(order[once])
+        return found.take(
+            np.isin((found.start - first) // gate.SPAN, passed) & (found.start < first + count)
+        )
 
     def test_windows(
         self, history: History, starts: IntArray, cfos: FloatArray, thorough: bool = True

@@ -60,7 +60,7 @@ class Everywhere:
 
     def step(self, history: History, windows: int) -> Peaks | None:
         """Scans about so many windows more; None when that takes more samples."""
-        block, length = self._search.coarse.block, self._search.length
+        block, length = self._search.block, self._search.length
         last = self._search.readable_end(history) - length
         ready = last + self._overhang + 1 - self._next if history.ended else last - self._next
         count = min(
@@ -72,9 +72,11 @@ class Everywhere:
         self._next += max(count, 0)
         self.finished = history.ended and count >= ready
 
-        # A burst at the very edge may peak a sample outside; the window inside then stands for it.
-        outside = np.maximum(-found.start, found.start - last)
-        wanted = ((outside <= 0) | (outside > _EDGE_TOLERANCE)) & (found.start >= self._free_from)
+        # A burst at the very edge may peak just outside; the window inside then stands for it.
+        inside = found.start.clip(0, max(last, 0) if history.ended else None)
+        near = np.abs(inside - found.start) <= _EDGE_TOLERANCE + self._search.coarse.doubt // 4
+        found = found._replace(start=np.where(near, inside, found.start))
+        wanted = found.start >= self._free_from
         self._pending = Candidates(
             *(
                 np.concatenate([old, new[wanted]])
@@ -92,7 +94,8 @@ class Everywhere:
             edges = np.concatenate([[0], gaps, [len(starts)]])
             too_long = starts[edges[1:] - 1] - starts[edges[:-1]] >= horizon
             waiting = too_long.copy()
-            waiting[-1] |= not self.finished and starts[-1] + self._spacing > self._next
+            earliest = self._next - self._search.coarse.doubt  # of the candidates to come
+            waiting[-1] |= not self.finished and starts[-1] + self._spacing > earliest
             closed = int(waiting.argmax()) if waiting.any() else len(waiting)
             if closed:
                 group_edges = edges[: closed + 1]
