@@ -17,9 +17,9 @@ MARGIN = 8  # windows that the sums need on each side of a block
 
 _LEAST_PIECE_GAIN = 0.93  # summing pieces before the FFT may cost 0.3 dB at the range's edge
 # A sparse search only lets windows through to the test. It lowers its floors by what lies between
-# its cells. That is at worst 28% between CFOs that are so many cycles over the training apart, and
+# its cells. That is at worst 43% between CFOs that are so many cycles over the training apart, and
 # 22% between delays.
-_WIDEST_SPACING, _LEAST_STRIDE_GAIN = 0.625, 0.78
+_WIDEST_SPACING, _LEAST_STRIDE_GAIN = 0.8, 0.78
 _LEAST_KEPT = 0.95  # of the training's energy, in the bins that a stride keeps
 _LEAST_STRIDES = 32  # in a training
 _PASSBAND_LAGS = 16  # strides; the passband is the training's spectrum, smoothed by such a window

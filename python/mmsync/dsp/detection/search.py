@@ -24,9 +24,10 @@ from .tones import ToneRemoval
 
 LOOSEST_PFA = 0.1  # for a search whose threshold is not used
 
-# Noise passes the floors of the sums so often that testing it adds this share to the search, within
-# these chances for each window. Payload with echoes passes several times as often.
-_TESTING_SHARE, _COARSE_CHANCE = 0.03, (1e-4, 1e-2)
+# Noise passes the floors of the sums so often that testing it adds about a tenth to the search,
+# within these chances for each window. A training with a passband loses less between the samples,
+# so its chances can be lower.
+_COARSE_CHANCE, _IN_A_PASSBAND = (1e-4, 1e-2), 0.15
 _GATHERED_SHARE = 0.5  # of a test's score, that eight windows' scores add up to at least
 _GLRT_SECONDS = 4e-8  # for each sample of a window, and each chain and one more
 _TIMING, _CENTRE, _EVIDENCE = map(GlrtResults._fields.index, ("timing", "centre", "evidence"))
@@ -75,8 +76,9 @@ class Search:
 
         glrt_seconds = _GLRT_SECONDS * self.length * (chains + 1)
         affordable = np.clip(
-            _TESTING_SHARE * self.coarse.window_seconds * stride / glrt_seconds, *_COARSE_CHANCE
+            0.1 * self.coarse.window_seconds * stride / glrt_seconds, *_COARSE_CHANCE
         )
+        affordable *= _IN_A_PASSBAND if self.coarse.freedom < self.length else 1
         self._sum_chance = max(float(affordable), pfa) / glrt.grid_cells
         self._floors = self.floors(1)
         widest = glrt.tests[-1].taps
