@@ -310,11 +310,13 @@ inline Index strongest(const cf32* values, Index count) {
     Vec<float> most = splat(-1.0f), where = splat(0.0f);
     for (Index k = 0; k < count; k += lanes<float>) {
         const Vec<float> own = add_power(load_interleaved(values + k), splat(0.0f));
-        const auto better = hn::And(own > most, hn::FirstN(d, size_t(std::min(count - k, lanes<float>))));
+        const auto better =
+            hn::And(own > most, hn::FirstN(d, size_t(std::min(count - k, lanes<float>))));
         most = hn::IfThenElse(better, own, most);
         where = hn::IfThenElse(better, hn::Iota(d, float(k)), where);
     }
-    const Vec<float> places = hn::IfThenElse(most == splat(largest(most)), where, splat(float(count - 1)));
+    const Vec<float> places =
+        hn::IfThenElse(most == splat(largest(most)), where, splat(float(count - 1)));
     return Index(hn::GetLane(hn::MinOfLanes(d, places)));
 }
 

@@ -37,7 +37,8 @@ template <class Engine>
 class Scanner {
 public:
     Scanner(const SearchPlan& plan, const Stream& stream, Index block, const Checkpoint& checkpoint)
-        : d_plan(plan), d_interrupt(checkpoint), d_tile(tile_of(plan, scored(block))), d_surface(plan, scored(block), d_tile),
+        : d_plan(plan), d_interrupt(checkpoint), d_tile(tile_of(plan, scored(block))),
+          d_surface(plan, scored(block), d_tile),
           d_engine(plan, stream.samples.chains, scored(block), d_surface, d_interrupt),
           d_reader(stream), d_chains(stream.samples.chains) {}
 
@@ -61,7 +62,8 @@ public:
         }
         std::stable_sort(out.found.begin() + before, out.found.end(),
                          [](const Candidate& a, const Candidate& b) { return a.start < b.start; });
-        mark_side_lobes(out.found.data() + before, Index(out.found.size() - before), length * 7 / 8);
+        mark_side_lobes(out.found.data() + before, Index(out.found.size() - before),
+                        length * 7 / 8);
     }
 
 private:

@@ -138,7 +138,7 @@ private:
         const auto [low, high] = limits(cfo);
         if (cfo < low || cfo > high)
             d_matched.evaluate(cfo = std::clamp(cfo, low, high));
-        const double reach = 0.5 / double(d_length);
+        const double reach = 0.75 / double(d_length);
         result.cfo = d_matched.climb(std::max(cfo - reach, low), std::min(cfo + reach, high));
         result.tap_score = std::min(d_matched.power() / double(d_length), 1.0);
     }

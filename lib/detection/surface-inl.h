@@ -132,8 +132,7 @@ private:
         const Index reach = Index(d_plan.band / d_plan.spacing / 8);
         const double bin = double(d_plan.training.size()) * d_plan.spacing;
         for (Index b = 0; b < d_bins; b++) {
-            const Index low = std::max<Index>(b - reach, 0),
-                        high = std::min(b + reach + 1, d_bins);
+            const Index low = std::max<Index>(b - reach, 0), high = std::min(b + reach + 1, d_bins);
             const double mean = (d_sums[high] - d_sums[low]) / double((high - low) * count);
             const double averaged =
                 double(count) * d_plan.band * (1 + double(high - low - 1) * bin);

@@ -55,7 +55,7 @@ struct GlrtResult {
     double whole_range_cfo;
 };
 
-//! For one thread. Each CFO is refined within half a cycle over the training.
+//! For one thread. Each CFO is refined within 3/4 of a cycle over the training.
 class Glrt {
 public:
     static std::unique_ptr<Glrt> make(const GlrtPlan& plan, const Stream& stream);

@@ -8,6 +8,7 @@ from itertools import chain
 from pathlib import Path
 
 from ..dsp.beams.sweep import Sweep
+from ..dsp.notices import warn
 from ..dsp.units import with_error
 from ..io.beams import array_file
 from ..io.calibrations import read_calibration
@@ -142,7 +143,10 @@ def _of_a_recording(args: argparse.Namespace) -> None:
     settings = settings_from(args, SweepSettings, rate)
     sweep = inputs.sweep(recording.chains, settings.frames, carrier)
     calibration = read_calibration(args.calibration) if args.calibration else None
-    training = TrainingInput.among(vars(args)).as_told(rate)
+    *others, last = args.training
+    if set(others) - {last}:
+        warn(f"a sweep has one training, so {last} replaces {others[0]}")
+    training = TrainingInput.among(vars(args) | {"training": last}).as_told(rate)
     receiver = SweepReceiver(
         training, sweep, settings, calibration, inputs.offer(sweep, settings.phase_bits)
     )

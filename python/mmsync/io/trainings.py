@@ -6,7 +6,6 @@ import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import combinations
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -187,10 +186,14 @@ class TrainingInput(Keywords):
             for name, source in self._by_name().items()
             for form in self._forms_of(self._loaded(source), sample_rate)
         ]
-        for a, b in combinations(forms, 2):
-            if is_same_training(a.samples, b.samples):
-                raise ValueError(f"{a.name} and {b.name} are the same training")
-        return forms
+        distinct: list[Form] = []
+        for form in forms:
+            twin = next((a for a in distinct if is_same_training(a.samples, form.samples)), None)
+            if twin is None:
+                distinct.append(form)
+            else:
+                warn(f"{form.name} is the same training as {twin.name}, whose name its frames get")
+        return distinct
 
     def lone_forms(self, sample_rate: float | None) -> list[Form]:
         forms = self.forms(sample_rate)

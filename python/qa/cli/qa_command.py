@@ -152,7 +152,7 @@ def test_a_wrong_cellular_sector(tmp_path, rng):
         tmp_path / "x.npy",
         stream(rng, [500], 2000, 20, mmsync.make_training("nr-pss:2"), 1, 0.0)[0],
     )
-    assert "nr-pss:2" in run("estimate", tmp_path / "x.npy", "--training=nr-pss").stderr
+    assert "nr-pss:all" in run("estimate", tmp_path / "x.npy", "--training=nr-pss").stderr
     assert run("estimate", tmp_path / "x.npy", "--training=nr-pss:2").stderr == ""
     np.save(
         tmp_path / "x.npy",

@@ -97,7 +97,7 @@ def test_an_exception_in_a_stage_ends_the_command(endless):
     script = (
         "import sys; from gnuradio.mmsync.cli.main import main\n"
         "from gnuradio.mmsync.dsp.estimation.estimator import Estimator\n"
-        "Estimator.in_stream = lambda *_: 1 / 0\n"
+        "Estimator.in_stream = lambda *_, **__: 1 / 0\n"
         "sys.exit(main())"
     )
     done = subprocess.run(

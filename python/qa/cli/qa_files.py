@@ -44,7 +44,7 @@ def test_a_run_in_which_every_input_fails_leaves_the_reports(capture, tmp_path):
     run(*capture[1], *outputs, cwd=tmp_path)
     refused(tmp_path, "estimate", "a.npy", "b.npy", "--batch", "--training", "qpsk", *outputs)
     refused(tmp_path, "receive", "--zmq", "nonsense", "--training", "qpsk", *outputs)
-    run(*capture[1], "--training", "qpsk:64:1", *outputs, cwd=tmp_path)
+    run(*capture[1][:-1], "qpsk:64:1", *outputs, cwd=tmp_path)
     assert [mmsync.read_report(tmp_path / name) for name in outputs[1::2]] == [[]] * 3
 
 

@@ -31,7 +31,6 @@ from .timing import Everywhere, Known, Locked, lock_reach
 # Under lock a false frame also moves the schedule, so a window's share of `pfa` stops here.
 _MOST_LOCKED_PFA = 1e-4
 _MOST_INTEGRATED = 2**27  # samples of all chains in the periods that are summed: a gigabyte
-_FACTOR_SECONDS = 1e-9  # for each entry of a window's covariance
 _CLEARLY_COLOURED = 2.0  # which raises the threshold to nearly 1
 _CFOS_KEPT = 101  # of the bursts outside the range, to name their median
 
@@ -178,13 +177,17 @@ class Detector:
 
     def expected_seconds(self, samples: int) -> float:
         """Roughly how long a stream takes to search. A lock is taken to hold once it is made."""
-        if isinstance(self._policy, Known):
-            return 0.0
         if isinstance(self._policy, Locked):
             samples = min(samples, round(self._settings.period or 0))
-        search = self._searches[0]
-        window = search.window_seconds + _FACTOR_SECONDS * self.chains**2 / search.coarse.stride
-        return samples * window / self._settings.threads
+        return samples * self.seconds_at(self._settings.max_cfo)
+
+    def seconds_at(self, max_cfo: float) -> float:
+        """Roughly what a sample would take to search within that range, as things stand."""
+        if isinstance(self._policy, Known) or (
+            isinstance(self._policy, Locked) and self._policy.holds
+        ):
+            return 0.0
+        return self._searches[0].seconds_at(max_cfo) / self._settings.threads
 
     @property
     def settled(self) -> int:

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from ... import _kernels
+from ..algebra import energy_of
 from ..checks import ComplexArray, FloatArray, IntArray
 from ..history import History
 from ..interruption import checkpoint
@@ -48,17 +49,19 @@ def _weakest_bursts(training: ComplexArray, score: float) -> ComplexArray:
     )
 
 
+def _pattern(training: ComplexArray, lag: int) -> ComplexArray:
+    """The training's summed products. Every ray's have the same phase, so three are gathered."""
+    products = np.pad(training[lag:] * training[:-lag].conj(), (0, lag + -len(training) % _PIECE))
+    return np.convolve(products.reshape(-1, _PIECE).sum(axis=1), np.ones(3))
+
+
 class Gate:
     def __init__(self, training: ComplexArray, lags: list[int], tones: ToneRemoval) -> None:
         size = max(grid_size(len(training)), 1024)
-        filters = []
-        for lag in lags:
-            products = np.pad(training[lag:] * training[:-lag].conj(), (0, size * _PIECE))
-            pieces = products[: size * _PIECE].reshape(size, _PIECE).sum(axis=1)
-            # Every ray's product has the same phase, so those of three pieces are gathered.
-            gathered = pieces + np.roll(pieces, 1) + np.roll(pieces, 2)
-            filters.append(np.fft.fft(gathered).conj() / np.linalg.norm(gathered) / size)
-        self._plan = _kernels.GatePlan(len(training), lags, np.array(filters))
+        patterns = np.array([_pattern(training, lag) for lag in lags])
+        patterns /= np.linalg.norm(patterns, axis=1, keepdims=True)
+        filters = np.fft.fft(patterns, size).conj() / size
+        self._plan = _kernels.GatePlan(len(training), lags, filters)
         self._length, self._tones, self.block = len(training), tones, self._plan.block
         self.threshold = self.window_seconds = 0.0
 
@@ -91,6 +94,8 @@ def cheapest_gate(
     likeness = np.abs(autocorrelation(training))
     usable = range(_ECHOES + 1, min(2 * SPAN, len(training) // 3))
     lags = [lag for lag in usable if likeness[lag] < _REPEATS]
+    # In a structured training the products may cancel. Random ones have three times this energy.
+    lags = [lag for lag in lags if energy_of(_pattern(training, lag)) > len(training)]
     bursts, best = _weakest_bursts(training, score), None
     noise = np.random.default_rng(1).standard_normal((1, 2 * 2048 * SPAN)).view(complex)
     heard = [History.of(each) for each in (bursts.reshape(1, -1), noise)]

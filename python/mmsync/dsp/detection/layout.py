@@ -117,7 +117,11 @@ def _banks(
             if (bins := min(2 * edge + 1, math.ceil(1 / spacing))) < full.bins:
                 bank = replace(bank, spacing=spacing, first_bin=-(bins // 2), bins=bins)
         hop, kept = (size - length) // stride, size // stride
-        memory = 4 * chains * (chains + 1) * hop + 32 * chains * size + 4 * bank.bins * hop * (stride == 1)
+        memory = (
+            4 * chains * (chains + 1) * hop
+            + 32 * chains * size
+            + 4 * bank.bins * hop * (stride == 1)
+        )
         bands = (stride > 1) * (1 + bank.bins * bank.spacing * stride / _SHARED_BAND)
         transforms = (bank.bins + bands) * kept * math.log2(kept) ** 2 + size * math.log2(size) ** 2
         scoring = (bank.bins * (0.06 * chains + 0.6) + bands * (1 + chains)) / stride

@@ -19,7 +19,7 @@ from .coarse_search import Candidates, CoarseSearch, Passed
 from .gate import Gate
 from .glrt import ONSET_REACH, SPARE_DIMENSIONS, Glrt, GlrtResults
 from .laws import HIGHEST_SCORE, score_threshold
-from .layout import MARGIN, VECTOR
+from .layout import MARGIN, VECTOR, cheapest_layout
 from .tones import ToneRemoval
 
 LOOSEST_PFA = 0.1  # for a search whose threshold is not used
@@ -30,6 +30,7 @@ LOOSEST_PFA = 0.1  # for a search whose threshold is not used
 _COARSE_CHANCE, _IN_A_PASSBAND = (1e-4, 1e-2), 0.15
 _GATHERED_SHARE = 0.5  # of a test's score, that eight windows' scores add up to at least
 _GLRT_SECONDS = 4e-8  # for each sample of a window, and each chain and one more
+_FACTOR_SECONDS = 1e-9  # for each entry of a window's covariance
 _TIMING, _CENTRE, _EVIDENCE = map(GlrtResults._fields.index, ("timing", "centre", "evidence"))
 
 Floors = tuple[float, float, float]  # for the scores of 1, 2 and 8 neighbouring windows
@@ -56,7 +57,7 @@ class Search:
     ) -> None:
         """`pfa` is per window. See `CoarseSearch` for `span` and `sparse`."""
         self.training, self.length, self.chains = training, len(training), chains
-        self.min_score, self._threads = 0.0, threads
+        self.min_score, self._threads, self._sparse = 0.0, threads, sparse
         self._gate: Gate | None = None
         self.closest: NearMiss | None = None
         self._few = span > 0
@@ -108,9 +109,14 @@ class Search:
         """Scans that start on multiples of this give the same bits however a stream is cut."""
         return (self._gate or self.coarse).block
 
-    @property
-    def window_seconds(self) -> float:
-        return (self._gate or self.coarse).window_seconds
+    def seconds_at(self, max_cfo: float) -> float:
+        """Roughly what a window would take on one thread, with that range."""
+        band = self.glrt.band_share
+        layout = cheapest_layout(self.training, self.chains, max_cfo, band, 0, self._sparse)
+        seconds = self.chains * (
+            1e-9 * layout.nanoseconds + _FACTOR_SECONDS * self.chains / layout.stride
+        )
+        return min(seconds, self._gate.window_seconds) if self._gate else seconds
 
     def _too_short(self) -> ValueError:
         return ValueError(

@@ -142,6 +142,10 @@ class Locked:
         self._batch = 1
 
     @property
+    def holds(self) -> bool:
+        return self._acquiring is None
+
+    @property
     def settled(self) -> int:
         if self._acquiring:
             return self._acquiring.settled

@@ -85,6 +85,11 @@ def test_other_links(rng, options):
     assert loss.mean() < 0.5
 
 
+def test_each_instruction_set(rng, instruction_set):
+    loss, _ = losses(rng, Link(QPSK, 500, 2.5, "qam16", 25, chains=2), 3)
+    assert (len(loss), abs(loss.mean()) < 0.4) == (3, True)
+
+
 def test_square_pulses(rng):
     link = Link(QPSK, 500, 10, "qam16", 20, rays=((0, 1),), ppm=100, pulse=square)
     loss, _ = losses(rng, link, 4, pulse="rect")
@@ -140,7 +145,6 @@ def test_a_burst_that_cannot_be_followed(rng, mishap, constellation, snr_db):
         burst[:, 1500:] = MISHAPS[mishap](burst[:, 1500:], rng)
     records = receive(link, samples).values()
     assert [(r["flags"][-1], r["evm_db"]) for r in records] == [("payload-lost", 0)] * 4
-    assert mmsync.summarize(records)[0]["frames"] >= 2
 
 
 @pytest.mark.parametrize(
@@ -182,6 +186,7 @@ def test_a_nan_in_the_payload(rng):
     with pytest.warns(mmsync.SyncWarning, match="NaN"):
         records = receive(link, samples).values()
     assert [record["flags"] for record in records] == [["payload-cut"], []]
+    assert mmsync.summarize(records)[0]["frames"] == 2  # their trainings are whole
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e12])

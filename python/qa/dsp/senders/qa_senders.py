@@ -142,10 +142,16 @@ def test_the_rows_of_one_file(rng, tmp_path):
         mmsync.process(samples, tmp_path / "t.npy")
 
 
+def test_one_training_under_two_names(rng):
+    samples = sent(rng, 2, TWO["far"], 15, 0)[0] + noise(rng, 1, 2 * PERIOD)
+    with pytest.warns(mmsync.SyncWarning, match="b is the same training as a"):
+        records = mmsync.process(samples, {"a": TWO["far"], "b": 3j * TWO["far"]})
+    assert column(records, "training").tolist() == ["a", "a"]
+
+
 @pytest.mark.parametrize(
     ("call", "error"),
     [
-        (lambda x: mmsync.process(x, ["qpsk", "qpsk:64"]), "qpsk and qpsk:64 are the same"),
         (lambda x: mmsync.process(x, {}), "number of trainings"),
         (lambda x: mmsync.process(x, {"a": "qpsk", "b": "qpsk:999"}, period=500), "b: period"),
         (lambda x: mmsync.read_training("lte-pss:all"), "give one training"),

@@ -1,0 +1,132 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The searches that skip delays and CFOs, against the one that scores them all."""
+
+import numpy as np
+import pytest
+import twins
+from gnuradio import mmsync
+from gnuradio.mmsync.dsp.detection.coarse_search import CoarseSearch
+from gnuradio.mmsync.dsp.detection.detector import Detector
+from gnuradio.mmsync.dsp.detection.glrt import GlrtResults
+from gnuradio.mmsync.dsp.detection.search import Search
+from gnuradio.mmsync.dsp.detection.timing import Everywhere
+from gnuradio.mmsync.dsp.detection.tones import ToneRemoval
+from gnuradio.mmsync.dsp.history import History
+from gnuradio.mmsync.dsp.settings import CfoRange, SearchSettings
+from support import noise, stream, through_rays, tone
+
+pytestmark = pytest.mark.filterwarnings("ignore:the training is ambiguous")
+
+
+def peaks(samples, training, cfos, sparse):
+    search = Search(training, len(samples), cfos, 1e-8, sparse=sparse)
+    starts, rows = Everywhere(search).advance(History.of(samples))
+    return starts, GlrtResults(*rows.T)
+
+
+@pytest.mark.parametrize("chains", [1, 3])
+@pytest.mark.parametrize(
+    ("spec", "cfos"),
+    [
+        ("80211a", CfoRange(0.012)),
+        ("lte-pss:1,fft=512", CfoRange(0.002, 0.3)),
+        ("qpsk:40,sps=16", CfoRange(0.05, -0.48)),
+        ("qpsk:32,sps=8,pulse=rect", CfoRange(0.01)),
+    ],
+)
+def test_it_finds_the_same_frames(rng, instruction_set, spec, cfos, chains):
+    t = mmsync.make_training(spec)
+    cfo = cfos.center_cfo + cfos.max_cfo * np.linspace(-0.98, 0.98, 6)
+    period = 2 * len(t) + 407
+    samples = through_rays(rng, t, 6, chains, 5, lambda r: r.random(1), cfo, period)[0]
+    (starts, seen), (all_starts, all_seen) = (peaks(samples, t, cfos, s) for s in (True, False))
+    assert (len(starts), starts.tolist()) == (6, all_starts.tolist())
+    np.testing.assert_allclose(seen.cfo, all_seen.cfo, atol=1e-3 / len(t))
+
+
+@pytest.mark.parametrize(("spec", "snr_db"), [("80211a", -11), ("lte-pss:1,fft=512", -12.5)])
+def test_weak_bursts_lose_less_than_a_third_of_a_db(rng, spec, snr_db):
+    t, cfos = mmsync.make_training(spec), CfoRange(4 / 512)
+    starts = 100 + (2 * len(t) + 13) * np.arange(300)
+    cfo, size = rng.uniform(-1, 1, 300) * cfos.max_cfo, starts[-1] + 2 * len(t)
+
+    def found(level, sparse):
+        samples = stream(np.random.default_rng(1), starts, size, level, t, 1, cfo)[0]
+        return len(peaks(samples, t, cfos, sparse)[0])
+
+    assert 280 > found(snr_db, True) > found(snr_db - 0.3, False) > 50
+
+
+def test_a_strided_score_is_the_share_of_its_own_band(rng):
+    """Another band may be far louder, which leaves the whole window's score next to nothing."""
+    t = mmsync.make_training("qpsk:64,sps=8")
+    samples = stream(rng, [1003], 3000, 20, t, 1, cfo=0.0)[0]
+    search = CoarseSearch(t, 1, CfoRange(0.0), ToneRemoval(), 1 / 8, sparse=True)
+    beside = 100 * np.convolve(noise(rng, 3000), np.hanning(64), "same") * tone(0.3, 3000)
+    for heard in (samples, (samples + beside).astype(np.complex64)):
+        found = search.above(History.of(heard), [0], 2400, 0.5)
+        assert (search.stride, found.start.tolist()) == (4, [1003])
+        assert search.refined_share < found.score[0] < 1.02
+    assert twins.score_surface(heard[:, 1003 : 1003 + len(t)], t, [0.0]).item() < 0.01
+
+
+def test_bursts_at_the_streams_ends(rng):
+    t = mmsync.make_training("qpsk:64,sps=16")
+    samples = stream(rng, [0, 4001], 4001 + len(t), 20, t, 1, cfo=0.001)[0]
+    assert mmsync.detect(samples, t, max_cfo=0.01).start.tolist() == [0, 4001]
+
+
+@pytest.mark.parametrize("spec", ["80211a", "qpsk:256", "zc:353,root=7", "golay:512"])
+@pytest.mark.parametrize("min_score", [0.4, 0.7])
+def test_every_burst_that_clears_min_score_by_a_tenth_passes_the_gate(rng, spec, min_score):
+    t, score = mmsync.make_training(spec), 1.15 * min_score
+    if spec in ("80211a", "qpsk:256"):  # a chirp's products, say, would not serve
+        assert Detector(t, 1, SearchSettings(min_score=min_score))._searches[0]._gate
+    snr_db, period = 10 * np.log10(score / (1 - score)), 2 * len(t) + 411
+    samples = through_rays(
+        rng, t, 40, 1, snr_db, lambda r: r.uniform(0, 6, r.integers(1, 5)), period=period
+    )[0]
+    every, gated = (mmsync.detect(samples, t, min_score=least) for least in (0, min_score))
+    wanted = every.start[every.score > 1.1 * min_score]
+    assert len(wanted) > 8
+    assert set(wanted) <= set(gated.start)
+    assert gated.score.min() >= min_score
+
+
+def test_behind_the_gate_the_closest_miss_is_still_named(rng):
+    t = mmsync.make_training("80211a")
+    samples = stream(rng, [3000], 8000, -2, t, 1)[0]
+    with pytest.warns(mmsync.SyncWarning, match="sample 3000.*against min_score"):
+        assert mmsync.process(samples, t, min_score=0.8) == []
+
+
+@pytest.mark.parametrize(
+    ("spec", "options"),
+    [
+        ("80211a", {"min_score": 0.5}),
+        ("80211a", {"max_cfo": 0.012}),
+        ("qpsk:40,sps=16", {"max_cfo": 0.02}),
+    ],
+)
+def test_the_same_bits_however_the_stream_is_cut(rng, spec, options):
+    t = mmsync.make_training(spec)
+    samples = through_rays(rng, t, 20, 1, 12, lambda r: r.uniform(0, 3, 2), 0.01, 2 * len(t) + 383)[
+        0
+    ]
+
+    def found(size, threads):
+        detector, history, parts = (
+            Detector(t, 1, SearchSettings(**options, threads=threads)),
+            History(1),
+            [],
+        )
+        for first in range(0, samples.shape[1], size):
+            history.append(samples[:, first : first + size])
+            history.ended = history.end == samples.shape[1]
+            parts.append(detector.advance(history))
+            history.forget_before(detector.settled - detector.look_back)
+        return np.concatenate([np.c_[p.start, p.cfo, p.score, p.timing] for p in parts if p])
+
+    whole = found(10**6, 2)
+    assert len(whole) == 20
+    np.testing.assert_array_equal(found(101, 1), whole)
