@@ -28,7 +28,7 @@ target_compile_options(gnuradio-mmsync PRIVATE
     -fno-math-errno -Wno-psabi $<$<CXX_COMPILER_ID:GNU>:-fcx-limited-range>)
 
 # Left out: vectors of unknown size (the kernels keep them in structs), and near-duplicates.
-set(left_out SSSE3 SSE4 AVX3_DL AVX3_ZEN4 AVX3_SPR SVE SVE2 SVE_256 SVE2_128 RVV)
+set(left_out SSE4 AVX3_DL AVX3_ZEN4 AVX3_SPR SVE SVE2 SVE_256 SVE2_128 RVV)
 if(HIGHWAY_VERSION VERSION_LESS 1.1)
     list(REMOVE_ITEM left_out AVX3_ZEN4 AVX3_SPR)
 endif()
