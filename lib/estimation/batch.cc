@@ -11,7 +11,8 @@ namespace {
 constexpr double noiseless_snr = 1e10;
 constexpr double notable_bend = 3.0; // error bars of the CFO
 constexpr double rise_deviations = 4.0;
-constexpr Index task_samples = 4096; // fewer are not worth a thread's time
+// Fewer are not worth a thread's time: of the paper's model, and of any other.
+constexpr Index flat_task_samples = 4096, task_samples = 1024;
 constexpr Index work_a_sample = 512; // as `InterruptCheck` counts it
 
 struct Fitted {
@@ -243,7 +244,8 @@ private:
 // Calls work(worker, k) for each frame.
 template <class Work>
 void for_each_frame(const ModelPlan& plan, const Frames& frames, const Running& how, Work work) {
-    const Index samples = plan.chains * plan.length(), group = task_samples / samples + 1;
+    const Index samples = plan.chains * plan.length();
+    const Index group = (plan.flat ? flat_task_samples : task_samples) / samples + 1;
     in_parallel((frames.count + group - 1) / group, how, [&](const Checkpoint& checkpoint) {
         return [&, worker = FrameWorker(plan, frames),
                 interrupt = InterruptCheck(checkpoint)](Index task) mutable {

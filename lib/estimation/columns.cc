@@ -23,10 +23,12 @@ constexpr double plain_nats = 5.0; // by which columns must beat the paper's mod
 // residual white across the chains, or just equal if they are many.
 class GrowingFit {
 public:
-    GrowingFit(const Matrix& rows, const Matrix& columns, const Matrix& overlap)
-        : d_overlap(overlap), d_whole(diagonal(overlap)), d_new(d_whole), d_freedom(rows.columns()),
-          d_jointly(can_correlate(d_freedom / 2, rows.rows())),
-          d_along(Matrix::blank(std::min(d_freedom, overlap.rows()), overlap.rows())) {
+    //! Without the columns' `overlap`, it makes the few rows of that which it needs.
+    GrowingFit(const Matrix& rows, const Matrix& columns, const Matrix* overlap)
+        : d_columns(columns), d_overlap(overlap),
+          d_whole(overlap ? diagonal(*overlap) : energies(columns)), d_new(d_whole),
+          d_freedom(rows.columns()), d_jointly(can_correlate(d_freedom / 2, rows.rows())),
+          d_along(Matrix::blank(std::min(d_freedom, columns.rows()), columns.rows())) {
         const Matrix whole = loaded(scatter(rows), residual_floor(energies(rows)));
         d_matched = inner(whitener_of(whole, d_freedom / 2) * rows, columns);
     }
@@ -54,7 +56,9 @@ public:
         Matrix earlier(1, d_taken);
         for (Index k = 0; k < d_taken; k++)
             earlier.set(0, k, std::conj(d_along(k, column)));
-        const Matrix along = scaled(d_overlap.some_rows(column, 1) - earlier * d_along, to_unit);
+        const Matrix overlap = d_overlap ? d_overlap->some_rows(column, 1)
+                                         : inner(d_columns.some_rows(column, 1), d_columns);
+        const Matrix along = scaled(overlap - earlier * d_along, to_unit);
         for (Index d = 0; d < along.columns(); d++)
             d_new[d] -= power(along(0, d));
         d_along.put_rows(d_taken++, along);
@@ -78,7 +82,8 @@ public:
     }
 
 private:
-    const Matrix& d_overlap;
+    const Matrix& d_columns;
+    const Matrix* d_overlap;
     const Reals d_whole;
     Reals d_new; //!< each column's energy beside those that are taken
     Index d_freedom, d_taken = 0;
@@ -149,7 +154,7 @@ Path forward_selection(const Frame& frame, GrowingFit fit, Index rays) {
 }
 
 Buffer<Index> choose_from(const Frame& frame, const Matrix& rows, const Matrix& columns,
-                          const Matrix& overlap, Index rays) {
+                          const Matrix* overlap, Index rays) {
     const Path path = forward_selection(frame, GrowingFit(rows, columns, overlap), rays);
     Buffer<Index> kept = path.columns;
     const bool oversampled = frame.plan.band_share < 1.0;
@@ -176,10 +181,9 @@ Buffer<Index> choose_columns(const Frame& frame) {
     const Dictionary& all = frame.plan.dictionary(m.taps);
     const Matrix rows = frame.derotated(all.first, all.columns.columns());
     if (!m.is_filtered())
-        return choose_from(frame, rows, all.columns, all.overlap, all.rays());
+        return choose_from(frame, rows, all.columns, &all.overlap, all.rays());
     const Matrix columns = prediction_errors(all.columns, m.predictors);
-    return choose_from(frame, prediction_errors(rows, m.predictors), columns, scatter(columns),
-                       all.rays());
+    return choose_from(frame, prediction_errors(rows, m.predictors), columns, nullptr, all.rays());
 }
 
 Columns orthonormal_columns(const Dictionary& dictionary, const Buffer<Index>& chosen) {
