@@ -38,6 +38,8 @@ def complex_ports(least: int, most: int) -> Any:
 class Block(gr.basic_block):
     """If the block fails it ends its stream, logs the exception, and keeps it in `error`."""
 
+    _is_paced = False  # whether it sends in real time
+
     def __init__(
         self,
         name: str,

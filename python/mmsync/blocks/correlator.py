@@ -7,6 +7,7 @@ from ..dsp.settings import SearchSettings
 from ..io.clock import Clock
 from ..io.matrices import MatrixSource
 from ..io.trainings import TrainingInput
+from ..receiver.pace import Pace
 from .stream import StreamBlock
 from .tags import CFO_HINT, FLAG_BITS, Tag, detection_tags
 from .upstream import radio_marks
@@ -39,6 +40,7 @@ class training_correlator(StreamBlock):
         samples = TrainingInput.among(locals()).as_told(sample_rate)
         self._detector, self._clock = Detector(samples, chains, settings), Clock(sample_rate)
         warn(*self._detector.opening_notices)
+        self._pace = Pace(settings, self._detector.seconds_at)
         super().__init__("training_correlator", chains, buffer=buffer)
         self._look_back = self._detector.look_back
 
@@ -59,6 +61,9 @@ class training_correlator(StreamBlock):
                 columns |= {CFO_HINT: found.cfo, FLAG_BITS: found._flag_bits}
             self._tag(found.start.tolist(), columns)
         return self._detector.settled
+
+    def _worked(self, seconds: float, samples: int) -> None:
+        warn(*self._pace.worked(seconds, samples, self._clock.rate))
 
     def _notes(self) -> list[str]:
         return self._detector.closing_notices(self._history)

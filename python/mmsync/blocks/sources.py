@@ -37,6 +37,7 @@ class ChunkSource(Block):
         """`pace` holds the output to so many samples a second."""
         super().__init__(name, 0, chains, buffer=buffer)
         self.chains, self._chunks, self._pace = chains, chunks, pace
+        self._is_paced = bool(pace)
         self._size = min(chunk_size(chains), self._buffer // 2)
         if pace:
             self._size = max(min(self._size, int(pace * _PACED_CHUNK)), 1)

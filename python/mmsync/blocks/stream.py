@@ -22,6 +22,7 @@ from ..io.reports.records import Columns
 from .base import WORK_DONE, Block, connected
 from .forwarding import HeldTags
 from .tags import Tag, tags_in_range
+from .upstream import is_live
 
 _GRACE = 1.0  # seconds that a stopped block may go on working
 _BULK = 2**15  # samples; a block that finds so many waiting is behind, or reads a file
@@ -62,6 +63,7 @@ class StreamBlock(Block):
     _context = 0  # samples that `_render` reads on each side of those it writes
     _look_back = 0  # samples before the settled ones that `_advance` may still read
     _overlaps = False  # whether `_advance` uses `_sending_meanwhile`
+    _is_live = False
     _dropped_keys: Collection[str] = ()
 
     def __init__(
@@ -106,6 +108,9 @@ class StreamBlock(Block):
         ):
             out[:] = row
 
+    def _worked(self, seconds: float, samples: int) -> None:
+        """Hears of each call, if the stream is live."""
+
     def _notes(self) -> list[str]:
         return []
 
@@ -122,6 +127,7 @@ class StreamBlock(Block):
 
     def _on_start(self) -> None:
         self._state, self._grace = _State.FLOWING, _Grace()
+        self._is_live = is_live(self._handle)
         # Unlocking a flowgraph, or starting it again, sets GNU Radio's item counts back to 0.
         if self._received or self._history.ended:
             self._reset()
@@ -133,6 +139,13 @@ class StreamBlock(Block):
         return [self._held + (not busy)] * ninputs
 
     def _work(self, inputs: list[ComplexArray], outputs: list[ComplexArray]) -> int:
+        began, received = time.monotonic(), self._received
+        produced = self._take_and_send(inputs, outputs)
+        if self._is_live:
+            self._worked(time.monotonic() - began, self._received - received)
+        return produced
+
+    def _take_and_send(self, inputs: list[ComplexArray], outputs: list[ComplexArray]) -> int:
         self._ports, first = len(outputs), self._written
         space = len(outputs[0]) if outputs else 2**62
         most = self._buffer // (2 if outputs else 8)  # without outputs, larger gains little

@@ -100,6 +100,9 @@ class synchronizer(ReceiverBlock[Receiver]):
         warn(*receiver.take_notices())
         return receiver.settled
 
+    def _worked(self, seconds: float, samples: int) -> None:
+        warn(*self._receiver.pace.worked(seconds, samples, self._receiver.clock.rate))
+
     def _catch_up(self) -> None:
         self._describe(len(self._found))
 

@@ -24,6 +24,25 @@ _REPACKS = re.compile("^(stream_to_vector|vector_to_stream|interleaved_.*|.*_to_
 # Polyphase banks change the rate across their ports, and keep_one_in_n states a ratio of 1.
 _HIDES_ITS_RATIO = re.compile("pfb_(decimator|channelizer|synthesizer)|keep_one_in_n")
 
+# Radios, sound cards, network sources, and the Throttle. gr-soapy's block is just "source".
+_IN_REAL_TIME = re.compile(
+    "usrp|soapy|^source$|audio|iio|fmcomms|osmo|rtl|hackrf|bladerf|airspy|lime|sdrplay"
+    "|^(sub|pull|req|udp|tcp)_source|throttle"
+)
+
+
+def is_live(reader: BlockHandle) -> bool:
+    """Whether its first input comes at a pace of its own, and not as fast as it is taken."""
+    visited, unvisited = set(), [reader.writers()[0][0]]
+    while unvisited:
+        block = unvisited.pop()
+        ours = connected.get(block.symbol_name())
+        if ours._is_paced if ours else _IN_REAL_TIME.search(block.name().lower()):
+            return True
+        visited.add(block.symbol_name())
+        unvisited += (each for each, _ in block.writers() if each.symbol_name() not in visited)
+    return False
+
 
 def _rate_change(block: BlockHandle) -> float:
     """NaN if there is no telling."""

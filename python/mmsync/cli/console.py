@@ -4,8 +4,10 @@
 import os
 import shlex
 import sys
+import threading
+import time
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,7 @@ from typing import Any
 from ..dsp.interruption import checking
 from ..io.clock import Chunk
 
+_DELAY = 1.0  # seconds before a bar appears
 _WORTH_A_WARNING = 40.0  # seconds, as predicted for a fast machine
 
 _bar: Any = None
@@ -27,6 +30,11 @@ def say(message: str) -> None:
     clear_progress()
     with suppress(OSError):
         print(f"mmsync: {message}", file=sys.stderr, flush=True)
+
+
+def advise(advice: str) -> None:
+    if advice:
+        say(advice)
 
 
 def command_line(arguments: Iterable[object], program: str = "") -> str:
@@ -47,10 +55,15 @@ def forewarn(seconds: float, remedy: str) -> None:
 
 
 class Progress:
-    """Appears only on a terminal, and only once the work has taken a second."""
+    """Appears only on a terminal, and only once the work has taken a second.
 
-    def __init__(self, total: int | None, unit: str) -> None:
-        self._total, self._unit, self._done = total, unit, 0
+    A `stage` is work that counts nothing. The bar then ticks by itself, under that name.
+    """
+
+    _waited = 0.0  # seconds that stages have taken, which count towards the next bar's delay
+
+    def __init__(self, total: int | None, unit: str, stage: str = "") -> None:
+        self._total, self._unit, self._stage, self._done = total, unit, stage, 0
         self._ticking = ExitStack()
 
     def __enter__(self) -> "Progress":
@@ -63,12 +76,33 @@ class Progress:
                 total=self._total,
                 unit=self._unit,
                 unit_scale=scaled,
-                delay=1,
+                desc=self._stage,
+                delay=max(_DELAY - Progress._waited, 1e-3),
                 leave=False,
                 miniters=0,
             )
             self._ticking.enter_context(checking(partial(_bar.update, 0)))  # within a long step too
+        if self._stage:
+            self._ticking.enter_context(self.ticking())
         return self
+
+    @contextmanager
+    def ticking(self) -> Iterator[None]:
+        """For work that has no checkpoints, and prints no table."""
+        ended, began = threading.Event(), time.monotonic()
+
+        def tick() -> None:
+            while _bar is not None and not ended.wait(_DELAY / 10):
+                _bar.update(0)
+
+        thread = threading.Thread(target=tick, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            ended.set()
+            thread.join()
+            Progress._waited += time.monotonic() - began
 
     def show(self, done: int) -> None:
         if _bar is not None:

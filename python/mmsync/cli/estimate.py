@@ -17,7 +17,7 @@ from ..io.reports.records import Record
 from ..receiver.receiver import Receiver
 from ..receiver.recordings import Inputs, recording_records
 from ..receiver.settings import Settings
-from .console import Progress, forewarn, say
+from .console import Progress, advise, forewarn, say
 from .executor import add_executor_arguments, stream_tasks
 from .outputs import Outputs
 from .receiver_options import (
@@ -28,6 +28,7 @@ from .receiver_options import (
 )
 from .stopping import Stopping
 
+_SLOW = 3.0  # seconds
 _SHORTEN = "a narrower --max-cfo would shorten it, and so would --period for periodic frames"
 
 
@@ -116,7 +117,8 @@ def _run_batch(args: argparse.Namespace) -> int:
         closing(streams),
         Progress(len(names), "file") as progress,
     ):
-        forewarn(_batch_seconds(args, inputs), _SHORTEN + ", or --workers")
+        with progress.ticking():
+            forewarn(_batch_seconds(args, inputs), _SHORTEN + ", or --workers")
         for done, (name, stream) in enumerate(zip(names, streams, strict=True), 1):
             before = outputs.frames
             for item in stream:
@@ -158,7 +160,8 @@ def run(args: argparse.Namespace) -> int:
         return _run_batch(args)
     inputs = Inputs.among(vars(args))
     recording = inputs.open(args.recordings)
-    receiver = _receiver(args, inputs, recording)
+    with Progress(recording.known_length, "S", "planning"):
+        receiver = _receiver(args, inputs, recording)
     if args.annotate:
         args.output.append(str(recording.metadata or recording.files[0].with_suffix(".sigmf-meta")))
     with (
@@ -166,7 +169,12 @@ def run(args: argparse.Namespace) -> int:
         Progress(recording.known_length, "S") as progress,
         Stopping() as stopping,
     ):
-        forewarn(receiver.expected_seconds(recording.known_length or 0), _SHORTEN)
+        rate, carrier = args.sample_rate or recording.sample_rate, args.carrier or recording.carrier
+        # A pipe may be a radio's, so it counts as some seconds of signal.
+        seconds = receiver.expected_seconds(recording.known_length or round(_SLOW * (rate or 0)))
+        forewarn(seconds * bool(recording.known_length), _SHORTEN)
+        if seconds > _SLOW:
+            advise(receiver.pace.crystal_advice(rate, carrier))
         watched = stopping.watching(progress)
         for record in recording_records(receiver, recording, args.recordings[0], watched):
             outputs.write(record)

@@ -19,7 +19,7 @@ from ..receiver.receiver import Receiver
 from ..receiver.recordings import Inputs, stream_records
 from ..receiver.settings import Settings
 from . import units
-from .console import Progress, say
+from .console import Progress, advise, say
 from .outputs import Outputs
 from .receiver_options import (
     add_chains_argument,
@@ -29,6 +29,7 @@ from .receiver_options import (
 )
 from .stopping import Stopping
 
+_TIGHT = 0.5  # of real time, for the search alone
 _PATIENCE = 5.0  # seconds without a sample before a hint
 
 
@@ -91,7 +92,11 @@ def _until_stopped(
             warn(
                 *receiver.closing_notices(), *([f"no frame yet. {near_miss}"] if near_miss else [])
             )
+        handed = time.monotonic()
         yield chunk
+        warn(
+            *receiver.pace.worked(time.monotonic() - handed, chunk[0].shape[1], receiver.clock.rate)
+        )
 
 
 def _monitor(args: argparse.Namespace) -> AbstractContextManager[MonitorWriter | None]:
@@ -109,7 +114,10 @@ def run(args: argparse.Namespace) -> int:
         settings = settings_from(args, Settings, radio.rate)
         if args.zmq is None:  # a device's own marks say what it was really tuned to
             settings = replace(settings, sample_rate=None, carrier=None)
-        receiver = inputs.receiver(chains, settings, radio.rate, args.carrier)
+        with Progress(args.samples, "S", "planning"):
+            receiver = inputs.receiver(chains, settings, radio.rate, args.carrier)
+        if receiver.seconds_at(settings.max_cfo) * (radio.rate or 0) > _TIGHT:
+            advise(receiver.pace.crystal_advice(radio.rate, args.carrier))
         with (
             Progress(args.samples, "S") as progress,
             Reader(radio, args.samples) as reader,

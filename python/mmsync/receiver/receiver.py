@@ -23,6 +23,7 @@ from ..dsp.senders.finder import Batch, Finder, named_notices
 from ..dsp.training.names import Form
 from ..io.clock import Mark
 from ..io.reports.records import Columns, Record, record_columns, records_of
+from .pace import Pace
 from .settings import Settings
 from .stream import StreamReceiver
 
@@ -113,10 +114,15 @@ class Receiver(StreamReceiver[list[Frames]]):
         self.finder.restart()
         for each in self._stages:
             each.estimator.restart()
+        self.pace = Pace(self._settings, self.seconds_at)
 
     @property
     def settled(self) -> int:
         return self.finder.settled
+
+    def seconds_at(self, max_cfo: float) -> float:
+        """Roughly what a sample would take to search within that range."""
+        return sum(each.detector.seconds_at(max_cfo) for each in self.finder.senders)
 
     def expected_seconds(self, samples: int) -> float:
         """Roughly how long a stream takes to search."""
