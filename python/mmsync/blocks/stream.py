@@ -148,7 +148,7 @@ class StreamBlock(Block):
     def _take_and_send(self, inputs: list[ComplexArray], outputs: list[ComplexArray]) -> int:
         self._ports, first = len(outputs), self._written
         space = len(outputs[0]) if outputs else 2**62
-        most = self._buffer // (2 if outputs else 8)  # without outputs, larger gains little
+        most = self._buffer // 2
         # In bulk the block works one call ahead: it sends earlier samples while it searches.
         bulk = self._overlaps and min(map(len, inputs)) - self._held >= _BULK
         taking = self._state is _State.FLOWING and self._settled - first < space + bulk * most
