@@ -18,6 +18,7 @@ from measure import enlarged, heading, in_turn, row
 
 _TRAINING = mmsync.make_training("qpsk:64")
 _SPS = 4
+_TIMING_BANDWIDTHS = 0.03, 0.06, 0.1  # the stock loops get the best of these at each SNR
 
 
 def _ours(link: Link, samples: np.ndarray, **options: Any) -> dict[int, Any]:
@@ -42,10 +43,9 @@ def _loss_row(sps: float, constellation: str, snr_db: float, **options: Any) -> 
     row(constellation, snr_db, kind, link.chains, f"{count - len(losses)} of {count}", *levels)
 
 
-def _stock_loops() -> list[Any]:
-    """With the settings of examples/stock_handoff.grc."""
+def _stock_loops(bandwidth: float = _TIMING_BANDWIDTHS[0]) -> list[Any]:
     pulse = filter.firdes.root_raised_cosine(1, _SPS, 1, 0.35, 12 * _SPS + 1)
-    timing = digital.symbol_sync_cc(digital.TED_GARDNER, _SPS, 0.01, 1.0, 1.0, 0.01)
+    timing = digital.symbol_sync_cc(digital.TED_GARDNER, _SPS, bandwidth, 1.0, 1.0, 0.01)
     return [filter.fir_filter_ccf(1, pulse), timing, digital.costas_loop_cc(0.03, 4)]
 
 
@@ -53,12 +53,13 @@ def _wrong(symbols: np.ndarray, sent: np.ndarray) -> float:
     return float(np.mean(np.abs(np.angle(symbols * sent.conj())) > np.pi / 4))
 
 
-def _stock_errors(samples: np.ndarray, sent: np.ndarray) -> float:
+def _stock_errors(samples: np.ndarray, sent: np.ndarray, bandwidth: float) -> float:
     """Each burst has loops of its own. Their delay and quadrant are taken from the truth."""
     errors = []
     for burst, payload in zip(np.split(samples[0], len(sent)), sent, strict=True):
         top, sink = gr.top_block(), blocks.vector_sink_c()
-        top.connect(blocks.vector_source_c(burst[(LEAD - 2) * _SPS :]), *_stock_loops(), sink)
+        source = blocks.vector_source_c(burst[(LEAD - 2) * _SPS :])
+        top.connect(source, *_stock_loops(bandwidth), sink)
         top.run()
         symbols = np.array(sink.data())
         match = np.correlate(symbols[: len(_TRAINING) + 20 + 200], payload[:200])
@@ -83,7 +84,8 @@ def _draw_error_rates() -> None:
                 _wrong(found[k]["symbols"], s) if k in found else 0.75 for k, s in enumerate(sent)
             ]
             best = 1 - (1 - erfc(np.sqrt(0.5 / least)) / 2) ** 2
-            rates.append([np.mean(ours), _stock_errors(samples, sent), best.mean()])
+            stock = min(_stock_errors(samples, sent, each) for each in _TIMING_BANDWIDTHS)
+            rates.append([np.mean(ours), stock, best.mean()])
         names = (
             "gr-mmsync",
             "matched filter, symbol_sync_cc, costas_loop_cc",
@@ -94,12 +96,7 @@ def _draw_error_rates() -> None:
         axes.set(title=title, xlabel="Es/N0 (dB)", ylim=(1e-5, 1))
         axes.grid(alpha=0.3)
     figure.axes[0].set_ylabel("QPSK symbol error rate")
-    figure.legend(
-        *axes.get_legend_handles_labels(),
-        loc="upper right",
-        bbox_to_anchor=(0.98, 0.92),
-        fontsize="small",
-    )
+    figure.axes[1].legend(loc="lower left", fontsize="small")
     save_figure(figure, Path("payload.png"))
 
 
