@@ -64,8 +64,8 @@ def _captures() -> Iterator[tuple[str, int, str, str, Records]]:
     yield "QPSK in square pulses", 1, whole, "20.4", found
     found = _stretches("28ghz", np.load(_FOLDER / "28ghz/sent.npy").ravel(), 256, 20)
     yield "28 GHz, with unequal I and Q filters", 20, whole, "21.2 once that is fitted", found
-    users = np.load(_FOLDER / "six-users/sent.npy")
-    found = [r for user in users for r in _stretches("six-users", user, 685, 1)]
+    users = f"{_FOLDER}/six-users/sent.npy,row=all,length=685"
+    found = _process("six-users/heard.npy", users, max_cfo=0.01)
     yield "six users at once, on 16 chains", 6, whole, "", found
 
 
