@@ -83,13 +83,15 @@ def test_every_burst_that_clears_min_score_by_a_tenth_passes_the_gate(rng, spec,
     if spec in ("80211a", "qpsk:256"):  # a chirp's products, say, would not serve
         assert Detector(t, 1, SearchSettings(min_score=min_score))._searches[0]._gate
     snr_db, period = 10 * np.log10(score / (1 - score)), 2 * len(t) + 411
-    samples = through_rays(
+    samples, starts, _ = through_rays(
         rng, t, 40, 1, snr_db, lambda r: r.uniform(0, 6, r.integers(1, 5)), period=period
-    )[0]
+    )
     every, gated = (mmsync.detect(samples, t, min_score=least) for least in (0, min_score))
-    wanted = every.start[every.score > 1.1 * min_score]
+    # A chirp's echoes tie with other delays and CFOs, so only its burst can be compared.
+    place = (lambda start: (start - starts[0] + 50) // period) if "zc" in spec else np.asarray
+    wanted = place(every.start[every.score > 1.1 * min_score])
     assert len(wanted) > 8
-    assert set(wanted) <= set(gated.start)
+    assert set(wanted) <= set(place(gated.start))
     assert gated.score.min() >= min_score
 
 
