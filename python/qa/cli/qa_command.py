@@ -159,4 +159,4 @@ def test_a_wrong_cellular_sector(tmp_path, rng):
         stream(rng, [500], 2000, 20, mmsync.make_training("lte-pss:1"), 1, 0.0)[0],
     )
     said = run("estimate", tmp_path / "x.npy", "--training=lte-pss:2", "--max-cfo=0.002").stderr
-    assert re.search("lte-pss:1.*before --swap-iq", said)
+    assert re.search("lte-pss:all.*before --swap-iq", said)
