@@ -103,6 +103,13 @@ Matrix determined_directions(const TapBasis& basis, const Description& out, doub
     return inverse;
 }
 
+Matrix in_pass_band(Matrix inverse, const TapBasis& basis) {
+    for (Index k = 0; k < inverse.columns(); k++)
+        for (Index i = 0; i < inverse.rows(); i++)
+            inverse.re(i)[k] *= basis.singular[k] > pass_band * basis.singular[0];
+    return inverse;
+}
+
 // The response, with its strongest tap standing in for what the training does not determine. An
 // equaliser would else spend its taps on a stop band that is not the channel's.
 Matrix filled_in(Matrix response, const Matrix& inverse, const Matrix& to_taps) {
@@ -248,14 +255,17 @@ Description describe_taps(const Frame& frame, const Matrix& derotated, const All
             : inner(columns.left.some_columns(basis.first - columns.first, basis.rows()),
                     basis.left);
     out.response = times(fitted * to_basis, inverse) * to_taps;
-    const Matrix moved = times(absorbed * to_basis, inverse) * to_taps;
+    // Outside the pass band a weak echo can make any tap the strongest, so phases are read within.
+    const Matrix passing = in_pass_band(inverse, basis);
+    const Matrix in_band = times(fitted * to_basis, passing) * to_taps;
+    const Matrix moved = times(absorbed * to_basis, passing) * to_taps;
     const Matrix from_taps = adjoint(to_taps);
     for (Index i = 0; i < chains; i++) {
-        const Index strongest = place_of_highest(
-            each_of(basis.taps, [&](Index d) { return power(out.response(i, d)); }));
-        const cf64 tap = out.response(i, strongest);
+        const Index strongest =
+            place_of_highest(each_of(basis.taps, [&](Index d) { return power(in_band(i, d)); }));
+        const cf64 tap = in_band(i, strongest);
         const double tap_power = power(tap) + tiny;
-        const Matrix reading = times(from_taps.some_rows(strongest, 1), inverse.some_rows(i, 1));
+        const Matrix reading = times(from_taps.some_rows(strongest, 1), passing.some_rows(i, 1));
         const double tap_var = covariance.re(i)[i] * energies(inner(reading, to_basis))[0];
         const double lever = (moved(i, strongest) * std::conj(tap)).real() / tap_power;
         const double variance =

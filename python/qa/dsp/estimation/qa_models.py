@@ -3,6 +3,7 @@
 
 import numpy as np
 import pytest
+from bursts import pulses, root_cosine
 from gnuradio import mmsync
 from support import QPSK, frames, gains, noise, symbols, tone, wrap
 
@@ -84,3 +85,16 @@ def test_oversampled_training_with_dependent_taps(rng, taps):
     assert 10 * np.log10(estimate.snr_unbiased.mean()) == pytest.approx(20, abs=0.2)
     assert np.std((estimate.cfo - 0.001) / estimate.cfo_std) == pytest.approx(1, abs=0.15)
     assert abs(estimate.response).max() < 30
+
+
+def test_an_echo_at_the_taps_edge_does_not_take_over_the_phase(rng):
+    sent, times = mmsync.make_training("qpsk:64"), np.arange(800) / 4 - 40
+    frames = []
+    for late in np.arange(30) / 120:
+        burst = np.r_[sent, symbols(rng, 60)]
+        main, echo = (pulses(burst, times - late - delay, root_cosine) for delay in (0, 1.25))
+        frames.append(main + 0.3j * echo + 0.16 * noise(rng, 800))
+    records = mmsync.process(np.concatenate(frames), "qpsk:64,sps=4", max_cfo=0.01)
+    assert len(records) == 30
+    # The echo cannot turn the sum by more than its own share.
+    assert max(abs(record["phase"][0]) for record in records) < np.arcsin(0.3)
