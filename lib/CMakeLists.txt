@@ -39,6 +39,10 @@ target_compile_options(gnuradio-mmsync PRIVATE -include ${CMAKE_CURRENT_BINARY_D
 if(MMSYNC_INSTRUCTION_SET)
     target_compile_definitions(gnuradio-mmsync PRIVATE
         HWY_COMPILE_ONLY_STATIC HWY_BASELINE_TARGETS=HWY_${MMSYNC_INSTRUCTION_SET})
+elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "^(aarch64|arm64)$")
+    # All have NEON. Highway 1.0's run-time choice also asks for AES, which a Raspberry Pi 4 lacks.
+    target_compile_definitions(gnuradio-mmsync PRIVATE
+        HWY_COMPILE_ONLY_STATIC TOOLCHAIN_MISS_SYS_AUXV_H)
 endif()
 
 if(NOT SKBUILD)
