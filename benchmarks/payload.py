@@ -88,7 +88,7 @@ def _draw_error_rates() -> None:
             rates.append([np.mean(ours), stock, best.mean()])
         names = (
             "gr-mmsync",
-            "matched filter, symbol_sync_cc, costas_loop_cc",
+            "stock loops",
             "best linear receiver",
         )
         for rate, name, style in zip(np.transpose(rates), names, ("o-", "s-", "k:"), strict=True):
@@ -96,7 +96,7 @@ def _draw_error_rates() -> None:
         axes.set(title=title, xlabel="Es/N0 (dB)", ylim=(1e-5, 1))
         axes.grid(alpha=0.3)
     figure.axes[0].set_ylabel("QPSK symbol error rate")
-    figure.axes[1].legend(loc="lower left", fontsize="small")
+    figure.axes[0].legend(loc="lower left", fontsize="small")
     save_figure(figure, Path("payload.png"))
 
 

@@ -50,7 +50,7 @@ def stream(case: Case, chains: int) -> tuple[np.ndarray, np.ndarray]:
         turn = np.exp(2j * np.pi * rng.uniform(-reach, reach) * np.arange(case.period))
         noise = rng.standard_normal((chains, 2 * case.period)).view(complex) / np.sqrt(2)
         period[:] = fft.ifft(fft.fft(sent) * response) * turn + noise * 10 ** (-_SNR_DB / 20)
-    laps = max(case.samples // _LAP // chains, 1)
+    laps = case.samples // _LAP if chains == 1 else 1 + 3 * ("max_cfo" in case.search)
     starts = first + case.period * np.arange(frames * laps)
     return np.tile(np.concatenate(periods, axis=1), laps), starts
 
