@@ -218,6 +218,8 @@ class Detector:
         keep = np.isnan(cfos)
         if not self.timing_known:
             self._beyond.add(starts, cfos)
+            # An alias that has replaced a frame may score lower.
+            keep &= GlrtResults(*rows.T).score >= self._searches[0].min_score
         faults = {
             "cut": (starts < 0) | (starts + self.length > history.end),
             "damaged": ~history.intact(starts, self.length),
