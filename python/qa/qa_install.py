@@ -120,6 +120,8 @@ def test_kernels_under_the_sanitizers(tmp_path):
             "qa_kernels",
             "detection/qa_detection",
             "detection/qa_lock",
+            "detection/qa_sparse",
+            "payload/qa_payload",
             "estimation/qa_fit",
             "estimation/qa_estimation",
             "../receiver/qa_threads",
