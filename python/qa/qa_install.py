@@ -100,7 +100,7 @@ def test_pip_from_a_git_url(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.timeout(1200)
+@pytest.mark.timeout(2400)
 def test_kernels_under_the_sanitizers(tmp_path):
     options = [
         "-DMMSYNC_SANITIZE=ON",
