@@ -254,10 +254,11 @@ Description describe_taps(const Frame& frame, const Matrix& derotated, const All
             ? diagonal_matrix(Reals(rank, 1.0))
             : inner(columns.left.some_columns(basis.first - columns.first, basis.rows()),
                     basis.left);
-    out.response = times(fitted * to_basis, inverse) * to_taps;
+    const Matrix in_basis = fitted * to_basis;
+    out.response = times(in_basis, inverse) * to_taps;
     // Outside the pass band a weak echo can make any tap the strongest, so phases are read within.
     const Matrix passing = in_pass_band(inverse, basis);
-    const Matrix in_band = times(fitted * to_basis, passing) * to_taps;
+    const Matrix in_band = times(in_basis, passing) * to_taps;
     const Matrix moved = times(absorbed * to_basis, passing) * to_taps;
     const Matrix from_taps = adjoint(to_taps);
     for (Index i = 0; i < chains; i++) {
