@@ -147,7 +147,7 @@ def cheapest_layout(
     strides = {1, _longest_stride(training) if band < 1 else 1} if sparse else {None}
     banks = (bank for each in strides for bank in _banks(full, length, chains, max_cfo, span, each))
     direct = replace(full, piece=piece, nanoseconds=cost)
-    best = min(direct, *banks, direct, key=lambda layout: layout.nanoseconds)
+    best = min([direct, *banks], key=lambda layout: layout.nanoseconds)
     memory = 64 * points * (chains + 6) + 200 * chains**2 + 64 * chains * length
     if best is direct and memory > _MAX_MEMORY:
         raise ValueError(
