@@ -12,6 +12,7 @@ from ... import _kernels
 from ..algebra import energy_of
 from ..checks import ComplexArray
 from ..detection.detector import Detections, Detector
+from ..detection.peaks import least_spacing
 from ..estimation.bases import delayed_copies
 from ..estimation.plan import Plan
 from ..history import History
@@ -118,7 +119,8 @@ class Burst:
     def repeats(self, other: "Burst") -> bool:
         """Two forms of one training cannot overlap, any more than one can itself."""
         shorter = min(self.sender.length, other.sender.length)
-        return self.sender.name == other.sender.name and self.overlap(other) > min(shorter // 8, 8)
+        allowed = shorter - least_spacing(shorter)
+        return self.sender.name == other.sender.name and self.overlap(other) > allowed
 
 
 class Scene:
