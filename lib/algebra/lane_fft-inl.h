@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
-// Power spectra with an independent transform in each lane, which needs no shuffles.
+// An independent transform in each lane, which needs no shuffles.
 
 // Highway includes this once for each instruction set, so the guard toggles.
 #if defined(MMSYNC_LANE_FFT_INL_H) == defined(HWY_TARGET_TOGGLE)
@@ -37,18 +37,6 @@ HWY_INLINE Four odd_butterfly(Cx<float> x0, Cx<float> x1, Cx<float> x2, Cx<float
             {hn::NegMulAdd(d1.re, half, d0.re), hn::MulAdd(d1.im, half, d0.im)}};
 }
 
-//! Bin k's power is added to the vector from[k], and stored at `to` + places[k].
-struct PowerSink {
-    const float* from;
-    float* to;
-    const int* places;
-
-    HWY_INLINE void operator()(Cx<float> z, Index k) const {
-        store(add_power(z, load(from + k * lanes<float>)), to + places[k]);
-    }
-    HWY_INLINE PowerSink after(Index k) const { return {from + k * lanes<float>, to, places + k}; }
-};
-
 class LaneFft {
 public:
     explicit LaneFft(Index size) : d_size(size), d_twiddles(size) {
@@ -56,7 +44,7 @@ public:
             d_twiddles[k] = cf32(std::polar(1.0, -two_pi * double(k) / double(size)));
     }
 
-    //! Where `spectra` puts bin k: at its bit-reversed position.
+    //! Bin k is the output at its bit-reversed position.
     Index position(Index k) const {
         Index reversed = 0;
         for (Index bit = 1; bit < d_size; bit *= 2, k /= 2)
@@ -64,9 +52,17 @@ public:
         return reversed;
     }
 
-    //! Of `count` transforms that follow each other. The slots of x are overwritten.
-    void spectra(float* x, Index count, PowerSink power) const {
-        large(x, count, power, d_size, 1);
+    //! Calls sink(value, position) for `count` transforms that follow each other. The slots of x
+    //! are overwritten.
+    template <class Sink>
+    void operator()(float* x, Index count, const Sink& sink) const {
+        large(x, count, sink, 0, d_size, 1);
+    }
+
+    //! Likewise for one of up to 16 points, which may stay in the registers.
+    template <Index size, class Sink>
+    HWY_INLINE void unrolled(float* x, const Sink& sink) const {
+        small<size>(x, 1, sink, 0, 1);
     }
 
 private:
@@ -91,13 +87,9 @@ private:
         }
     }
 
-    static HWY_INLINE void put(const Four& y, PowerSink power) {
-        power(y.a, 0), power(y.b, 1), power(y.c, 2), power(y.d, 3);
-    }
-
-    template <Index size>
-    HWY_INLINE void small(float* x, Index count, PowerSink power, Index step) const {
-        for (; count--; x += size * slot, power = power.after(size)) {
+    template <Index size, class Sink>
+    HWY_INLINE void small(float* x, Index count, const Sink& sink, Index at, Index step) const {
+        for (; count--; x += size * slot, at += size) {
             const auto sum = [&](Index k) {
                 return add(load_slot(x, k), load_slot(x, k + size / 2));
             };
@@ -105,38 +97,46 @@ private:
                 return sub(load_slot(x, k), load_slot(x, k + size / 2));
             };
             if constexpr (size == 1) {
-                power(load_slot(x, 0), 0);
+                sink(load_slot(x, 0), at);
             } else if constexpr (size == 2) {
-                power(sum(0), 0), power(gap(0), 1);
+                sink(sum(0), at), sink(gap(0), at + 1);
             } else if constexpr (size == 4) {
-                put(four_at(x, 0, 1), power);
+                put(four_at(x, 0, 1), sink, at);
             } else if constexpr (size == 8) {
-                put(butterfly(sum(0), sum(1), sum(2), sum(3)), power);
-                put(odd_butterfly(gap(0), gap(1), gap(2), gap(3)), power.after(4));
+                put(butterfly(sum(0), sum(1), sum(2), sum(3)), sink, at);
+                put(odd_butterfly(gap(0), gap(1), gap(2), gap(3)), sink, at + 4);
             } else {
                 pass(x, size / 4, step);
-                small<size / 4>(x, 4, power, 4 * step);
+                small<size / 4>(x, 4, sink, at, 4 * step);
             }
         }
     }
 
-    // Depth first, so that each part is finished while it is in the cache.
-    void large(float* x, Index count, PowerSink power, Index size, Index step) const {
+    template <class Sink>
+    static HWY_INLINE void put(const Four& y, const Sink& sink, Index at) {
+        sink(y.a, at), sink(y.b, at + 1), sink(y.c, at + 2), sink(y.d, at + 3);
+    }
+
+    // Depth first, so that each part is finished while it is in the cache. The sink is a copy, as
+    // its pointers would otherwise be read anew after each store.
+    template <class Sink>
+    void large(float* x, Index count, const Sink& given, Index at, Index size, Index step) const {
+        const Sink sink = given;
         switch (size) {
         case 1:
-            return small<1>(x, count, power, step);
+            return small<1>(x, count, sink, at, step);
         case 2:
-            return small<2>(x, count, power, step);
+            return small<2>(x, count, sink, at, step);
         case 4:
-            return small<4>(x, count, power, step);
+            return small<4>(x, count, sink, at, step);
         case 8:
-            return small<8>(x, count, power, step);
+            return small<8>(x, count, sink, at, step);
         case 16:
-            return small<16>(x, count, power, step);
+            return small<16>(x, count, sink, at, step);
         }
-        for (; count--; x += size * slot, power = power.after(size)) {
+        for (; count--; x += size * slot, at += size) {
             pass(x, size / 4, step);
-            large(x, 4, power, size / 4, 4 * step);
+            large(x, 4, given, at, size / 4, 4 * step);
         }
     }
 

@@ -196,11 +196,11 @@ public:
             }
     }
 
-    //! In place of the factors: the next window's x^H R^-1 x, for chains that lie `stride` apart.
-    float next_score(const cf32* x, Index stride) {
+    //! In place of the factors: the next window's x^H R^-1 x, with x column `at` of `rows`.
+    float next_score(const Planar<float>& rows, Index at) {
         for (Index i = 0; i < d_chains; i++) {
-            d_vectors.re(2)[i] = x[i * stride].real();
-            d_vectors.im(2)[i] = x[i * stride].imag();
+            d_vectors.re(2)[i] = rows.re(i)[at];
+            d_vectors.im(2)[i] = rows.im(i)[at];
         }
         const double score = update<true>(d_at + d_length, d_at, -1.0);
         d_at++;

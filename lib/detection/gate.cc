@@ -7,6 +7,7 @@
 
 #include "algebra/interrupt_check.h"
 #include "algebra/parallel.h"
+#include "algebra/planar_fft-inl.h"
 #include "detection/tones-inl.h"
 
 HWY_BEFORE_NAMESPACE();
@@ -15,16 +16,18 @@ namespace gr::mmsync::HWY_NAMESPACE {
 class Gate {
 public:
     Gate(const GatePlan& plan, const Stream& stream)
-        : d_plan(plan), d_size(plan.size), d_reader(stream), d_forward(d_size, Fft::forward),
-          d_backward(d_size, Fft::backward), d_samples(1, piece * d_size),
-          d_phases(piece, skewed(d_size + span)), d_time(d_size), d_spectrum(d_size),
-          d_scores(d_size) {}
+        : d_plan(plan), d_size(plan.size), d_reader(stream), d_fft(d_size),
+          d_samples(1, piece * d_size), d_phases(piece, skewed(d_size + span)),
+          d_filters(Index(plan.lags.size()), d_size), d_rows(2, skewed(d_size)), d_scores(d_size) {
+        for (Index k = 0; k < d_filters.rows; k++)
+            deinterleave(&plan.filters[k * d_size], d_size, d_filters.re(k), d_filters.im(k));
+    }
 
     void score(Index first, Index spans, float* out) {
         read(first - span / 2, round_up((spans + 1) * span + d_plan.length, span));
         std::fill(d_scores.begin(), d_scores.end(), 0.0f);
-        for (size_t k = 0; k < d_plan.lags.size(); k++)
-            correlate(d_plan.lags[k], &d_plan.filters[k * d_size]);
+        for (Index k = 0; k < d_filters.rows; k++)
+            correlate(d_plan.lags[k], {d_filters, k});
         for (Index s = 0; s < spans; s++)
             out[s] =
                 *std::max_element(&d_scores[s * span / piece], &d_scores[(s + 2) * span / piece]);
@@ -51,36 +54,32 @@ private:
         }
     }
 
-    void correlate(Index lag, const cf32* filter) {
+    void correlate(Index lag, const PlanarRow filter) {
         const Index size = d_size, width = d_phases.width;
         const float *early[piece], *late[piece];
         for (Index p = 0; p < piece; p++)
             early[p] = d_phases.re(p), late[p] = d_phases.re((p + lag) % piece) + (p + lag) / piece;
-        cf32 *time = d_time.data(), *spectrum = d_spectrum.data();
+        const PlanarRow products(d_rows, 0), spectrum(d_rows, 1);
         for (Index m = 0; m < size; m += lanes<float>) {
             Cx<float> sum = splat(cf32());
             for (Index p = 0; p < piece; p++)
                 sum = mul_conj_add(load_once(late[p] + m, late[p] + width + m),
                                    load_once(early[p] + m, early[p] + width + m), sum);
-            store_interleaved(sum, time + m);
+            products(sum, m);
         }
-        d_forward(time, spectrum);
-        for (Index k = 0; k < size; k += lanes<float>)
-            store_interleaved(mul(load_interleaved(spectrum + k), load_interleaved(filter + k)),
-                              spectrum + k);
-        d_backward(spectrum, time);
+        d_fft.forward(products, spectrum);
+        d_fft.backward(Product<PlanarRow, PlanarRow>{spectrum, filter}, products);
         float* scores = d_scores.data();
         for (Index m = 0; m < size; m += lanes<float>)
-            store(add_power(load_interleaved(time + m), load(scores + m)), scores + m);
+            store(add_power(products(m), load(scores + m)), scores + m);
     }
 
     const GatePlan& d_plan;
     const Index d_size;
     ToneFreeReader d_reader;
-    const Fft d_forward, d_backward;
+    PlanarFft d_fft;
     Planar<double> d_samples;
-    Planar<float> d_phases;
-    Buffer<cf32> d_time, d_spectrum;
+    Planar<float> d_phases, d_filters, d_rows;
     Buffer<float> d_scores;
 };
 

@@ -11,7 +11,7 @@
 #endif
 
 #include "detection/cholesky-inl.h"
-#include "algebra/fft.h"
+#include "algebra/planar_fft-inl.h"
 
 #include "algebra/interrupt_check.h"
 #include "detection/surface-inl.h"
@@ -24,22 +24,20 @@ public:
     BankSearch(const SearchPlan& plan, Index chains, Index most, Surface& surface,
                InterruptCheck& interrupt)
         : d_plan(plan), d_surface(surface), d_interrupt(interrupt), d_chains(chains),
-          d_size(plan.fft_size), d_kept(d_size / plan.stride), d_forward(d_size, Fft::forward),
-          d_backward(d_kept, Fft::backward),
+          d_size(plan.fft_size), d_kept(d_size / plan.stride), d_whole(d_size), d_part(d_kept),
           d_cholesky(chains, (Index(plan.training.size()) + plan.stride - 1) / plan.stride, most,
                      plan.bins > 1, interrupt),
-          d_white(chains * slot), d_scratch(d_size), d_spectrum(d_size),
-          d_outputs(chains * skewed(d_kept)), d_spectra(chains, d_size + d_kept),
-          d_filters(2, d_kept) {
+          d_white(chains * slot), d_scratch(d_size),
+          d_in_band(plan.passband.empty() ? 0 : chains * skewed(d_kept)),
+          d_outputs(chains, skewed(d_kept)), d_spectra(chains, skewed(d_size + d_kept)),
+          d_filters(2, skewed(d_kept)) {
         const double gain = 1.0 / (double(d_size) * std::sqrt(double(plan.training.size())));
         for (size_t n = 0; n < plan.training.size(); n++)
             d_scratch[n] = cf32(plan.training[n] * gain);
-        d_forward(d_scratch.data(), d_spectrum.data());
-        for (Index k = 0; k < d_kept; k++) {
-            const cf32 response = d_spectrum[(plan.first_kept + k) & (d_size - 1)];
-            d_filters.re(matched)[k] = response.real();
-            d_filters.im(matched)[k] = -response.imag();
-        }
+        transform_scratch(0);
+        const PlanarRow response(d_spectra, 0, plan.first_kept & (d_size - 1));
+        std::copy_n(response.re, d_kept, d_filters.re(matched));
+        std::transform(response.im, response.im + d_kept, d_filters.im(matched), std::negate());
         std::copy(plan.passband.begin(), plan.passband.end(), d_filters.re(passband));
     }
 
@@ -54,10 +52,14 @@ public:
         const Index shared = d_plan.bins_to_a_band;
         for (Index b = 0; b < bins; b++) {
             if (!d_plan.passband.empty() && b % shared == 0) {
-                filter(passband, first + b + std::min(shared, bins - b) / 2);
-                d_cholesky.restart({d_outputs.data(), d_chains, d_kept, skewed(d_kept)}, 0, count);
+                for (Index i = 0; i < d_chains; i++)
+                    d_part.backward(
+                        filtered(i, passband, first + b + std::min(shared, bins - b) / 2),
+                        InterleavedRow{&d_in_band[i * skewed(d_kept)]});
+                d_cholesky.restart({d_in_band.data(), d_chains, d_kept, skewed(d_kept)}, 0, count);
             }
-            filter(matched, first + b);
+            for (Index i = 0; i < d_chains; i++)
+                d_part.backward(filtered(i, matched, first + b), PlanarRow(d_outputs, i));
             score_bin(b, count, adding);
             d_interrupt.worked(d_chains * (8 * d_kept + d_chains * count));
         }
@@ -66,7 +68,6 @@ public:
 private:
     enum Filter { matched, passband };
 
-    // Each spectrum runs on past its end, so that the kept bins are contiguous at any CFO.
     void transform(const Samples& samples, Index first, Index span) {
         const Overlap inside(samples, first, span);
         std::fill_n(d_scratch.begin(), inside.from, cf32());
@@ -75,43 +76,39 @@ private:
             if (inside.to > inside.from)
                 std::copy_n(samples.chain(i) + first + inside.from, inside.to - inside.from,
                             d_scratch.data() + inside.from);
-            d_forward(d_scratch.data(), d_spectrum.data());
-            float *re = d_spectra.re(i), *im = d_spectra.im(i);
-            deinterleave(d_spectrum.data(), d_size, re, im);
-            std::copy_n(re, d_kept, re + d_size), std::copy_n(im, d_kept, im + d_size);
+            transform_scratch(i);
         }
     }
 
-    void filter(Filter which, Index bin) {
-        const Index step = std::lround(d_plan.spacing * double(d_size)), kept = d_kept;
-        const Index shift = (d_plan.first_kept + bin * step) & (d_size - 1);
-        const float *filter_re = d_filters.re(which), *filter_im = d_filters.im(which);
-        cf32* scratch = d_scratch.data();
-        for (Index i = 0; i < d_chains; i++) {
-            const float *re = d_spectra.re(i) + shift, *im = d_spectra.im(i) + shift;
-            for (Index k = 0; k < kept; k += lanes<float>)
-                store_interleaved(mul<float>(load_once(re + k, im + k),
-                                             {load(filter_re + k), load(filter_im + k)}),
-                                  scratch + k);
-            d_backward(scratch, d_outputs.data() + i * skewed(kept));
-        }
+    // Each spectrum runs on past its end, so that the kept bins are contiguous at any CFO.
+    void transform_scratch(Index i) {
+        const PlanarRow spectrum(d_spectra, i);
+        d_whole.forward(InterleavedRow{d_scratch.data()}, spectrum);
+        for (float* part : {spectrum.re, spectrum.im})
+            std::copy_n(part, d_kept, part + d_size);
+    }
+
+    Product<PlanarRow, PlanarRow> filtered(Index i, Filter which, Index bin) {
+        const Index step = std::lround(d_plan.spacing * double(d_size));
+        return {{d_spectra, i, (d_plan.first_kept + bin * step) & (d_size - 1)},
+                {d_filters, which}};
     }
 
     // Whitens each window's outputs by forward substitution.
     void score_bin(Index b, Index count, bool adding) {
-        const Index chains = d_chains, size = skewed(d_kept);
-        const cf32* outputs = d_outputs.data();
+        const Index chains = d_chains, apart = 2 * d_outputs.width;
+        const PlanarRow outputs(d_outputs, 0);
         float *scores = d_surface.row(b), *white = d_white.data();
         if (UpdatedCholesky* factor = d_cholesky.one_by_one()) {
             for (Index at = 0; at < count; at++) {
-                scores[at] = factor->next_score(outputs + at, size) + (adding ? scores[at] : 0.0f);
+                scores[at] = factor->next_score(d_outputs, at) + (adding ? scores[at] : 0.0f);
                 d_interrupt.worked(8 * chains * chains);
             }
             return;
         }
         if (const float* gains = chains == 1 ? d_cholesky.all() : nullptr) {
             for (Index at = 0; at < count; at += lanes<float>, gains += slot) {
-                const Cx<float> value = scale(load_interleaved(outputs + at), load(gains));
+                const Cx<float> value = scale(outputs(at), load(gains));
                 store(add_power(value, adding ? load(scores + at) : splat(0.0f)), scores + at);
             }
             return;
@@ -120,7 +117,7 @@ private:
             const float* factors = d_cholesky(at);
             Vec<float> score = adding ? load(scores + at) : splat(0.0f);
             for (Index i = 0; i < chains; i++, factors += i * slot) {
-                Cx<float> value = load_interleaved(outputs + i * size + at);
+                Cx<float> value = outputs(i * apart + at);
                 for (Index j = 0; j < i; j++)
                     value = sub(value, mul(load_slot(factors, j), load_slot(white, j)));
                 value = scale(value, load(factors + i * slot));
@@ -136,12 +133,11 @@ private:
     InterruptCheck& d_interrupt;
     const Index d_chains;
     const Index d_size, d_kept;
-    const Fft d_forward;
-    const Fft d_backward;
+    PlanarFft d_whole, d_part;
     WindowFactors d_cholesky;
     Buffer<float> d_white;
-    Buffer<cf32> d_scratch, d_spectrum, d_outputs;
-    Planar<float> d_spectra, d_filters;
+    Buffer<cf32> d_scratch, d_in_band;
+    Planar<float> d_outputs, d_spectra, d_filters;
 };
 
 } // namespace gr::mmsync::HWY_NAMESPACE

@@ -68,16 +68,26 @@ public:
                 d_plan.piece == 1   ? begin_transform<1>(i, at)
                 : d_plan.piece == 2 ? begin_transform<2>(i, at)
                                     : begin_transform<0>(i, at);
-                d_fft.spectra(d_spectrum.data(), 8,
-                              i + 1 < d_chains
-                                  ? PowerSink{so_far, d_power.data(), d_in_power.data()}
-                                  : PowerSink{so_far, scores, d_in_surface.data()});
+                d_fft(d_spectrum.data(), 8,
+                      i + 1 < d_chains ? PowerSink{so_far, d_power.data(), d_in_power.data()}
+                                       : PowerSink{so_far, scores, d_in_surface.data()});
                 d_interrupt.worked(lanes<float> * (length + (4 + i) * d_points / 2));
             }
         }
     }
 
 private:
+    //! Output k's power is added to the vector from[k], and stored at `to` + places[k].
+    struct PowerSink {
+        const float* from;
+        float* to;
+        const int* places;
+
+        HWY_INLINE void operator()(Cx<float> z, Index k) const {
+            store(add_power(z, load(from + k * lanes<float>)), to + places[k]);
+        }
+    };
+
     template <Index known_piece> // or 0
     HWY_NOINLINE void begin_transform(Index i, Index at) {
         const float *re = d_samples.re(i) + at, *im = d_samples.im(i) + at;

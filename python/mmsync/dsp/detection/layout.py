@@ -125,7 +125,7 @@ def _banks(
         bands = (stride > 1) * (1 + bank.bins * bank.spacing * stride / _SHARED_BAND)
         transforms = (bank.bins + bands) * kept * math.log2(kept) ** 2 + size * math.log2(size) ** 2
         scoring = (bank.bins * (0.06 * chains + 0.6) + bands * (1 + chains)) / stride
-        if memory <= _BANK_MEMORY and hop >= 4 * VECTOR:
+        if memory <= _BANK_MEMORY and hop >= 4 * VECTOR and kept >= VECTOR**2:
             cost = 0.025 * transforms / min(hop * stride, span or math.inf) + scoring
             yield replace(bank, nanoseconds=cost)
 
