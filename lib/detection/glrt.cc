@@ -6,10 +6,8 @@
 #include <hwy/foreach_target.h>
 
 #include "detection/colour-inl.h"
+#include "detection/echoes-inl.h"
 #include "detection/tones-inl.h"
-#include "detection/tap_fit-inl.h"
-
-#include <numeric>
 
 HWY_BEFORE_NAMESPACE();
 namespace gr::mmsync::HWY_NAMESPACE {
@@ -18,26 +16,19 @@ class LaneGlrt final : public Glrt {
 public:
     LaneGlrt(const GlrtPlan& plan, const Stream& stream)
         : d_plan(plan), d_length(Index(plan.training.size())), d_grid(plan.grid),
-          d_samples(stream.samples.length), d_lags(2 * plan.tests.back().reach),
-          d_room(d_lags * plan.stride),
+          d_samples(stream.samples.length),
           d_band(plan.band.empty() ? 1.0 : double(plan.band.size()) / double(d_grid)),
           d_reader(stream), d_fit(plan, stream.samples.chains), d_colour(d_length, d_grid, d_band),
-          d_forward(d_grid, Fft::forward), d_training(1, d_length + 2 * d_room + widest),
+          d_forward(d_grid, Fft::forward), d_training(as_row(plan.training)),
+          d_echoes(plan, stream.samples.chains, d_training),
           d_white(stream.samples.chains, d_length), d_phasors(1, d_length), d_row(1, d_length),
           d_matched(stream.samples.chains, d_length), d_beam_matched(1, d_length),
           d_cross(stream.samples.chains, d_grid), d_time(d_grid),
-          d_training_spectrum(round_up(d_grid, widest)), d_spectrum(round_up(d_grid, widest)),
-          d_profile(2 * d_lags + 1), d_sidelobes(2 * d_lags + 1) {
-        deinterleave(plan.training.data(), d_length, d_training.re(0) + d_room,
-                     d_training.im(0) + d_room);
-        deinterleave(plan.training.data(), d_length, d_row.re(0), d_row.im(0));
-        spectrum_of(d_row, d_training_spectrum);
-        correlate(d_row, 0, d_sidelobes.data());
-        for (cf64& each : d_sidelobes)
-            each /= double(d_length);
+          d_training_spectrum(round_up(d_grid, widest)), d_spectrum(round_up(d_grid, widest)) {
+        spectrum_of(d_training, d_training_spectrum);
     }
 
-    GlrtResult operator()(Index start, double cfo, bool thorough) override {
+    GlrtResult operator()(Index start, double cfo, std::optional<double> only_above) override {
         d_at_onset =
             d_plan.tests[0].at_onset != d_plan.tests[0].critical && rises_out_of_quiet(start);
         const View view = view_at(start);
@@ -50,9 +41,9 @@ public:
         result.threshold = critical(d_plan.tests[0])[0];
         if (!(result.tap_score > 0.0))
             return result;
-        run_tests(view, thorough, result);
+        run_tests(view, only_above, result);
         result.cfo = wrap_cfo(result.cfo);
-        if (thorough || result.margin >= 1.0) {
+        if (!only_above) {
             find_best_anywhere(result.tap_cfo, result);
             result.timing = timing();
         }
@@ -93,6 +84,12 @@ private:
     // Below this share of its threshold, a better CFO would not make a test pass.
     static constexpr double promising = 0.7;
 
+    static Planar<double> as_row(const std::vector<cf64>& values) {
+        Planar<double> row(1, Index(values.size()));
+        deinterleave(values.data(), Index(values.size()), row.re(0), row.im(0));
+        return row;
+    }
+
     const std::vector<double>& critical(const TapTest& test) const {
         return d_at_onset ? test.at_onset : test.critical;
     }
@@ -116,8 +113,9 @@ private:
     }
 
     View view_at(Index start) {
-        const View view = d_reader.view(start - d_room, d_length + 2 * d_room);
-        return {view.samples, view.first + d_room};
+        const Index room = d_echoes.room();
+        const View view = d_reader.view(start - room, d_length + 2 * room);
+        return {view.samples, view.first + room};
     }
 
     // The range's edges, around the centre's alias that lies nearest to `cfo`.
@@ -132,8 +130,7 @@ private:
         orthonormalise(d_white);
         for (Index i = 0; i < d_white.rows; i++)
             for (Index n = 0; n < d_white.width; n += lanes<double>)
-                store(mul(load(d_white, i, n), conj(load(d_training, 0, d_room + n))),
-                      d_matched.rows, i, n);
+                store(mul(load(d_white, i, n), conj(load(d_training, 0, n))), d_matched.rows, i, n);
         result.grid_score = std::min(d_matched.evaluate(cfo) / double(d_length), 1.0);
         const auto [low, high] = limits(cfo);
         if (cfo < low || cfo > high)
@@ -159,15 +156,24 @@ private:
                 store(mul(load(d_white, i, n), load(d_phasors, 0, n)), d_white, i, n);
     }
 
-    void run_tests(const View& view, bool thorough, GlrtResult& result) {
+    void run_tests(const View& view, std::optional<double> only_above, GlrtResult& result) {
         const double tap_cfo = result.cfo;
-        const bool flat = d_lags > 0 && is_flat(result.tap_score);
+        const bool has_room = d_echoes.room() > 0;
+        const bool screens = only_above && has_room && d_plan.band.empty();
+        if (has_room)
+            d_echoes.take(d_white);
+        const bool flat = has_room && !only_above && d_echoes.is_flat(d_matched, result.tap_score);
         result.evidence = -HUGE_VAL;
         for (size_t k = 0; k < d_plan.tests.size(); k++) {
             const TapTest& test = d_plan.tests[k];
-            if (test.taps > 1 && flat && result.margin >= 1.0)
+            if (result.margin >= 1.0 &&
+                (only_above ? result.score >= *only_above : flat && test.taps > 1))
                 break;
-            const Index centre = busiest_centre(test);
+            const Index busiest = d_echoes.busiest_centre(test), centre = busiest * d_plan.stride;
+            if (screens && test.taps > 1 &&
+                !d_echoes.promises(k, busiest, result.margin < 1.0 ? critical(test)[0] : 0.0,
+                                   *only_above))
+                continue;
             if (k == 0 && d_plan.band.empty())
                 d_fit.take_white(d_white);
             else if (k == 0 || test.taps > 1) // all tests of one tap see the same samples
@@ -182,7 +188,7 @@ private:
             const bool chosen = evidence > result.evidence;
             if (chosen) {
                 result.evidence = evidence;
-                if (thorough || statistic >= critical(test)[0])
+                if (!only_above || statistic >= critical(test)[0])
                     result.score = d_fit.score();
                 result.cfo = cfo;
                 result.test = double(k);
@@ -252,53 +258,6 @@ private:
                d_beam_matched.climb(std::max(-reach, low - cfo), std::min(reach, high - cfo), 1e-2);
     }
 
-    // Of a row with the training, delayed by each count of strides from -d_lags to d_lags.
-    void correlate(const Planar<double>& rows, Index row, cf64* out) const {
-        inner_each(rows, row, d_training.re(0) + 2 * d_room, d_training.width, -d_plan.stride,
-                   2 * d_lags + 1, out);
-    }
-
-    // Fills the profile of scores over nearby delays. Less the one tap's own side lobes, and
-    // against what that tap leaves over, each is exponential on each chain if there is no echo.
-    bool is_flat(double tap_score) {
-        const Index lags = 2 * d_lags + 1;
-        Complexes correlations(d_white.rows * lags);
-        for (Index i = 0; i < d_white.rows; i++)
-            correlate(d_white, i, &correlations[i * lags]);
-        double all_chains = 0.0, best_beam = 0.0;
-        for (Index lag = -d_lags; lag <= d_lags; lag++) {
-            double score = 0.0, beyond = 0.0;
-            cf64 in_beam = 0.0;
-            for (Index i = 0; i < d_white.rows; i++) {
-                const cf64 x = correlations[i * lags + lag + d_lags], own = d_matched.transform(i);
-                const cf64 echo = x - own * d_sidelobes[lag + d_lags];
-                score += std::norm(x);
-                beyond += std::norm(echo);
-                in_beam += echo * std::conj(own);
-            }
-            d_profile[lag + d_lags] = score;
-            const double share_left = std::max(1.0 - tap_score, diagonal_loading);
-            const double echo_in_beam = std::norm(in_beam) / d_matched.power();
-            best_beam += echo_in_beam / share_left;
-            all_chains += beyond - echo_in_beam;
-        }
-        return best_beam < d_plan.flat[0] && all_chains + best_beam < d_plan.flat[1];
-    }
-
-    Index busiest_centre(const TapTest& test) const {
-        Index best = 0;
-        double most = -1.0;
-        for (Index centre = -test.reach; centre <= test.reach && test.reach; centre++) {
-            const auto first = d_profile.begin() + d_lags + centre - test.reach;
-            if (const double sum = std::accumulate(first, first + 2 * test.reach + 1, 0.0);
-                sum > most) {
-                most = sum;
-                best = centre;
-            }
-        }
-        return best * d_plan.stride;
-    }
-
     void spectrum_of(const Planar<double>& rows, Buffer<cf32>& spectrum, Index row = 0) {
         interleave(rows.re(row), rows.im(row), d_length, d_time.data());
         d_forward(d_time.data(), spectrum.data());
@@ -329,7 +288,7 @@ private:
             for (Index i = 0; i < d_white.rows; i++)
                 beam = mul_add(load(d_white, i, n), splat(unit * std::conj(d_matched.transform(i))),
                                beam);
-            store(mul(beam, conj(load(d_training, 0, d_room + n))), d_row, 0, n);
+            store(mul(beam, conj(load(d_training, 0, n))), d_row, 0, n);
         }
         spectrum_of(d_row, d_spectrum);
         const Index top = strongest(d_spectrum.data(), d_grid);
@@ -339,19 +298,17 @@ private:
 
     const GlrtPlan& d_plan;
     const Index d_length, d_grid, d_samples;
-    const Index d_lags, d_room; //!< how far echoes are looked for, in strides and in samples
     const double d_band;
     ToneFreeReader d_reader;
     TapFit d_fit;
     Colour d_colour;
     const Fft d_forward;
-    Planar<double> d_training; //!< with `d_room` zeros on each side
+    const Planar<double> d_training;
+    Echoes d_echoes;
     Planar<double> d_white, d_phasors, d_row;
     Periodogram d_matched, d_beam_matched, d_cross;
     Buffer<cf32> d_time, d_training_spectrum, d_spectrum;
     bool d_at_onset = false;
-    std::vector<double> d_profile;
-    std::vector<cf64> d_sidelobes;
 };
 
 std::unique_ptr<Glrt> make_glrt(const GlrtPlan& plan, const Stream& stream) {

@@ -63,7 +63,7 @@ public:
 private:
     // Returns whether it holds a burst.
     bool test_windows(Index k) {
-        const GlrtResult seen = d_glrt(d_windows[k].start, d_windows[k].cfo, true);
+        const GlrtResult seen = d_glrt(d_windows[k].start, d_windows[k].cfo);
         d_verdicts.push_back({d_windows[k].start, seen, false});
         return seen.margin >= 1.0 && seen.score >= d_rules.min_score;
     }

@@ -17,6 +17,32 @@
 HWY_BEFORE_NAMESPACE();
 namespace gr::mmsync::HWY_NAMESPACE {
 
+//! -ln det(I - X^H X), for x as (chains, taps). `factor` is scratch.
+inline double wilks(const Complexes& x, Index chains, Index taps, Complexes& factor) {
+    factor.resize(taps * taps);
+    // That of I - X X^H is the same, and the smaller of the two costs less.
+    const bool by_taps = taps <= chains;
+    const Index size = std::min(taps, chains), terms = std::max(taps, chains);
+    const Index outer = by_taps ? 1 : taps, within = by_taps ? taps : 1;
+    double determinant = 1.0;
+    for (Index d = 0; d < size; d++)
+        for (Index e = 0; e <= d; e++) {
+            cf64 entry = d == e;
+            for (Index k = 0; k < terms; k++)
+                entry -= std::conj(x[d * outer + k * within]) * x[e * outer + k * within];
+            for (Index k = 0; k < e; k++)
+                entry -= factor[d * taps + k] * std::conj(factor[e * taps + k]);
+            if (d == e) {
+                const double pivot = std::max(entry.real(), diagonal_loading);
+                determinant *= pivot;
+                factor[d * taps + d] = 1.0 / std::sqrt(pivot);
+            } else {
+                factor[d * taps + e] = entry * factor[e * taps + e].real();
+            }
+        }
+    return -std::log(determinant);
+}
+
 class TapFit {
 public:
     TapFit(const GlrtPlan& plan, Index chains)
@@ -57,35 +83,14 @@ public:
         cut_to_band();
     }
 
-    //! -ln det(I - X^H X), with X the taken chains' coordinates in the test's basis.
+    //! Wilks', of the taken chains' coordinates in the test's basis.
     double statistic(size_t test) {
         const Planar<double>&y = taken(), &basis = d_bases[d_test = test];
         const Index taps = basis.rows;
         d_x.resize(y.rows * taps);
-        d_factor.resize(taps * taps);
         for (Index i = 0; i < y.rows; i++)
             inner_each(y, i, basis.re(0), basis.width, 2 * basis.width, taps, &d_x[i * taps]);
-        // That of I - X X^H is the same, and the smaller of the two costs less.
-        const bool by_taps = taps <= y.rows;
-        const Index size = std::min(taps, y.rows), terms = std::max(taps, y.rows);
-        const Index outer = by_taps ? 1 : taps, within = by_taps ? taps : 1;
-        double determinant = 1.0;
-        for (Index d = 0; d < size; d++)
-            for (Index e = 0; e <= d; e++) {
-                cf64 entry = d == e;
-                for (Index k = 0; k < terms; k++)
-                    entry -= std::conj(d_x[d * outer + k * within]) * d_x[e * outer + k * within];
-                for (Index k = 0; k < e; k++)
-                    entry -= d_factor[d * taps + k] * std::conj(d_factor[e * taps + k]);
-                if (d == e) {
-                    const double pivot = std::max(entry.real(), diagonal_loading);
-                    determinant *= pivot;
-                    d_factor[d * taps + d] = 1.0 / std::sqrt(pivot);
-                } else {
-                    d_factor[d * taps + e] = entry * d_factor[e * taps + e].real();
-                }
-            }
-        return -std::log(determinant);
+        return wilks(d_x, y.rows, taps, d_factor);
     }
 
     //! The share of the best beam that the last statistic's taps explain, by power iteration on X.

@@ -85,7 +85,7 @@ def test_windows(
     stream: _Stream,
     starts: IntArray,
     cfos: FloatArray,
-    thorough: bool,
+    only_above: float | None,
     threads: int,
     checkpoint: Callable[[], None],
 ) -> FloatArray: ...

@@ -5,6 +5,7 @@
 
 #include <array>
 #include <memory>
+#include <optional>
 #include <vector>
 
 namespace gr::mmsync {
@@ -61,9 +62,10 @@ public:
     static std::unique_ptr<Glrt> make(const GlrtPlan& plan, const Stream& stream);
     virtual ~Glrt() = default;
 
-    //! Unless `thorough`, `timing` and `whole_range_score` are left out for a window that passes no
-    //! test.
-    virtual GlrtResult operator()(Index start, double cfo, bool thorough) = 0;
+    //! With `only_above`, all that counts is whether the window passes a test and has that score.
+    //! Hopeless tests are then skipped, and `timing` and `whole_range_score` are left out.
+    virtual GlrtResult operator()(Index start, double cfo,
+                                  std::optional<double> only_above = {}) = 0;
     //! The window within `reach` at which `tap_score` peaks, and that score. Each window that is
     //! tried takes a tenth of a test's time.
     virtual std::pair<Index, double> climb(Index start, double cfo, Index reach) = 0;

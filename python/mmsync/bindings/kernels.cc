@@ -61,7 +61,7 @@ SearchPlan make_search_plan(const Dense<cf64>& training, const py::object& layou
                                     : Index(p.passband.size()) == p.fft_size / p.stride),
             "a stride must be a power of two, with a passband");
     require(p.fft_size
-                ? is_power_of_two(p.fft_size) && p.fft_size >= std::max(p.grid, 64 * p.stride)
+                ? is_power_of_two(p.fft_size) && p.fft_size >= std::max(p.grid, 256 * p.stride)
                 : p.stride == 1,
             "the bank's FFT must be a power of two that covers the grid");
     require((p.margin == 0 || p.margin == 8) && p.band > 0.0 && p.band <= 1.0,
@@ -124,7 +124,7 @@ py::tuple search_spans(const SearchPlan& plan, const StreamParts& parts,
 GatePlan make_gate_plan(Index length, const std::vector<Index>& lags, const Dense<cf32>& filters) {
     require(filters.ndim() == 2 && filters.shape(0) == Index(lags.size()) && length > 0 &&
                 is_power_of_two(filters.shape(1)) &&
-                filters.shape(1) >= std::max<Index>(length, 128),
+                filters.shape(1) >= std::max<Index>(length, 256),
             "a gate needs a filter for each lag, of a power of two that covers the training");
     for (Index lag : lags)
         require(lag > 0 && lag <= 2 * GatePlan::span, "a lag is too long for the gate");
@@ -146,8 +146,9 @@ Dense<float> score_spans(const GatePlan& plan, const StreamParts& parts, Index f
 constexpr Index glrt_fields = sizeof(GlrtResult) / sizeof(double);
 
 Dense<double> test_windows(const GlrtPlan& plan, const StreamParts& parts,
-                           const Dense<Index>& starts, const Dense<double>& cfos, bool thorough,
-                           Index threads, const py::function& checkpoint) {
+                           const Dense<Index>& starts, const Dense<double>& cfos,
+                           std::optional<double> only_above, Index threads,
+                           const py::function& checkpoint) {
     const Stream stream = borrow(parts);
     require(starts.size() == cfos.size(), "each start needs one CFO");
     Dense<double> table({Index(starts.size()), glrt_fields});
@@ -156,7 +157,7 @@ Dense<double> test_windows(const GlrtPlan& plan, const StreamParts& parts,
         py::gil_scoped_release unlocked;
         for_each_window(plan, stream, starts.size(), running(threads, checkpoint),
                         [&](Glrt& glrt, Index k) {
-                            rows[k] = glrt(starts.data()[k], cfos.data()[k], thorough);
+                            rows[k] = glrt(starts.data()[k], cfos.data()[k], only_above);
                         });
     }
     return table;

@@ -161,7 +161,7 @@ class Search:
         if len(doubtful) == 0:
             return found
         rows = self.test_windows(
-            history, found.start[doubtful], found.cfo[doubtful], thorough=False
+            history, found.start[doubtful], found.cfo[doubtful], only_above=self.min_score
         )
         keep = np.ones(len(found.start), bool)
         keep[doubtful] = self.is_significant(GlrtResults(*rows.T))
@@ -187,10 +187,10 @@ class Search:
         )
 
     def test_windows(
-        self, history: History, starts: IntArray, cfos: FloatArray, thorough: bool = True
+        self, history: History, starts: IntArray, cfos: FloatArray, only_above: float | None = None
     ) -> FloatArray:
         """One row for each window, with the columns of `GlrtResults`."""
-        rows = self.glrt.test_windows(history, starts, cfos, thorough)
+        rows = self.glrt.test_windows(history, starts, cfos, only_above)
         self.note(starts, rows)
         return rows
 
