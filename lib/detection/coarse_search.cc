@@ -63,7 +63,7 @@ public:
         std::stable_sort(out.found.begin() + before, out.found.end(),
                          [](const Candidate& a, const Candidate& b) { return a.start < b.start; });
         mark_side_lobes(out.found.data() + before, Index(out.found.size() - before),
-                        length * 7 / 8);
+                        side_lobe_reach(length));
     }
 
 private:

@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
+#include <gnuradio/mmsync/coarse_search.h>
 #include <gnuradio/mmsync/gate.h>
 
 #undef HWY_TARGET_INCLUDE
@@ -16,56 +17,100 @@ namespace gr::mmsync::HWY_NAMESPACE {
 class Gate {
 public:
     Gate(const GatePlan& plan, const Stream& stream)
-        : d_plan(plan), d_size(plan.size), d_reader(stream), d_fft(d_size),
-          d_samples(1, piece * d_size), d_phases(piece, skewed(d_size + span)),
+        : d_plan(plan), d_size(plan.size), d_chains(stream.samples.chains), d_reader(stream),
+          d_fft(d_size), d_white(d_chains, span), d_phases(piece * d_chains, skewed(d_size + span)),
           d_filters(Index(plan.lags.size()), d_size), d_rows(2, skewed(d_size)), d_scores(d_size) {
         for (Index k = 0; k < d_filters.rows; k++)
             deinterleave(&plan.filters[k * d_size], d_size, d_filters.re(k), d_filters.im(k));
     }
 
-    void score(Index first, Index spans, float* out) {
-        read(first - span / 2, round_up((spans + 1) * span + d_plan.length, span));
+    //! Of one block. It has at least the highest.
+    std::vector<GatePeak> peaks(Index first, Index count, float threshold) {
+        const Index windows = round_up(count, span), places = (windows + span) / piece;
+        read(first - span / 2, round_up(windows + span + d_plan.length, span));
         std::fill(d_scores.begin(), d_scores.end(), 0.0f);
         for (Index k = 0; k < d_filters.rows; k++)
             correlate(d_plan.lags[k], {d_filters, k});
-        for (Index s = 0; s < spans; s++)
-            out[s] =
-                *std::max_element(&d_scores[s * span / piece], &d_scores[(s + 2) * span / piece]);
+
+        const float* scores = d_scores.data();
+        const auto peak_at = [&](Index m) { // the rays' middle is a piece after it
+            return GatePeak{first + std::clamp((m + 1) * piece - span, Index(0), windows - span),
+                            scores[m]};
+        };
+        std::vector<GatePeak> found;
+        for (Index m = 0; m < places; m++)
+            if (scores[m] > threshold &&
+                std::max_element(scores + std::max<Index>(m - 2, 0),
+                                 scores + std::min(m + 3, places)) == scores + m)
+                found.push_back(peak_at(m));
+        if (found.empty())
+            return {peak_at(std::max_element(scores, scores + places) - scores)};
+        return without_side_lobes(found);
     }
 
 private:
     static constexpr Index piece = GatePlan::piece, span = GatePlan::span;
+    static constexpr float side_lobe = 0.6f; // of the score of a burst that it overlaps
 
-    // Row p of the phases gets samples p, p + piece and so on.
+    // A burst is a peak with none higher within a training.
+    std::vector<GatePeak> without_side_lobes(const std::vector<GatePeak>& peaks) const {
+        const auto any_near = [&](Index k, Index reach, auto condition) {
+            for (Index step : {-1, 1})
+                for (Index j = k + step; j >= 0 && j < Index(peaks.size()) &&
+                                         std::abs(peaks[j].first - peaks[k].first) <= reach;
+                     j += step)
+                    if (condition(j))
+                        return true;
+            return false;
+        };
+        const Reals bursts = each_of(Index(peaks.size()), [&](Index k) {
+            const auto is_higher = [&](Index j) { return peaks[j].score > peaks[k].score; };
+            return any_near(k, d_plan.length, is_higher) ? 0.0f : peaks[k].score;
+        });
+        std::vector<GatePeak> kept;
+        for (Index k = 0; k < Index(peaks.size()); k++)
+            if (!any_near(k, side_lobe_reach(d_plan.length) - span,
+                          [&](Index j) { return side_lobe * bursts[j] > peaks[k].score; }))
+                kept.push_back(peaks[k]);
+        return kept;
+    }
+
+    // Row p of a chain's phases gets samples p, p + piece and so on.
     void read(Index first, Index count) {
         const View view = d_reader.view(first, count);
-        gather(view.samples, view.first, count, d_samples);
-        std::fill_n(d_phases.re(0), 2 * piece * d_phases.width, 0.0f);
         for (Index n = 0; n < count; n += span) {
-            Vec<double> energy = splat(0.0);
-            for (Index k = n; k < n + span; k += lanes<double>)
-                energy = add_power(load(d_samples, 0, k), energy);
-            const double gain = std::sqrt(double(span) / (total(energy) + 1e-200));
-            for (Index p = 0; p < piece; p++)
-                for (Index m = n / piece; m < (n + span) / piece; m++) {
-                    d_phases.re(p)[m] = float(gain * d_samples.re(0)[m * piece + p]);
-                    d_phases.im(p)[m] = float(gain * d_samples.im(0)[m * piece + p]);
+            gather(view.samples, view.first + n, span, d_white);
+            orthonormalise(d_white);
+            for (Index i = 0; i < d_chains; i++)
+                for (Index part : {0, 1}) {
+                    const double* from = d_white.re(i) + part * span;
+                    float* to = d_phases.re(i * piece) + part * d_phases.width + n / piece;
+                    for (Index m = 0, apart = 2 * d_phases.width; m < span / piece; m++)
+                        for (Index p = 0; p < piece; p++)
+                            to[p * apart + m] = float(from[m * piece + p]);
                 }
         }
+        for (Index row = 0; row < d_phases.rows; row++)
+            for (float* part : {d_phases.re(row), d_phases.im(row)})
+                std::fill(part + count / piece, part + d_phases.width, 0.0f);
     }
 
     void correlate(Index lag, const PlanarRow filter) {
         const Index size = d_size, width = d_phases.width;
-        const float *early[piece], *late[piece];
-        for (Index p = 0; p < piece; p++)
-            early[p] = d_phases.re(p), late[p] = d_phases.re((p + lag) % piece) + (p + lag) / piece;
         const PlanarRow products(d_rows, 0), spectrum(d_rows, 1);
-        for (Index m = 0; m < size; m += lanes<float>) {
-            Cx<float> sum = splat(cf32());
-            for (Index p = 0; p < piece; p++)
-                sum = mul_conj_add(load_once(late[p] + m, late[p] + width + m),
-                                   load_once(early[p] + m, early[p] + width + m), sum);
-            products(sum, m);
+        for (Index i = 0; i < d_chains; i++) {
+            const float *early[piece], *late[piece];
+            for (Index p = 0; p < piece; p++) {
+                early[p] = d_phases.re(i * piece + p);
+                late[p] = d_phases.re(i * piece + (p + lag) % piece) + (p + lag) / piece;
+            }
+            for (Index m = 0; m < size; m += lanes<float>) {
+                Cx<float> sum = i ? products(m) : splat(cf32());
+                for (Index p = 0; p < piece; p++)
+                    sum = mul_conj_add(load_once(late[p] + m, late[p] + width + m),
+                                       load_once(early[p] + m, early[p] + width + m), sum);
+                products(sum, m);
+            }
         }
         d_fft.forward(products, spectrum);
         d_fft.backward(Product<PlanarRow, PlanarRow>{spectrum, filter}, products);
@@ -75,27 +120,35 @@ private:
     }
 
     const GatePlan& d_plan;
-    const Index d_size;
+    const Index d_size, d_chains;
     ToneFreeReader d_reader;
     PlanarFft d_fft;
-    Planar<double> d_samples;
+    Planar<double> d_white;
     Planar<float> d_phases, d_filters, d_rows;
     Buffer<float> d_scores;
 };
 
-std::vector<float> gate_lanes(const GatePlan& plan, const Stream& stream, Index first, Index spans,
-                              const Running& how) {
-    const Index each = plan.block() / GatePlan::span;
-    std::vector<float> scores(spans);
-    in_parallel((spans + each - 1) / each, how, [&](const Checkpoint& checkpoint) {
+std::vector<GatePeak> gate_lanes(const GatePlan& plan, const Stream& stream, Index first,
+                                 Index count, float threshold, const Running& how) {
+    const Index block = plan.block();
+    std::vector<std::vector<GatePeak>> blocks((count + block - 1) / block);
+    in_parallel(Index(blocks.size()), how, [&](const Checkpoint& checkpoint) {
         return [&, gate = std::make_unique<Gate>(plan, stream),
-                interrupt = InterruptCheck(checkpoint)](Index task) mutable {
-            gate->score(first + task * plan.block(), std::min(each, spans - task * each),
-                        &scores[task * each]);
-            interrupt.worked(16 * plan.size * Index(plan.lags.size()));
+                interrupt = InterruptCheck(checkpoint)](Index k) mutable {
+            blocks[k] =
+                gate->peaks(first + k * block, std::min(block, count - k * block), threshold);
+            interrupt.worked(16 * plan.size * Index(plan.lags.size()) * stream.samples.chains);
         };
     });
-    return scores;
+    std::vector<GatePeak> found;
+    GatePeak highest{first, 0.0f};
+    for (const std::vector<GatePeak>& peaks : blocks)
+        for (const GatePeak& peak : peaks) {
+            highest = peak.score > highest.score ? peak : highest;
+            if (peak.score > threshold)
+                found.push_back(peak);
+        }
+    return found.empty() && count ? std::vector{highest} : found;
 }
 
 } // namespace gr::mmsync::HWY_NAMESPACE
@@ -106,9 +159,9 @@ namespace gr::mmsync {
 
 HWY_EXPORT(gate_lanes);
 
-std::vector<float> gate_scores(const GatePlan& plan, const Stream& stream, Index first, Index spans,
-                               const Running& how) {
-    return HWY_DYNAMIC_DISPATCH(gate_lanes)(plan, stream, first, spans, how);
+std::vector<GatePeak> gate_peaks(const GatePlan& plan, const Stream& stream, Index first,
+                                 Index count, float threshold, const Running& how) {
+    return HWY_DYNAMIC_DISPATCH(gate_lanes)(plan, stream, first, count, threshold, how);
 }
 
 } // namespace gr::mmsync

@@ -72,14 +72,15 @@ def search(
     threads: int,
     checkpoint: Callable[[], None],
 ) -> tuple[IntArray, IntArray, FloatArray, IntArray]: ...
-def gate_scores(
+def gate_peaks(
     plan: GatePlan,
     stream: _Stream,
     first: int,
-    spans: int,
+    count: int,
+    threshold: float,
     threads: int,
     checkpoint: Callable[[], None],
-) -> FloatArray: ...
+) -> tuple[IntArray, FloatArray]: ...
 def test_windows(
     plan: GlrtPlan,
     stream: _Stream,

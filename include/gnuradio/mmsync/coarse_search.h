@@ -44,6 +44,11 @@ struct Candidate {
     enum Passed { none, gathered, single, beside } passed;
 };
 
+//! A weaker window this close to a burst is taken for its side lobe.
+constexpr Index side_lobe_reach(Index length) {
+    return length * 7 / 8;
+}
+
 //! Scores X^H R^-1 X / N for the `count` windows from each of `firsts`, added up over the windows
 //! that lie `repeats` samples on from each. Returns those that reach a floor, in order; for a span
 //! that has none, the one that came closest.

@@ -131,16 +131,23 @@ GatePlan make_gate_plan(Index length, const std::vector<Index>& lags, const Dens
     return {length, lags, filters.shape(1), to_vector(filters)};
 }
 
-Dense<float> score_spans(const GatePlan& plan, const StreamParts& parts, Index first, Index spans,
-                         Index threads, const py::function& checkpoint) {
+py::tuple peaks_of_the_gate(const GatePlan& plan, const StreamParts& parts, Index first,
+                            Index count, float threshold, Index threads,
+                            const py::function& checkpoint) {
     const Stream stream = borrow(parts);
-    require(stream.samples.chains == 1 && spans >= 0, "a gate takes spans of one chain");
-    std::vector<float> scores;
+    require(count >= 0, "a gate needs a count");
+    std::vector<GatePeak> found;
     {
         py::gil_scoped_release unlocked;
-        scores = gate_scores(plan, stream, first, spans, running(threads, checkpoint));
+        found = gate_peaks(plan, stream, first, count, threshold, running(threads, checkpoint));
     }
-    return Dense<float>(spans, scores.data());
+    Dense<Index> firsts(found.size());
+    Dense<double> scores(found.size());
+    for (size_t k = 0; k < found.size(); k++) {
+        firsts.mutable_data()[k] = found[k].first;
+        scores.mutable_data()[k] = found[k].score;
+    }
+    return py::make_tuple(firsts, scores);
 }
 
 constexpr Index glrt_fields = sizeof(GlrtResult) / sizeof(double);
@@ -334,7 +341,7 @@ PYBIND11_MODULE(_kernels, m) {
         .def_readonly("items", &Sample::items);
     m.def("search", &search_spans);
     m.def("test_windows", &test_windows);
-    m.def("gate_scores", &score_spans);
+    m.def("gate_peaks", &peaks_of_the_gate);
     m.def("climb", &climb);
     m.def("peaks", &peaks);
     m.def("delay_profiles", &delay_profiles);

@@ -16,7 +16,7 @@ from ..interruption import checkpoint
 from ..settings import CfoRange
 from ..training.spectrum import grid_size
 from .laws import edge_bin
-from .layout import cheapest_layout, shares_shown
+from .layout import MARGIN, cheapest_layout, shares_shown
 from .tones import ToneRemoval
 
 # A cell is one delay at one CFO on one chain. Searching beyond the stream's ends, or for the
@@ -57,10 +57,12 @@ class CoarseSearch:
         span: int = 0,
         threads: int = 1,
         sparse: bool = False,
+        margins: bool = False,
     ) -> None:
         """`band` is the training's share of the spectrum. `span` is the windows in each scan, where
         they are few. If `sparse`, it may skip delays and CFOs that differ little from their
-        neighbours; a candidate is then within `doubt` samples of its peak."""
+        neighbours; a candidate is then within `doubt` samples of its peak. With a span, nothing
+        around a scan is scored for the sums, unless it has `margins`."""
         self.length, self.chains, self.grid = len(training), chains, grid_size(len(training))
         self._centre, self._tones, self._threads = cfos.center_cfo, tones, threads
         layout = cheapest_layout(training, chains, cfos.max_cfo, band, span, sparse)
@@ -69,10 +71,11 @@ class CoarseSearch:
         self.doubt, self.freedom = self.stride * (self.stride > 1), layout.freedom or self.length
         self.window_seconds = 1e-9 * layout.nanoseconds * chains
         self.grid_share, self.refined_share = shares_shown(layout, training)
+        margin = MARGIN if margins or not span else 0
         centred = training * np.exp(2j * np.pi * self._centre * np.arange(self.length))
         shift = round(self._centre * layout.fft_size)
         self._plan = _kernels.SearchPlan(
-            centred, replace(layout, first_kept=layout.first_kept + shift)
+            centred, replace(layout, margin=margin, first_kept=layout.first_kept + shift)
         )
         self.block = self._plan.block
 

@@ -1,11 +1,9 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""With `min_score` on one chain: which spans of windows need the search over every CFO at all.
+"""With `min_score`: which spans of windows need the search over every CFO at all.
 
 include/gnuradio/mmsync/gate.h has the method. How well it works depends on the training, so its
 threshold comes from a trial, with the weakest bursts that must pass.
 """
-
-from functools import partial
 
 import numpy as np
 
@@ -21,18 +19,22 @@ SPAN, _PIECE = 32, 4  # as in gate.h
 REACH = 3 * SPAN  # samples that it reads beyond the windows
 _CLEARS = 1.1  # a burst whose score is so many times `min_score` must pass
 
-_LAG_COUNTS, _LAG_SECONDS = (4, 8, 12, 16, 24, 32), 1.8e-9  # for each window
+_LAG_COUNTS = 4, 8, 12, 16, 24, 32
+_LAG_SECONDS, _PRODUCT_SECONDS = 0.7e-9, 0.3e-9  # for each window, and the second for each chain
 _ECHOES = 8  # samples over which a test gathers rays; a lag must be longer
 _REPEATS = 0.2  # a lag at which the training resembles itself more would match any tone
 _TRIALS, _MOST_RAYS = 384, 6
 _UNDER_THE_WEAKEST = 0.8  # of the trial's lowest score
-_SIDE_LOBE = 0.6  # of the score of a peak that it overlaps
+_MOST_CHAINS = SPAN // 4  # that a span's samples can whiten
 _LENGTHS = range(96, 4097)  # a shorter training cannot stand out, and a longer one's trial is slow
 _LEAST_NATS = 15.0  # of a weakest burst's products at one lag, or no trial is made
 
 
-def _weakest_bursts(training: ComplexArray, score: float) -> ComplexArray:
-    """(trials, samples): each starts within its second span, and has rays of its own."""
+def _weakest_bursts(
+    training: ComplexArray, chains: int, score: float
+) -> tuple[ComplexArray, FloatArray]:
+    """A stream of trials, and their first possible rays. Each has rays of its own, which all come
+    from one direction."""
     rng, length = np.random.default_rng(0), len(training)
     size = -(-length // SPAN) * SPAN + 4 * SPAN
     first = SPAN + rng.uniform(0, SPAN - _ECHOES, (_TRIALS, 1))
@@ -44,9 +46,12 @@ def _weakest_bursts(training: ComplexArray, score: float) -> ComplexArray:
         response += gain * np.exp(turns * (first + rng.uniform(0, _ECHOES, (_TRIALS, 1))))
     bursts = np.fft.ifft(np.fft.fft(training, size) * response)
     bursts *= np.sqrt(score * length) / np.linalg.norm(bursts, axis=1, keepdims=True)
-    return bursts + np.sqrt((1 - score) / 2) * rng.standard_normal((_TRIALS, 2 * size)).view(
+    directions = rng.standard_normal((chains, 2 * _TRIALS)).view(complex)
+    heard = (directions / np.linalg.norm(directions, axis=0))[..., None] * bursts
+    heard += np.sqrt((1 - score) / 2) * rng.standard_normal((chains, _TRIALS, 2 * size)).view(
         complex
     )
+    return heard.reshape(chains, -1), first[:, 0] + size * np.arange(_TRIALS)
 
 
 def _pattern(training: ComplexArray, lag: int) -> ComplexArray:
@@ -62,52 +67,61 @@ class Gate:
         patterns /= np.linalg.norm(patterns, axis=1, keepdims=True)
         filters = np.fft.fft(patterns, size).conj() / size
         self._plan = _kernels.GatePlan(len(training), lags, filters)
-        self._length, self._tones, self.block = len(training), tones, self._plan.block
+        self._tones, self.block = tones, self._plan.block
         self.threshold = self.window_seconds = 0.0
 
-    def scores(self, history: History, first: int, spans: int, threads: int = 1) -> FloatArray:
-        stream = self._tones.stream(history)
-        return _kernels.gate_scores(
-            self._plan, stream, first - history.origin, spans, threads, checkpoint
+    def peaks(
+        self, history: History, first: int, count: int, threshold: float, threads: int = 1
+    ) -> tuple[IntArray, FloatArray]:
+        """Each one's first window, and its score; see `gate_peaks` in gate.h."""
+        stream, offset = self._tones.stream(history), first - history.origin
+        firsts, scores = _kernels.gate_peaks(
+            self._plan, stream, offset, count, threshold, threads, checkpoint
         )
+        return firsts + history.origin, scores
 
-    def passing(self, scores: FloatArray) -> IntArray:
-        """The spans that pass, without a burst's side lobes. Each block is judged by itself."""
-        from scipy import ndimage  # slow to import
-
-        each = self.block // SPAN
-        blocks = np.pad(scores, (0, -len(scores) % each)).reshape(-1, each)
-        around = partial(ndimage.maximum_filter1d, axis=1, mode="constant")
-        peaks = blocks * (blocks == around(blocks, 2 * (self._length // SPAN) + 1))
-        overlapped = max(self._length * 7 // 8 // SPAN - 2, 0)
-        least = np.maximum(_SIDE_LOBE * around(peaks, 2 * overlapped + 1), self.threshold)
-        return np.flatnonzero(blocks > least)
+    def weakest_score(self, trials: History, rays: FloatArray) -> float:
+        """Among the trials, of the best peak whose span holds the middle of the rays."""
+        firsts, scores = self.peaks(trials, 0, trials.end, 0.0)
+        middles = rays + _ECHOES / 2
+        trial = np.minimum(middles.searchsorted(firsts), len(rays) - 1)
+        holds = (middles[trial] >= firsts) & (middles[trial] <= firsts + SPAN)
+        best = np.zeros(len(rays))
+        np.maximum.at(best, trial[holds], scores[holds])
+        return float(best.min())
 
 
 def cheapest_gate(
-    training: ComplexArray, min_score: float, tones: ToneRemoval, seconds: tuple[float, float]
+    training: ComplexArray,
+    chains: int,
+    min_score: float,
+    tones: ToneRemoval,
+    seconds: tuple[float, float],
 ) -> Gate | None:
-    """None if none would help. `seconds` are those of a window, without a gate and behind one."""
+    """None if none would help. `seconds` are those of a window without a gate, and of a span
+    behind one."""
     score, (least, behind) = min(_CLEARS * min_score, 0.99), seconds
-    if len(training) not in _LENGTHS or len(training) * score**2 < _LEAST_NATS:
+    nats = len(training) * score**2 / chains
+    if len(training) not in _LENGTHS or chains > _MOST_CHAINS or nats < _LEAST_NATS:
         return None
     likeness = np.abs(autocorrelation(training))
     usable = range(_ECHOES + 1, min(2 * SPAN, len(training) // 3))
     lags = [lag for lag in usable if likeness[lag] < _REPEATS]
     # In a structured training the products may cancel. Random ones have three times this energy.
     lags = [lag for lag in lags if energy_of(_pattern(training, lag)) > len(training)]
-    bursts, best = _weakest_bursts(training, score), None
-    noise = np.random.default_rng(1).standard_normal((1, 2 * 2048 * SPAN)).view(complex)
-    heard = [History.of(each) for each in (bursts.reshape(1, -1), noise)]
+    (bursts, rays), best = _weakest_bursts(training, chains, score), None
+    white = np.random.default_rng(1).standard_normal((chains, 2 * 2048 * SPAN)).view(complex)
+    trials, noise = History.of(bursts), History.of(white)
     for count in _LAG_COUNTS:
-        if count > len(lags) or count * _LAG_SECONDS > least:
+        own_seconds = count * (_LAG_SECONDS + chains * _PRODUCT_SECONDS)
+        if count > len(lags) or own_seconds > least:
             break
         gate = Gate(training, lags[:count], tones)
-        of_bursts, of_noise = (gate.scores(each, 0, each.end // SPAN) for each in heard)
-        gate.threshold = _UNDER_THE_WEAKEST * of_bursts.reshape(_TRIALS, -1)[:, 1].min()
+        gate.threshold = _UNDER_THE_WEAKEST * gate.weakest_score(trials, rays)
         # Payload is seldom as white as noise, so the gate should have room.
-        passing = np.mean(of_noise > _UNDER_THE_WEAKEST * gate.threshold)
-        gate.window_seconds = count * _LAG_SECONDS + passing * behind
-        if gate.window_seconds < least:
+        lower = _UNDER_THE_WEAKEST * gate.threshold
+        passing = np.count_nonzero(gate.peaks(noise, 0, noise.end, lower)[1] > lower)
+        gate.window_seconds = own_seconds + passing * behind / noise.end
+        if gate.threshold and gate.window_seconds < least:
             least, best = gate.window_seconds, gate
     return best

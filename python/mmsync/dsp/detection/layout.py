@@ -133,12 +133,10 @@ def _banks(
 def cheapest_layout(
     training: ComplexArray, chains: int, max_cfo: float, band: float, span: int, sparse: bool
 ) -> Layout:
-    """`span` is the windows in each scan, if they are few; nothing around them is then scored."""
+    """`span` is the windows in each scan, if they are few."""
     length, grid = len(training), grid_size(len(training))
     edge = edge_bin(length, max_cfo)
-    full = Layout(
-        grid, 1 / grid, -edge, min(2 * edge + 1, grid), margin=0 if span else MARGIN, band=band
-    )
+    full = Layout(grid, 1 / grid, -edge, min(2 * edge + 1, grid), band=band)
     piece = 1
     while 16 * piece <= grid and piece_gain(2 * piece, edge / grid) >= _LEAST_PIECE_GAIN:
         piece *= 2

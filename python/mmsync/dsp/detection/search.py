@@ -87,21 +87,30 @@ class Search:
         self.reach = (
             2 * glrt.reach + MARGIN * glrt.stride * (widest > 1) + 1 + 2 * self.coarse.doubt
         )
-        self._may_gate = sparse and not span and chains == 1 and glrt.band_share == 1
+        self._may_gate = sparse and not span and glrt.band_share == 1
         self._margin = (MARGIN + VECTOR + 1) * stride - 1 + self._may_gate * gate.REACH
         self.look_back = self.reach + self._margin + ONSET_REACH + self._tones.look_back
 
     @cached_property
     def _behind_the_gate(self) -> CoarseSearch:
         span = gate.SPAN + 2 * MARGIN
-        return CoarseSearch(self.training, 1, self.glrt.cfos, self._tones, 1.0, span, self._threads)
+        return CoarseSearch(
+            self.training,
+            self.chains,
+            self.glrt.cfos,
+            self._tones,
+            1.0,
+            span,
+            self._threads,
+            margins=True,
+        )
 
     def set_min_score(self, min_score: float) -> None:
         found = None
         if min_score and self._may_gate:
-            behind = self._behind_the_gate.window_seconds * (1 + 2 * MARGIN / gate.SPAN)
+            behind = self._behind_the_gate.window_seconds * 2 * (gate.SPAN + 2 * MARGIN)
             seconds = self.coarse.window_seconds, behind
-            found = gate.cheapest_gate(self.training, min_score, self._tones, seconds)
+            found = gate.cheapest_gate(self.training, self.chains, min_score, self._tones, seconds)
         self.min_score, self._gate = min_score, found
 
     @property
@@ -172,18 +181,16 @@ class Search:
         self, through: Gate, history: History, first: int, count: int, floors: Floors
     ) -> Candidates:
         """If no span passes, the best one gives the window that came closest."""
-        scores = through.scores(history, first, -(-count // gate.SPAN), self._threads)
-        passed = through.passing(scores)
-        spans = passed if len(passed) else np.argsort(scores)[-1:]
-        firsts = (first + gate.SPAN * spans - MARGIN).tolist()
-        found = self._behind_the_gate.scan(history, firsts, gate.SPAN + 2 * MARGIN, floors)
-        if not len(passed):
+        firsts, scores = through.peaks(history, first, count, through.threshold, self._threads)
+        found = self._behind_the_gate.scan(history, firsts.tolist(), gate.SPAN, floors)
+        if not np.any(scores > through.threshold):
             return found._replace(passed=np.full(len(found.start), Passed.NONE))
-        # Neighbouring spans overlap by their margins.
-        once = np.unique(found.start[order := np.argsort(-found.score, kind="stable")], True)[1]
-        found = found.take(order[once])
-        return found.take(
-            np.isin((found.start - first) // gate.SPAN, passed) & (found.start < first + count)
+        order = np.argsort(-found.score, kind="stable")
+        order = order[(found.passed[order] != Passed.NONE) & (found.start[order] < first + count)]
+        found = found.take(order[np.unique(found.start[order], True)[1]])  # spans may overlap
+        # So few sums pass that they can wait until their stronger neighbours have been tested.
+        return found._replace(
+            passed=np.where(found.passed == Passed.SINGLE, found.passed, Passed.BESIDE)
         )
 
     def test_windows(

@@ -76,16 +76,30 @@ def test_bursts_at_the_streams_ends(rng):
     assert mmsync.detect(samples, t, max_cfo=0.01).start.tolist() == [0, 4001]
 
 
-@pytest.mark.parametrize("spec", ["80211a", "qpsk:256", "zc:353,root=7", "golay:512"])
+def beside_a_jammer(rng, samples):
+    """It is 30 dB above the noise, on chains whose gains differ by 20 dB."""
+    chains, size = samples.shape
+    jammed = samples + 30 * noise(rng, chains, 1) * noise(rng, size)
+    return (jammed * np.geomspace(1, 10, chains)[:, None]).astype(np.complex64)
+
+
+@pytest.mark.parametrize(
+    ("spec", "chains"),
+    [("80211a", 1), ("qpsk:256", 1), ("zc:353,root=7", 1), ("golay:512", 1), ("80211a", 3)],
+)
 @pytest.mark.parametrize("min_score", [0.4, 0.7])
-def test_every_burst_that_clears_min_score_by_a_tenth_passes_the_gate(rng, spec, min_score):
+def test_every_burst_that_clears_min_score_by_a_tenth_passes_the_gate(rng, spec, chains, min_score):
     t, score = mmsync.make_training(spec), 1.15 * min_score
-    if spec in ("80211a", "qpsk:256"):  # a chirp's products, say, would not serve
-        assert Detector(t, 1, SearchSettings(min_score=min_score))._searches[0]._gate
+    if (
+        spec in ("80211a", "qpsk:256") and min_score**2 > 0.15 * chains
+    ):  # a chirp's products, say, would not serve
+        assert Detector(t, chains, SearchSettings(min_score=min_score))._searches[0]._gate
     snr_db, period = 10 * np.log10(score / (1 - score)), 2 * len(t) + 411
     samples, starts, _ = through_rays(
-        rng, t, 40, 1, snr_db, lambda r: r.uniform(0, 6, r.integers(1, 5)), period=period
+        rng, t, 40, chains, snr_db, lambda r: r.uniform(0, 6, r.integers(1, 5)), period=period
     )
+    if chains > 1:
+        samples = beside_a_jammer(rng, samples)
     every, gated = (mmsync.detect(samples, t, min_score=least) for least in (0, min_score))
     # A chirp's echoes tie with other delays and CFOs, so only its burst can be compared.
     place = (lambda start: (start - starts[0] + 50) // period) if "zc" in spec else np.asarray
