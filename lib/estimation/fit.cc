@@ -67,7 +67,7 @@ Model fit_model(const ModelPlan& plan, Matrix received, double cfo) {
     m.cfo = cfo;
     m.taps = choose_taps(frame);
     // The taps could take a tone for echoes, so tones come first where there are several.
-    if (plan.fits_terms() && m.taps > 1 && fit_tones(frame, Residual(frame, plan.basis(1))))
+    if (plan.fits_terms() && m.taps > 1 && fit_tones_before_echoes(frame))
         m.taps = choose_taps(frame);
     if (m.taps > 1) { // echoes pull one tap's CFO aside
         m.noise = choose_noise(frame);

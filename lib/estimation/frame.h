@@ -153,7 +153,8 @@ Matrix tone_rows(const Reals& frequencies, Index first, Index count);
 Reals find_tones(const Matrix& values, double floor, Index freedom, const ToneThresholds& limits);
 //! Orthonormal rows that span those tones.
 Matrix tone_basis(const Reals& frequencies, Index count);
-//! These three return whether the frame's samples have changed.
+//! These four return whether the frame's samples have changed.
+bool fit_tones_before_echoes(Frame& frame);
 bool fit_tones(Frame& frame, const Residual& residual);
 bool fit_outliers(Frame& frame, const Residual& residual);
 bool fit_image(Frame& frame, const Residual& residual);

@@ -6,6 +6,7 @@ namespace gr::mmsync {
 namespace {
 
 constexpr Index nearest_beside = 2, farthest_beside = 8; // resolution cells from a peak
+constexpr double least_lasting = 0.25; // of a tone's power, once the echoes are fitted too
 
 // The grid frequency of the most significant tone.
 std::optional<double> strongest_tone(const Matrix& white, const ToneThresholds& limits) {
@@ -73,6 +74,22 @@ Reals find_tones(const Matrix& values, double floor, Index freedom, const ToneTh
             refit(k % found.size());
     }
     return found;
+}
+
+// Echoes of a training that has tones of its own, as Wi-Fi's has, leave those in one tap's
+// residual. Fitted beside the taps, such a tone all but vanishes.
+bool fit_tones_before_echoes(Frame& frame) {
+    const Residual residual(frame, frame.plan.basis(1));
+    const Columns &one = *residual.basis, &all = frame.basis();
+    const std::optional<double> found =
+        strongest_tone(times(residual.white(), frame.turn(one)), frame.plan.thresholds(one.freedom()).tones);
+    if (!found)
+        return false;
+    const auto power_beside = [&](const Columns& basis) {
+        const Matrix tone = remainder(phasors(*found - frame.model.cfo, 0, basis.rows()), basis.left);
+        return sum(energies(inner(frame.derotated(basis), tone))) / square(energies(tone)[0] + tiny);
+    };
+    return power_beside(all) > least_lasting * power_beside(one) && fit_tones(frame, residual);
 }
 
 bool fit_tones(Frame& frame, const Residual& residual) {
