@@ -307,11 +307,11 @@ public:
         return place(at);
     }
 
-    //! Of every window, if they are kept.
+    //! Of every window; they must be kept.
     const float* all() {
-        while (d_kept && d_made < d_count)
+        while (d_made < d_count)
             make_tile();
-        return d_kept ? d_factors.data() : nullptr;
+        return d_factors.data();
     }
 
 private:

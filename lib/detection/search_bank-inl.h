@@ -26,7 +26,7 @@ public:
         : d_plan(plan), d_surface(surface), d_interrupt(interrupt), d_chains(chains),
           d_size(plan.fft_size), d_kept(d_size / plan.stride), d_whole(d_size), d_part(d_kept),
           d_cholesky(chains, (Index(plan.training.size()) + plan.stride - 1) / plan.stride, most,
-                     plan.bins > 1, interrupt),
+                     plan.bins > 1 || chains == 1, interrupt),
           d_white(chains * slot), d_scratch(d_size),
           d_in_band(plan.passband.empty() ? 0 : chains * skewed(d_kept)),
           d_outputs(chains, skewed(d_kept)), d_spectra(chains, skewed(d_size + d_kept)),
@@ -58,9 +58,7 @@ public:
                         InterleavedRow{&d_in_band[i * skewed(d_kept)]});
                 d_cholesky.restart({d_in_band.data(), d_chains, d_kept, skewed(d_kept)}, 0, count);
             }
-            for (Index i = 0; i < d_chains; i++)
-                d_part.backward(filtered(i, matched, first + b), PlanarRow(d_outputs, i));
-            score_bin(b, count, adding);
+            d_chains == 1 ? score_one_chain(b, count, adding) : score_bin(b, count, adding);
             d_interrupt.worked(d_chains * (8 * d_kept + d_chains * count));
         }
     }
@@ -94,8 +92,23 @@ private:
                 {d_filters, which}};
     }
 
+    void score_one_chain(Index b, Index count, bool adding) {
+        const float* gains = d_cholesky.all();
+        float* scores = d_surface.row(b);
+        d_part.backward(filtered(0, matched, d_surface.first_bin() + b),
+                        [=](Cx<float> z, Index at) HWY_ATTR {
+                            if (at < count)
+                                store(add_power(scale(z, load(gains + 2 * at)),
+                                                adding ? load(scores + at) : splat(0.0f)),
+                                      scores + at);
+                        });
+    }
+
     // Whitens each window's outputs by forward substitution.
     void score_bin(Index b, Index count, bool adding) {
+        for (Index i = 0; i < d_chains; i++)
+            d_part.backward(filtered(i, matched, d_surface.first_bin() + b),
+                            PlanarRow(d_outputs, i));
         const Index chains = d_chains, apart = 2 * d_outputs.width;
         const PlanarRow outputs(d_outputs, 0);
         float *scores = d_surface.row(b), *white = d_white.data();
@@ -103,13 +116,6 @@ private:
             for (Index at = 0; at < count; at++) {
                 scores[at] = factor->next_score(d_outputs, at) + (adding ? scores[at] : 0.0f);
                 d_interrupt.worked(8 * chains * chains);
-            }
-            return;
-        }
-        if (const float* gains = chains == 1 ? d_cholesky.all() : nullptr) {
-            for (Index at = 0; at < count; at += lanes<float>, gains += slot) {
-                const Cx<float> value = scale(outputs(at), load(gains));
-                store(add_power(value, adding ? load(scores + at) : splat(0.0f)), scores + at);
             }
             return;
         }

@@ -81,13 +81,15 @@ Reals find_tones(const Matrix& values, double floor, Index freedom, const ToneTh
 bool fit_tones_before_echoes(Frame& frame) {
     const Residual residual(frame, frame.plan.basis(1));
     const Columns &one = *residual.basis, &all = frame.basis();
-    const std::optional<double> found =
-        strongest_tone(times(residual.white(), frame.turn(one)), frame.plan.thresholds(one.freedom()).tones);
+    const std::optional<double> found = strongest_tone(times(residual.white(), frame.turn(one)),
+                                                       frame.plan.thresholds(one.freedom()).tones);
     if (!found)
         return false;
     const auto power_beside = [&](const Columns& basis) {
-        const Matrix tone = remainder(phasors(*found - frame.model.cfo, 0, basis.rows()), basis.left);
-        return sum(energies(inner(frame.derotated(basis), tone))) / square(energies(tone)[0] + tiny);
+        const Matrix tone =
+            remainder(phasors(*found - frame.model.cfo, 0, basis.rows()), basis.left);
+        return sum(energies(inner(frame.derotated(basis), tone))) /
+               square(energies(tone)[0] + tiny);
     };
     return power_beside(all) > least_lasting * power_beside(one) && fit_tones(frame, residual);
 }
