@@ -66,14 +66,15 @@ class CoarseSearch:
         self.length, self.chains, self.grid = len(training), chains, grid_size(len(training))
         self._centre, self._tones, self._threads = cfos.center_cfo, tones, threads
         layout = cheapest_layout(training, chains, cfos.max_cfo, band, span, sparse)
-        self._edge, self._spacing = edge_bin(self.length, cfos.max_cfo), layout.spacing
+        self._edge, self._layout = edge_bin(self.length, cfos.max_cfo), layout
         self.bins, self.stride = min(2 * self._edge + 1, self.grid), layout.stride
         self.doubt, self.freedom = self.stride * (self.stride > 1), layout.freedom or self.length
         self.window_seconds = 1e-9 * layout.nanoseconds * chains
         self.grid_share, self.refined_share = shares_shown(layout, training)
         margin = MARGIN if margins or not span else 0
-        centred = training * np.exp(2j * np.pi * self._centre * np.arange(self.length))
-        shift = round(self._centre * layout.fft_size)
+        middle = self._centre + layout.offset
+        centred = training * np.exp(2j * np.pi * middle * np.arange(self.length))
+        shift = round(middle * layout.fft_size)
         self._plan = _kernels.SearchPlan(
             centred, replace(layout, margin=margin, first_kept=layout.first_kept + shift)
         )
@@ -88,18 +89,18 @@ class CoarseSearch:
         repeats: Sequence[int] = (0,),
     ) -> Candidates:
         """The `count` windows from each of `firsts`; see `search` in coarse_search.h."""
-        offsets = [first - history.origin for first in firsts]
         start, bins, score, passed = _kernels.search(
             self._plan,
             self._tones.stream(history),
-            offsets,
+            [first - history.origin for first in firsts],
             count,
             repeats,
             floors,
             self._threads,
             checkpoint,
         )
-        on_the_grid = np.rint(bins * self._spacing * self.grid).clip(-self._edge, self._edge)
+        offsets = self._layout.offset + bins * self._layout.spacing
+        on_the_grid = np.rint(offsets * self.grid).clip(-self._edge, self._edge)
         cfo = wrap_cfo(self._centre + on_the_grid / self.grid)
         return Candidates(start + history.origin, cfo, score, passed)
 

@@ -47,6 +47,7 @@ class Layout:
     first_kept: int = 0
     passband: FloatArray = field(default_factory=lambda: np.empty(0))
     bins_to_a_band: int = 1
+    offset: float = 0.0  # of bin 0 from the range's centre
     nanoseconds: float = 0.0  # for a window of one chain, fitted to `./run benchmark scaling`
     freedom: float = 0.0  # the independent samples behind a score; 0 for all of the training's
 
@@ -113,9 +114,12 @@ def _banks(
         bank = replace(full, fft_size=size, stride=stride)
         if sparse:
             spacing = math.floor(_WIDEST_SPACING * size / length) / size
-            edge = math.ceil(max_cfo / spacing - 0.5)
-            if (bins := min(2 * edge + 1, math.ceil(1 / spacing))) < full.bins:
-                bank = replace(bank, spacing=spacing, first_bin=-(bins // 2), bins=bins)
+            bins = max(math.ceil(2 * max_cfo / spacing), 1)
+            if bins < full.bins:
+                offset = spacing / 2 * (bins % 2 == 0)
+                bank = replace(
+                    bank, spacing=spacing, offset=offset, first_bin=-(bins // 2), bins=bins
+                )
         hop, kept = (size - length) // stride, size // stride
         memory = (
             4 * chains * (chains + 1) * hop
@@ -126,7 +130,7 @@ def _banks(
         transforms = (bank.bins + bands) * kept * math.log2(kept) ** 2 + size * math.log2(size) ** 2
         scoring = (bank.bins * (0.06 * chains + 0.6) + bands * (1 + chains)) / stride
         if memory <= _BANK_MEMORY and hop >= 4 * VECTOR and kept >= VECTOR**2:
-            cost = 0.025 * transforms / min(hop * stride, span or math.inf) + scoring
+            cost = 0.016 * transforms / min(hop * stride, span or math.inf) + scoring
             yield replace(bank, nanoseconds=cost)
 
 
