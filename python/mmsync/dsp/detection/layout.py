@@ -24,6 +24,8 @@ _LEAST_KEPT = 0.95  # of the training's energy, in the bins that a stride keeps
 _LEAST_STRIDES = 32  # in a training
 _PASSBAND_LAGS = 16  # strides; the passband is the training's spectrum, smoothed by such a window
 _WHITE = 0.9  # of the spectrum; a training that fills less gets a passband
+# A passband leaves a training that is nearly a tone too few samples. It may cost 0.3 dB.
+_TYPICAL_NATS, _MOST_LOSS = 20.0, 1.07
 _SHARED_BAND = 1 / 16  # of the kept bins: the CFOs that share a covariance
 _ROUNDING_MARGIN = 0.999  # the coarse search is in single precision, and must not miss by rounding
 _LOBE_MARGIN = 0.97  # a main lobe falls a little faster than a Gaussian
@@ -105,6 +107,11 @@ def _with_passband(layout: Layout, training: ComplexArray) -> Layout:
     )
 
 
+def _snr_needed(freedom: float) -> float:
+    """Over a whole window, to stand out among so many independent samples."""
+    return freedom * math.expm1(_TYPICAL_NATS / max(freedom, 1))
+
+
 def _banks(
     full: Layout, length: int, chains: int, max_cfo: float, span: int, stride: int | None
 ) -> Iterator[Layout]:
@@ -149,7 +156,14 @@ def cheapest_layout(
     strides = {1, _longest_stride(training) if band < 1 else 1} if sparse else {None}
     banks = (bank for each in strides for bank in _banks(full, length, chains, max_cfo, span, each))
     direct = replace(full, piece=piece, nanoseconds=cost)
-    best = min([direct, *banks], key=lambda layout: layout.nanoseconds)
+    for best in sorted([direct, *banks], key=lambda layout: layout.nanoseconds):
+        if sparse and best.fft_size:
+            in_band = _with_passband(best, training)
+            wanted = best.stride > 1 or in_band.freedom < _WHITE * length
+            if wanted and _snr_needed(in_band.freedom) < _MOST_LOSS * _snr_needed(band * length):
+                return in_band
+        if best.stride == 1:
+            break
     memory = 64 * points * (chains + 6) + 200 * chains**2 + 64 * chains * length
     if best is direct and memory > _MAX_MEMORY:
         raise ValueError(
@@ -157,10 +171,7 @@ def cheapest_layout(
             f"{memory / 2**30:.0f} GiB, and the limit is {_MAX_MEMORY >> 30}: narrow max_cfo, "
             "or use part of the training"
         )
-    if not (sparse and best.fft_size):
-        return best
-    in_band = _with_passband(best, training)
-    return in_band if best.stride > 1 or in_band.freedom < _WHITE * length else best
+    return best
 
 
 def shares_shown(layout: Layout, training: ComplexArray) -> tuple[float, float]:

@@ -13,6 +13,7 @@ from gnuradio.mmsync.dsp.detection.timing import Everywhere
 from gnuradio.mmsync.dsp.detection.tones import ToneRemoval
 from gnuradio.mmsync.dsp.history import History
 from gnuradio.mmsync.dsp.settings import CfoRange, SearchSettings
+from gnuradio.mmsync.dsp.training.names import unit_training
 from support import noise, stream, through_rays, tone
 
 pytestmark = pytest.mark.filterwarnings("ignore:the training is ambiguous")
@@ -44,9 +45,11 @@ def test_it_finds_the_same_frames(rng, instruction_set, spec, cfos, chains):
     np.testing.assert_allclose(seen.cfo, all_seen.cfo, atol=1e-3 / len(t))
 
 
-@pytest.mark.parametrize(("spec", "snr_db"), [("80211a", -11), ("lte-pss:1,fft=512", -12.5)])
+@pytest.mark.parametrize(
+    ("spec", "snr_db"), [("80211a", -11), ("lte-pss:1,fft=512", -12.5), ([1, 1, -1, -1] * 24, -6)]
+)
 def test_weak_bursts_lose_less_than_a_third_of_a_db(rng, spec, snr_db):
-    t, cfos = mmsync.make_training(spec), CfoRange(4 / 512)
+    t, cfos = unit_training(spec), CfoRange(4 / 512)
     starts = 100 + (2 * len(t) + 13) * np.arange(300)
     cfo, size = rng.uniform(-1, 1, 300) * cfos.max_cfo, starts[-1] + 2 * len(t)
 
