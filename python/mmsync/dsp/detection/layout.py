@@ -10,7 +10,7 @@ import numpy as np
 from ..checks import ComplexArray, FloatArray
 from ..training.names import time_moments
 from ..training.spectrum import autocorrelation, grid_size
-from .laws import edge_bin
+from .laws import edge_bin, score_threshold
 
 VECTOR = 16  # windows that the kernel scores at once, even if fewer are asked for
 MARGIN = 8  # windows that the sums need on each side of a block
@@ -24,8 +24,9 @@ _LEAST_KEPT = 0.95  # of the training's energy, in the bins that a stride keeps
 _LEAST_STRIDES = 32  # in a training
 _PASSBAND_LAGS = 16  # strides; the passband is the training's spectrum, smoothed by such a window
 _WHITE = 0.9  # of the spectrum; a training that fills less gets a passband
-# A passband leaves a training that is nearly a tone too few samples. It may cost 0.3 dB.
-_TYPICAL_NATS, _MOST_LOSS = 20.0, 1.07
+# A passband leaves fewer samples, and few indeed if the training is short or nearly a tone.
+_TYPICAL_CHANCE, _MOST_LOSS = 1e-9, 1.035
+_OF_THE_BAND = 0.7  # of its samples, which an oversampled training's passband keeps at least
 _SHARED_BAND = 1 / 16  # of the kept bins: the CFOs that share a covariance
 _ROUNDING_MARGIN = 0.999  # the coarse search is in single precision, and must not miss by rounding
 _LOBE_MARGIN = 0.97  # a main lobe falls a little faster than a Gaussian
@@ -107,9 +108,10 @@ def _with_passband(layout: Layout, training: ComplexArray) -> Layout:
     )
 
 
-def _snr_needed(freedom: float) -> float:
+def _snr_needed(freedom: float, chains: int) -> float:
     """Over a whole window, to stand out among so many independent samples."""
-    return freedom * math.expm1(_TYPICAL_NATS / max(freedom, 1))
+    score = score_threshold(freedom, chains, _TYPICAL_CHANCE) if freedom > chains + 1 else 1.0
+    return freedom * score / (1 - score + 1e-12)
 
 
 def _banks(
@@ -156,11 +158,13 @@ def cheapest_layout(
     strides = {1, _longest_stride(training) if band < 1 else 1} if sparse else {None}
     banks = (bank for each in strides for bank in _banks(full, length, chains, max_cfo, span, each))
     direct = replace(full, piece=piece, nanoseconds=cost)
+    tested = length if band == 1 else _OF_THE_BAND * band * length
+    most_snr = _MOST_LOSS * _snr_needed(tested, chains)
     for best in sorted([direct, *banks], key=lambda layout: layout.nanoseconds):
         if sparse and best.fft_size:
             in_band = _with_passband(best, training)
             wanted = best.stride > 1 or in_band.freedom < _WHITE * length
-            if wanted and _snr_needed(in_band.freedom) < _MOST_LOSS * _snr_needed(band * length):
+            if wanted and _snr_needed(in_band.freedom, chains) < most_snr:
                 return in_band
         if best.stride == 1:
             break

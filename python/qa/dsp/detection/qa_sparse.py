@@ -46,15 +46,21 @@ def test_it_finds_the_same_frames(rng, instruction_set, spec, cfos, chains):
 
 
 @pytest.mark.parametrize(
-    ("spec", "snr_db"), [("80211a", -11), ("lte-pss:1,fft=512", -12.5), ([1, 1, -1, -1] * 24, -6)]
+    ("spec", "chains", "snr_db"),
+    [
+        ("80211a", 1, -11),
+        ("lte-pss:1,fft=512", 1, -12.5),
+        ([1, 1, -1, -1] * 24, 1, -6),
+        ("qpsk:64", 4, -8),
+    ],
 )
-def test_weak_bursts_lose_less_than_a_third_of_a_db(rng, spec, snr_db):
+def test_weak_bursts_lose_less_than_a_third_of_a_db(rng, spec, chains, snr_db):
     t, cfos = unit_training(spec), CfoRange(4 / 512)
     starts = 100 + (2 * len(t) + 13) * np.arange(300)
     cfo, size = rng.uniform(-1, 1, 300) * cfos.max_cfo, starts[-1] + 2 * len(t)
 
     def found(level, sparse):
-        samples = stream(np.random.default_rng(1), starts, size, level, t, 1, cfo)[0]
+        samples = stream(np.random.default_rng(1), starts, size, level, t, chains, cfo)[0]
         return len(peaks(samples, t, cfos, sparse)[0])
 
     assert 280 > found(snr_db, True) > found(snr_db - 0.3, False) > 50
