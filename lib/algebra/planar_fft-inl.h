@@ -74,7 +74,10 @@ struct Product {
 //! Unnormalised. The first stage leaves lane l to transform bins l, l + lanes and so on.
 class PlanarFft {
 public:
-    //! `size` is a power of two, and at least the square of the lanes.
+    static constexpr bool can_do(Index size) {
+        return size >= lanes<float> * lanes<float> && (size & (size - 1)) == 0;
+    }
+
     explicit PlanarFft(Index size) : d_tables(Tables::of(size)), d_work(2 * size) {}
 
     //! Reads source(n), and calls sink(value, n), for each n at which a vector begins.

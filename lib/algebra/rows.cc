@@ -6,8 +6,7 @@
 #define HWY_TARGET_INCLUDE "algebra/rows.cc"
 #include <hwy/foreach_target.h>
 
-#include "algebra/fft.h"
-#include "algebra/lanes-inl.h"
+#include "algebra/power_spectrum-inl.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace gr::mmsync::HWY_NAMESPACE {
@@ -257,57 +256,29 @@ Complexes sum_lags(const Matrix& a, Index lags, const Matrix* weights) {
     return out;
 }
 
-// Transforms one row at a time, scaled so that any signal stays within a float's range.
-class RowFft {
-public:
-    RowFft(const Matrix& a, Index size)
-        : gain(root_energy(a)), spectrum(round_up(size, widest)), d_rows(a),
-          d_fft(size, Fft::forward), d_time(size) {}
-
-    void transform(Index i) {
-        interleave(d_rows.re(i), d_rows.im(i), d_rows.columns(), d_time.data(), 1.0 / gain);
-        d_fft(d_time.data(), spectrum.data());
-    }
-
-    const double gain;
-    Buffer<cf32> spectrum;
-
-private:
-    static double root_energy(const Matrix& a) {
-        double energy = 1e-300;
-        for (double each : row_energies(a))
-            energy += each;
-        return std::sqrt(energy);
-    }
-
-    const Matrix& d_rows;
-    const Fft d_fft;
-    Buffer<cf32> d_time;
-};
+// Rows are divided by this, so that any signal stays within a float's range.
+double root_energy(const Matrix& a) {
+    return std::sqrt(sum(row_energies(a)) + 1e-300);
+}
 
 Matrix row_spectra(const Matrix& a, Index size) {
-    RowFft fft(a, size);
+    const double gain = root_energy(a);
+    const Fft fft(size, Fft::forward);
+    Buffer<cf32> time(size), spectrum(size);
     Matrix out(a.rows(), size);
     for (Index i = 0; i < a.rows(); i++) {
-        fft.transform(i);
-        deinterleave(fft.spectrum.data(), size, out.re(i), out.im(i));
+        interleave(a.re(i), a.im(i), a.columns(), time.data(), 1.0 / gain);
+        fft(time.data(), spectrum.data());
+        deinterleave(spectrum.data(), size, out.re(i), out.im(i));
     }
-    return scale_rows(out, {fft.gain});
+    return scale_rows(out, {gain});
 }
 
 Reals summed_power(const Matrix& a, Index size) {
-    RowFft fft(a, size);
-    Buffer<float> power(fft.spectrum.size());
-    for (Index i = 0; i < a.rows(); i++) {
-        fft.transform(i);
-        for (Index k = 0; k < size; k += lanes<float>)
-            store(add_power(load_interleaved(&fft.spectrum[k]), load(&power[k])), &power[k]);
-    }
-    Reals out(size);
-    const double gain = fft.gain * fft.gain;
-    for (Index k = 0; k < size; k++)
-        out[k] = gain * power[k];
-    return out;
+    const double gain = root_energy(a);
+    PowerSpectrum spectrum(size);
+    const float* power = spectrum(a, a.rows(), a.columns(), 1.0 / gain);
+    return each_of(size, [&](Index k) { return gain * gain * power[k]; });
 }
 
 } // namespace gr::mmsync::HWY_NAMESPACE

@@ -5,8 +5,8 @@
 #define HWY_TARGET_INCLUDE "estimation/one_tap.cc"
 #include <hwy/foreach_target.h>
 
-#include "algebra/fft.h"
 #include "algebra/periodogram-inl.h"
+#include "algebra/power_spectrum-inl.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace gr::mmsync::HWY_NAMESPACE {
@@ -15,9 +15,8 @@ class FrameFitter final : public FlatFitter {
 public:
     FrameFitter(const Matrix& training, Index chains, Index pad, double max_cfo, bool refine)
         : d_length(training.columns()), d_size(pad * d_length), d_max_cfo(max_cfo),
-          d_refine(refine), d_fft(d_size, Fft::forward), d_training(training),
-          d_matched(chains, d_length), d_time(d_size), d_spectrum(round_up(d_size, widest)),
-          d_power(round_up(d_size, widest)), d_ranked(d_size + 3 + widest) {
+          d_refine(refine), d_spectrum(d_size), d_training(training), d_matched(chains, d_length),
+          d_ranked(d_size + 3 + widest) {
         double mean = 0.0, square = 0.0;
         for (Index n = 0; n < d_length; n++) {
             const double weight = power(training(0, n)) / double(d_length);
@@ -45,7 +44,7 @@ public:
             d_matched.evaluate(start);
             keep_if_best(fit, d_matched.climb(low, high));
         } else {
-            fill_power(energy);
+            d_power = d_spectrum(d_matched.rows, y.rows(), d_length, 1.0 / std::sqrt(energy));
             try_peaks(fit, energy, low, high);
         }
         return fit;
@@ -73,24 +72,14 @@ private:
         return energies;
     }
 
-    void fill_power(double energy) {
-        const double unit = 1.0 / std::sqrt(energy); // keeps floats in range
-        const Index size = d_size;
-        const cf32* spectrum = d_spectrum.data();
-        float* sums = d_power.data();
-        for (Index i = 0; i < d_matched.rows.rows; i++) {
-            interleave(d_matched.rows.re(i), d_matched.rows.im(i), d_length, d_time.data(), unit);
-            d_fft(d_time.data(), d_spectrum.data());
-            for (Index k = 0; k < size; k += lanes<float>)
-                store(add_power(load_interleaved(spectrum + k), i ? load(sums + k) : splat(0.f)),
-                      sums + k);
-        }
+    Index on_the_grid(Index bin) const {
+        return bin >= 0 && bin < d_size ? bin : (bin + 2 * d_size) % d_size;
     }
 
     // The paper's parabola goes through the power. The fourth root of a main lobe is some thirty
     // times nearer a parabola, which mostly leaves Newton's method a single step.
     double height(Index bin) const {
-        const float power = d_power[(bin + 2 * d_size) % d_size];
+        const float power = d_power[on_the_grid(bin)];
         return d_refine ? std::sqrt(std::sqrt(power)) : power;
     }
 
@@ -110,8 +99,8 @@ private:
         const Index count =
             circle ? d_size : std::min(std::lround(high * size) - first + 1, d_size);
         float* ranked = d_ranked.data() + 1;
-        const Index from = (first + 2 * d_size) % d_size, run = std::min(count, d_size - from);
-        std::copy_n(d_power.data(), count - run, std::copy_n(d_power.data() + from, run, ranked));
+        const Index from = on_the_grid(first), run = std::min(count, d_size - from);
+        std::copy_n(d_power, count - run, std::copy_n(d_power + from, run, ranked));
         ranked[-1] = circle ? ranked[count - 1] : 0.0f;
         ranked[count] = circle ? ranked[0] : 0.0f;
 
@@ -158,11 +147,11 @@ private:
     const Index d_length, d_size;
     const double d_max_cfo;
     const bool d_refine;
-    const Fft d_fft;
+    PowerSpectrum d_spectrum;
     const Matrix d_training;
     Periodogram d_matched;
-    Buffer<cf32> d_time, d_spectrum;
-    Buffer<float> d_power, d_ranked;
+    const float* d_power = nullptr;
+    Buffer<float> d_ranked;
     std::vector<std::pair<float, Index>> d_peaks;
     float d_scalloping; // the least share of a peak's power that its nearest bin shows
     double d_best = 0.0;
