@@ -51,6 +51,7 @@ class ModelPlan:
         make_dictionary: Callable[[int], object],
         make_thresholds: Callable[[int], object],
     ) -> None: ...
+    def prepare(self, taps: int) -> None: ...
 
 class PayloadPlan:
     def __init__(

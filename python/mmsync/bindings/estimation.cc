@@ -99,6 +99,13 @@ std::unique_ptr<ModelPlan> make_plan(const py::object& source, const py::functio
     return plan;
 }
 
+void prepare_taps(const ModelPlan& plan, Index taps) {
+    py::gil_scoped_release unlocked;
+    plan.basis(taps);
+    if (plan.ladder)
+        plan.dictionary(taps);
+}
+
 // (frames, chains, width) for matrices that may be narrower, which go in the middle.
 class Centred {
 public:
@@ -247,7 +254,9 @@ py::tuple fits(const Dense<double>& phase, const Dense<double>& weight,
 } // namespace
 
 void bind_estimation(py::module_& m) {
-    py::class_<ModelPlan>(m, "ModelPlan", py::module_local()).def(py::init(&make_plan));
+    py::class_<ModelPlan>(m, "ModelPlan", py::module_local())
+        .def(py::init(&make_plan))
+        .def("prepare", &prepare_taps);
     py::class_<StreamMemory>(m, "StreamMemory", py::module_local())
         .def(py::init())
         .def_readwrite("frozen", &StreamMemory::frozen);

@@ -70,6 +70,7 @@ class synchronizer(ReceiverBlock[Receiver]):
             training = {str(name): each for name, each in training.items()}
         settings = Settings.among(locals())
         receiver = Inputs.among(locals()).receiver(chains, settings, settings.sample_rate)
+        receiver.prepare()
         super().__init__("synchronizer", receiver, ESTIMATES, combined=True, buffer=buffer)
         self.message_port_register_out(pmt.intern(SYMBOLS))
 

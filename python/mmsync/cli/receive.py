@@ -116,6 +116,7 @@ def run(args: argparse.Namespace) -> int:
             settings = replace(settings, sample_rate=None, carrier=None)
         with Progress(args.samples, "S", "planning"):
             receiver = inputs.receiver(chains, settings, radio.rate, args.carrier)
+            receiver.prepare()
         if receiver.seconds_at(settings.max_cfo) * (radio.rate or 0) > _TIGHT:
             advise(receiver.pace.crystal_advice(radio.rate, args.carrier))
         with (

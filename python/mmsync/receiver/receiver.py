@@ -27,6 +27,9 @@ from .pace import Pace
 from .settings import Settings
 from .stream import StreamReceiver
 
+# Samples. A shorter training's tables take no time, and a longer one's too much memory to guess at.
+_SLOW_TO_PLAN = range(129, 4097)
+
 
 class Frames(NamedTuple):
     """Some frames of one training."""
@@ -94,6 +97,13 @@ class Receiver(StreamReceiver[list[Frames]]):
         self.look_back = max(self.finder.look_back, *(each.look_back for each in stages))
         # Samples that `render` reads on each side of those that it writes.
         self.context = max(filter_length(each.estimator.most_taps) for each in stages) // 2
+
+    def prepare(self) -> None:
+        """For a live stream, which would overflow while its first frame waits for tables."""
+        for each in self._stages:
+            if each.length in _SLOW_TO_PLAN:
+                each.detector.prepare()
+                each.estimator.prepare()
 
     def set_min_score(self, min_score: float) -> None:
         self._settings = replace(self._settings, min_score=min_score)

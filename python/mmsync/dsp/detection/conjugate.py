@@ -1,6 +1,8 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Until a few frames have been found: whether the conjugate of the training would find more."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ..history import History
@@ -22,7 +24,24 @@ class ConjugateSearch:
 
     def __init__(self, search: Search, settings: SearchSettings) -> None:
         self._like, self._settings = search, settings
-        self._limit = min(SPARE_CELLS // (2 * search.coarse.bins * search.chains), _MOST_WINDOWS)
+        self._most = min(SPARE_CELLS // (2 * search.coarse.bins * search.chains), _MOST_WINDOWS)
+        self.restart()
+
+    @cached_property
+    def search(self) -> Search | None:
+        """None if the training is too long for it, or too short for so strict a test."""
+        like, settings = self._like, self._settings
+        if self._most < like.length:
+            return None
+        mirrored = CfoRange(settings.max_cfo, -settings.center_cfo)
+        pfa = min(settings.pfa, _FALSE_ADVICE / self._most)
+        try:
+            return Search(like.training.conj(), like.chains, mirrored, pfa, sparse=True)
+        except ValueError:
+            return None
+
+    def restart(self) -> None:
+        self._limit = self._most
         self._policy: Everywhere | None = None
         self.covered = 0
         self._scores: list[float] = []
@@ -51,16 +70,10 @@ class ConjugateSearch:
             self._limit = 0
         if self._is_done:
             return
-        if self._policy is None:
-            like, settings = self._like, self._settings
-            mirrored = CfoRange(settings.max_cfo, -settings.center_cfo)
-            pfa = min(settings.pfa, _FALSE_ADVICE / self._limit)
-            try:
-                search = Search(like.training.conj(), like.chains, mirrored, pfa, sparse=True)
-                self._policy = Everywhere(search)
-            except ValueError:  # the training is too short for so strict a test
-                self._limit = 0
-                return
+        if self.search is None:
+            self._limit = 0
+            return
+        self._policy = self._policy or Everywhere(self.search)
         while not self._is_done and (
             peaks := self._policy.step(history, min(_STEP, self._limit - self.covered))
         ):

@@ -106,6 +106,7 @@ class Detector:
         search = self._searches[0]
         self._aliases = None if self.timing_known else Aliases(search, settings)
         self._repeats = None if self.timing_known else Repeats(search)
+        self._conjugate = ConjugateSearch(search, settings)
         self._alias_reach = sum(each.reach for each in (self._aliases, self._repeats) if each)
         self._look_ahead = max(self._alias_reach, look_ahead)
         self.band_share = search.glrt.band_share
@@ -165,11 +166,16 @@ class Detector:
         self._beyond = _BurstsBeyond(least_spacing(self.length))
         self._best_score = 0.0
         self._peaks = self._swapped = 0
-        self._conjugate = ConjugateSearch(self._searches[0], self._settings)
+        self._conjugate.restart()
         for search in self._searches:
             search.closest = None
         if self._aliases:
             self._aliases.restart()
+
+    def prepare(self) -> None:
+        conjugate = None if self.timing_known else self._conjugate.search
+        for search in filter(None, [*self._searches, conjugate]):
+            search.prepare()
 
     def set_min_score(self, min_score: float) -> None:
         for search in self._searches:

@@ -214,6 +214,10 @@ class Search:
     def _arrival(self) -> Arrival:
         return Arrival(self.training, self.glrt.stride, self.glrt.tests[-1].taps)
 
+    def prepare(self) -> None:
+        """Makes the table for `place` now, and not when a burst first needs it."""
+        _ = self._arrival
+
     def place(self, history: History, peaks: Peaks) -> Peaks:
         """Moves each burst that has echoes, or lies between two samples, to its first ray.
 

@@ -24,6 +24,7 @@ from .timing_error import TimingError
 _BATCH_FRAMES = 2**14  # whose models the kernel holds at once
 _BATCH_SAMPLES = 2**22  # that are copied out of a stream at once
 _LOOK_BACK, _MOST_AROUND = 264, 4096  # samples, for the idle noise and for late chains
+_USUAL_STEPS = 5  # of the ladder: up to nine taps
 _CFOS_KEPT = 101  # of the frames whose chains differ in it, to name the medians
 
 
@@ -39,12 +40,18 @@ class Estimator:
         self._plan, self._settings, self._threads = plan.compiled(), settings, threads
         self.most_taps, self.pools = plan.taps, plan.phase_noise is None
         self.timing_error = TimingError(self.training, plan.band_share, plan.taps)
+        self._usual_taps = plan.ladder.taps[:_USUAL_STEPS] if plan.ladder else [plan.taps]
         self._flat, self._checks = plan.flat, plan.noise is None
         # Samples around a frame that `in_stream` reads.
         around = min(self.length, _MOST_AROUND)
         self.look_ahead = around * (self._checks and self.chains > 1)
         self.look_back = max(_LOOK_BACK, around) * self._checks
         self.restart()
+
+    def prepare(self) -> None:
+        """Makes the usual tables now, and not when a frame first needs them."""
+        for taps in self._usual_taps:
+            self._plan.prepare(taps)
 
     def restart(self) -> None:
         """Gets ready for a new stream."""
