@@ -165,6 +165,6 @@ class parameter_tagger(_FrameBlock):
         flags = frames.column(FLAG_BITS, default=0).astype(int)
         found = Detections(frames.start, estimate.cfo, score, timing, flags)
         clock = self._clock.columns(found.start, estimate.cfo, estimate.cfo_std)
-        samples = self._history.padded_frames(found.start, self._estimator.length)
+        samples = self._history.frames(found.start, self._estimator.length)
         parts = estimate, self._estimator.timing_error, clock, self._direction_finder
         self._outbox.publish(partial(record_columns, found, samples, self._unwhitening, *parts))

@@ -79,10 +79,5 @@ class History:
         return clean & (self._breaks.searchsorted(starts + 1) == self._breaks.searchsorted(stops))
 
     def frames(self, starts: IntArray, length: int) -> ComplexArray:
-        """(frames, chains, length)."""
-        windows = np.lib.stride_tricks.sliding_window_view(self.samples, length, axis=1)
-        return np.ascontiguousarray(windows[:, starts - self.origin].swapaxes(0, 1))
-
-    def padded_frames(self, starts: IntArray, length: int) -> ComplexArray:
-        """Likewise, with zeros beyond the stream's ends."""
+        """(frames, chains, length), with zeros beyond the stream's ends."""
         return _kernels.windows((self.samples, 0, 0, 1.0), starts - self.origin, length)

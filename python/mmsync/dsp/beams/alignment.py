@@ -29,8 +29,8 @@ def frames_at(history: History, starts: FloatArray, length: int, cfo: float) -> 
     """(frames, chains, length), also between samples, for a band around that CFO."""
     whole = np.rint(starts).astype(np.int64)
     if (whole == starts).all():
-        return history.padded_frames(whole, length).astype(complex)
-    wide = history.padded_frames(whole - _MARGIN, length + 2 * _MARGIN)
+        return history.frames(whole, length).astype(complex)
+    wide = history.frames(whole - _MARGIN, length + 2 * _MARGIN)
     frequencies = cfo + wrap_cfo(np.fft.fftfreq(wide.shape[-1]) - cfo)
     early = np.exp(2j * np.pi * np.outer(starts - whole, frequencies))
     return np.fft.ifft(np.fft.fft(wide) * early[:, None])[..., _MARGIN:-_MARGIN]

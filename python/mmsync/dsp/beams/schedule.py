@@ -63,7 +63,7 @@ class Locator:
         length, count = len(self._training), np.arange(self._sweep.frames)
         starts, side = due + usual * count, reach + int(self.most_drift) + _GUARD
         whole = np.rint(starts).astype(np.int64)
-        wide = self._sweep.whitening @ history.padded_frames(whole - side, length + 2 * side)
+        wide = self._sweep.whitening @ history.frames(whole - side, length + 2 * side)
         wide -= wide.mean(axis=2, keepdims=True)
         # Loud traffic beside one frame must not outweigh the others.
         levels = energy_of(wide.reshape(len(wide), -1))

@@ -52,7 +52,7 @@ class Arrival:
         above_noise = noise * special.gammainccinv(chains, _NOISE_PEAK) / chains
         strong = np.clip(above_noise, _STRONG * highest, highest)
 
-        around = np.pad(profile, [(0, 0), (1, 1)], mode="reflect")
+        around = np.hstack([profile[:, 1:2], profile, profile[:, -2:-1]])
         before, after = around[:, :-2], around[:, 2:]
         peaks = (profile >= before) & (profile >= after)
         first = np.argmax(peaks & (profile >= strong[:, None]), axis=1)

@@ -59,7 +59,7 @@ class Repeats:
             if len(tied := ties(tied, -repeats)) == 0:
                 break
             earlier[tied] = repeats * self._step
-        around = history.padded_frames(starts - earlier - self._before, self._before + length)
+        around = history.frames(starts - earlier - self._before, self._before + length)
         power = np.sum(np.abs(around) ** 2, axis=1)
         rises = power[:, : self._before].mean(axis=1) < _QUIET * power[:, self._before :].mean(
             axis=1

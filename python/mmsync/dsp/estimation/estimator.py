@@ -99,7 +99,7 @@ class Estimator:
         size = before + self.length + after
         parts = []
         for batch in _batches(len(starts), _BATCH_SAMPLES // (self.chains * size) + 1):
-            samples = history.padded_frames(starts[batch] - before, size)
+            samples = history.frames(starts[batch] - before, size)
             if frames is not None:
                 samples[..., before : before + self.length] = frames[batch]
             part, excluded = self._run(samples, before, after, near, cfo, batch)

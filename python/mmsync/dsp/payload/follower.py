@@ -68,7 +68,7 @@ class PayloadFollower:
         echoes = np.ceil(estimate.taps // 2 / self._sps).astype(np.int64)
         step, parts = _BATCH_SAMPLES // (self._size * len(history.samples)) + 1, []
         for batch in (slice(k, k + step) for k in range(0, len(found), step)):
-            samples = history.padded_frames(found.start[batch] - self.look_back, self._size)
+            samples = history.frames(found.start[batch] - self.look_back, self._size)
             for burst, cleanup in zip(samples, estimate._cleanup[batch], strict=True):
                 if cleanup.any():
                     burst[:] = cleaned(burst, cleanup, -self.look_back)

@@ -109,7 +109,7 @@ class Finder(Generic[AnySender]):
         span = first.start, max(burst.end for burst in group)
         origin, commit = span[0] - self._longest - self._margin, first.end
         size = span[1] + self._longest + self._margin - origin
-        scene = Scene(history.padded_frames(np.array([origin]), size)[0], origin, self._recent)
+        scene = Scene(history.frames(np.array([origin]), size)[0], origin, self._recent)
         doubts = {burst: burst.match for burst in group}
         scene.sort_out(group)
         self._retire_other_forms(scene.accepted)
