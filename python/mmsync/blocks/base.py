@@ -27,7 +27,7 @@ def buffer_items(buffer: int | None, chains: int) -> int:
     """Each call into Python costs tens of microseconds a port, so by default calls are large."""
     if buffer is not None:
         return whole_number("buffer (samples)", buffer, 16, 2**26)
-    return max(min(2**19, 2**21 >> (chains - 1).bit_length()), 2**13)
+    return max(min(2**20, 2**21 >> (chains - 1).bit_length()), 2**13)
 
 
 def complex_ports(least: int, most: int) -> Any:
