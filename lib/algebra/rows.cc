@@ -53,12 +53,13 @@ Matrix of_doubles(const cf64* values, Index rows, Index columns, Index stride) {
 
 // Tiles of a few rows by a few vectors keep enough sums in flight to hide the adder's latency.
 template <int rows, int vectors>
-HWY_INLINE void product_tile(const Matrix& a, Index i, const Matrix& b, Index n, Matrix& out) {
+HWY_INLINE void product_tile(const Matrix& a, Index i, Index terms, const Matrix& b, Index n,
+                             Matrix& out) {
     Cx<double> sums[rows][vectors];
     for (auto& row : sums)
         for (Cx<double>& sum : row)
             sum = splat(cf64());
-    for (Index k = 0; k < a.columns(); k++)
+    for (Index k = 0; k < terms; k++)
         for (int r = 0; r < rows; r++)
             for (int v = 0; v < vectors; v++)
                 sums[r][v] = mul_add(load(b, k, n + v * step), splat(a(i + r, k)), sums[r][v]);
@@ -69,16 +70,24 @@ HWY_INLINE void product_tile(const Matrix& a, Index i, const Matrix& b, Index n,
     }
 }
 
-Matrix product(const Matrix& a, const Matrix& b) {
+// Many factors are triangular, so the zeros that end their rows are skipped.
+template <int rows>
+HWY_INLINE void product_rows(const Matrix& a, Index i, const Matrix& b, Matrix& out) {
     constexpr int vectors = step < Matrix::padding ? 2 : 1;
+    Index terms = a.columns();
+    while (terms > 1 && a(i + rows - 1, terms - 1) == 0.0 && a(i, terms - 1) == 0.0)
+        terms--;
+    for (Index n = 0; n < b.width(); n += vectors * step)
+        product_tile<rows, vectors>(a, i, terms, b, n, out);
+}
+
+Matrix product(const Matrix& a, const Matrix& b) {
     Matrix out = Matrix::blank(a.rows(), b.columns());
-    for (Index n = 0; n < b.width(); n += vectors * step) {
-        Index i = 0;
-        for (; i + 2 <= a.rows(); i += 2)
-            product_tile<2, vectors>(a, i, b, n, out);
-        if (i < a.rows())
-            product_tile<1, vectors>(a, i, b, n, out);
-    }
+    Index i = 0;
+    for (; i + 2 <= a.rows(); i += 2)
+        product_rows<2>(a, i, b, out);
+    if (i < a.rows())
+        product_rows<1>(a, i, b, out);
     return out;
 }
 

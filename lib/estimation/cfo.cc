@@ -25,9 +25,9 @@ double refine_cfo(Frame& frame, bool roughly) {
     for (int k = 0; k < most_steps; k++) {
         const Matrix derotated = k ? times(white.rows, phasors(-shift, 0, count)) : white.rows;
         const Matrix sloped = times(derotated, offset);
-        const Matrix zeroth = k ? inner(derotated, white.left()) : white.fitted;
-        const Matrix first = inner(sloped, white.left());
-        const Matrix second = inner(times(sloped, offset), white.left());
+        const Matrix zeroth = k ? white.basis.fitted(derotated) : white.fitted;
+        const Matrix first = white.basis.fitted(sloped);
+        const Matrix second = white.basis.fitted(times(sloped, offset));
         const Matrix weights = noise_weights(residual_scatter(whole, zeroth), m.noise);
         const Matrix weighted = weights * zeroth;
         const Complexes slopes = paired(first, weighted);

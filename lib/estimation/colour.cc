@@ -71,7 +71,7 @@ void fit_colour(Frame& frame, const Residual& residual) {
                  (likely ? plan.likely_colour_threshold : plan.colour_threshold);
     m.in_band = m.redundancy = m.spread = 1.0;
     if (std::exchange(m.predictors, Matrix()).rows())
-        frame.reweigh();
+        frame.refilter();
     if (!m.coloured)
         return;
     m.spread = m.redundancy = redundancy_of(residual.values, order);
@@ -80,7 +80,7 @@ void fit_colour(Frame& frame, const Residual& residual) {
         return;
     m.predictors = fit_predictors(residual.values, m.in_band, order);
     m.redundancy = redundancy_of(prediction_errors(residual.values, m.predictors), order);
-    frame.reweigh();
+    frame.refilter();
 }
 
 } // namespace gr::mmsync

@@ -15,7 +15,7 @@ void choose_the_rest(Frame& frame) {
     // An oversampled training's neighbours reach into it even without echoes.
     const bool chooses = frame.plan.ladder && (m.taps > 1 || frame.plan.band_share < 1.0);
     m.chosen = chooses ? choose_columns(frame) : Buffer<Index>();
-    frame.reweigh();
+    frame.rechoose();
     m.noise = choose_noise(frame);
 }
 
@@ -110,7 +110,7 @@ void leave_the_grid(Frame& frame, double lateness) {
     Model& m = frame.model;
     m.taps = 3;
     m.chosen = {0, lateness < 0.0 ? 1 : 2};
-    frame.reweigh();
+    frame.rechoose();
     if (m.level == 0.0)
         refine_cfo(frame);
 }

@@ -28,13 +28,19 @@ bool ModelPlan::is_clipped(double cfo) const {
 Frame::Frame(const ModelPlan& plan, Matrix samples, Model start)
     : plan(plan), received(std::move(samples)), model(std::move(start)) {
     clean();
-    reweigh();
+    rechoose();
 }
 
-void Frame::reweigh() {
+void Frame::rechoose() {
     d_projected_at = {};
+    d_filtered.remove_if([&](const FilteredBasis& each) { return &each.plain == &d_chosen.left; });
     if (!model.chosen.empty())
         d_chosen = orthonormal_columns(plan.dictionary(model.taps), model.chosen);
+}
+
+void Frame::refilter() {
+    d_projected_at = {};
+    d_filtered.clear();
 }
 
 void Frame::clean() {
@@ -70,22 +76,38 @@ Matrix Frame::turn(const Columns& basis) const {
 const Prewhitened& Frame::projected(const Columns& basis) const {
     auto now = std::tuple(&basis, model.cfo, cleanings);
     if (now != d_projected_at) {
-        d_projected.emplace(derotated(basis), basis.left, model.predictors);
+        d_projected.emplace(derotated(basis), filtered_basis(basis.left), model.predictors);
         d_projected_at = std::move(now);
     }
     return *d_projected;
 }
 
-Prewhitened::Prewhitened(Matrix derotated, const Matrix& plain, const Matrix& predictors)
-    : rows(std::move(derotated)), d_plain(&plain) {
-    if (predictors.rows()) {
-        rows = prediction_errors(rows, predictors);
-        const Matrix columns = prediction_errors(plain, predictors);
-        d_to_plain = inverse_root(plus_identity(scatter(columns), 1e-12));
-        d_filtered = d_to_plain * columns;
-    }
-    fitted = inner(rows, left());
+const FilteredBasis& Frame::filtered_basis(const Matrix& plain) const {
+    for (const FilteredBasis& each : d_filtered)
+        if (&each.plain == &plain)
+            return each;
+    return d_filtered.emplace_back(plain, model.predictors);
 }
+
+FilteredBasis::FilteredBasis(const Matrix& plain, const Matrix& predictors) : plain(plain) {
+    if (predictors.rows()) {
+        d_columns = prediction_errors(plain, predictors);
+        d_to_plain = inverse_root(plus_identity(scatter(d_columns), 1e-12));
+    }
+}
+
+const Matrix& FilteredBasis::left() const {
+    return !is_filtered() ? plain : d_left.rows() ? d_left : d_left = d_to_plain * d_columns;
+}
+
+Matrix FilteredBasis::fitted(const Matrix& rows) const {
+    return is_filtered() ? inner(inner(rows, d_columns), d_to_plain) : inner(rows, plain);
+}
+
+Prewhitened::Prewhitened(Matrix derotated, const FilteredBasis& basis, const Matrix& predictors)
+    : basis(basis),
+      rows(basis.is_filtered() ? prediction_errors(derotated, predictors) : std::move(derotated)),
+      fitted(basis.fitted(rows)) {}
 
 Residual::Residual(const Frame& frame, const Columns& basis) : basis(&basis) {
     const Prewhitened& white = frame.projected(basis);

@@ -7,6 +7,8 @@
 #include <gnuradio/mmsync/one_tap.h>
 #include <gnuradio/mmsync/model.h>
 
+#include <list>
+
 namespace gr::mmsync {
 
 constexpr double tiny = 1e-150; // keeps a division finite, and its square still a normal number
@@ -44,21 +46,36 @@ struct Model {
     bool is_plain() const { return taps == 1 && noise == Noise::common && !has_terms(); }
 };
 
-//! Rows and their basis, both filtered if there is a predictor, and the one's coordinates in the
-//! other.
-class Prewhitened {
+//! A basis behind the filter for coloured noise, if there is one.
+class FilteredBasis {
 public:
-    Prewhitened(Matrix derotated, const Matrix& left, const Matrix& predictors);
+    FilteredBasis(const Matrix& plain, const Matrix& predictors);
 
-    Matrix rows, fitted;
-    const Matrix& left() const { return d_filtered.rows() ? d_filtered : *d_plain; }
-    Index freedom() const { return rows.columns() - fitted.columns(); }
-    //! Of the generalised least-squares fit, in the basis that was not filtered.
-    Matrix coordinates() const { return d_filtered.rows() ? fitted * d_to_plain : fitted; }
+    const Matrix& plain;
+    bool is_filtered() const { return d_columns.rows() > 0; }
+    //! Orthonormal. A wide basis is costly to make so, and `fitted` does not need it.
+    const Matrix& left() const;
+    Matrix fitted(const Matrix& filtered_rows) const;
+    Matrix in_plain(const Matrix& fitted) const {
+        return is_filtered() ? fitted * d_to_plain : fitted;
+    }
 
 private:
-    const Matrix* d_plain;
-    Matrix d_filtered, d_to_plain;
+    Matrix d_columns, d_to_plain;
+    mutable Matrix d_left;
+};
+
+//! Rows behind that filter too, and their coordinates in the basis.
+class Prewhitened {
+public:
+    Prewhitened(Matrix derotated, const FilteredBasis& basis, const Matrix& predictors);
+
+    const FilteredBasis& basis;
+    const Matrix rows, fitted;
+    const Matrix& left() const { return basis.left(); }
+    Index freedom() const { return rows.columns() - fitted.columns(); }
+    //! Of the generalised least-squares fit, in the basis that was not filtered.
+    Matrix coordinates() const { return basis.in_plain(fitted); }
 };
 
 //! A term that acts on the samples is taken out of them, so that the rest sees a plain frame.
@@ -74,9 +91,10 @@ public:
 
     const TapBasis& basis() const { return plan.basis(model.taps); }
     const Columns& columns() const { return model.chosen.empty() ? basis() : d_chosen; }
-    //! Each must follow a change of the model: of its terms, or of its columns or predictors.
+    //! Each must follow a change of the model: of its terms, its columns, or its predictors.
     void clean();
-    void reweigh();
+    void rechoose();
+    void refilter();
     //! Some columns of `cleaned`, without the CFO.
     Matrix derotated(Index first, Index count) const;
     Matrix derotated(const Columns& basis) const { return derotated(basis.first, basis.rows()); }
@@ -84,6 +102,8 @@ public:
     Matrix turn(const Columns& basis) const;
     //! Of `derotated`. It holds until the next call, which costs nothing if nothing has changed.
     const Prewhitened& projected(const Columns& basis) const;
+    //! It is kept for as long as it holds.
+    const FilteredBasis& filtered_basis(const Matrix& plain) const;
 
 private:
     const Matrix& steady_turn() const;
@@ -91,6 +111,7 @@ private:
     Columns d_chosen;
     mutable Matrix d_turn;
     mutable double d_turn_cfo = NAN;
+    mutable std::list<FilteredBasis, Recycling<FilteredBasis>> d_filtered;
     mutable std::optional<Prewhitened> d_projected;
     mutable std::tuple<const Columns*, double, Index> d_projected_at{};
 };

@@ -38,8 +38,8 @@ Reals joint_misfits(Matrix left, const Matrix& fitted, const std::vector<Index>&
 Index ladder_step(const Frame& frame) {
     const TapLadder& ladder = *frame.plan.ladder;
     const Model& m = frame.model;
-    const Prewhitened white(frame.derotated(ladder.first, ladder.basis.columns()), ladder.basis,
-                            m.predictors);
+    const Prewhitened white(frame.derotated(ladder.first, ladder.basis.columns()),
+                            frame.filtered_basis(ladder.basis), m.predictors);
     const Matrix& fitted = white.fitted;
     const Index steps = Index(ladder.taps.size()), chains = fitted.rows();
     const bool jointly = m.noise == Noise::correlated && can_correlate(white.freedom(), chains);
