@@ -51,43 +51,66 @@ Matrix of_doubles(const cf64* values, Index rows, Index columns, Index stride) {
     return copy_in(values, rows, columns, stride);
 }
 
+// A sum of products. Where few are in flight, the terms of b's two parts are summed apart, so that
+// no addition waits for another.
+template <bool apart>
+struct Sum {
+    HWY_INLINE Sum() : first(splat(cf64())), second(first) {}
+
+    HWY_INLINE void add_product(Cx<double> a, Cx<double> b) {
+        first = apart ? plus_scaled(a, b.re, first) : mul_add(a, b, first);
+        second = apart ? plus_scaled(a, b.im, second) : second;
+    }
+    HWY_INLINE Cx<double> value() const {
+        return apart ? Cx<double>{first.re - second.im, first.im + second.re} : first;
+    }
+
+    static HWY_INLINE Cx<double> plus_scaled(Cx<double> a, Vec<double> k, Cx<double> c) {
+        return {hn::MulAdd(a.re, k, c.re), hn::MulAdd(a.im, k, c.im)};
+    }
+
+    Cx<double> first, second;
+};
+
 // Tiles of a few rows by a few vectors keep enough sums in flight to hide the adder's latency.
 template <int rows, int vectors>
 HWY_INLINE void product_tile(const Matrix& a, Index i, Index terms, const Matrix& b, Index n,
                              Matrix& out) {
-    Cx<double> sums[rows][vectors];
-    for (auto& row : sums)
-        for (Cx<double>& sum : row)
-            sum = splat(cf64());
+    Sum<rows * vectors <= 2> sums[rows][vectors];
     for (Index k = 0; k < terms; k++)
         for (int r = 0; r < rows; r++)
             for (int v = 0; v < vectors; v++)
-                sums[r][v] = mul_add(load(b, k, n + v * step), splat(a(i + r, k)), sums[r][v]);
+                sums[r][v].add_product(load(b, k, n + v * step), splat(a(i + r, k)));
     for (int r = 0; r < rows; r++) {
         const Row row(out, i + r);
         for (int v = 0; v < vectors; v++)
-            row.put(n + v * step, sums[r][v]);
+            row.put(n + v * step, sums[r][v].value());
     }
 }
 
 // Many factors are triangular, so the zeros that end their rows are skipped.
 template <int rows>
-HWY_INLINE void product_rows(const Matrix& a, Index i, const Matrix& b, Matrix& out) {
+HWY_INLINE void product_rows(const Matrix& a, Index i, const Matrix& b, Index from, Index to,
+                             Matrix& out) {
     constexpr int vectors = step < Matrix::padding ? 2 : 1;
     Index terms = a.columns();
     while (terms > 1 && a(i + rows - 1, terms - 1) == 0.0 && a(i, terms - 1) == 0.0)
         terms--;
-    for (Index n = 0; n < b.width(); n += vectors * step)
+    for (Index n = from; n < to; n += vectors * step)
         product_tile<rows, vectors>(a, i, terms, b, n, out);
 }
 
 Matrix product(const Matrix& a, const Matrix& b) {
     Matrix out = Matrix::blank(a.rows(), b.columns());
-    Index i = 0;
-    for (; i + 2 <= a.rows(); i += 2)
-        product_rows<2>(a, i, b, out);
-    if (i < a.rows())
-        product_rows<1>(a, i, b, out);
+    constexpr Index cached = 64; // of b's columns
+    for (Index from = 0; from < b.width(); from += cached) {
+        const Index to = std::min(from + cached, b.width());
+        Index i = 0;
+        for (; i + 2 <= a.rows(); i += 2)
+            product_rows<2>(a, i, b, from, to, out);
+        if (i < a.rows())
+            product_rows<1>(a, i, b, from, to, out);
+    }
     return out;
 }
 
@@ -236,13 +259,12 @@ Matrix filter_rows(const Matrix& a, const Complexes& taps, Index spacing) {
     for (Index i = 0; i < a.rows(); i++) {
         const Row x(a, i), z(out, i);
         for (Index n = 0; n < out.width(); n += Matrix::padding) {
-            Cx<double> sums[vectors];
-            std::fill_n(sums, vectors, splat(cf64()));
+            Sum<vectors <= 2> sums[vectors];
             for (Index k = 0; k < Index(taps.size()); k++)
                 for (Index v = 0; v < vectors; v++)
-                    sums[v] = mul_add(x[n + v * step + k * spacing], splat(taps[k]), sums[v]);
+                    sums[v].add_product(x[n + v * step + k * spacing], splat(taps[k]));
             for (Index v = 0; v < vectors; v++)
-                z.put(n + v * step, sums[v]);
+                z.put(n + v * step, sums[v].value());
         }
     }
     clear_padding(out);

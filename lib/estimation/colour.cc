@@ -54,9 +54,9 @@ Matrix prediction_errors(const Matrix& rows, const Matrix& predictors) {
 
 double level_in(const Matrix& values, const Reals& weights) {
     const Index count = values.columns(), size = Index(weights.size());
-    const Matrix taper = Matrix::of(each_of(count, [&](Index n) {
-        return 0.5 - 0.5 * std::cos(two_pi * double(n + 1) / double(count + 1));
-    }));
+    const Matrix turn = phasors(1.0 / double(count + 1), 1, count);
+    const Matrix taper =
+        Matrix::of(each_of(count, [&](Index n) { return 0.5 - 0.5 * turn.re(0)[n]; }));
     const Reals spectrum = power_spectrum(times(unit_rows(values), taper), size);
     return sum_of(size, [&](Index k) { return spectrum[k] * weights[k]; }) /
            (sum(weights) * mean(spectrum) + 1e-300);
