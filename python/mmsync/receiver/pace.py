@@ -64,7 +64,7 @@ class Pace:
         if search < load / 2:
             return (
                 "Most of the time goes to the frames, and not to the search: try more threads "
-                "(--threads), one tap (--taps 1) or a lower sample rate"
+                "(--threads), a fixed tap count (--taps 9) or a lower sample rate"
             )
         others = "period (--period), " * (settings.period is None) + "more threads (--threads)"
         while (cfo := cfo / 2**0.5) > _NARROWEST * settings.max_cfo:
