@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import twins
 from gnuradio import mmsync
-from gnuradio.mmsync.dsp.detection.coarse_search import CoarseSearch
+from gnuradio.mmsync.dsp.detection.coarse_search import CoarseSearch, Passed
 from gnuradio.mmsync.dsp.detection.detector import Detector
 from gnuradio.mmsync.dsp.detection.glrt import GlrtResults
 from gnuradio.mmsync.dsp.detection.search import Search
@@ -64,6 +64,25 @@ def test_weak_bursts_lose_less_than_a_third_of_a_db(rng, spec, chains, snr_db):
         return len(peaks(samples, t, cfos, sparse)[0])
 
     assert 280 > found(snr_db, True) > found(snr_db - 0.3, False) > 50
+
+
+@pytest.mark.parametrize(
+    ("spec", "chains", "snr_db"), [("qpsk:64", 4, -4), ("qpsk:32", 1, 12), ("80211a", 1, -9)]
+)
+def test_the_tests_that_are_skipped_would_not_have_passed(rng, spec, chains, snr_db):
+    t = unit_training(spec)
+    samples, starts, _ = through_rays(
+        rng, t, 200, chains, snr_db, lambda r: r.uniform(0, 6, 4), period=2 * len(t) + 211
+    )
+    search, history = Search(t, chains, CfoRange(), 1e-8), History.of(samples)
+    found = search.coarse.scan(history, (starts - 8).tolist(), 24, search.floors(1))
+    found = found.take(found.passed == Passed.GATHERED)
+    in_full, screened = (
+        GlrtResults(*search.test_windows(history, found.start, found.cfo, only_above).T)
+        for only_above in (None, 0.0)
+    )
+    assert np.count_nonzero((in_full.margin >= 1) & (in_full.test > 2)) > 10
+    np.testing.assert_array_equal(screened.margin >= 1, in_full.margin >= 1)
 
 
 def test_a_strided_score_is_the_share_of_its_own_band(rng):
@@ -126,23 +145,23 @@ def test_behind_the_gate_the_closest_miss_is_still_named(rng):
 
 
 @pytest.mark.parametrize(
-    ("spec", "options"),
+    ("spec", "chains", "options"),
     [
-        ("80211a", {"min_score": 0.5}),
-        ("80211a", {"max_cfo": 0.012}),
-        ("qpsk:40,sps=16", {"max_cfo": 0.02}),
+        ("80211a", 1, {"min_score": 0.5}),
+        ("80211a", 2, {"min_score": 0.6}),
+        ("80211a", 1, {"max_cfo": 0.012}),
+        ("qpsk:40,sps=16", 1, {"max_cfo": 0.02}),
     ],
 )
-def test_the_same_bits_however_the_stream_is_cut(rng, spec, options):
+def test_the_same_bits_however_the_stream_is_cut(rng, spec, chains, options):
     t = mmsync.make_training(spec)
-    samples = through_rays(rng, t, 20, 1, 12, lambda r: r.uniform(0, 3, 2), 0.01, 2 * len(t) + 383)[
-        0
-    ]
+    period = 2 * len(t) + 383
+    samples = through_rays(rng, t, 20, chains, 12, lambda r: r.uniform(0, 3, 2), 0.01, period)[0]
 
     def found(size, threads):
         detector, history, parts = (
-            Detector(t, 1, SearchSettings(**options, threads=threads)),
-            History(1),
+            Detector(t, chains, SearchSettings(**options, threads=threads)),
+            History(chains),
             [],
         )
         for first in range(0, samples.shape[1], size):
