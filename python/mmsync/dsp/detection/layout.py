@@ -191,4 +191,8 @@ def shares_shown(layout: Layout, training: ComplexArray) -> tuple[float, float]:
         between_delays = abs(autocorrelation(training)[layout.stride // 2]) ** 2
         share *= between_delays * (1 - layout.stride / length)
     refined = share * between_bins(layout.spacing) * _LOBE_MARGIN
-    return share * between_bins(layout.spacing) / between_bins(1 / layout.grid), refined
+    if layout.spacing > 1 / layout.grid:
+        # A burst on a bin of the full grid may lie midway between wider ones, but seldom between
+        # two delays as well.
+        share *= between_bins(layout.spacing) / between_bins((layout.stride > 1) / layout.grid)
+    return share, refined

@@ -29,7 +29,7 @@ LOOSEST_PFA = 0.1  # for a search whose threshold is not used
 # so its chances can be lower.
 _COARSE_CHANCE, _IN_A_PASSBAND = (1e-4, 1e-2), 0.15
 _GATHERED_SHARE = 0.5  # of a test's score, that eight windows' scores add up to at least
-_GLRT_SECONDS = 3e-8  # for each sample of a window, and each chain and one more
+_GLRT_SECONDS = 4e-8  # for each sample of a window, and each chain and one more
 _FACTOR_SECONDS = 1e-9  # for each entry of a window's covariance
 _TIMING, _CENTRE, _EVIDENCE = map(GlrtResults._fields.index, ("timing", "centre", "evidence"))
 
