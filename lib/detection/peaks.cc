@@ -63,8 +63,13 @@ public:
 private:
     // Returns whether it holds a burst.
     bool test_windows(Index k) {
-        const GlrtResult seen = d_glrt(d_windows[k].start, d_windows[k].cfo);
-        d_verdicts.push_back({d_windows[k].start, seen, false});
+        const auto [start, cfo, score, single] = d_windows[k];
+        // A weak one that has had no test yet is mostly noise, which the quick test shows.
+        const bool doubtful = single && score < -std::expm1(-d_plan.tests[0].critical[0]);
+        GlrtResult seen = d_glrt(start, cfo, doubtful ? std::optional(0.0) : std::nullopt);
+        if (doubtful && seen.margin >= 1.0)
+            seen = d_glrt(start, cfo);
+        d_verdicts.push_back({start, seen, false});
         return seen.margin >= 1.0 && seen.score >= d_rules.min_score;
     }
 
