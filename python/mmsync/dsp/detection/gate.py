@@ -24,10 +24,32 @@ _LAG_SECONDS, _PRODUCT_SECONDS = 0.7e-9, 0.3e-9  # for each window, and the seco
 _ECHOES = 8  # samples over which a test gathers rays; a lag must be longer
 _REPEATS = 0.2  # a lag at which the training resembles itself more would match any tone
 _TRIALS, _MOST_RAYS = 384, 6
+_PAYLOAD_NOISE = 0.3  # some 18 dB under the payload
 _UNDER_THE_WEAKEST = 0.8  # of the trial's lowest score
 _MOST_CHAINS = SPAN // 4  # that a span's samples can whiten
 _LENGTHS = range(96, 4097)  # a shorter training cannot stand out, and a longer one's trial is slow
 _LEAST_NATS = 15.0  # of a weakest burst's products at one lag, or no trial is made
+
+
+def _responses(rng: np.random.Generator, first: FloatArray, size: int) -> ComplexArray:
+    """(channels, size): spectra of one to six rays each, from `first`, (channels, 1), on."""
+    turns, count = -2j * np.pi * np.fft.fftfreq(size), len(first)
+    response = np.zeros((count, size), complex)
+    for ray in range(_MOST_RAYS):
+        present = np.arange(count)[:, None] % _MOST_RAYS >= ray
+        gain = present * rng.standard_normal((count, 2)).view(complex)
+        response += gain * np.exp(turns * (first + rng.uniform(0, _ECHOES, (count, 1))))
+    return response
+
+
+def _payload(chains: int) -> ComplexArray:
+    """Half of it is noise. The rest passes more often, as all chains hear the same symbols."""
+    rng, stretches, size = np.random.default_rng(1), 32, 2048
+    responses = _responses(rng, np.zeros((chains * stretches, 1)), size).reshape(chains, -1, size)
+    sent = rng.standard_normal((stretches, 2 * size)).view(complex)
+    sent[::2] = 0
+    heard = np.fft.ifft(np.fft.fft(sent) * responses).reshape(chains, -1)
+    return heard + _PAYLOAD_NOISE * rng.standard_normal((chains, 2 * heard.shape[1])).view(complex)
 
 
 def _weakest_bursts(
@@ -38,13 +60,7 @@ def _weakest_bursts(
     rng, length = np.random.default_rng(0), len(training)
     size = -(-length // SPAN) * SPAN + 4 * SPAN
     first = SPAN + rng.uniform(0, SPAN - _ECHOES, (_TRIALS, 1))
-    turns = -2j * np.pi * np.fft.fftfreq(size)
-    response = np.zeros((_TRIALS, size), complex)
-    for ray in range(_MOST_RAYS):
-        present = np.arange(_TRIALS)[:, None] % _MOST_RAYS >= ray
-        gain = present * rng.standard_normal((_TRIALS, 2)).view(complex)
-        response += gain * np.exp(turns * (first + rng.uniform(0, _ECHOES, (_TRIALS, 1))))
-    bursts = np.fft.ifft(np.fft.fft(training, size) * response)
+    bursts = np.fft.ifft(np.fft.fft(training, size) * _responses(rng, first, size))
     bursts *= np.sqrt(score * length) / np.linalg.norm(bursts, axis=1, keepdims=True)
     directions = rng.standard_normal((chains, 2 * _TRIALS)).view(complex)
     heard = (directions / np.linalg.norm(directions, axis=0))[..., None] * bursts
@@ -110,18 +126,16 @@ def cheapest_gate(
     # In a structured training the products may cancel. Random ones have three times this energy.
     lags = [lag for lag in lags if energy_of(_pattern(training, lag)) > len(training)]
     (bursts, rays), best = _weakest_bursts(training, chains, score), None
-    white = np.random.default_rng(1).standard_normal((chains, 2 * 2048 * SPAN)).view(complex)
-    trials, noise = History.of(bursts), History.of(white)
+    trials, idle = History.of(bursts), History.of(_payload(chains))
     for count in _LAG_COUNTS:
         own_seconds = count * (_LAG_SECONDS + chains * _PRODUCT_SECONDS)
         if count > len(lags) or own_seconds > least:
             break
         gate = Gate(training, lags[:count], tones)
         gate.threshold = _UNDER_THE_WEAKEST * gate.weakest_score(trials, rays)
-        # Payload is seldom as white as noise, so the gate should have room.
-        lower = _UNDER_THE_WEAKEST * gate.threshold
-        passing = np.count_nonzero(gate.peaks(noise, 0, noise.end, lower)[1] > lower)
-        gate.window_seconds = own_seconds + passing * behind / noise.end
+        scores = gate.peaks(idle, 0, idle.end, gate.threshold)[1]
+        passing = np.count_nonzero(scores > gate.threshold) / idle.end
+        gate.window_seconds = own_seconds + passing * behind
         if gate.threshold and gate.window_seconds < least:
             least, best = gate.window_seconds, gate
     return best
