@@ -28,6 +28,7 @@ LOOSEST_PFA = 0.1  # for a search whose threshold is not used
 # within these chances for each window. A training with a passband loses less between the samples,
 # so its chances can be lower.
 _COARSE_CHANCE, _IN_A_PASSBAND = (1e-4, 1e-2), 0.15
+_OVER_PFA = 100.0  # at least, or the sums would undo what a loose pfa gains
 _GATHERED_SHARE = 0.5  # of a test's score, that eight windows' scores add up to at least
 _GLRT_SECONDS = 4e-8  # for each sample of a window, and each chain and one more
 _FACTOR_SECONDS = 1e-9  # for each entry of a window's covariance
@@ -80,7 +81,8 @@ class Search:
             0.1 * self.coarse.window_seconds * stride / glrt_seconds, *_COARSE_CHANCE
         )
         affordable *= _IN_A_PASSBAND if self.coarse.freedom < self.length else 1
-        self._sum_chance = max(float(affordable), pfa) / glrt.grid_cells
+        needed = max(min(_OVER_PFA * pfa, _COARSE_CHANCE[1]), pfa)
+        self._sum_chance = max(float(affordable), needed) / glrt.grid_cells
         self._floors = self.floors(1)
         widest = glrt.tests[-1].taps
         # Samples by which `place` may move a start, and that are read around a window.
