@@ -9,7 +9,7 @@ import numpy as np
 
 from ..checks import ComplexArray, FloatArray
 from ..training.names import time_moments
-from ..training.spectrum import autocorrelation, grid_size
+from ..training.spectrum import autocorrelation, delayed, grid_size
 from .laws import edge_bin, score_threshold
 
 VECTOR = 16  # windows that the kernel scores at once, even if fewer are asked for
@@ -20,6 +20,8 @@ _LEAST_PIECE_GAIN = 0.93  # summing pieces before the FFT may cost 0.3 dB at the
 # its cells. That is at worst 43% between CFOs that are so many cycles over the training apart, and
 # 22% between delays.
 _WIDEST_SPACING, _LEAST_STRIDE_GAIN = 0.8, 0.78
+# A training that loses over half between two samples cannot afford that, and has closer CFOs.
+_SPACING_IF_SHARP, _SHARP = 0.6, 0.5
 _LEAST_KEPT = 0.95  # of the training's energy, in the bins that a stride keeps
 _LEAST_STRIDES = 32  # in a training
 _PASSBAND_LAGS = 16  # strides; the passband is the training's spectrum, smoothed by such a window
@@ -114,17 +116,22 @@ def _snr_needed(freedom: float, chains: int) -> float:
     return freedom * score / (1 - score + 1e-12)
 
 
+def _is_sharp(training: ComplexArray) -> bool:
+    return abs(np.vdot(training, delayed(training, 0.5)) / len(training)) ** 2 < _SHARP
+
+
 def _banks(
-    full: Layout, length: int, chains: int, max_cfo: float, span: int, stride: int | None
+    full: Layout, training: ComplexArray, chains: int, max_cfo: float, span: int, stride: int | None
 ) -> Iterator[Layout]:
     """A stride, even of 1, also lets the CFO bins lie further apart."""
-    sparse, stride = stride is not None, stride or 1
+    sparse, stride, length = stride is not None, stride or 1, len(training)
+    widest = _SPACING_IF_SHARP if sparse and _is_sharp(training) else _WIDEST_SPACING
     for size in {max(2 * full.grid, 512), full.grid, *[4 * full.grid] * (stride > 1)}:
         bank = replace(full, fft_size=size, stride=stride)
         if sparse:
-            spacing = math.floor(_WIDEST_SPACING * size / length) / size
+            spacing = math.floor(widest * size / length) / size
             bins = max(math.ceil(2 * max_cfo / spacing), 1)
-            if bins < full.bins:
+            if bins < full.bins and spacing > full.spacing:
                 offset = spacing / 2 * (bins % 2 == 0)
                 bank = replace(
                     bank, spacing=spacing, offset=offset, first_bin=-(bins // 2), bins=bins
@@ -156,7 +163,7 @@ def cheapest_layout(
     points = grid // piece
     cost = 0.12 * length + points * (0.09 * math.log2(points) + 0.03 * chains)
     strides = {1, _longest_stride(training) if band < 1 else 1} if sparse else {None}
-    banks = (bank for each in strides for bank in _banks(full, length, chains, max_cfo, span, each))
+    banks = (bank for each in strides for bank in _banks(full, training, chains, max_cfo, span, each))
     direct = replace(full, piece=piece, nanoseconds=cost)
     tested = length if band == 1 else _OF_THE_BAND * band * length
     most_snr = _MOST_LOSS * _snr_needed(tested, chains)

@@ -66,18 +66,27 @@ def test_weak_bursts_lose_less_than_a_third_of_a_db(rng, spec, chains, snr_db):
     assert 280 > found(snr_db, True) > found(snr_db - 0.3, False) > 50
 
 
-def test_no_cfo_loses_more_than_a_third_of_a_db(rng):
-    t, cfos = unit_training("qpsk:64"), CfoRange(0.08)
-    sparse, full = (Search(t, 1, cfos, 1e-4, sparse=each) for each in (True, False))
+@pytest.mark.parametrize(
+    ("spec", "max_cfo", "pfa", "snr_db"),
+    [
+        ("qpsk:64", 0.079, 1e-4, -4),
+        ("qpsk:100", 0.03, 1e-8, -4),
+        ("qpsk:150", 0.01, 1e-5, -7.5),
+    ],
+)
+def test_no_cfo_loses_more_than_a_third_of_a_db(spec, max_cfo, pfa, snr_db):
+    """Where nine in ten are found, the rest mostly lie between two samples as well."""
+    t = unit_training(spec)
+    sparse, full = (Search(t, 1, CfoRange(max_cfo), pfa, sparse=each) for each in (True, False))
 
     def found(search, level, cfo):
-        rays = np.random.default_rng(1), t, 400, 1, level, lambda r: r.random(1), cfo, 200
+        rays = np.random.default_rng(1), t, 1500, 1, level, lambda r: r.random(1), cfo, 3 * len(t)
         samples, starts, _ = through_rays(*rays)
         heard = Everywhere(search).advance(History.of(samples))[0]
         return np.count_nonzero(np.isin(heard, np.r_[starts, starts + 1]))
 
-    for cfo in np.arange(4) / 512:
-        assert found(sparse, -5, cfo) > found(full, -5.3, cfo) > 100
+    for cfo in np.array([0, 0.25]) / len(t):
+        assert 1450 > found(sparse, snr_db, cfo) > found(full, snr_db - 0.3, cfo) > 1200
 
 
 @pytest.mark.parametrize(
