@@ -33,12 +33,26 @@ HWY_INLINE void store_transposed(const Vec<float>* rows, float* out) {
         turned[l] = hn::InterleaveLower(d, a, b), turned[l + 1] = hn::InterleaveUpper(d, a, b);
         turned[l + 2] = hn::InterleaveLower(d, c, e), turned[l + 3] = hn::InterleaveUpper(d, c, e);
     }
+#if HWY_TARGET == HWY_AVX3 // where a store for each 128 bits would cost a quarter more
+    const auto unzipped = [](Vec<float> a, Vec<float> b) HWY_ATTR {
+        return std::pair(Vec<float>{_mm512_maskz_shuffle_f32x4(0xFFFF, a.raw, b.raw, 0x88)},
+                         Vec<float>{_mm512_maskz_shuffle_f32x4(0xFFFF, a.raw, b.raw, 0xDD)});
+    };
+    for (Index k = 0; k < 4; k++, out += slot) {
+        const auto low = unzipped(turned[k], turned[k + 4]),
+                   high = unzipped(turned[k + 8], turned[k + 12]),
+                   even = unzipped(low.first, high.first), odd = unzipped(low.second, high.second);
+        store(even.first, out), store(odd.first, out + 4 * slot);
+        store(even.second, out + 8 * slot), store(odd.second, out + 12 * slot);
+    }
+#else
     for (Index l = 0; l < lanes<float>; l++) {
         float parts[lanes<float>];
         store(turned[l], parts);
         for (Index k = 0; k < lanes<float>; k += 4)
             std::memcpy(out + (k + l % 4) * slot + l / 4 * 4, parts + k, 4 * sizeof(float));
     }
+#endif
 #endif
 }
 
