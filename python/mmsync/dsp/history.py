@@ -59,7 +59,8 @@ class History:
         needed = 3 * kept.shape[1] + count  # the slack makes moving cost O(1) a sample
         if needed > self._store.shape[1]:
             self._store = np.empty((len(kept), needed + needed // 4), np.complex64)
-        self._store[:, : kept.shape[1]] = kept
+        for row, chain in zip(self._store, kept, strict=True):  # at once, NumPy would copy twice
+            row[: len(chain)] = chain
         self._store_origin = self.origin
 
     def forget_before(self, sample: int) -> None:
