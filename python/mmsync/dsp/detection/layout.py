@@ -163,7 +163,7 @@ def cheapest_layout(
     points = grid // piece
     cost = 0.12 * length + points * (0.09 * math.log2(points) + 0.03 * chains)
     strides = {1, _longest_stride(training) if band < 1 else 1} if sparse else {None}
-    banks = (bank for each in strides for bank in _banks(full, training, chains, max_cfo, span, each))
+    banks = (bank for s in strides for bank in _banks(full, training, chains, max_cfo, span, s))
     direct = replace(full, piece=piece, nanoseconds=cost)
     tested = length if band == 1 else _OF_THE_BAND * band * length
     most_snr = _MOST_LOSS * _snr_needed(tested, chains)
