@@ -79,9 +79,9 @@ public:
         return best;
     }
 
-    //! Whether that test might reach `critical` and `min_score`, by its statistic on this window as
+    //! Whether that test might reach `critical`, by its statistic on this window as
     //! it is: not moved or trimmed, and at one tap's CFO. That costs a tenth as much.
-    bool promises(size_t k, Index centre, double critical, double min_score) {
+    bool promises(size_t k, Index centre, double critical) {
         const TapTest& test = d_plan.tests[k];
         const Index half = std::max<Index>(test.reach, 1), taps = 2 * half + 1;
         const Matrix& undone = overlap_undone(k, taps);
@@ -99,9 +99,7 @@ public:
         const double shown = least_shown * (1.0 - double(taps) / double(d_length));
         const double others = double((d_chains - 1) * (taps - 1)) / test.freedom;
         const double needed = others - std::log1p(shown * std::expm1(others - critical));
-        return wilks(d_x, d_chains, taps, d_factor) >
-               std::max(std::min(needed, least_promise * critical),
-                        -std::log1p(-least_promise * shown * min_score));
+        return wilks(d_x, d_chains, taps, d_factor) > std::min(needed, least_promise * critical);
     }
 
 private:

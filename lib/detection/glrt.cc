@@ -28,7 +28,7 @@ public:
         spectrum_of(d_training, d_training_spectrum);
     }
 
-    GlrtResult operator()(Index start, double cfo, std::optional<double> only_above) override {
+    GlrtResult operator()(Index start, double cfo, bool quick) override {
         d_at_onset =
             d_plan.tests[0].at_onset != d_plan.tests[0].critical && rises_out_of_quiet(start);
         const View view = view_at(start);
@@ -41,9 +41,9 @@ public:
         result.threshold = critical(d_plan.tests[0])[0];
         if (!(result.tap_score > 0.0))
             return result;
-        run_tests(view, only_above, result);
+        run_tests(view, quick, result);
         result.cfo = wrap_cfo(result.cfo);
-        if (!only_above) {
+        if (!quick) {
             find_best_anywhere(result.tap_cfo, result);
             result.timing = timing();
         }
@@ -156,23 +156,20 @@ private:
                 store(mul(load(d_white, i, n), load(d_phasors, 0, n)), d_white, i, n);
     }
 
-    void run_tests(const View& view, std::optional<double> only_above, GlrtResult& result) {
+    void run_tests(const View& view, bool quick, GlrtResult& result) {
         const double tap_cfo = result.cfo;
         const bool has_room = d_echoes.room() > 0;
-        const bool screens = only_above && has_room && d_plan.band.empty();
+        const bool screens = quick && has_room && d_plan.band.empty();
         if (has_room)
             d_echoes.take(d_white);
-        const bool flat = has_room && !only_above && d_echoes.is_flat(d_matched, result.tap_score);
+        const bool flat = has_room && !quick && d_echoes.is_flat(d_matched, result.tap_score);
         result.evidence = -HUGE_VAL;
         for (size_t k = 0; k < d_plan.tests.size(); k++) {
             const TapTest& test = d_plan.tests[k];
-            if (result.margin >= 1.0 &&
-                (only_above ? result.score >= *only_above : flat && test.taps > 1))
+            if (result.margin >= 1.0 && (quick || (flat && test.taps > 1)))
                 break;
             const Index busiest = d_echoes.busiest_centre(test), centre = busiest * d_plan.stride;
-            if (screens && test.taps > 1 &&
-                !d_echoes.promises(k, busiest, result.margin < 1.0 ? critical(test)[0] : 0.0,
-                                   *only_above))
+            if (screens && test.taps > 1 && !d_echoes.promises(k, busiest, critical(test)[0]))
                 continue;
             if (k == 0 && d_plan.band.empty())
                 d_fit.take_white(d_white);
@@ -188,7 +185,7 @@ private:
             const bool chosen = evidence > result.evidence;
             if (chosen) {
                 result.evidence = evidence;
-                if (!only_above || statistic >= critical(test)[0])
+                if (!quick || statistic >= critical(test)[0])
                     result.score = d_fit.score();
                 result.cfo = cfo;
                 result.test = double(k);

@@ -66,7 +66,7 @@ private:
         const auto [start, cfo, score, single] = d_windows[k];
         // A weak one that has had no test yet is mostly noise, which the quick test shows.
         const bool doubtful = single && score < -std::expm1(-d_plan.tests[0].critical[0]);
-        GlrtResult seen = d_glrt(start, cfo, doubtful ? std::optional(0.0) : std::nullopt);
+        GlrtResult seen = d_glrt(start, cfo, doubtful);
         if (doubtful && seen.margin >= 1.0)
             seen = d_glrt(start, cfo);
         d_verdicts.push_back({start, seen, false});
@@ -84,11 +84,17 @@ private:
         d_standing[k] = dropped;
     }
 
-    // Weaker windows with nearly the same samples have the same colour, and would fail too.
+    bool same_cfo(double a, double b) const {
+        return std::abs(wrap_cfo(a - b)) * double(d_length) < 0.5;
+    }
+
+    // Weaker windows with nearly the same samples have the same colour, and would fail too. One
+    // that fails only `min_score` may be an alias, and says nothing of other CFOs.
     void reject(Index k, const GlrtResult& seen) {
         const bool coloured = seen.colour > 1.0 || seen.margin < clear_miss;
         drop_around(k, coloured ? d_length / 8 + 1 : 1, [&](const CoarseHit& other) {
-            return other.single && other.score <= d_windows[k].score;
+            return other.single && other.score <= d_windows[k].score &&
+                   (seen.margin < 1.0 || same_cfo(other.cfo, seen.cfo));
         });
     }
 
@@ -101,7 +107,7 @@ private:
         for (Index j = 0; j < k; j++) {
             const Index ahead = d_windows[k].start - d_windows[j].start;
             if (ahead > d_plan.tests.back().reach * d_plan.stride && ahead <= d_length / 2 &&
-                std::abs(wrap_cfo(d_windows[j].cfo - best.tap_cfo)) * double(d_length) < 0.5 &&
+                same_cfo(d_windows[j].cfo, best.tap_cfo) &&
                 d_standing[j] > twin_share * best.tap_score &&
                 resemblance(d_plan.training, ahead) < twin_share / 2 && // or it is a side peak
                 test_windows(j) && d_verdicts.back().seen.tap_score > twin_share * best.tap_score) {

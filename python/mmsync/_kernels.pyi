@@ -87,7 +87,7 @@ def test_windows(
     stream: _Stream,
     starts: IntArray,
     cfos: FloatArray,
-    only_above: float | None,
+    quick: bool,
     threads: int,
     checkpoint: Callable[[], None],
 ) -> FloatArray: ...

@@ -5,7 +5,6 @@
 
 #include <array>
 #include <memory>
-#include <optional>
 #include <vector>
 
 namespace gr::mmsync {
@@ -62,10 +61,9 @@ public:
     static std::unique_ptr<Glrt> make(const GlrtPlan& plan, const Stream& stream);
     virtual ~Glrt() = default;
 
-    //! With `only_above`, all that counts is whether the window passes a test and has that score.
-    //! Hopeless tests are then skipped, and `timing` and `whole_range_score` are left out.
-    virtual GlrtResult operator()(Index start, double cfo,
-                                  std::optional<double> only_above = {}) = 0;
+    //! If `quick`, all that counts is whether the window passes some test. Hopeless ones are then
+    //! skipped, `score` may be too low, and `timing` and `whole_range_score` are left out.
+    virtual GlrtResult operator()(Index start, double cfo, bool quick = false) = 0;
     //! The window within `reach` at which `tap_score` peaks, and that score. Each window that is
     //! tried takes a tenth of a test's time.
     virtual std::pair<Index, double> climb(Index start, double cfo, Index reach) = 0;

@@ -153,19 +153,17 @@ py::tuple peaks_of_the_gate(const GatePlan& plan, const StreamParts& parts, Inde
 constexpr Index glrt_fields = sizeof(GlrtResult) / sizeof(double);
 
 Dense<double> test_windows(const GlrtPlan& plan, const StreamParts& parts,
-                           const Dense<Index>& starts, const Dense<double>& cfos,
-                           std::optional<double> only_above, Index threads,
-                           const py::function& checkpoint) {
+                           const Dense<Index>& starts, const Dense<double>& cfos, bool quick,
+                           Index threads, const py::function& checkpoint) {
     const Stream stream = borrow(parts);
     require(starts.size() == cfos.size(), "each start needs one CFO");
     Dense<double> table({Index(starts.size()), glrt_fields});
     auto* rows = reinterpret_cast<GlrtResult*>(table.mutable_data());
     {
         py::gil_scoped_release unlocked;
-        for_each_window(plan, stream, starts.size(), running(threads, checkpoint),
-                        [&](Glrt& glrt, Index k) {
-                            rows[k] = glrt(starts.data()[k], cfos.data()[k], only_above);
-                        });
+        for_each_window(
+            plan, stream, starts.size(), running(threads, checkpoint),
+            [&](Glrt& glrt, Index k) { rows[k] = glrt(starts.data()[k], cfos.data()[k], quick); });
     }
     return table;
 }

@@ -149,7 +149,7 @@ def test_each_peak_is_the_best_window_of_its_burst(rng, spec):
     found = finder.scan(history, [0], samples.shape[1] - len(t))
     peaks = group_peaks(finder, history, found, np.array([0, len(found.start)]), len(t))[0]
     seen = GlrtResults(*finder.test_windows(history, found.start, found.cfo).T)
-    scores = seen.tap_score * finder.is_significant(seen)
+    scores = seen.tap_score * (seen.margin >= 1)
     best = [found.start[np.argmax(scores * (abs(found.start - s) < len(t)))] for s in starts]
     assert len(found.start) > len(peaks)
     assert peaks.tolist() == best

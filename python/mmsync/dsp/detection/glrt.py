@@ -190,13 +190,13 @@ class Glrt:
         return np.array(list(each))
 
     def test_windows(
-        self, history: History, starts: IntArray, cfos: FloatArray, only_above: float | None = None
+        self, history: History, starts: IntArray, cfos: FloatArray, quick: bool = False
     ) -> FloatArray:
         """One row for each window, with the columns of `GlrtResults`. See glrt.h for the rest."""
         checkpoint()
         stream = self._tones.stream(history)
         return _kernels.test_windows(
-            self._plan, stream, starts - history.origin, cfos, only_above, *self._running
+            self._plan, stream, starts - history.origin, cfos, quick, *self._running
         )
 
     def climb(self, history: History, starts: IntArray, cfos: FloatArray, reach: int) -> IntArray:

@@ -50,7 +50,9 @@ class Repeats:
 
         def ties(which: IntArray, repeats: int) -> IntArray:
             windows = starts[which] + seen.centre[which].astype(int) + repeats * self._step
-            there = self._search.glrt.test_windows(history, windows, seen.tap_cfo[which], 1.0)
+            there = self._search.glrt.test_windows(
+                history, windows, seen.tap_cfo[which], quick=True
+            )
             return which[GlrtResults(*there.T).tap_score > least[which]]
 
         every = tied = np.arange(len(starts))

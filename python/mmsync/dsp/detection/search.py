@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import _kernels
-from ..checks import BoolArray, ComplexArray, FloatArray, IntArray
+from ..checks import ComplexArray, FloatArray, IntArray
 from ..history import History
 from ..settings import CfoRange
 from ..training.spectrum import autocorrelation
@@ -29,7 +29,8 @@ LOOSEST_PFA = 0.1  # for a search whose threshold is not used
 # so its chances can be lower.
 _COARSE_CHANCE, _IN_A_PASSBAND = (1e-4, 1e-2), 0.15
 _OVER_PFA = 100.0  # at least, or the sums would undo what a loose pfa gains
-_GATHERED_SHARE = 0.5  # of a test's score, that eight windows' scores add up to at least
+# Of a test's score, what the scores of 1, 2 and 8 windows add up to at least, among many echoes.
+_LEAST_SHARES = 0.3, 0.5, 0.5
 _GLRT_SECONDS = 4e-8  # for each sample of a window, and each chain and one more
 _FACTOR_SECONDS = 1e-9  # for each entry of a window's covariance
 _TIMING, _CENTRE, _EVIDENCE = map(GlrtResults._fields.index, ("timing", "centre", "evidence"))
@@ -160,10 +161,10 @@ class Search:
         Those that pass only by a sum are mostly noise, and are tested here, all in one call.
         """
         single, pair, eight = self._floors
-        single = max(single, self.min_score * self.coarse.refined_share)
+        least = [share * self.min_score * self.coarse.refined_share for share in _LEAST_SHARES]
+        single = max(single, least[0])
         if self.glrt.band_share == 1:  # within a band, the sums are of weighted scores
-            least = _GATHERED_SHARE * self.min_score * self.coarse.refined_share
-            pair, eight = max(pair, least), max(eight, least)
+            pair, eight = max(pair, least[1]), max(eight, least[2])
         if current := self._gate:
             found = self._scan_gated(current, history, firsts[0], count, (single, pair, eight))
         else:
@@ -171,11 +172,9 @@ class Search:
         doubtful = np.flatnonzero(found.passed <= Passed.GATHERED)
         if len(doubtful) == 0:
             return found
-        rows = self.test_windows(
-            history, found.start[doubtful], found.cfo[doubtful], only_above=self.min_score
-        )
+        rows = self.test_windows(history, found.start[doubtful], found.cfo[doubtful], quick=True)
         keep = np.ones(len(found.start), bool)
-        keep[doubtful] = self.is_significant(GlrtResults(*rows.T))
+        keep[doubtful] = GlrtResults(*rows.T).margin >= 1
         # Which window is a long span's best depends on where the stream was cut.
         return found.take(keep & ((found.passed != Passed.NONE) | self._few))
 
@@ -196,10 +195,10 @@ class Search:
         )
 
     def test_windows(
-        self, history: History, starts: IntArray, cfos: FloatArray, only_above: float | None = None
+        self, history: History, starts: IntArray, cfos: FloatArray, quick: bool = False
     ) -> FloatArray:
         """One row for each window, with the columns of `GlrtResults`."""
-        rows = self.glrt.test_windows(history, starts, cfos, only_above)
+        rows = self.glrt.test_windows(history, starts, cfos, quick)
         self.note(starts, rows)
         return rows
 
@@ -208,9 +207,6 @@ class Search:
             best = int(rows[:, _EVIDENCE].argmax())
             if self.closest is None or rows[best, _EVIDENCE] > self.closest.seen.evidence:
                 self.closest = NearMiss(int(starts[best]), GlrtResults(*rows[best]))
-
-    def is_significant(self, seen: GlrtResults) -> BoolArray:
-        return (seen.margin >= 1) & (seen.score >= self.min_score)
 
     @cached_property
     def _arrival(self) -> Arrival:

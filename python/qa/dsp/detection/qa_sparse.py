@@ -101,8 +101,8 @@ def test_the_tests_that_are_skipped_would_not_have_passed(rng, spec, chains, snr
     found = search.coarse.scan(history, (starts - 8).tolist(), 24, search.floors(1))
     found = found.take(found.passed == Passed.GATHERED)
     in_full, screened = (
-        GlrtResults(*search.test_windows(history, found.start, found.cfo, only_above).T)
-        for only_above in (None, 0.0)
+        GlrtResults(*search.test_windows(history, found.start, found.cfo, quick).T)
+        for quick in (False, True)
     )
     assert np.count_nonzero((in_full.margin >= 1) & (in_full.test > 2)) > 10
     np.testing.assert_array_equal(screened.margin >= 1, in_full.margin >= 1)
@@ -158,6 +158,24 @@ def test_every_burst_that_clears_min_score_by_a_tenth_passes_the_gate(rng, spec,
     assert len(wanted) > 8
     assert set(wanted) <= set(place(gated.start))
     assert gated.score.min() >= min_score
+
+
+@pytest.mark.parametrize(
+    ("spec", "chains", "max_cfo", "min_score", "snr_db"),
+    [
+        ("qpsk:82", 4, 0.01, 0.4, -6.6),  # only just significant
+        ("qpsk:78,sps=2", 4, 0.01, 0.4, -7.8),
+        ("80211a-long", 1, 0.19, 0.28, -2.5),  # an alias may have the best single tap
+        ("80211a-long", 1, 0.32, 0.6, 3.2),
+    ],
+)
+def test_min_score_keeps_bursts_with_many_echoes(rng, spec, chains, max_cfo, min_score, snr_db):
+    t, cfo = mmsync.make_training(spec), rng.uniform(-max_cfo, max_cfo, 400)
+    samples = through_rays(rng, t, 400, chains, snr_db, lambda r: r.uniform(0, 6, 4), cfo)[0]
+    every, kept = (mmsync.detect(samples, t, max_cfo=max_cfo, min_score=s) for s in (0, min_score))
+    wanted = every.start[every.score > 1.1 * min_score]
+    assert len(wanted) > 80
+    assert np.abs(np.subtract.outer(wanted, kept.start)).min(axis=1).max() < 8
 
 
 def test_behind_the_gate_the_closest_miss_is_still_named(rng):
