@@ -96,10 +96,6 @@ FilteredBasis::FilteredBasis(const Matrix& plain, const Matrix& predictors) : pl
     }
 }
 
-const Matrix& FilteredBasis::left() const {
-    return !is_filtered() ? plain : d_left.rows() ? d_left : d_left = d_to_plain * d_columns;
-}
-
 Matrix FilteredBasis::fitted(const Matrix& rows) const {
     return is_filtered() ? inner(inner(rows, d_columns), d_to_plain) : inner(rows, plain);
 }

@@ -54,7 +54,7 @@ public:
     const Matrix& plain;
     bool is_filtered() const { return d_columns.rows() > 0; }
     //! Orthonormal. A wide basis is costly to make so, and `fitted` does not need it.
-    const Matrix& left() const;
+    Matrix left() const { return is_filtered() ? d_to_plain * d_columns : plain; }
     Matrix fitted(const Matrix& filtered_rows) const;
     Matrix in_plain(const Matrix& fitted) const {
         return is_filtered() ? fitted * d_to_plain : fitted;
@@ -62,7 +62,6 @@ public:
 
 private:
     Matrix d_columns, d_to_plain;
-    mutable Matrix d_left;
 };
 
 //! Rows behind that filter too, and their coordinates in the basis.
@@ -72,7 +71,6 @@ public:
 
     const FilteredBasis& basis;
     const Matrix rows, fitted;
-    const Matrix& left() const { return basis.left(); }
     Index freedom() const { return rows.columns() - fitted.columns(); }
     //! Of the generalised least-squares fit, in the basis that was not filtered.
     Matrix coordinates() const { return basis.in_plain(fitted); }

@@ -22,10 +22,10 @@ double coloured_cfo_variance(const Prewhitened& white, Noise noise) {
     const Matrix& fitted = white.fitted;
     const Matrix precision =
         noise_precision(residual_scatter(scatter(white.rows), fitted), noise, white.freedom());
-    const Matrix informative =
-        remainder(times(fitted * white.left(), ramp(0.0, white.rows.columns())), white.left());
+    const Matrix left = white.basis.left(), signal = fitted * left;
+    const Matrix informative = remainder(times(signal, ramp(0.0, white.rows.columns())), left);
     return cfo_variance(fitted, trace_product(precision, scatter(informative)), precision) *
-               leftover_colour(precision * informative, white.rows - fitted * white.left()) +
+               leftover_colour(precision * informative, white.rows - signal) +
            1e-300;
 }
 
