@@ -141,9 +141,8 @@ def beside_a_jammer(rng, samples):
 @pytest.mark.parametrize("min_score", [0.4, 0.7])
 def test_every_burst_that_clears_min_score_by_a_tenth_passes_the_gate(rng, spec, chains, min_score):
     t, score = mmsync.make_training(spec), 1.15 * min_score
-    if (
-        spec in ("80211a", "qpsk:256") and min_score**2 > 0.15 * chains
-    ):  # a chirp's products, say, would not serve
+    # A chirp's products, say, would not serve.
+    if spec in ("80211a", "qpsk:256") and min_score**2 > 0.15 * chains:
         assert Detector(t, chains, SearchSettings(min_score=min_score))._searches[0]._gate
     snr_db, period = 10 * np.log10(score / (1 - score)), 2 * len(t) + 411
     samples, starts, _ = through_rays(
