@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import real_arrays
 from gnuradio import mmsync
-from gnuradio.mmsync.sim.link.channel import complex_normal
+from gnuradio.mmsync.dsp.algebra import complex_normal
 from gnuradio.mmsync.sim.studies.beams import BeamPoint, run_beam_point
 from measure import heading, row
 

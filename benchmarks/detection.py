@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from gnuradio import mmsync
-from gnuradio.mmsync.sim.link.channel import complex_normal
+from gnuradio.mmsync.dsp.algebra import complex_normal
 from measure import heading, row
 
 _PERIOD, _SEEDS = 400, range(10)

@@ -14,7 +14,7 @@ import baselines
 import numpy as np
 from gnuradio import blocks, gr, mmsync
 from gnuradio.mmsync.cli.figures.canvas import new_figure, save_figure
-from gnuradio.mmsync.sim.link.channel import complex_normal
+from gnuradio.mmsync.dsp.algebra import complex_normal
 from measure import heading, row
 
 _TRAININGS = [mmsync.make_training("qpsk", 64, seed) for seed in range(10)]

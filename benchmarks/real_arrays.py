@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from gnuradio import mmsync
-from gnuradio.mmsync.sim.link.channel import complex_normal
+from gnuradio.mmsync.dsp.algebra import complex_normal
 from gnuradio.mmsync.sim.studies.beams import beam_loss_db
 from measure import heading, row
 

@@ -6,6 +6,11 @@ import numpy as np
 from .checks import ComplexArray, FloatArray
 
 
+def complex_normal(rng: np.random.Generator, *shape: int) -> ComplexArray:
+    """CN(0, 1)."""
+    return rng.standard_normal((*shape, 2)).view(np.complex128)[..., 0] * np.sqrt(0.5)
+
+
 def hermitian(matrices: ComplexArray) -> ComplexArray:
     return matrices.conj().swapaxes(-1, -2)
 

@@ -8,7 +8,7 @@ threshold comes from a trial, with the weakest bursts that must pass.
 import numpy as np
 
 from ... import _kernels
-from ..algebra import energy_of
+from ..algebra import complex_normal, energy_of
 from ..checks import ComplexArray, FloatArray, IntArray
 from ..history import History
 from ..interruption import checkpoint
@@ -24,7 +24,7 @@ _LAG_SECONDS, _PRODUCT_SECONDS = 0.7e-9, 0.3e-9  # for each window, and the seco
 _ECHOES = 8  # samples over which a test gathers rays; a lag must be longer
 _REPEATS = 0.2  # a lag at which the training resembles itself more would match any tone
 _TRIALS, _MOST_RAYS = 384, 6
-_PAYLOAD_NOISE = 0.3  # some 18 dB under the payload
+_PAYLOAD_NOISE = 0.045  # of one ray's power, and so some 18 dB under the payload
 _UNDER_THE_WEAKEST = 0.8  # of the trial's lowest score
 _MOST_CHAINS = SPAN // 4  # that a span's samples can whiten
 _LENGTHS = range(96, 4097)  # a shorter training cannot stand out, and a longer one's trial is slow
@@ -37,7 +37,7 @@ def _responses(rng: np.random.Generator, first: FloatArray, size: int) -> Comple
     response = np.zeros((count, size), complex)
     for ray in range(_MOST_RAYS):
         present = np.arange(count)[:, None] % _MOST_RAYS >= ray
-        gain = present * rng.standard_normal((count, 2)).view(complex)
+        gain = present * complex_normal(rng, count, 1)
         response += gain * np.exp(turns * (first + rng.uniform(0, _ECHOES, (count, 1))))
     return response
 
@@ -46,10 +46,10 @@ def _payload(chains: int) -> ComplexArray:
     """Half of it is noise. The rest passes more often, as all chains hear the same symbols."""
     rng, stretches, size = np.random.default_rng(1), 32, 2048
     responses = _responses(rng, np.zeros((chains * stretches, 1)), size).reshape(chains, -1, size)
-    sent = rng.standard_normal((stretches, 2 * size)).view(complex)
+    sent = complex_normal(rng, stretches, size)
     sent[::2] = 0
     heard = np.fft.ifft(np.fft.fft(sent) * responses).reshape(chains, -1)
-    return heard + _PAYLOAD_NOISE * rng.standard_normal((chains, 2 * heard.shape[1])).view(complex)
+    return heard + np.sqrt(_PAYLOAD_NOISE) * complex_normal(rng, *heard.shape)
 
 
 def _weakest_bursts(
@@ -62,11 +62,9 @@ def _weakest_bursts(
     first = SPAN + rng.uniform(0, SPAN - _ECHOES, (_TRIALS, 1))
     bursts = np.fft.ifft(np.fft.fft(training, size) * _responses(rng, first, size))
     bursts *= np.sqrt(score * length) / np.linalg.norm(bursts, axis=1, keepdims=True)
-    directions = rng.standard_normal((chains, 2 * _TRIALS)).view(complex)
+    directions = complex_normal(rng, chains, _TRIALS)
     heard = (directions / np.linalg.norm(directions, axis=0))[..., None] * bursts
-    heard += np.sqrt((1 - score) / 2) * rng.standard_normal((chains, _TRIALS, 2 * size)).view(
-        complex
-    )
+    heard += np.sqrt(1 - score) * complex_normal(rng, *heard.shape)
     return heard.reshape(chains, -1), first[:, 0] + size * np.arange(_TRIALS)
 
 

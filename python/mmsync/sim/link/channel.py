@@ -6,16 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ... import _kernels
+from ...dsp.algebra import complex_normal
 from ...dsp.checks import ComplexArray, FloatArray
 from .arrays import AntennaArray
 
 _ELEVATION_RANGE = np.pi / 6  # of cluster centres, on each side of the horizon
 _RAY_DELAY_SHARE = 0.25  # a cluster's own delay spread, against that between clusters
-
-
-def complex_normal(rng: np.random.Generator, *shape: int) -> ComplexArray:
-    """CN(0, 1)."""
-    return rng.standard_normal((*shape, 2)).view(np.complex128)[..., 0] * np.sqrt(0.5)
 
 
 def white_noise(rng: np.random.Generator, chains: int, count: int) -> ComplexArray:

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...dsp.algebra import complex_normal
 from ...dsp.checks import ComplexArray
 from ...dsp.training.sequences import random_qpsk
 from .arrays import AntennaArray
-from .channel import Channel, complex_normal
+from .channel import Channel
 from .settings import LinkSettings
 
 

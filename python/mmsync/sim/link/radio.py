@@ -3,10 +3,10 @@
 
 import numpy as np
 
-from ...dsp.algebra import energy_of, invert_lower
+from ...dsp.algebra import complex_normal, energy_of, invert_lower
 from ...dsp.checks import ComplexArray
 from ...dsp.correction.whitening import colouring_matrix, mix_stream
-from .channel import Channel, complex_normal, white_noise
+from .channel import Channel, white_noise
 from .settings import LinkSettings
 
 _FILTER_TAPS = 129  # of the noise's filter, whose edges then take 3% of the band each

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from ... import _kernels
-from ...dsp.algebra import chain_mean, energy_of
+from ...dsp.algebra import chain_mean, complex_normal, energy_of
 from ...dsp.checks import ComplexArray, FloatArray, whole_number
 from ...dsp.correction.whitening import whitening_matrix
 from ...dsp.training.names import shape_training, unit_training
 from ...dsp.training.pulse import HALF_SPAN, Shaping, root_raised_cosine
 from ...dsp.training.resampling import REACH, resample
 from .arrays import AntennaArray
-from .channel import Channel, complex_normal, draw_channel
+from .channel import Channel, draw_channel
 from .delays import impulse_response
 from .front_end import draw_element_gains, draw_front_end
 from .radio import Radio

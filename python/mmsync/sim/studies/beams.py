@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...dsp.algebra import wrap_cfo
+from ...dsp.algebra import complex_normal, wrap_cfo
 from ...dsp.beams.array import Array
 from ...dsp.beams.codebooks import dft_beams
 from ...dsp.beams.likelihood import Fit, Likelihood, Phases
@@ -16,7 +16,6 @@ from ...dsp.beams.sweep import Sweep
 from ...dsp.beams.training import train_beams
 from ...dsp.checks import ComplexArray
 from ...dsp.notices import collecting
-from ..link.channel import complex_normal
 from ..link.stream import Link, Truth
 
 _OMP_OVERSAMPLING, _OMP_PATHS, _OMP_FALSE_PATH = 4, 32, 1e-3

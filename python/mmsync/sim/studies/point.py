@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...dsp.algebra import hermitian, inverse_root, wrap_cfo
+from ...dsp.algebra import complex_normal, hermitian, inverse_root, wrap_cfo
 from ...dsp.checks import ComplexArray, FloatArray
 from ...dsp.correction.whitening import whiten
 from ...dsp.detection.detector import Detector, detect
@@ -19,7 +19,6 @@ from ...dsp.notices import collecting, warn
 from ...dsp.settings import ModelSettings, SearchSettings
 from ...dsp.training.names import unit_training
 from ...dsp.training.sequences import random_qpsk
-from ..link.channel import complex_normal
 from ..link.stream import Link
 from .statistics import error_statistics, share_statistics
 
