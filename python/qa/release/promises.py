@@ -175,8 +175,25 @@ def numbers():
     return {name: value for name, value in public.items() if value.dtype != object}
 
 
-def store_files(folder):
-    """A report of frames and one of a sweep in each format, a calibration, and the flowgraphs."""
+def saved_arrays():
+    """One with its antennas' errors, and one that is known only by its responses."""
+    ideal, azimuth = mmsync.Array("ula:4"), np.radians(np.arange(-60, 61, 10))
+    combiners = mmsync.make_codebooks(ideal, frames=32)[0]
+    heard = np.array([1, 0.9j, 1.1, -0.8]) * ideal.steering(0.0)
+    return {
+        "array": mmsync.calibrate_array(
+            combiners[..., 0].conj() @ heard[:, None], rx=ideal, combiners=combiners
+        ),
+        "measured-array": mmsync.Array.measured(azimuth, ideal.steering(azimuth).T),
+    }
+
+
+def _run(*words, cwd):
+    subprocess.run([sys.executable, "-m", "gnuradio.mmsync", *words], cwd=cwd, check=True)
+
+
+def write_files(folder, run=_run):
+    """Runs the commands that write each kind of file that users keep, as NAME-1."""
     arrays = "--rx-array ula:4 --tx-array ula:4 --period 512 --start 256"
     beams = "--combiners sweep-combiners.npy --precoders sweep-precoders.npy"
     report, sweep_report = (
@@ -185,19 +202,27 @@ def store_files(folder):
     )
     commands = (
         "simulate link --frames 2 --chains 2 --delay 0.3 --snr 20",
-        f"estimate link --training qpsk {report}",
+        f"estimate link --training qpsk --payload 192 {report} --summary summary-1.json "
+        "--symbols symbols-1.npy",
         "simulate sweep --sweep 16 --chains 2 --rx-antennas 4 --tx-antennas 4 --clusters 2 "
         "--rays 1",
-        f"beams sweep --training qpsk {arrays} {beams} {sweep_report}",
+        f"beams sweep --training qpsk {arrays} {beams} {sweep_report} --phase-bits 2 "
+        "--weights weights-1.csv",
         "simulate splitter --chains 2 --gap 0 --cfo 0 --chain-delay 0,3 --snr 30",
         "calibrate splitter --output calibration-1.json",
     )
+    for command in commands:
+        run(*command.split(), cwd=folder)
+
+
+def store_files(folder):
+    """Those files, saved arrays, and the flowgraphs."""
     with tempfile.TemporaryDirectory() as scratch:
-        for command in commands:
-            words = [sys.executable, "-m", "gnuradio.mmsync", *command.split()]
-            subprocess.run(words, cwd=scratch, check=True)
+        write_files(scratch)
         for file in Path(scratch).glob("*-1.*"):
             shutil.copy(file, folder)
+    for name, array in saved_arrays().items():
+        mmsync.write_array(array, folder / f"{name}-1.npz", carrier=28e9)
     (folder / "examples").mkdir(exist_ok=True)
     for file in (HERE.parents[2] / "examples").glob("*.grc"):
         if all(old.read_bytes() != file.read_bytes() for old in HERE.glob(f"*/*/{file.name}")):

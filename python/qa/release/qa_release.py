@@ -16,7 +16,7 @@ from companion import execute, grcc, needs_companion
 from gnuradio import mmsync
 from support import column, json_lines, run
 
-FIRST = promises.HERE / "480f842"
+FIRST, THIRD = promises.HERE / "480f842", promises.HERE / "69eb314"
 
 
 @pytest.fixture(scope="module", params=sorted(promises.HERE.glob("*/interface.json")))
@@ -72,7 +72,10 @@ def test_seeded_samples_and_the_papers_estimates(release):
 
 
 @pytest.mark.parametrize("ending", promises.REPORT_ENDINGS)
-@pytest.mark.parametrize("report", ["480f842/report-1", "9663e43/report-1", "9663e43/beams-1"])
+@pytest.mark.parametrize(
+    "report",
+    sorted(f"{each.parent.name}/{each.stem}" for each in promises.HERE.glob("*/*-1.jsonl")),
+)
 def test_reports_open_whole(report, ending):
     wanted = json_lines((promises.HERE / f"{report}.jsonl").read_text())
     records = mmsync.read_report(promises.HERE / f"{report}.{ending}")
@@ -82,11 +85,32 @@ def test_reports_open_whole(report, ending):
     assert column(records, "start").tolist() == ([256] if "beams" in report else [256, 768])
 
 
-def test_a_calibration_opens_whole():
-    path = promises.HERE / "9663e43/calibration-1.json"
+@pytest.mark.parametrize("path", sorted(promises.HERE.glob("*/calibration-1.json")))
+def test_a_calibration_opens_whole(path):
     fields = vars(mmsync.read_calibration(path))
     found = {name: np.asarray(value).tolist() for name, value in fields.items()}
     assert found | {"calibration_format": 1} == json.loads(path.read_text())
+
+
+@pytest.mark.parametrize("name", ["array", "measured-array"])
+def test_a_saved_array_opens_whole(name):
+    stored = mmsync.read_array(THIRD / f"{name}-1.npz", carrier=28e9)
+    angles = np.radians(np.arange(-55, 56, 7))
+    wanted = promises.saved_arrays()[name].steering(angles)
+    np.testing.assert_allclose(stored.steering(angles), wanted, atol=1e-3)
+
+
+def test_summaries_symbols_and_weights_are_known_as_ours_and_keep_their_form(tmp_path):
+    names = "summary-1.json", "symbols-1.npy", "weights-1.csv"
+    for name in names:
+        shutil.copy(THIRD / name, tmp_path)
+    promises.write_files(tmp_path, run)  # which would refuse to replace a stranger's file
+    (old,), (new,) = (json.loads((place / names[0]).read_text()) for place in (THIRD, tmp_path))
+    assert {name: new[name] for name in old} == pytest.approx(old, rel=1e-2)
+    old, new = (np.load(place / names[1]) for place in (THIRD, tmp_path))
+    assert new.dtype == old.dtype
+    np.testing.assert_allclose(new, old, atol=0.05)
+    assert (tmp_path / names[2]).read_text() == (THIRD / names[2]).read_text()
 
 
 def test_the_command_still_gives_a_recordings_records(tmp_path):
@@ -134,6 +158,6 @@ def test_flowgraphs_compile_and_run(release, tmp_path):
     assert (tmp_path / "received.txt").read_text().count("decoded by stock blocks") == 80
 
 
-def test_a_block_built_on_the_released_stream_block():
-    done = execute(FIRST, sys.executable, "-B", "power_tagger.py")
+def test_a_block_built_on_the_released_stream_block(tmp_path):
+    done = execute(tmp_path, sys.executable, "-B", FIRST / "power_tagger.py")
     assert done == ""
