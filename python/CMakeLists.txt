@@ -21,7 +21,8 @@ function(add_extension name)
 endfunction()
 
 add_extension(kernels
-    mmsync/bindings/kernels.cc mmsync/bindings/estimation.cc mmsync/bindings/payload.cc)
+    mmsync/bindings/kernels.cc mmsync/bindings/stacks.cc mmsync/bindings/estimation.cc
+    mmsync/bindings/payload.cc)
 target_include_directories(kernels-objects PRIVATE ${PROJECT_SOURCE_DIR}/include)
 target_link_libraries(_kernels PRIVATE gnuradio-mmsync)
 

@@ -2,7 +2,7 @@
 // Matrices' storage, and the algebra of small ones.
 #include <gnuradio/mmsync/matrix.h>
 
-#include "algebra/numbers.h"
+#include <algorithm>
 
 namespace gr::mmsync {
 namespace {
@@ -69,13 +69,6 @@ Matrix Matrix::some_columns(Index first, Index count) const {
     return out;
 }
 
-Matrix rows_of(const Matrix& a, const Buffer<Index>& which) {
-    Matrix out = Matrix::blank(Index(which.size()), a.columns());
-    for (Index i = 0; i < out.rows(); i++)
-        std::copy_n(a.re(which[i]), 2 * a.width(), out.re(i));
-    return out;
-}
-
 Matrix adjoint(const Matrix& a) {
     Matrix out(a.columns(), a.rows());
     for (Index i = 0; i < a.rows(); i++)
@@ -109,16 +102,6 @@ double trace_product(const Matrix& a, const Matrix& hermitian) {
     for (cf64 entry : paired(a, hermitian))
         sum += entry.real();
     return sum;
-}
-
-Matrix lower_root(const Matrix& a) {
-    const Index size = a.rows();
-    const Complexes lower = cholesky(a);
-    Matrix root(size, size);
-    for (Index i = 0; i < size; i++)
-        for (Index j = 0; j <= i; j++)
-            root.set(i, j, j < i ? lower[i * size + j] : 1.0 / lower[i * size + i].real());
-    return root;
 }
 
 Matrix inverse_root(const Matrix& a) {
@@ -157,14 +140,6 @@ Matrix solved(const Matrix& b, const Matrix& a) {
         }
     }
     return out;
-}
-
-double log_determinant(const Matrix& a) {
-    const Complexes lower = cholesky(a);
-    LogSum logs;
-    for (Index i = 0; i < a.rows(); i++)
-        logs.add(lower[i * a.rows() + i].real());
-    return -2.0 * logs.value();
 }
 
 } // namespace gr::mmsync

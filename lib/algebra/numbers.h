@@ -24,12 +24,6 @@ inline double mean(const Reals& values) {
     return sum(values) / double(values.size());
 }
 
-inline double median(Reals values) {
-    const auto upper = values.begin() + values.size() / 2;
-    std::nth_element(values.begin(), upper, values.end());
-    return values.size() % 2 ? *upper : 0.5 * (*upper + *std::max_element(values.begin(), upper));
-}
-
 //! Of the first, if several are equal.
 inline Index place_of_highest(const Reals& values) {
     return std::max_element(values.begin(), values.end()) - values.begin();
@@ -51,20 +45,6 @@ double sum_of(Index count, Function f) {
         total += f(k);
     return total;
 }
-
-//! The sum of logarithms, of which it takes few.
-class LogSum {
-public:
-    void add(double value) {
-        d_product *= value;
-        if (d_product > 1e100 || d_product < 1e-100)
-            d_sum += std::log(std::exchange(d_product, 1.0));
-    }
-    double value() const { return d_sum + std::log(d_product); }
-
-private:
-    double d_sum = 0.0, d_product = 1.0;
-};
 
 //! Of three evenly spaced values, in steps from the middle one.
 inline double parabola_peak(double low, double top, double high, double least_bend = 1e-300) {

@@ -6,7 +6,8 @@
 #define HWY_TARGET_INCLUDE "algebra/rows.cc"
 #include <hwy/foreach_target.h>
 
-#include "algebra/power_spectrum-inl.h"
+#include "algebra/fft.h"
+#include "algebra/lanes-inl.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace gr::mmsync::HWY_NAMESPACE {
@@ -49,6 +50,12 @@ Matrix of_singles(const cf32* values, Index rows, Index columns, Index stride) {
 
 Matrix of_doubles(const cf64* values, Index rows, Index columns, Index stride) {
     return copy_in(values, rows, columns, stride);
+}
+
+void copy_out(const Matrix& m, Index i, cf64* out) {
+    const double *HWY_RESTRICT re = m.re(i), *HWY_RESTRICT im = m.im(i);
+    for (Index n = 0, count = m.columns(); n < count; n++)
+        out[n] = {re[n], im[n]};
 }
 
 // A sum of products. Where few are in flight, the terms of b's two parts are summed apart, so that
@@ -94,9 +101,18 @@ HWY_INLINE void product_rows(const Matrix& a, Index i, const Matrix& b, Index fr
                              Matrix& out) {
     constexpr int vectors = step < Matrix::padding ? 2 : 1;
     Index terms = a.columns();
-    while (terms > 1 && a(i + rows - 1, terms - 1) == 0.0 && a(i, terms - 1) == 0.0)
+    const auto is_zero = [&](Index k) {
+        for (int r = 0; r < rows; r++)
+            if (a(i + r, k) != 0.0)
+                return false;
+        return true;
+    };
+    while (terms > 1 && is_zero(terms - 1))
         terms--;
-    for (Index n = from; n < to; n += vectors * step)
+    Index n = from;
+    for (; step == Matrix::padding && n + 2 * step <= to; n += 2 * step)
+        product_tile<rows, 2>(a, i, terms, b, n, out);
+    for (; n < to; n += vectors * step)
         product_tile<rows, vectors>(a, i, terms, b, n, out);
 }
 
@@ -106,6 +122,8 @@ Matrix product(const Matrix& a, const Matrix& b) {
     for (Index from = 0; from < b.width(); from += cached) {
         const Index to = std::min(from + cached, b.width());
         Index i = 0;
+        for (; step == Matrix::padding && i + 4 <= a.rows(); i += 4) // there are 32 registers
+            product_rows<4>(a, i, b, from, to, out);
         for (; i + 2 <= a.rows(); i += 2)
             product_rows<2>(a, i, b, from, to, out);
         if (i < a.rows())
@@ -246,6 +264,28 @@ Reals row_energies(const Matrix& a) {
     return out;
 }
 
+void extremes_of(const Matrix& a, Index i, double share, double* out) {
+    const Tag<double> tag;
+    Vec<double> high = splat(0.0), low = high, most = high;
+    for (Index n = 0; n < a.width(); n += step) {
+        const Cx<double> z = load(a, i, n);
+        high = hn::Max(high, hn::Max(z.re, z.im)), low = hn::Min(low, hn::Min(z.re, z.im));
+        most = hn::Max(most, add_power(z, splat(0.0)));
+    }
+    const Vec<double> near = splat(1.0 - share);
+    high = hn::MaxOfLanes(tag, high) * near, low = hn::MinOfLanes(tag, low) * near;
+    out[3] = hn::GetLane(hn::MaxOfLanes(tag, most));
+    most = splat(out[3]) * near * near;
+    size_t counts[3] = {};
+    for (Index n = 0; n < a.width(); n += step) {
+        const Cx<double> z = load(a, i, n);
+        counts[0] += hn::CountTrue(tag, z.re > high) + hn::CountTrue(tag, z.im > high);
+        counts[1] += hn::CountTrue(tag, z.re < low) + hn::CountTrue(tag, z.im < low);
+        counts[2] += hn::CountTrue(tag, add_power(z, splat(0.0)) > most);
+    }
+    std::copy_n(counts, 3, out);
+}
+
 Matrix make_phasors(double f, Index first, Index count) {
     Matrix out = Matrix::blank(1, count);
     fill_phasors(-f, first, out.width(), out.re(0), out.im(0));
@@ -253,25 +293,7 @@ Matrix make_phasors(double f, Index first, Index count) {
     return out;
 }
 
-Matrix filter_rows(const Matrix& a, const Complexes& taps, Index spacing) {
-    constexpr Index vectors = Matrix::padding / step;
-    Matrix out = Matrix::blank(a.rows(), a.columns() - spacing * (Index(taps.size()) - 1));
-    for (Index i = 0; i < a.rows(); i++) {
-        const Row x(a, i), z(out, i);
-        for (Index n = 0; n < out.width(); n += Matrix::padding) {
-            Sum<vectors <= 2> sums[vectors];
-            for (Index k = 0; k < Index(taps.size()); k++)
-                for (Index v = 0; v < vectors; v++)
-                    sums[v].add_product(x[n + v * step + k * spacing], splat(taps[k]));
-            for (Index v = 0; v < vectors; v++)
-                z.put(n + v * step, sums[v].value());
-        }
-    }
-    clear_padding(out);
-    return out;
-}
-
-Complexes sum_lags(const Matrix& a, Index lags, const Matrix* weights) {
+Complexes sum_lags(const Matrix& a, Index lags) {
     const Matrix padded = a.some_columns(0, a.columns() + Matrix::padding);
     Complexes out(lags);
     for (Index k = 0; k < lags; k++) {
@@ -280,20 +302,15 @@ Complexes sum_lags(const Matrix& a, Index lags, const Matrix* weights) {
             Cx<double> term = mul_conj(load(padded, 0, n + k), load(padded, 0, n));
             for (Index i = 1; i < a.rows(); i++)
                 term = mul_conj_add(load(padded, i, n + k), load(padded, i, n), term);
-            sum = weights ? mul_conj_add(term, load(*weights, k, n), sum) : add(sum, term);
+            sum = add(sum, term);
         }
         out[k] = total(sum);
     }
     return out;
 }
 
-// Rows are divided by this, so that any signal stays within a float's range.
-double root_energy(const Matrix& a) {
-    return std::sqrt(sum(row_energies(a)) + 1e-300);
-}
-
 Matrix row_spectra(const Matrix& a, Index size) {
-    const double gain = root_energy(a);
+    const double gain = std::sqrt(sum(row_energies(a)) + 1e-300); // into a float's range
     const Fft fft(size, Fft::forward);
     Buffer<cf32> time(size), spectrum(size);
     Matrix out(a.rows(), size);
@@ -303,13 +320,6 @@ Matrix row_spectra(const Matrix& a, Index size) {
         deinterleave(spectrum.data(), size, out.re(i), out.im(i));
     }
     return scale_rows(out, {gain});
-}
-
-Reals summed_power(const Matrix& a, Index size) {
-    const double gain = root_energy(a);
-    PowerSpectrum spectrum(size);
-    const float* power = spectrum(a, a.rows(), a.columns(), 1.0 / gain);
-    return each_of(size, [&](Index k) { return gain * gain * power[k]; });
 }
 
 } // namespace gr::mmsync::HWY_NAMESPACE
@@ -330,6 +340,7 @@ namespace gr::mmsync {
 // clang-format off
 EXPORT(Matrix Matrix::of(const cf32* p, Index r, Index c, Index s), of_singles, p, r, c, s)
 EXPORT(Matrix Matrix::of(const cf64* p, Index r, Index c, Index s), of_doubles, p, r, c, s)
+EXPORT(void Matrix::copy_row(Index i, cf64* out) const, copy_out, *this, i, out)
 EXPORT(Matrix operator*(const Matrix& a, const Matrix& b), product, a, b)
 EXPORT(Matrix inner(const Matrix& a, const Matrix& b), inner_products, a, b, false)
 DISPATCH(Matrix scatter(const Matrix& a), inner_products, a, a, true)
@@ -343,11 +354,10 @@ EXPORT(Matrix conj(const Matrix& a), conjugate_rows, a)
 EXPORT(Matrix scaled(const Matrix& a, const Reals& factors), scale_rows, a, factors)
 EXPORT(Complexes paired(const Matrix& a, const Matrix& b), pair_rows, a, b)
 EXPORT(Reals energies(const Matrix& a), row_energies, a)
+EXPORT(void count_extremes(const Matrix& a, Index i, double share, double* out), extremes_of, a, i, share, out)
 EXPORT(Matrix phasors(double f, Index first, Index count), make_phasors, f, first, count)
-EXPORT(Matrix filtered(const Matrix& a, const Complexes& taps, Index step), filter_rows, a, taps, step)
-EXPORT(Complexes lag_sums(const Matrix& a, Index lags, const Matrix* weights), sum_lags, a, lags, weights)
+EXPORT(Complexes lag_sums(const Matrix& a, Index lags), sum_lags, a, lags)
 EXPORT(Matrix spectra(const Matrix& a, Index size), row_spectra, a, size)
-EXPORT(Reals power_spectrum(const Matrix& a, Index size), summed_power, a, size)
 // clang-format on
 
 } // namespace gr::mmsync

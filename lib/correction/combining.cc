@@ -1,75 +1,68 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
-// The filter that combines the chains into one stream of unit gain. Its tap m reads sample
-// n + m - (length - 1) / 2. With one tap it is maximum-ratio combining.
-#include "estimation/fields.h"
+#include <gnuradio/mmsync/combining.h>
 
-namespace gr::mmsync {
-namespace {
+#undef HWY_TARGET_INCLUDE
+#define HWY_TARGET_INCLUDE "correction/combining.cc"
+#include <hwy/foreach_target.h>
 
-constexpr double best_snr = 1e8; // beyond it the filter would only be inverting rounding error
+#include "algebra/lanes-inl.h"
 
-// A positive definite matrix whose entry (a, b) is zero unless |a - b| < width.
-class Banded {
-public:
-    Banded(Index size, Index width) : d_size(size), d_width(width), d_lower(size * width) {}
+HWY_BEFORE_NAMESPACE();
+namespace gr::mmsync::HWY_NAMESPACE {
 
-    cf64& operator()(Index a, Index b) { return d_lower[b * d_width + a - b]; } // for b <= a
-
-    //! Column `wanted` of the inverse, by way of L D L^H, which overwrites the entries.
-    Complexes inverse_column(Index wanted) {
-        Complexes x(d_size);
-        x[wanted] = 1.0;
-        for (Index b = 0; b < d_size; b++) {
-            cf64* column = &(*this)(b, b);
-            const Index below = std::min(d_width, d_size - b);
-            const double scale = 1.0 / std::max(column[0].real(), 1.0);
-            for (Index k = 1; k < below; k++) {
-                const cf64 factor = column[k] * scale;
-                subtract(column + k, std::conj(factor), below - k, column + k * d_width);
-                x[b + k] -= factor * x[b];
-                column[k] = factor;
+// Column `wanted` of the inverse of a positive definite band matrix plus `loading` times the
+// identity, by way of L D L^H. Row b of `band` holds its entries from (b, b) down, and then zeros.
+Complexes banded_inverse_column(Matrix band, Index width, double loading, Index wanted) {
+    const Index size = band.rows();
+    Complexes x(size);
+    x[wanted] = 1.0;
+    for (Index b = 0; b < size; b++) {
+        const double *re = band.re(b), *im = band.im(b);
+        const Index below = std::min(width, size - b);
+        const double scale = 1.0 / std::max(re[0] + loading, 1.0);
+        for (Index k = 1; k < below; k++) {
+            const Cx<double> factor = splat(cf64(re[k], -im[k]) * scale);
+            double *to_re = band.re(b + k), *to_im = band.im(b + k);
+            for (Index n = 0; n < below - k; n += lanes<double>) {
+                const Cx<double> z = mul_sub({load(re + k + n), load(im + k + n)}, factor,
+                                             {load(to_re + n), load(to_im + n)});
+                store(z.re, to_re + n), store(z.im, to_im + n);
             }
-            x[b] *= scale;
         }
-        for (Index b = d_size; b-- > 0;)
-            for (Index k = 1; k < std::min(d_width, d_size - b); k++)
-                x[b] -= std::conj((*this)(b + k, b)) * x[b + k];
-        return x;
+        x[b] *= scale;
+        for (Index k = 1; b >= wanted && k < below; k++)
+            x[b + k] -= band(b, k) * x[b];
+        band.re(b)[0] = scale;
     }
-
-private:
-    static void subtract(const cf64* __restrict from, cf64 factor, Index count,
-                         cf64* __restrict out) {
-        for (Index k = 0; k < count; k++)
-            out[k] -= from[k] * factor;
+    for (Index b = size; b-- > 0;) {
+        cf64 later = 0.0;
+        for (Index k = std::min(width, size - b); --k > 0;)
+            later += std::conj(band(b, k)) * x[b + k];
+        x[b] -= later * band.re(b)[0];
     }
+    return x;
+}
 
-    const Index d_size, d_width;
-    Complexes d_lower;
-};
-
-} // namespace
-
-void equalise(const Matrix& response, const Matrix& precision, const TapBasis& basis,
-              Description& out) {
-    const Index taps = basis.taps, length = basis.filter_taps, symbols = length + taps - 1;
+CombiningFilter mmse_filter(const Matrix& response, const Matrix& weighted,
+                            const Matrix& correlation) {
+    constexpr double best_snr = 1e8; // beyond it the filter would only be inverting rounding error
+    const Index taps = response.columns(), symbols = correlation.rows();
+    const Index length = symbols - taps + 1;
     const Index wanted = (length - 1) / 2 + taps / 2;
-    const Matrix weighted = precision * response, pairs = adjoint(weighted) * response;
+    const Matrix pairs = adjoint(weighted) * response;
 
     // H^H R^-1 H, with H leading from the sent samples to those that the filter reads: each of the
     // filter's taps adds `pairs`, reversed, one step further down the diagonal.
-    const auto pair = [&](Index a, Index b) {
-        return a < taps && b >= 0 ? pairs(taps - 1 - a, taps - 1 - b) : 0.0;
-    };
-    Banded gram(symbols, taps);
-    for (Index a = 0; a < symbols; a++)
-        for (Index b = std::max<Index>(a - taps + 1, 0); b <= a; b++)
-            gram(a, b) = (b ? gram(a - 1, b - 1) : 0.0) + pair(a, b) - pair(a - length, b - length);
-    const double loading = 1.0 + gram(wanted, wanted).real() / best_snr;
-    Banded system = gram;
-    for (Index a = 0; a < symbols; a++)
-        system(a, a) += loading;
-    const Complexes solution = system.inverse_column(wanted);
+    Matrix gram(symbols, taps + Matrix::padding);
+    for (Index b = 0; b < symbols; b++) {
+        if (b)
+            gram.put_row(b, gram, b - 1, 0);
+        for (const auto& [step, sign] : {std::pair(b, 1.0), std::pair(b - length, -1.0)})
+            for (Index k = 0; step >= 0 && step + k < taps; k++)
+                gram.set(b, k, gram(b, k) + sign * pairs(taps - 1 - step - k, taps - 1 - step));
+    }
+    const double loading = 1.0 + gram(wanted, 0).real() / best_snr;
+    const Complexes solution = banded_inverse_column(gram, taps, loading, wanted);
 
     // From each sent sample to the output. Its gain and echoes are judged on the training's
     // spectrum, which may be far from white.
@@ -77,20 +70,34 @@ void equalise(const Matrix& response, const Matrix& precision, const TapBasis& b
     Matrix overall = scaled(row, {-loading});
     cf64 own = 0.0;
     for (Index a = std::max<Index>(wanted - taps + 1, 0); a < std::min(wanted + taps, symbols); a++)
-        own += row(0, a) * (a >= wanted ? gram(a, wanted) : std::conj(gram(wanted, a)));
+        own +=
+            row(0, a) * (a >= wanted ? gram(wanted, a - wanted) : std::conj(gram(a, wanted - a)));
     overall.set(0, wanted, own);
-    const Matrix heard = overall * basis.correlation;
+    const Matrix heard = overall * correlation;
     const cf64 gain = heard(0, wanted);
     const double signal = power(gain), echoes = paired(heard, overall)[0].real() - signal;
     const double noise = std::abs(paired(overall, row)[0].real());
-    out.frame.combined_snr = signal / (noise + std::max(echoes, 0.0) + 1e-300);
 
     Matrix shifts(taps, length);
     const cf64 to_unit_gain = std::conj(gain) / (signal + 1e-300);
+    const Matrix at_unit_gain = Matrix::of(&to_unit_gain, 1, 1, 0) * row;
     for (Index d = 0; d < taps; d++)
-        for (Index m = 0; m < length; m++)
-            shifts.set(d, m, row(0, m + taps - 1 - d) * to_unit_gain);
-    out.weights = conj(weighted) * shifts;
+        shifts.put_row(d, at_unit_gain, 0, taps - 1 - d);
+    return {conj(weighted) * shifts, signal / (noise + std::max(echoes, 0.0) + 1e-300)};
+}
+
+} // namespace gr::mmsync::HWY_NAMESPACE
+HWY_AFTER_NAMESPACE();
+
+#if HWY_ONCE
+namespace gr::mmsync {
+
+HWY_EXPORT(mmse_filter);
+
+CombiningFilter combining_filter(const Matrix& response, const Matrix& weighted,
+                                 const Matrix& correlation) {
+    return HWY_DYNAMIC_DISPATCH(mmse_filter)(response, weighted, correlation);
 }
 
 } // namespace gr::mmsync
+#endif

@@ -162,17 +162,6 @@ std::unique_ptr<FlatFitter> make_fitter(const Matrix& training, Index chains, In
     return std::make_unique<FrameFitter>(training, chains, pad, max_cfo, refine);
 }
 
-double climb_lanes(const Matrix& rows, double near) {
-    Periodogram periodogram(rows.rows(), rows.columns());
-    for (Index i = 0; i < rows.rows(); i++) {
-        std::copy_n(rows.re(i), rows.columns(), periodogram.rows.re(i));
-        std::copy_n(rows.im(i), rows.columns(), periodogram.rows.im(i));
-    }
-    const double reach = 1.0 / double(rows.columns());
-    periodogram.evaluate(near);
-    return wrap_cfo(periodogram.climb(near - reach, near + reach));
-}
-
 } // namespace gr::mmsync::HWY_NAMESPACE
 HWY_AFTER_NAMESPACE();
 
@@ -180,15 +169,10 @@ HWY_AFTER_NAMESPACE();
 namespace gr::mmsync {
 
 HWY_EXPORT(make_fitter);
-HWY_EXPORT(climb_lanes);
 
 std::unique_ptr<FlatFitter> FlatFitter::make(const Matrix& training, Index chains, Index pad,
                                              double max_cfo, bool refine) {
     return HWY_DYNAMIC_DISPATCH(make_fitter)(training, chains, pad, max_cfo, refine);
-}
-
-double peak_near(const Matrix& rows, double near) {
-    return HWY_DYNAMIC_DISPATCH(climb_lanes)(rows, near);
 }
 
 } // namespace gr::mmsync

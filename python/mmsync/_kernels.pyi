@@ -43,23 +43,15 @@ class GlrtPlan:
         max_cfo: float,
     ) -> None: ...
 
-class ModelPlan:
-    def __init__(
-        self,
-        plan: object,
-        make_basis: Callable[[int], object],
-        make_dictionary: Callable[[int], object],
-        make_thresholds: Callable[[int], object],
-    ) -> None: ...
-    def prepare(self, taps: int) -> None: ...
+class Tables:
+    def __init__(self, count: int) -> None: ...
+    def __setitem__(self, k: int, matrix: ComplexArray) -> None: ...
+    def products(self, rows: ComplexArray, which: IntArray, width: int) -> ComplexArray: ...
 
 class PayloadPlan:
     def __init__(
         self, constellation: object, filter: object, training: ComplexArray, symbols: int
     ) -> None: ...
-
-class StreamMemory:
-    frozen: bool
 
 _Stream: TypeAlias = tuple[ComplexArray, int, int, float]
 
@@ -121,20 +113,33 @@ def delay_profiles(
     frames: ComplexArray, cfos: FloatArray, basis: ComplexArray, to_profile: ComplexArray
 ) -> tuple[FloatArray, FloatArray]: ...
 def windows(stream: _Stream, starts: IntArray, length: int) -> ComplexArray: ...
-def estimate(
-    plan: ModelPlan,
-    memory: StreamMemory,
-    samples: ComplexArray,
-    before: int,
-    after: int,
-    near: FloatArray | None,
-    cfo: FloatArray | None,
-    threads: int,
-    checkpoint: Callable[[], None],
-) -> tuple[FloatArray, FloatArray, ComplexArray, ComplexArray, ComplexArray]: ...
-def fitted_signal(
-    plan: ModelPlan, frame: ComplexArray, cfo: float
-) -> tuple[ComplexArray, int, int, float, int]: ...
+def energies(a: ComplexArray, piece: int) -> FloatArray: ...
+def inner(a: ComplexArray, b: ComplexArray) -> ComplexArray: ...
+def moments(a: ComplexArray, b: ComplexArray, shapes: ComplexArray) -> ComplexArray: ...
+def column_sums(a: ComplexArray, b: ComplexArray) -> ComplexArray: ...
+def lag_sums(a: ComplexArray, lags: int) -> ComplexArray: ...
+def phasors(frequency: FloatArray, count: int, first: int) -> ComplexArray: ...
+def extremes(a: ComplexArray, share: float) -> FloatArray: ...
+def shrink(
+    analysis: Tables,
+    synthesis: Tables,
+    rows: ComplexArray,
+    which: IntArray,
+    shares: FloatArray,
+    signature: ComplexArray,
+    combiner: ComplexArray,
+) -> tuple[ComplexArray, ComplexArray]: ...
+def explained(
+    analysis: Tables,
+    shares: Tables,
+    rows: ComplexArray,
+    combiner: ComplexArray,
+    candidates: IntArray,
+    levels: int,
+) -> FloatArray: ...
+def combining_filters(
+    response: ComplexArray, weighted: ComplexArray, taps: IntArray, correlations: Tables, width: int
+) -> tuple[ComplexArray, FloatArray]: ...
 def fit(
     frames: ComplexArray,
     training: ComplexArray,

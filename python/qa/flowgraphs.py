@@ -72,13 +72,3 @@ def play(samples, *chain, tags=(), chunk=None):
         [[(t.offset, str(t.key), pmt.to_python(t.value)) for t in sink.tags()] for sink in sinks],
         [pmt.to_python(store.get_message(k)) for k in range(store.num_messages())],
     )
-
-
-def assert_same_records(ours, theirs, rtol=1e-6):
-    assert [sorted(record) for record in ours] == [sorted(record) for record in theirs]
-    for a, b in zip(ours, theirs, strict=True):
-        for name, value in a.items():
-            if isinstance(value, str | bool | int | list):
-                assert value == b[name], name
-            else:
-                np.testing.assert_allclose(value, b[name], rtol=rtol, atol=1e-9, err_msg=name)

@@ -128,3 +128,16 @@ def json_lines(text):
 
 def column(records, name):
     return np.array([record[name] for record in records])
+
+
+ROUNDING = 1e-9  # by which results may differ if the stream is cut differently
+
+
+def assert_same_records(ours, theirs, rtol=1e-6):
+    assert [sorted(record) for record in ours] == [sorted(record) for record in theirs]
+    for a, b in zip(ours, theirs, strict=True):
+        for name, value in a.items():
+            if np.asarray(value).dtype.kind in "fc" and np.size(value):
+                np.testing.assert_allclose(value, b[name], rtol=rtol, atol=1e-9, err_msg=name)
+            else:
+                assert np.array_equal(value, b[name]), name

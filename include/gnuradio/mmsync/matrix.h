@@ -54,6 +54,8 @@ public:
         im(i)[j] = z.imag();
     }
 
+    //! As interleaved values.
+    void copy_row(Index i, cf64* out) const;
     //! Copies `from` to the rows from `i` on; it must have as many columns.
     void put_rows(Index i, const Matrix& from);
     //! Copies to row `i` as many columns as that has, from row `j` and column `first` of `from`.
@@ -75,8 +77,6 @@ private:
     double* d_data = nullptr;
 };
 
-Matrix rows_of(const Matrix& a, const Buffer<Index>& which);
-
 // Of whole rows, in SIMD. Where both are signals, `b` may have one row, which serves all of a's.
 
 Matrix operator*(const Matrix& a, const Matrix& b); //!< b's rows beyond a's columns are ignored
@@ -93,19 +93,18 @@ Matrix scaled(const Matrix& a, const Reals& factors); //!< one factor for each r
 Complexes paired(const Matrix& a, const Matrix& b);   //!< the diagonal of a b^H
 Reals energies(const Matrix& a);                      //!< the diagonal of a a^H
 
+//! Four values: how many of row i's real and imaginary parts are within that share of the highest,
+//! how many likewise of the lowest, and how many of its powers; and that highest power.
+void count_extremes(const Matrix& a, Index i, double share, double* out);
+
 //! One row: exp(j 2 pi f n) for `count` values of n from `first`.
 Matrix phasors(double f, Index first, Index count);
 
-//! out[n] = sum_k taps[k] a[n + step k], for the n at which every tap is inside.
-Matrix filtered(const Matrix& a, const Complexes& taps, Index step = 1);
+//! For each k < lags, the sum over the rows and n of a[n + k] conj(a[n]).
+Complexes lag_sums(const Matrix& a, Index lags);
 
-//! For each k < lags, the sum over the rows and n of a[n + k] conj(a[n]), each term times
-//! conj(weights(k, n)) if there are weights.
-Complexes lag_sums(const Matrix& a, Index lags, const Matrix* weights = nullptr);
-
-//! Each row's FFT of `size` points, and the sum of their powers; both good to single precision.
+//! Each row's FFT of `size` points, good to single precision.
 Matrix spectra(const Matrix& a, Index size);
-Reals power_spectrum(const Matrix& a, Index size);
 
 // Of small matrices.
 
@@ -115,10 +114,8 @@ Matrix diagonal_matrix(const Reals& values);
 Matrix plus_identity(Matrix a, double factor);
 double trace_product(const Matrix& a, const Matrix& hermitian);
 
-//! The lower Cholesky factor, and its inverse. All three read a positive definite lower triangle.
-Matrix lower_root(const Matrix& a);
+//! The inverse of the lower Cholesky factor. It reads a positive definite lower triangle.
 Matrix inverse_root(const Matrix& a);
-double log_determinant(const Matrix& a);
 //! b a^-1, likewise.
 Matrix solved(const Matrix& b, const Matrix& a);
 

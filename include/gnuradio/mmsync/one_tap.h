@@ -27,7 +27,4 @@ public:
     virtual FlatFit operator()(const Matrix& y, std::optional<double> near) = 0;
 };
 
-//! Where the rows' summed periodogram peaks, within a cycle of `near` over their length.
-double peak_near(const Matrix& rows, double near);
-
 } // namespace gr::mmsync

@@ -7,7 +7,7 @@
 
 namespace gr::mmsync {
 
-//! Cache-aligned memory. Each thread reuses the small blocks that it has given back, as the fit of
+//! Cache-aligned memory. Each thread reuses the small blocks that it has given back, as the work on
 //! one frame makes hundreds of short-lived arrays.
 void* take_memory(size_t bytes);
 void give_back_memory(void* block, size_t bytes);

@@ -68,6 +68,7 @@ private:
 
 #define READ(target, member) read(#member, (target).member)
 
+void bind_stacks(py::module_& m);
 void bind_estimation(py::module_& m);
 void bind_payload(py::module_& m);
 

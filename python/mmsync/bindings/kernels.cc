@@ -345,6 +345,7 @@ PYBIND11_MODULE(_kernels, m) {
     m.def("delay_profiles", &delay_profiles);
     m.def("statistics", &window_statistics);
     m.def("windows", &windows);
+    bind_stacks(m);
     bind_estimation(m);
     bind_payload(m);
     m.def("correct", &correct_runs, py::arg(), py::arg(), py::arg(), py::arg(), py::arg(),

@@ -3,7 +3,8 @@
 
 import numpy as np
 
-from .checks import ComplexArray, FloatArray
+from .. import _kernels
+from .checks import BoolArray, ComplexArray, FloatArray, IntArray
 
 
 def complex_normal(rng: np.random.Generator, *shape: int) -> ComplexArray:
@@ -20,8 +21,39 @@ def diagonal(matrices: ComplexArray) -> FloatArray:
 
 
 def energy_of(rows: ComplexArray) -> FloatArray:
+    if np.ndim(rows) == 3 and rows.size:
+        return _kernels.energies(rows, rows.shape[-1])[..., 0]
     parts = np.ascontiguousarray(rows, np.complex128).view(np.float64)
     return np.einsum("...n,...n->...", parts, parts)
+
+
+def power_of(values: ComplexArray) -> FloatArray:
+    return np.square(values.real) + np.square(values.imag)
+
+
+def inner(a: ComplexArray, b: ComplexArray) -> ComplexArray:
+    """a @ hermitian(b), of stacks (frames, rows, columns)."""
+    return _kernels.inner(a, b)
+
+
+def real_inner(a: ComplexArray, b: ComplexArray) -> FloatArray:
+    """Re sum(conj(a) b), over all axes but the first."""
+    return _kernels.inner(a.reshape(len(a), 1, -1), b.reshape(len(b), 1, -1)).real[:, 0, 0]
+
+
+def times(rows: ComplexArray, matrix: ComplexArray) -> ComplexArray:
+    """rows @ matrix as one product, where NumPy would make one for each frame."""
+    return (rows.reshape(-1, len(matrix)) @ matrix).reshape(*rows.shape[:-1], matrix.shape[1])
+
+
+def phasors(frequency: FloatArray, count: int, first: int = 0) -> ComplexArray:
+    """exp(j 2 pi f n), (..., count), for n from `first`."""
+    return _kernels.phasors(frequency, count, first).reshape(*frequency.shape, count)
+
+
+def places_of(mask: BoolArray) -> IntArray:
+    """As `np.flatnonzero` of a vector, which takes several times as long."""
+    return mask.nonzero()[0]
 
 
 def chain_mean(values: FloatArray) -> FloatArray:

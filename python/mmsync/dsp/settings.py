@@ -23,7 +23,8 @@ class CfoRange(Options):
         return wrap_cfo(cfo - self.center_cfo)
 
     def clip(self, cfo: FloatArray) -> FloatArray:
-        return wrap_cfo(self.center_cfo + np.clip(self.offset(cfo), -self.max_cfo, self.max_cfo))
+        within = np.minimum(np.maximum(self.offset(cfo), -self.max_cfo), self.max_cfo)
+        return wrap_cfo(self.center_cfo + within)
 
 
 @dataclass(frozen=True)

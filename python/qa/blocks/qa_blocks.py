@@ -4,9 +4,18 @@
 import numpy as np
 import pmt
 import pytest
-from flowgraphs import assert_same_records, five_blocks, play, rx_time, tag
+from flowgraphs import five_blocks, play, rx_time, tag
 from gnuradio import blocks, digital, gr, mmsync
-from support import QPSK, column, noise, overlapping_combiner, stream, tone, wrap
+from support import (
+    QPSK,
+    assert_same_records,
+    column,
+    noise,
+    overlapping_combiner,
+    stream,
+    tone,
+    wrap,
+)
 
 
 def test_300_frames_give_300_reports():

@@ -8,9 +8,9 @@ import time
 import numpy as np
 import pmt
 import pytest
-from flowgraphs import assert_same_records, five_blocks, play, rx_time, tag
+from flowgraphs import five_blocks, play, rx_time, tag
 from gnuradio import blocks, gr, mmsync
-from support import QPSK, column, noise, stream, through_rays, tone
+from support import QPSK, ROUNDING, assert_same_records, column, noise, stream, through_rays, tone
 
 
 @pytest.fixture(params=["synchronizer", "five blocks"])
@@ -212,7 +212,9 @@ def test_a_block_that_sends_while_it_searches(rng, options):
     assert len(in_bulk.records) == 450
     assert_same_records(in_bulk.records, one_by_one.records, rtol=0)
     np.testing.assert_array_equal(in_bulk.samples, one_by_one.samples)
-    assert sorted(in_bulk.tags[0]) == sorted(one_by_one.tags[0])
+    ours, theirs = (sorted(result.tags[0]) for result in (in_bulk, one_by_one))
+    assert [item[:2] for item in ours] == [item[:2] for item in theirs]
+    np.testing.assert_allclose(*([item[2] for item in side] for side in (ours, theirs)), ROUNDING)
 
 
 @pytest.mark.timeout(30)

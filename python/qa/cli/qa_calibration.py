@@ -5,9 +5,9 @@ import json
 
 import numpy as np
 import pytest
-from flowgraphs import assert_same_records, five_blocks, play
+from flowgraphs import five_blocks, play
 from gnuradio import mmsync
-from support import QPSK, column, noise, run, symbols
+from support import QPSK, assert_same_records, column, noise, run, symbols
 
 GAIN, PHASE = np.array([1, 0.5, 2, 1.1]), np.array([0, 1, -2.5, 3])
 DELAY = np.array([0, 3000.3, -1200, -0.45])

@@ -13,7 +13,7 @@ from gnuradio.mmsync.dsp.detection.layout import Layout
 from gnuradio.mmsync.dsp.detection.peaks import group_peaks
 from gnuradio.mmsync.dsp.detection.search import Search
 from gnuradio.mmsync.dsp.detection.tones import ToneRemoval
-from gnuradio.mmsync.dsp.estimation.phase_noise import fit_wiener_phase
+from gnuradio.mmsync.dsp.estimation.terms.phase_noise import fit_wiener_phase
 from gnuradio.mmsync.dsp.history import History
 from gnuradio.mmsync.dsp.interruption import checkpoint
 from gnuradio.mmsync.dsp.settings import CfoRange

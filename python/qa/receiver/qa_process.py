@@ -8,12 +8,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from flowgraphs import assert_same_records, play
+from flowgraphs import play
 from gnuradio import mmsync
 from gnuradio.mmsync.dsp.notices import collecting
 from gnuradio.mmsync.receiver.receiver import Receiver
 from gnuradio.mmsync.receiver.settings import Settings
-from support import QPSK, column, json_lines, run
+from support import QPSK, assert_same_records, column, json_lines, run
 
 
 def test_a_path_a_recording_and_an_array_give_the_commands_records(capture, tmp_path):

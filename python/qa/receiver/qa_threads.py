@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from gnuradio import mmsync
 from gnuradio.mmsync.dsp.interruption import checking
-from support import QPSK, json_lines, run, through_rays
+from support import QPSK, ROUNDING, assert_same_records, json_lines, run, through_rays
 
 
 @pytest.fixture
@@ -29,7 +29,7 @@ def test_the_command(samples, tmp_path):
     arguments = "estimate", tmp_path / "x.npy", "--training", "qpsk", "--json", "--threads"
     one, two = (json_lines(run(*arguments, n).stdout) for n in (1, 2))
     assert len(one) == 150
-    assert one == two
+    assert_same_records(one, two, ROUNDING)
 
 
 def test_a_failing_report_ends_the_command(samples, tmp_path):

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..checks import FloatArray, numeric_array, real_number
 from ..training.names import Training, time_moments, unit_training
-from .phase_noise import added_variances
+from .terms.phase_noise import added_variances
 
 
 @dataclass(frozen=True)

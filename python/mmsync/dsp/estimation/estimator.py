@@ -2,11 +2,13 @@
 """Joint maximum-likelihood estimation for frames whose timing is known."""
 
 from collections import deque
+from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ... import _kernels
+from ..algebra import places_of
 from ..checks import ComplexArray, FloatArray, IntArray, chain_count, chains_by_samples
 from ..correction.whitening import whiten
 from ..flags import Flag
@@ -14,17 +16,21 @@ from ..history import History
 from ..interruption import checkpoint
 from ..notices import warn
 from ..settings import ModelSettings
+from ..threads import side_by_side, single_threaded_blas
 from ..training.names import Training, unit_training
 from ..units import prefixed
-from .chain_skew import ChainSkew
-from .plan import Plan
-from .result import Estimate, from_tables, joined, reshape_batch
+from .checks.chain_skew import ChainSkew
+from .checks.idle import LOOK_BACK
+from .priors.choice import prior_for
+from .radios import Radios
+from .result import Estimate, Fields, joined, reshape_batch
+from .stages import Frames, Stages
 from .timing_error import TimingError
 
-_BATCH_FRAMES = 2**14  # whose models the kernel holds at once
-_BATCH_SAMPLES = 2**22  # that are copied out of a stream at once
-_LOOK_BACK, _MOST_AROUND = 264, 4096  # samples, for the idle noise and for late chains
-_USUAL_STEPS = 5  # of the ladder: up to nine taps
+# Of a batch: enough that NumPy's calls cost little, and few enough to stay in the cache.
+_BATCH_SAMPLES, _MOST_FRAMES, _PAPERS_BATCH_SAMPLES = 2**15, 256, 2**20
+_KEPT_SAMPLES = 2**22
+_MOST_AROUND = 4096  # samples, within which a late chain is looked for
 _CFOS_KEPT = 101  # of the frames whose chains differ in it, to name the medians
 
 
@@ -36,29 +42,33 @@ class Estimator:
     ) -> None:
         self.training = unit_training(training)
         self.length, self.chains = len(self.training), chain_count(chains)
-        plan = Plan(self.training, self.chains, settings)
-        self._plan, self._settings, self._threads = plan.compiled(), settings, threads
-        self.most_taps, self.pools = plan.taps, plan.phase_noise is None
-        self.timing_error = TimingError(self.training, plan.band_share, plan.taps)
-        self._usual_taps = plan.ladder.taps[:_USUAL_STEPS] if plan.ladder else [plan.taps]
-        self._flat, self._checks = plan.flat, plan.noise is None
+        self._settings, self._threads = settings, threads
+        self._prior = prior_for(self.training[None], settings.taps)
+        self._stages, self.most_taps = Stages(self._prior, chains, settings), self._prior.most_taps
+        self._batch = min(_BATCH_SAMPLES // (self.chains * self.length) + 1, _MOST_FRAMES)
+        if self._stages.is_papers:
+            self._batch = _PAPERS_BATCH_SAMPLES // (self.chains * self.length) + 1
         # Samples around a frame that `in_stream` reads.
-        around = min(self.length, _MOST_AROUND)
-        self.look_ahead = around * (self._checks and self.chains > 1)
-        self.look_back = max(_LOOK_BACK, around) * self._checks
+        around, checks = min(self.length, _MOST_AROUND), self._stages.fit.fits_terms
+        self.look_ahead = around * (checks and self.chains > 1)
+        self.look_back = max(LOOK_BACK, around) * checks
         self.restart()
+
+    @cached_property
+    def timing_error(self) -> TimingError:
+        return TimingError(self.training, self._prior.band_share, self.most_taps)
 
     def prepare(self) -> None:
         """Makes the usual tables now, and not when a frame first needs them."""
-        for taps in self._usual_taps:
-            self._plan.prepare(taps)
+        with single_threaded_blas():
+            self._prior.prepare()
 
     def restart(self) -> None:
         """Gets ready for a new stream."""
-        self.memory, self._skew = _kernels.StreamMemory(), ChainSkew(self.length)
+        self.radios, self._skew = Radios(self.length), ChainSkew(self.length)
         # Of the latest frames whose chains differ in CFO: samples, CFO, and the chains set aside.
         self._detuned: deque[tuple[ComplexArray, float, FloatArray]] = deque(
-            maxlen=min(_CFOS_KEPT, _BATCH_SAMPLES // (self.chains * self.length) + 1)
+            maxlen=min(_CFOS_KEPT, _KEPT_SAMPLES // (self.chains * self.length) + 1)
         )
         self._detuned_count, self._swapped = 0, np.zeros(self.chains, int)
 
@@ -69,7 +79,7 @@ class Estimator:
             scale, unit = prefixed(np.abs(cfos).max()) if rate else (1, "cycles per sample")
             each = ", ".join(f"{cfo / scale:+.3g}" for cfo in cfos)
             notices.append(f"the chains differ in CFO: they have {each} {unit}")
-        if len(swapped := np.flatnonzero(self._swapped > self._skew.frames / 2)):
+        if len(swapped := places_of(self._swapped > self._skew.frames / 2)):
             notices.append(
                 f"only chain(s) {', '.join(map(str, swapped))} have I and Q swapped, so they are "
                 "left out of the CFO, the SNR and the combining; swap theirs back at the source"
@@ -96,60 +106,75 @@ class Estimator:
     ) -> Estimate:
         """Of the frames at `starts`, or of `frames` in their places, with the samples around."""
         before, after = self.look_back, self.look_ahead
-        size = before + self.length + after
-        parts = []
-        for batch in _batches(len(starts), _BATCH_SAMPLES // (self.chains * size) + 1):
-            samples = history.frames(starts[batch] - before, size)
+
+        def take(batch: slice) -> ComplexArray:
+            samples = history.frames(starts[batch] - before, before + self.length + after)
             if frames is not None:
                 samples[..., before : before + self.length] = frames[batch]
-            part, excluded = self._run(samples, before, after, near, cfo, batch)
+            return samples
+
+        parts = []
+        for batch, own, fields in self._run(len(starts), take, near, cfo, in_stream=True):
             if after:
-                self._watch_the_chains(part, starts[batch], samples[..., before:-after], excluded)
-            parts.append(part)
-        return joined(parts)
+                self._watch_the_chains(fields, starts[batch], own)
+            parts.append(fields)
+        return _estimate_of(parts)
 
     def __call__(
         self, frames: ComplexArray, near: FloatArray | None = None, cfo: FloatArray | None = None
     ) -> Estimate:
-        """Estimates for whitened (frames, chains, N).
+        """Estimates for whitened (frames, chains, N). The first frames profit from the later ones.
 
         near: the detector's CFO for each frame, to refine instead of searching the range.
         cfo: CFOs to take as they are. The choice of model does not depend on them.
         """
-        batches = _batches(len(frames), len(frames) + 1 if self._flat else _BATCH_FRAMES)
-        return joined([self._run(frames[each], 0, 0, near, cfo, each)[0] for each in batches])
+        if not len(frames):
+            return self(np.zeros((1, *frames.shape[1:])))._map(lambda column: column[:0])
+        batches = self._run(len(frames), frames.__getitem__, near, cfo, in_stream=False)
+        return _estimate_of([fields for *_, fields in batches])
 
     def _run(
         self,
-        samples: ComplexArray,
-        before: int,
-        after: int,
+        count: int,
+        take: Callable[[slice], ComplexArray],
         near: FloatArray | None,
         cfo: FloatArray | None,
-        batch: slice,
-    ) -> tuple[Estimate, FloatArray]:
-        near, cfo = (None if given is None else given[batch] for given in (near, cfo))
-        tables = _kernels.estimate(
-            self._plan, self.memory, samples, before, after, near, cfo, self._threads, checkpoint
-        )
-        return from_tables(*tables, self._settings)
+        in_stream: bool,
+    ) -> Iterator[tuple[slice, ComplexArray, Fields]]:
+        """Each batch's place, its frames and their fields."""
+        stages, around = self._stages, (self.look_back * in_stream, self.look_ahead * in_stream)
+        places = [slice(first, first + self._batch) for first in range(0, count, self._batch)]
+        for first in range(0, len(places), self._threads):
+            checkpoint()
+            some = places[first : first + self._threads]
+            batches = [
+                Frames(take(each), *around, *(x if x is None else x[each] for x in (near, cfo)))
+                for each in some
+            ]
+            with single_threaded_blas():
+                if stages.is_papers:
+                    described = side_by_side(stages.papers, batches)
+                else:
+                    fitted = side_by_side(stages.fitted, batches)
+                    pools = stages.fit.phase_noise is None
+                    judged = [self.radios.judge(f.evidence, not in_stream, pools) for f in fitted]
+                    described = side_by_side(stages.described, fitted, judged)
+            yield from zip(some, (each.own for each in batches), described, strict=True)
 
-    def _watch_the_chains(
-        self, found: Estimate, starts: IntArray, frames: ComplexArray, excluded: FloatArray
-    ) -> None:
-        """For the faults that only several frames show; it adds to the flags of `found`."""
-        flags = found._flag_bits
-        nats = found.chain_snr * ((self.length + 1) / found.taps - 1)[:, None]
-        if (skewed := self._skew.check(starts, found.cfo, nats)).any():
+    def _watch_the_chains(self, fields: Fields, starts: IntArray, frames: ComplexArray) -> None:
+        """For the faults that only several frames show; it adds to the flags."""
+        flags, cfo, excluded = fields["_flag_bits"], fields["cfo"], fields["excluded"]
+        nats = fields["chain_snr"] * ((self.length + 1) / fields["taps"] - 1)[:, None]
+        if (skewed := self._skew.check(starts, cfo, nats)).any():
             flags[skewed] = flags[skewed] & ~int(Flag.DISTORTED) | Flag.CHAIN_DELAY
         self._swapped += np.count_nonzero(excluded == Flag.SWAPPED_IQ, axis=0)
-        detuned = np.flatnonzero(flags & int(Flag.CHAIN_CFO))
+        detuned = places_of(flags & int(Flag.CHAIN_CFO))
         self._detuned_count += len(detuned)
-        self._detuned.extend((frames[k].copy(), found.cfo[k], excluded[k].copy()) for k in detuned)
+        self._detuned.extend((frames[k].copy(), cfo[k], excluded[k].copy()) for k in detuned)
 
 
-def _batches(count: int, size: int) -> list[slice]:
-    return [slice(first, first + size) for first in range(0, max(count, 1), size)]
+def _estimate_of(parts: list[Fields]) -> Estimate:
+    return Estimate(**{name: each for name, each in joined(parts).items() if name != "excluded"})
 
 
 def estimate(
@@ -184,9 +209,6 @@ def estimate(
     estimator = Estimator(t, frames.shape[-2], settings)
     with np.errstate(invalid="ignore"):
         white = whiten(frames, combiner).reshape(-1, *frames.shape[-2:])
-        if estimator.pools:  # so that the first frames profit from the later ones too
-            estimator(white)
-            estimator.memory.frozen = True
         result = estimator(white)
     damaged = ~np.isfinite(result.snr)
     if damaged.any():

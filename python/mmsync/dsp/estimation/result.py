@@ -9,21 +9,10 @@ from numpy.typing import NDArray
 
 from ..checks import BoolArray, ComplexArray, FloatArray, IntArray
 from ..flags import word_lists
-from ..settings import CfoRange
 
 NOTHING_DB = -300.0
-# In the order of `FrameFields` and `ChainFields` in include/gnuradio/mmsync/model.h.
-_OF_THE_FRAME = (
-    *("cfo", "cfo_std", "noise_var", "noise_var_unbiased", "noise_var_std", "snr", "snr_db"),
-    *("snr_unbiased", "snr_std", "combined_snr", "snr_unbiased_db", "band_snr_db", "phase_noise"),
-    *("_idle_snr", "_distortion"),
-)
-_OF_EACH_CHAIN = (
-    *("amplitude", "amplitude_unbiased", "amplitude_std", "phase", "phase_std", "chain_noise_var"),
-    *("chain_snr", "chain_snr_unbiased", "chain_snr_std", "relative_phase", "relative_phase_std"),
-    *("chain_delay", "dc_db", "image_db"),
-)
-_NOISE_NAMES = np.array(["common", "per-chain", "per-chain"])  # the last is correlated too
+
+Fields = dict[str, Any]  # some of an `Estimate`'s
 
 
 @dataclass(frozen=True)
@@ -96,49 +85,27 @@ def trimmed(padded: FloatArray, lengths: IntArray) -> list[FloatArray]:
     return [row[:, centre_slice(width, n)] for row, n in zip(padded, lengths.tolist(), strict=True)]
 
 
-def joined(parts: list[Estimate]) -> Estimate:
+def centred(taps: ComplexArray, width: int) -> ComplexArray:
+    """Cut or padded with zeros on both sides."""
+    if width <= taps.shape[-1]:
+        return taps[..., centre_slice(taps.shape[-1], width)]
+    padded = np.zeros((*taps.shape[:-1], width), taps.dtype)
+    padded[..., centre_slice(width, taps.shape[-1])] = taps
+    return padded
+
+
+def joined(parts: list[Fields]) -> Fields:
     """One batch from several, in their order."""
+
+    def whole(columns: list[Any]) -> Any:
+        if columns[0].ndim == 3:
+            width = max(column.shape[-1] for column in columns)
+            columns = [centred(column, width) for column in columns]
+        return np.concatenate(columns)
+
     if len(parts) == 1:
         return parts[0]
-
-    def whole(name: str) -> Any:
-        columns = [getattr(part, name) for part in parts]
-        if columns[0].ndim < 3:
-            return np.concatenate(columns)
-        width = max(column.shape[-1] for column in columns)
-        places = (centre_slice(width, column.shape[-1]) for column in columns)
-        paddings = ([(0, 0), (0, 0), (each.start, width - each.stop)] for each in places)
-        return np.concatenate(list(map(np.pad, columns, paddings)))
-
-    return Estimate(*(whole(field.name) for field in fields(Estimate)))
-
-
-def from_tables(
-    of_frames: FloatArray,
-    of_chains: FloatArray,
-    response: ComplexArray,
-    weights: ComplexArray,
-    cleanup: ComplexArray,
-    cfos: CfoRange,
-) -> tuple[Estimate, FloatArray]:
-    """From what the kernel returns. Also gives the flag for which each chain was left out, or 0."""
-    *plain, outliers, taps, noise, flags = of_frames
-    *each_chain, excluded = of_chains
-    at_the_edge = np.abs(cfos.offset(plain[0])) >= cfos.max_cfo * (1 - 1e-9)
-    estimate = Estimate(
-        **dict(zip(_OF_THE_FRAME, plain, strict=True)),
-        **dict(zip(_OF_EACH_CHAIN, each_chain, strict=True)),
-        cfo_clipped=at_the_edge & (0 < cfos.max_cfo < 0.5),
-        outliers=outliers.astype(np.int64),
-        taps=taps.astype(np.int64),
-        noise=_NOISE_NAMES[noise.astype(np.int64)],
-        noise_correlated=noise == 2,
-        response=response,
-        weights=weights,
-        _flag_bits=flags.astype(np.int64),
-        _cleanup=cleanup,
-    )
-    return estimate, excluded
+    return {name: whole([part[name] for part in parts]) for name in parts[0]}
 
 
 def decibels(ratio: FloatArray) -> FloatArray:

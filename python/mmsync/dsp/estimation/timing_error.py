@@ -6,7 +6,7 @@ import numpy as np
 from ..algebra import energy_of
 from ..checks import ComplexArray, FloatArray
 from ..training.spectrum import autocorrelation, delayed
-from .dictionary import derivative
+from .priors.span import derivative
 from .result import Estimate
 
 # These three are measured on simulated rays. The first is the share of the information that is left

@@ -8,16 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ... import _kernels
-from ..algebra import energy_of
+from ..algebra import energy_of, phasors
 from ..checks import ComplexArray
 from ..detection.detector import Detections, Detector
 from ..detection.peaks import least_spacing
-from ..estimation.bases import delayed_copies
-from ..estimation.plan import Plan
+from ..estimation.priors.choice import prior_for
+from ..estimation.priors.span import extended
+from ..estimation.stages import Stages
 from ..history import History
 from ..settings import ModelSettings, SearchSettings
-from ..training.resampling import continued
 
 # A match may be only the other bursts' likeness to its training. Once they are cancelled, it must
 # keep this many times the energy that they gave it: if it has been found without cancelling, and if
@@ -25,8 +24,6 @@ from ..training.resampling import continued
 _STANDS_ALONE, _OVER_THE_RESIDUE = 4.0, 0.05
 _MOST_ROUNDS, _SETTLED = 8, 0.01  # of the residual's energy, by which a round may lower it
 _MOST_HIDDEN = 16
-_TAIL = 4  # symbols over which a shaped training's first and last pulses reach out of it
-_RANK_TOLERANCE = 1e-3
 
 
 class Match(NamedTuple):
@@ -59,17 +56,13 @@ class Sender:
         return Detector(self.training, self.detector.chains, settings)
 
     @cached_property
-    def _plan(self) -> _kernels.ModelPlan:
+    def _stages(self) -> Stages:
         settings = ModelSettings(self._settings.max_cfo, self._settings.center_cfo)
-        return Plan(self.training, self.detector.chains, settings).compiled()
+        return Stages(prior_for(self.training[None], "auto"), self.detector.chains, settings)
 
     @cached_property
     def _extended(self) -> ComplexArray:
-        t, count = self.training, round(_TAIL / self.detector.band_share)
-        if self.detector.band_share == 1:
-            return t
-        fading = np.hanning(2 * count + 1)[count + 1 :]
-        return np.r_[(continued(t[::-1], count) * fading)[::-1], t, continued(t, count) * fading]
+        return extended(self.training, self._stages.prior.symbol)
 
     def set_min_score(self, min_score: float) -> None:
         self._settings = replace(self._settings, min_score=min_score)
@@ -85,17 +78,16 @@ class Sender:
         tap = self.training * np.exp(2j * np.pi * cfo * np.arange(self.length))
         return float(energy_of(frame @ tap.conj()))
 
-    def fit(self, frame: ComplexArray, cfo: float) -> tuple[ComplexArray, float, int]:
+    def fit(self, frame: ComplexArray, cfo: float) -> tuple[ComplexArray, float, float]:
         """The burst's signal, with as many more samples on each side; its CFO; and its columns."""
-        inside, first, taps, cfo, columns = _kernels.fitted_signal(self._plan, frame, cfo)
-        rows, copies = delayed_copies(self.training, taps)
-        more = (len(self._extended) - self.length) // 2 + taps // 2
-        turn = np.exp(2j * np.pi * cfo * np.arange(-more, self.length + more))
-        steady = inside[:, rows.start - first : rows.stop - first] * turn[more:][rows].conj()
-        response = np.linalg.lstsq(copies, steady.T, rcond=_RANK_TOLERANCE)[0].T
-        signal = np.array([np.convolve(row, self._extended) for row in response]) * turn
-        signal[:, more + first : more + first + inside.shape[1]] = inside
-        return signal, cfo, columns
+        stages, prior = self._stages, self._stages.prior
+        channel = stages.channel(frame[None], np.array([cfo]))
+        taps = channel.taps(prior)[0, :, 0, : 2 * prior.farthest_tap + 1]
+        signal = np.array([np.convolve(row, self._extended) for row in taps])
+        more = (signal.shape[1] - self.length) // 2
+        signal *= phasors(channel.cfo, signal.shape[1], -more)
+        signal[:, more : more + self.length] = channel.signal[0] * channel.turn
+        return signal, float(channel.cfo[0]), float(channel.rank[0])
 
 
 @dataclass(eq=False)
@@ -103,7 +95,7 @@ class Burst:
     sender: Sender
     match: Match
     signal: ComplexArray = None  # (chains, samples), centred on the training
-    columns: int = 0  # that its fit has spent
+    columns: float = 0  # that its fit has spent
 
     @property
     def start(self) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...dsp.checks import MAX_TRAINING
 from ...dsp.detection.laws import HIGHEST_SCORE, edge_bin, independent_cells, score_threshold
-from ...dsp.estimation.phase_noise import added_variances
+from ...dsp.estimation.terms.phase_noise import added_variances
 from ...dsp.training.spectrum import grid_size
 
 

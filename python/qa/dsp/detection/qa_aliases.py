@@ -5,9 +5,19 @@ import re
 
 import numpy as np
 import pytest
-from flowgraphs import assert_same_records, five_blocks, play
+from flowgraphs import five_blocks, play
 from gnuradio import mmsync
-from support import QPSK, column, noise, run, stream, symbols, through_rays, wrap
+from support import (
+    QPSK,
+    assert_same_records,
+    column,
+    noise,
+    run,
+    stream,
+    symbols,
+    through_rays,
+    wrap,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:the training is ambiguous")
 STARTS = 400 + 1000 * np.arange(10)

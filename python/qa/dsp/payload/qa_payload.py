@@ -9,7 +9,7 @@ from gnuradio.mmsync.dsp.payload.pulses import symbols_of
 from gnuradio.mmsync.dsp.training.pulse import Shaping
 from gnuradio.mmsync.receiver.receiver import Receiver
 from gnuradio.mmsync.receiver.settings import Settings
-from support import QPSK, column, noise, tone
+from support import QPSK, ROUNDING, assert_same_records, column, noise, tone
 
 
 def receive(link, samples, **options):
@@ -210,8 +210,9 @@ def test_the_rest_of_the_record_stays_and_chunks_do_not_matter(rng):
         records(size, payload=300, sps=2, threads=n) for size, n in ((97, 1), (10**6, 2))
     )
     np.testing.assert_array_equal(*([r.pop("symbols") for r in each] for each in (small, large)))
-    assert small == large
-    assert [r | {"evm_db": 0} for r in small] == [r | {"evm_db": 0} for r in records(10**6)]
+    assert_same_records(small, large, ROUNDING)
+    without = ([r | {"evm_db": 0} for r in each] for each in (small, records(10**6)))
+    assert_same_records(*without, ROUNDING)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,41 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The prior that the `taps` option asks for."""
+
+from functools import lru_cache
+from typing import cast
+
+import numpy as np
+
+from ...checks import ComplexArray, whole_number
+from ...settings import MAX_TAPS
+from ...threads import single_threaded_blas
+from .delay_profiles import DelayProfiles
+from .fixed_taps import LARGEST_TABLE, FixedTaps
+from .prior import Prior
+
+_LONGEST_KEPT = 2**12  # samples; a longer training's tables are too large to keep unasked
+
+
+def _new(trainings: ComplexArray, taps: int | str) -> Prior:
+    length = trainings.shape[1]
+    most = max(min((length - 2) // 2, MAX_TAPS, LARGEST_TABLE // length), 1)
+    with single_threaded_blas():
+        if taps == "auto":
+            return DelayProfiles(trainings)
+        return FixedTaps(trainings, whole_number('taps (or "auto")', taps, 1, most))
+
+
+@lru_cache(8)
+def _kept(samples: bytes, tx: int, taps: int | str) -> Prior:
+    return _new(np.frombuffer(samples, complex).reshape(tx, -1), taps)
+
+
+def prior_for(trainings: ComplexArray, taps: int | str) -> Prior:
+    """For complex128 trainings (tx, N) of unit mean power."""
+    if trainings.size > _LONGEST_KEPT:
+        return _new(trainings, taps)
+    return _kept(trainings.tobytes(), len(trainings), taps)
+
+
+def fixed_taps(trainings: ComplexArray, taps: int) -> FixedTaps:
+    return cast(FixedTaps, prior_for(trainings, taps))

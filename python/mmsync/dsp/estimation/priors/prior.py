@@ -1,0 +1,204 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""What the fit asks of a prior on the channel."""
+
+import threading
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from .... import _kernels
+from ...algebra import hermitian, power_of
+from ...checks import ComplexArray, FloatArray, IntArray
+from ...correction.combining import filter_length, sent_correlation
+from ...settings import MAX_TAPS
+from ...training.names import time_moments
+from ...training.spectrum import autocorrelation, grid_size, occupied_band
+
+_DEEPEST_HOLE = 0.75  # some of the coordinates are at the ends, and so outside the band
+
+
+class Response(NamedTuple):
+    """Each but `count` is (frames, chains, taps), centred and padded with zeros."""
+
+    count: IntArray  # of each frame's taps
+    reported: ComplexArray
+    in_band: ComplexArray  # what the phase is read from
+    whole_band: ComplexArray  # with a guess at what the training cannot tell, for an equaliser
+
+
+class Prior:
+    """Under each of its profiles a chain's signal has independent Gaussian coordinates.
+
+    The posterior mean keeps a share of each. The coordinates give the gains of some filters, which
+    are the taps and perhaps a few more shapes.
+    """
+
+    rows: slice  # of the training's samples that are fitted
+    size: int  # coordinates, padded with zeros
+    most_taps: int  # that are reported
+    farthest_tap: int  # the first filters are single taps, from so many samples early
+    gram: ComplexArray  # (filters, filters): the products of the training behind each, over N
+    papers: int | None  # the profile that is the paper's model
+    off_the_grid: int  # and the one for a single ray that is a little early or late
+    is_flat = False  # it shrinks no coordinate
+    settled_nats: float  # a step of the CFO that gains fewer ends the fit
+
+    def __init__(self, trainings: ComplexArray) -> None:
+        """trainings: (tx, N)."""
+        self.trainings, self.training = trainings, trainings[0]
+        self.tx, self.length = trainings.shape
+        self.centre, self.spread = time_moments(self.training)
+        self.band = occupied_band(self.training)
+        self.band_share = len(self.band) / grid_size(self.length) or 1.0
+        self._lock = threading.Lock()  # tables are made on demand, by any thread
+        self._correlations, self._correlated = _kernels.Tables(MAX_TAPS + 1), set[int]()
+
+    def _make_room(self, profiles: int) -> None:
+        tables = (_kernels.Tables(profiles) for _ in range(4))
+        self._analysis, self._synthesis, self._to_gains, self._from_gains = tables
+
+    @cached_property
+    def symbol(self) -> float:
+        """Samples over which the training can change; 1 unless it is oversampled. The outline of
+        a short word's spectrum is too ragged to tell, so this is from all but 1% of its energy."""
+        if self.band_share == 1:
+            return 1.0
+        tapered = (
+            self.training * np.sin(np.pi * (np.arange(self.length) + 0.5) / self.length) ** 0.5
+        )
+        power = power_of(fft.fft(tapered, grid := grid_size(self.length)))
+        middle = round(grid * np.angle(self.lags[1]) / (2 * np.pi))
+        below = np.cumsum(np.roll(power, grid // 2 - middle)) / power.sum()
+        width = np.count_nonzero((below > 0.005) & (below < 0.995)) / grid
+        return 1 / min(max(width, self.band_share), 0.8)
+
+    def hole(self, rank: FloatArray) -> FloatArray:
+        """The share of the noise within the training's band that a fit of that rank absorbs."""
+        return np.minimum(rank * self.symbol / self.length, _DEEPEST_HOLE)
+
+    @cached_property
+    def in_band(self) -> FloatArray:
+        """1 on the grid's bins that the training fills, and 0 on the others."""
+        filled = np.zeros(grid_size(self.length))
+        filled[self.band if len(self.band) else slice(None)] = 1
+        return filled
+
+    @cached_property
+    def lags(self) -> ComplexArray:
+        return autocorrelation(self.training)
+
+    @cached_property
+    def to_spectrum(self) -> ComplexArray:
+        """(most taps, bins), with room for every lag between two responses."""
+        return fft.fft(np.eye(self.most_taps), 2 * self.most_taps - 1)
+
+    @cached_property
+    def to_half_samples(self) -> ComplexArray:
+        """From two responses' cross-spectrum to the product of their signals, at each half sample
+        of delay between them."""
+        taps = self.most_taps
+        size = 1 << (8 * taps + 32).bit_length()
+        near = fft.fftfreq(size, 1 / size).astype(int)
+        # Within the taps' reach the lags stay as they are; beyond it they fade out.
+        window = np.clip(2 - np.abs(near) / (2 * taps), 0, 1) * (np.abs(near) < self.length)
+        fine = np.zeros(2 * size, complex)
+        fine[near] = fft.fft(self.lags.take(near, mode="wrap") * window)
+        lags = np.rint(fft.fftfreq(2 * taps - 1) * (2 * taps - 1)).astype(int)
+        places = np.arange(-2 * taps - 6, 2 * taps + 7) - 2 * lags[:, None]
+        return fft.ifft(2 * fft.ifft(fine)[places], axis=0)
+
+    def correlations(self, counts: list[int]) -> _kernels.Tables:
+        """By count of taps: that of the sent samples that their equaliser reaches."""
+        with self._lock:
+            for taps in set(counts) - self._correlated:
+                reached = filter_length(taps) + taps - 1
+                self._correlations[taps] = sent_correlation(self.training, reached)
+                self._correlated.add(taps)
+        return self._correlations
+
+    def prepare(self) -> None:
+        """Makes the usual tables now, and not when a frame first needs them."""
+
+    def choose(
+        self,
+        spanned: ComplexArray,
+        combiner: ComplexArray,
+        energy: FloatArray,
+        redundancy: FloatArray,
+        roughly: bool,
+    ) -> tuple[IntArray, IntArray]:
+        """Each frame's likeliest profile, and its levels (frames, 2): in the main beam, and beside.
+
+        The chains are whitened, and `energy` is (2, frames), of those two parts. `redundancy` is
+        the samples of noise that are worth one. `roughly` tries only a few widths.
+        """
+        return np.zeros(len(spanned), int), np.zeros((len(spanned), 2), int)
+
+    def shares(self, profile: IntArray, levels: IntArray) -> FloatArray:
+        """(frames, 2, size)."""
+        raise NotImplementedError
+
+    def in_rays(self, profile: IntArray) -> FloatArray:
+        """(frames, size): the part of each coordinate that is not the neighbours'."""
+        raise NotImplementedError
+
+    def in_span(self, rows: ComplexArray) -> ComplexArray:
+        """(frames, any, rows) in orthonormal coordinates that hold every profile."""
+        return rows
+
+    def singles_in_span(self, places: IntArray) -> ComplexArray:
+        """Likewise for rows that are 1 in one place."""
+        return 1.0 * (places[:, None] == np.arange(self.rows.stop - self.rows.start))
+
+    def from_span(self, spanned: ComplexArray) -> ComplexArray:
+        return spanned
+
+    def _add_profile(self, profile: int, basis: ComplexArray, gains: ComplexArray) -> None:
+        """Each of its coordinates, in the span and as gains."""
+        self._synthesis[profile], self._analysis[profile] = basis, hermitian(basis)
+        self._to_gains[profile], self._from_gains[profile] = gains, hermitian(gains)
+
+    def analyse(self, spanned: ComplexArray, profile: IntArray) -> ComplexArray:
+        """Their coordinates in each frame's profile."""
+        return self._analysis.products(spanned, profile, self.size)
+
+    def shrink(
+        self,
+        spanned: ComplexArray,
+        profile: IntArray,
+        shares: FloatArray,
+        beam: tuple[ComplexArray, ComplexArray] | None = None,
+    ) -> tuple[ComplexArray, ComplexArray]:
+        """The posterior mean: its coordinates, and the same in the span.
+
+        `beam` is the signature (frames, chains, 1) and the combiner (frames, 1, chains) that get
+        the first of the shares. Without one, all rows get the second.
+        """
+        if beam is None:
+            none = np.zeros((*spanned.shape[:2], 1), complex)
+            beam = none, none.swapaxes(1, 2)
+        return _kernels.shrink(self._analysis, self._synthesis, spanned, profile, shares, *beam)
+
+    def gains(self, coordinates: ComplexArray, profile: IntArray) -> ComplexArray:
+        """(frames, any, tx * filters)."""
+        return self._to_gains.products(coordinates, profile, self.tx * len(self.gram))
+
+    def sensitivity(self, readings: ComplexArray, profile: IntArray) -> ComplexArray:
+        """The adjoint of `gains`: how sum(gains conj(readings)) depends on each coordinate."""
+        return self._from_gains.products(readings, profile, self.size)
+
+    def determined(self, snr: FloatArray) -> FloatArray:
+        """For chains of that SNR: 1 for each coordinate that is reported, or else 0."""
+        return np.ones(1)
+
+    def response(
+        self, gains: ComplexArray, profile: IntArray, snr: FloatArray, noise: FloatArray
+    ) -> Response:
+        """`gains` is (frames, chains, filters), and the others (frames, chains)."""
+        raise NotImplementedError
+
+    def reading(self, tap: IntArray) -> ComplexArray:
+        """(..., filters): the mix of the gains that is that tap of `Response.in_band`."""
+        raise NotImplementedError
