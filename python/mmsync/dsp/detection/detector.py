@@ -108,6 +108,8 @@ class Detector:
         self._repeats = None if self.timing_known else Repeats(search)
         self._conjugate = ConjugateSearch(search, settings)
         self._alias_reach = sum(each.reach for each in (self._aliases, self._repeats) if each)
+        if not self.timing_known and search.far_paths.reach:
+            self._alias_reach += search.far_paths.reach + search.reach
         self._look_ahead = max(self._alias_reach, look_ahead)
         self.band_share = search.glrt.band_share
         # Samples by which a burst's start is in doubt, and that are read around its window.
@@ -251,7 +253,7 @@ class Detector:
             verdict = self._aliases.judge(history, int(starts[k]), rows[k], best[k])
             starts[k], rows[k], flags[k], cfos[k] = verdict
         flags[doubtful] |= Flag.ALIAS
-        return (starts, rows), flags, cfos
+        return self._searches[0].at_the_first_path(history, (starts, rows)), flags, cfos
 
     def within(self, history: History, first: int, count: int) -> Detections | None:
         """The frames among so many windows of some samples that are no part of the stream."""

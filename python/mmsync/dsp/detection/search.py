@@ -14,7 +14,7 @@ from ..history import History
 from ..settings import CfoRange
 from ..training.spectrum import autocorrelation
 from . import gate
-from .arrival import Arrival
+from .arrival import Arrival, FarPaths
 from .coarse_search import Candidates, CoarseSearch, Passed
 from .gate import Gate
 from .glrt import ONSET_REACH, SPARE_DIMENSIONS, Glrt, GlrtResults
@@ -33,7 +33,9 @@ _OVER_PFA = 100.0  # at least, or the sums would undo what a loose pfa gains
 _LEAST_SHARES = 0.3, 0.5, 0.5
 _GLRT_SECONDS = 4e-8  # for each sample of a window, and each chain and one more
 _FACTOR_SECONDS = 1e-9  # for each entry of a window's covariance
-_TIMING, _CENTRE, _EVIDENCE = map(GlrtResults._fields.index, ("timing", "centre", "evidence"))
+_TIMING, _TEST, _CENTRE, _EVIDENCE = map(
+    GlrtResults._fields.index, ("timing", "test", "centre", "evidence")
+)
 
 Floors = tuple[float, float, float]  # for the scores of 1, 2 and 8 neighbouring windows
 Peaks = tuple[IntArray, FloatArray]  # starts, and their rows from `test_windows`
@@ -90,6 +92,7 @@ class Search:
         self.reach = (
             2 * glrt.reach + MARGIN * glrt.stride * (widest > 1) + 1 + 2 * self.coarse.doubt
         )
+        self.far_paths = FarPaths(training if widest > 1 else training[:1], glrt.stride)
         self._may_gate = sparse and not span and glrt.band_share == 1
         self._margin = (MARGIN + VECTOR + 1) * stride - 1 + self._may_gate * gate.REACH
         self.look_back = self.reach + self._margin + ONSET_REACH + self._tones.look_back
@@ -242,6 +245,24 @@ class Search:
         rows[spread, _CENTRE] = starts[spread] - placed
         starts[spread] = placed
         rows[spread, _TIMING] = np.clip(centres + ray - placed + timing, -1, 1)
+        return starts, rows
+
+    def at_the_first_path(self, history: History, peaks: Peaks) -> Peaks:
+        """Moves each placed burst on to its first strong path, where that is far off."""
+        (starts, rows), reach = peaks, self.far_paths.reach
+        if not (reach and len(starts)):
+            return peaks
+        stream, first = self._tones.stream(history), starts - reach - history.origin
+        frames = _kernels.windows(stream, first, self.length + 2 * reach)
+        delays = self.far_paths(frames, GlrtResults(*rows.T).cfo)
+        last = history.end - self.length
+        if len(
+            k := np.flatnonzero((delays != 0) & (starts + delays >= 0) & (starts + delays <= last))
+        ):
+            starts, rows, probes = starts.copy(), rows.copy(), rows[k]
+            probes[:, _TEST], probes[:, _CENTRE] = len(self.glrt.tests) - 1, 0
+            starts[k], placed = self.place(history, (starts[k] + delays[k], probes))
+            rows[k, _TIMING] = placed[:, _TIMING]
         return starts, rows
 
 
