@@ -13,6 +13,7 @@ from .result import centre_slice
 
 _WIDEST_VAR = np.pi**2 / 3  # of a phase that could be anywhere on its circle
 _LEAST_DELAY_SNR = 10.0  # for each tap, of a whole frame
+_TILTED_OVER = 0.8  # symbols, in simulations
 _LEAST_SLIP = 0.9  # samples; less is the cables and filters of any array
 # A chain is another's delayed copy if it is this coherent with it once aligned, and hardly before.
 _WHEN_ALIGNED, _WHEN_UNALIGNED = 0.97, 0.5
@@ -41,6 +42,18 @@ class Taps(NamedTuple):
         return np.einsum("fcn,fcn->fc", self.shaped.view(float), self.gains.view(float))
 
 
+def _close_echoes(prior: Prior, in_band: ComplexArray, tap: IntArray) -> FloatArray:
+    """Radians by which echoes within a symbol may have turned that tap.
+
+    One ray has one phase all across its pulse. An echo that turns the peak also tilts that phase,
+    by about as much over a symbol.
+    """
+    sides = np.clip(tap[..., None] + [-1, 1], 0, in_band.shape[-1] - 1)
+    early, late = np.moveaxis(np.take_along_axis(in_band, sides, -1), -1, 0)
+    tilt = np.angle(late * early.conj() * np.exp(-2j * prior.band_centre)) / 2
+    return tilt * _TILTED_OVER * prior.symbol
+
+
 def strongest_tap(
     prior: Prior, taps: Taps, drift: ComplexArray, cfo_var: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
@@ -55,7 +68,10 @@ def strongest_tap(
     noise = taps.noise * np.einsum("fck,fck->fc", power_of(sensitivity), taps.variance)
     moved = np.einsum("fck,fck->fc", drift, sensitivity.conj())
     lever = 2 * np.pi * prior.centre + (moved * tap.conj()).imag / power
-    variance = noise / (2 * power) + lever**2 * cfo_var[:, None]
+    variance = noise / (2 * power)
+    if prior.band_share < 1 and not prior.is_flat:
+        variance = np.maximum(variance, _close_echoes(prior, taps.response.in_band, strongest) ** 2)
+    variance += lever**2 * cfo_var[:, None]
     return np.angle(tap), np.where(tap == 0, _WIDEST_VAR, variance)
 
 

@@ -28,6 +28,7 @@ _NEEDLESS_TAPS = 2e-3  # the chance that noise alone widens the reported respons
 _OUT_OF_BAND = 1e-5  # weight of a response's error where the training has no energy
 # Of the sampled band. In a narrower one, close taps can mimic a later echo but not equalise it.
 _NARROW_BAND = 0.5
+_READ_WITHIN = 1.15  # symbols; the pulse through which an oversampled channel's phase is read
 _USUAL_WIDTH = 1.0  # symbols
 
 
@@ -39,7 +40,7 @@ class DelayProfiles(Prior):
         widest = min(self.length // 4 + 1, max(_LARGEST_TABLE // self.length, 3))
         self._counts = _TAP_COUNTS[widest >= _TAP_COUNTS]
         self.most_taps, self.rows = int(self._counts[-1]), slice(0, self.length)
-        self._span = span = Span(trainings, self.most_taps // 2, self.symbol)
+        self._span = span = Span(trainings, self.most_taps // 2, self.symbol, self.band_centre)
         self.size, self.farthest_tap = span.size, span.farthest_tap
         # A frame's signal energy over a sample's noise: up to an SNR of 60 dB, and then noiseless.
         self._levels = np.r_[np.geomspace(1, 1e6 * self.length, 15), 1e9 * self.length]
@@ -175,7 +176,10 @@ class DelayProfiles(Prior):
 
         self._readings = np.eye(len(filters))[np.sort(taps)]
         if self.band_share < 1:
-            self._readings = self._readings @ Band.of(self.gram).projector()
+            lags = np.arange(len(filters)) - np.sort(taps)[:, None]
+            time = lags / (_READ_WITHIN * self.symbol)
+            pulse = np.sinc(time) * np.exp(-((time / 3) ** 2))
+            self._readings = pulse * np.exp(1j * self.band_centre * lags)
         self._bands: dict[int, Band] = {}
 
     def response(
@@ -194,9 +198,6 @@ class DelayProfiles(Prior):
         if self.band_share == 1:
             return Response(count, taps, taps, taps)
         in_band, whole_band = times(gains, hermitian(self._readings)), np.zeros_like(taps)
-        in_band *= (
-            np.abs(np.arange(self.most_taps) - self.most_taps // 2) <= count[:, None, None] // 2
-        )
         for each in set(count.tolist()):
             if each not in self._bands:
                 self._bands[each] = Band.of(self.length * self.gram[:each, :each])

@@ -74,6 +74,12 @@ class Prior:
         width = np.count_nonzero((below > 0.005) & (below < 0.995)) / grid
         return 1 / min(max(width, self.band_share), 0.8)
 
+    @cached_property
+    def band_centre(self) -> float:
+        """Radians a sample; 0 unless it is further off than a random training's would be."""
+        centre = float(np.angle(self.lags[1]))
+        return centre * (self.band_share < 1 and abs(centre) > np.pi / (4 * self.symbol))
+
     def hole(self, rank: FloatArray) -> FloatArray:
         """The share of the noise within the training's band that a fit of that rank absorbs."""
         return np.minimum(rank * self.symbol / self.length, _DEEPEST_HOLE)

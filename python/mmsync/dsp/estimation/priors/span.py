@@ -11,7 +11,7 @@ from ...algebra import hermitian, times
 from ...checks import ComplexArray, FloatArray
 from ...training.pulse import HALF_SPAN, pulse_at
 from ...training.resampling import continued
-from ...training.spectrum import autocorrelation, delayed
+from ...training.spectrum import delayed
 from .profiles import Profile
 
 _STEPS = 8  # delays in a sample
@@ -70,11 +70,12 @@ def extended(training: ComplexArray, symbol: float) -> ComplexArray:
 
 class Span:
     """For trainings (tx, N), whose rays come up to `reach` samples early or late.
+    `symbol` and `centre` are the prior's, of the band.
 
     Its `size` coordinates are orthonormal. Where it fills most of a frame, they are the samples.
     """
 
-    def __init__(self, trainings: ComplexArray, reach: int, symbol: float) -> None:
+    def __init__(self, trainings: ComplexArray, reach: int, symbol: float, centre: float) -> None:
         self.reach, self.symbol, self._length = reach, symbol, trainings.shape[1]
         self._step = 2 ** np.floor(np.log2(max(symbol, 1))) / _STEPS
         count = int(reach / self._step)
@@ -86,7 +87,7 @@ class Span:
         self._band_edge = bumps @ self.filters.T * np.sqrt(_BAND_EDGE / np.sum(bumps**2))
         is_short = symbol > 1 and self._length < _SHORT_WORD * symbol
         carrier = np.full((int(is_short), self._length), np.sqrt(_LEAK))
-        ends = [carrier, *self._plan_neighbours(trainings)]
+        ends = [carrier, *self._plan_neighbours(centre)]
         rows = copies.reshape(-1, self._length)
         self.basis, self.size = None, self._length
         if len(rows) + sum(map(len, ends)) < _WORTH_A_BASIS * self._length or symbol > 1:
@@ -129,7 +130,7 @@ class Span:
         heard = [fft.ifft(spectra * fft.fft(tail, size))[:, None, farthest:] for tail in tails]
         return np.concatenate([copies, *(each[..., :length] for each in heard)], axis=1)
 
-    def _plan_neighbours(self, trainings: ComplexArray) -> list[ComplexArray]:
+    def _plan_neighbours(self, centre: float) -> list[ComplexArray]:
         """The shapes (some, N) that symbols before the training leave in it, and those after."""
         length, symbol = self._length, self.symbol
         if length > _LONGEST_WITH_NEIGHBOURS:
@@ -148,8 +149,6 @@ class Span:
         shapes = _row_space(pulses.reshape(-1, len(near)), WEAKEST * length * _STEPS * 10)
         self._neighbours = pulses @ shapes.T
         shapes = np.pad(shapes, [(0, 0), (0, length - len(near))])
-        # An oversampled training's band need not be centred.
-        centre = np.angle(autocorrelation(trainings[0])[1]) * (symbol > 1)
         turn = np.exp(1j * centre * np.arange(length))
         return [shapes * turn, shapes[:, ::-1] * turn]
 
