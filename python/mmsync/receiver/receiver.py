@@ -118,13 +118,16 @@ class Receiver(StreamReceiver[list[Frames]]):
             if max(len(forms), len(self._stages)) > len({form.name for form in forms}):
                 self._look_for(forms)
 
-    def restart(self) -> None:
+    def restart(self, same_radios: bool = False) -> None:
         super().restart()
         self._corrections = Corrections(self.chains, combined=True)
         self.finder.restart()
         for each in self._stages:
-            each.estimator.restart()
+            each.estimator.restart(same_radios)
         self.pace = Pace(self._settings, self.seconds_at)
+
+    def next_capture(self) -> None:
+        self.restart(same_radios=True)
 
     @property
     def settled(self) -> int:

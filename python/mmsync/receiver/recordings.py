@@ -135,13 +135,15 @@ def recording_records(
     name: str,
     watched: Callable[[Iterable[Chunk]], Iterable[Chunk]] = iter,
 ) -> Iterator[Record]:
-    """Each capture of a stack is a stream of its own. `watched` may count or end the chunks."""
+    """Each capture of a stack is a stream from the same radios.
+
+    `watched` may count or end the chunks."""
     origin = origin_fields(recording, name)
     # Threads stand still between chunks, so several get larger ones.
     size = chunk_size(recording.chains) * min(receiver.threads**2, 8)
     for number, capture in enumerate(recording.captures or [recording]):
         if number:
-            receiver.restart()
+            receiver.next_capture()
         place = {"capture": number} if recording.captures else {}
         yield from stream_records(receiver, watched(marked_chunks(capture, size)), origin | place)
 

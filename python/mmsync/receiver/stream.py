@@ -32,6 +32,10 @@ class StreamReceiver(Generic[Found]):
         self.whitening.restart()
         self.clock.restart()
 
+    def next_capture(self) -> None:
+        """Likewise, for a stream from the same radios."""
+        self.restart()
+
     @property
     def settled(self) -> int:
         """Nothing that is still to come starts before this sample."""

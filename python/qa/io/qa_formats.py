@@ -279,8 +279,11 @@ def test_a_stack_of_captures(tmp_path, rng, name, axes, chains):
     wanted = [
         frames_of(each, sample_rate=2e6)[0] | {"capture": k} for k, each in enumerate(captures)
     ]
-    assert frames_of(path, chains=chains, sample_rate=2e6) == wanted
-    assert frames_of(captures, sample_rate=2e6) == wanted
+    stacked = frames_of(captures, sample_rate=2e6)
+    assert frames_of(path, chains=chains, sample_rate=2e6) == stacked
+    # The earlier captures rule some phase noise out, which only the error bars show.
+    shared = dict.fromkeys(["cfo_std", "cfo_std_hz", "phase_std"])
+    assert [record | shared for record in stacked] == [record | shared for record in wanted]
     np.testing.assert_array_equal(
         mmsync.open_recording(path, chains=chains).read(), np.hstack(captures)
     )

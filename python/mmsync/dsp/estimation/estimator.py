@@ -52,6 +52,7 @@ class Estimator:
         around, checks = min(self.length, _MOST_AROUND), self._stages.fit.fits_terms
         self.look_ahead = around * (checks and self.chains > 1)
         self.look_back = max(LOOK_BACK, around) * checks
+        self.radios = Radios(self.length)
         self.restart()
 
     @cached_property
@@ -63,9 +64,10 @@ class Estimator:
         with single_threaded_blas():
             self._prior.prepare()
 
-    def restart(self) -> None:
+    def restart(self, same_radios: bool = False) -> None:
         """Gets ready for a new stream."""
-        self.radios, self._skew = Radios(self.length), ChainSkew(self.length)
+        self.radios = self.radios.after_a_break() if same_radios else Radios(self.length)
+        self._skew = ChainSkew(self.length)
         # Of the latest frames whose chains differ in CFO: samples, CFO, and the chains set aside.
         self._detuned: deque[tuple[ComplexArray, float, FloatArray]] = deque(
             maxlen=min(_CFOS_KEPT, _KEPT_SAMPLES // (self.chains * self.length) + 1)

@@ -87,8 +87,13 @@ class Radios:
         self._length, self._samples = length, 0
         self._cfo_vars = untracked_variances(LEVELS, length)[0]
         self._moments, self._nats = _FadingSum(_RECENT), _FadingSum(_LONG_MEMORY)
+        self.after_a_break()
+
+    def after_a_break(self) -> "Radios":
+        """The oscillators are the same, but their frequency and the link's level may have moved."""
         self._levels = np.full((2, _RECENT), np.nan)  # the latest frames' signal and misfit
         self._cfos = np.full((2, 2), np.nan)  # the last two, and their variances
+        return self
 
     def judge(self, seen: Evidence, at_once: bool, for_phase_noise: bool) -> Judgement:
         """Frames must come in order. Each is judged by those up to it, or `at_once` by all."""

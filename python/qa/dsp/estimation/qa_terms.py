@@ -118,3 +118,50 @@ def test_band_snr_leaves_out_the_noise_beside_an_oversampled_training(rng):
     assert np.median(column(records, "idle_snr_db")) == pytest.approx(10, abs=0.3)
     # The band is between one symbol rate and 1.35 of it.
     assert 14.6 < np.median(column(records, "band_snr_db")) < 16.1
+
+
+def short_captures(rng, level, count):
+    """Each holds two frames of a 200-sample training, at a CFO of its own."""
+    t, cfo = symbols(rng, 200), rng.uniform(-0.003, 0.003, count)
+    sent = np.tile(np.r_[np.zeros(300), t, np.zeros(50)], 2)
+    walk = np.cumsum(level * rng.standard_normal((count, len(sent))), axis=1)
+    y = 6 * sent * tone(cfo, len(sent)) * np.exp(1j * walk) + noise(rng, *walk.shape)
+    return t, y[:, None], np.repeat(cfo, 2)
+
+
+@pytest.mark.parametrize(("level", "least", "most"), [(0, 0.6, 1.1), (0.004, 0.8, 1.45)])
+def test_two_frames_allow_for_the_phase_noise_that_they_cannot_rule_out(rng, level, least, most):
+    t, captures, cfo = short_captures(rng, level, 50)
+    records = [r for each in captures for r in mmsync.process(each, t, max_cfo=0.004)]
+    assert least < rms((column(records, "cfo") - cfo) / column(records, "cfo_std")) < most
+
+
+def test_a_stacks_captures_share_their_phase_noise(rng):
+    t, captures, cfo = short_captures(rng, 0.004, 120)
+    records = mmsync.process(
+        captures.repeat(2, axis=1) + noise(rng, 120, 2, 1100), t, max_cfo=0.004
+    )[40:]
+    assert 0.85 < rms((column(records, "cfo") - cfo[40:]) / column(records, "cfo_std")) < 1.15
+    assert np.median(column(records, "phase_noise")) == pytest.approx(0.004, rel=0.25)
+
+
+def test_no_term_switches_another_off(rng):
+    """Echoes, a tone, the image, clicks, a jammer and phase noise, all at once."""
+    count, t = 60, symbols(rng, 256)
+    sent = np.hstack([symbols(rng, count, 2), np.tile(t, (count, 1))])
+    echoes = noise(rng, 4, 3) * [1, 0.5, 0.3]
+    echoes *= 30 / np.linalg.norm(echoes, axis=1, keepdims=True)
+    heard = echoes @ np.lib.stride_tricks.sliding_window_view(sent, 256, axis=1)[:, ::-1]
+    cfo, walk = rng.uniform(-0.1, 0.1, count), 0.01 * rng.standard_normal((count, 256)).cumsum(1)
+    y = heard * (tone(cfo, 256) * np.exp(1j * walk))[:, None] + noise(rng, count, 4, 256)
+    y += 3 * noise(rng, 4, 1) * noise(rng, count, 1, 256)
+    y += 0.05j * y.conj() + 10 * noise(rng, 4, 1) * tone(0.31, 256)
+    y[..., [40, 171]] += 100 * noise(rng, count, 4, 2)
+    found = mmsync.estimate(y, t, **AUTO, phase_noise="auto")
+    assert 0.8 < rms((found.cfo - cfo) / found.cfo_std) < 1.25
+    assert found.noise_correlated.all()
+    assert np.median(found.outliers) == 2
+    assert np.median(found.image_db) == pytest.approx(-26, abs=0.5)
+    assert np.median(found.phase_noise) == pytest.approx(0.01, rel=0.2)
+    assert np.median(found.amplitude_unbiased) == pytest.approx(30, rel=0.02)
+    assert np.mean([bool(flags) for flags in found.flags]) < 0.05
