@@ -59,6 +59,7 @@ _NARROWEST_NOISE = 0.6
 _LARGEST_STEP = 0.25  # cycles over the training
 _LEAST_SIGNAL_SHARE = 0.25  # a frame in the noise at most doubles its CFO's error bar
 _STRONG_TONE = 0.2  # of what one tap leaves; the echoes of a training with tones leave weaker ones
+_GROSS_ERROR = 0.03  # of the signal, as the usual error; an outlier is then about as strong as that
 _ROOM_FOR_TERMS = 12  # degrees of freedom, beyond those of the noise's colour
 
 
@@ -105,7 +106,7 @@ class Fit:
         y = np.ascontiguousarray(frames[..., self.prior.rows], complex)
         terms = self._first_terms(y, cfo)
         if self.fits_terms:
-            self._find_strong_tones(y, terms)
+            self._find_gross_interference(y, terms)
         # Echoes pull one tap's CFO aside, which would blur the choice among their profiles.
         rough = self._rough_step(y, terms)
         echoes = (rough.terms.profile != self.prior.papers) & (not self.prior.is_flat)
@@ -153,14 +154,17 @@ class Fit:
             track=np.zeros((frames, rows)),
         )
 
-    def _find_strong_tones(self, y: ComplexArray, terms: Terms) -> None:
-        """In what one tap leaves, as the taps could take a tone for echoes."""
+    def _find_gross_interference(self, y: ComplexArray, terms: Terms) -> None:
+        """In what one tap leaves, as a wide profile could take a tone, or other symbols near the
+        training's ends, for echoes."""
         first, freedom = self.prior.rows.start, np.full(len(y), self.rows - 1)
         sent = terms.reference * phasors(terms.cfo, self.rows, first)
         gains = inner(y, sent[:, None]) / (energy_of(terms.reference[0]) + 1e-150)
         freedom *= self.rows > _ROOM_FOR_TERMS + self._colours.order
         left = gains * sent[:, None]
         np.subtract(y, left, out=left)
+        floor = _GROSS_ERROR * energy_of(gains) + 1e-150
+        left = revise_outliers(terms.interference, left, freedom, floor)
         revise_tones(terms.interference, left, first, terms.noise, freedom, _STRONG_TONE)
 
     def _step(
@@ -338,7 +342,7 @@ class Fit:
         return *seen, enough
 
     def _revise_phase(self, channel: Channel, new: Terms, residual: ComplexArray) -> FloatArray:
-        """Follows the phase noise that a frame shows by itself. Returns the change of its misfit."""
+        """Follows the phase noise that a frame shows by itself. Returns its misfit's change."""
         phase, weight, enough = self.phases(channel, new, residual)
         if self.phase_noise is None:
             nats = phase_noise.level_nats(phase, weight, self.phase_block)

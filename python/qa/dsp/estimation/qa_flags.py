@@ -193,3 +193,20 @@ def test_the_typical_radio_is_not_flagged(chains, snr_db, sps):
     assert len(records) == 60
     assert np.mean([bool(record["flags"]) for record in records]) < 0.05
     assert np.median(column(records, "taps")) > 1
+
+
+def test_a_payload_that_differs_from_the_training_only_in_part_is_partial(rng):
+    t = symbols(rng, 320)
+    likeness = np.r_[t[:290], symbols(rng, 30)]
+    burst = np.r_[np.zeros(500), t, symbols(rng, 200), likeness, symbols(rng, 100)]
+    sent = np.tile(30 * burst, 6)
+    records = mmsync.process(sent + noise(rng, len(sent)), t, max_cfo=0.01)
+    assert [record["flags"] for record in records] == [[], ["partial"]] * 6
+    assert min(record["outliers"] for record in records[1::2]) > 15
+
+
+def test_clicks_in_a_stream_that_never_pauses_are_not_partial(rng):
+    sent = 20 * np.tile(np.r_[symbols(rng, 300), QPSK], 20)
+    sent[5 * 364 + 310 :: 364] += 100
+    records = mmsync.process(sent + noise(rng, len(sent)), QPSK)
+    assert [record["flags"] for record in records if record["outliers"]] == [[]] * 15

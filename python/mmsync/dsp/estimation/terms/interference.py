@@ -157,11 +157,12 @@ def revise_tones(
 def revise_outliers(
     found: Interference, left: ComplexArray, freedom: FloatArray, floor: FloatArray
 ) -> ComplexArray:
-    """Likewise for the samples that lie far from the fit, on any chain."""
+    """Likewise for the samples that lie far from the fit, on any chain. `floor` is added to the
+    usual error's power."""
     chains, count = left.shape[1:]
     had = found.outliers.any(axis=1)
     values = left + found.clicks if had.any() else left
-    energy, highest = energy_of(values) + floor, _kernels.extremes(values, 0)[..., 3]
+    energy, highest = energy_of(values) + floor * count, _kernels.extremes(values, 0)[..., 3]
     frames = places_of(had | (highest * count > (_RAREST - 1) * energy).any(axis=1))
     if not len(frames):
         return left
