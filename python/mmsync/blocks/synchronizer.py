@@ -1,7 +1,6 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The synchronizer block."""
 
-from collections import deque
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -10,7 +9,6 @@ import pmt
 
 from ..dsp.checks import ComplexArray
 from ..dsp.notices import warn
-from ..dsp.senders.finder import Batch
 from ..io.beams import ArraySource
 from ..io.calibrations import CalibrationSource
 from ..io.matrices import MatrixSource, read_combiner
@@ -87,29 +85,24 @@ class synchronizer(ReceiverBlock[Receiver]):
     def set_carrier(self, carrier: float | None) -> None:
         self._receiver.clock.set_carrier(carrier)
 
-    def _reset(self) -> None:
-        super()._reset()
-        self._found: deque[Batch[Any]] = deque()
-
     def _advance(self, tags: list[Tag]) -> int:
-        receiver, earlier = self._receiver, len(self._found)
+        receiver = self._receiver
         receiver.correcting = self._ports > 0
         receiver.follow(radio_marks(self, tags, receiver.clock))
         self._context, self._look_back = receiver.context, receiver.look_back  # a rate may set them
-        with self._sending_meanwhile(partial(self._describe, earlier)):
-            self._found += receiver.finder.advance(self._history)
+        with self._sending_meanwhile(partial(self._describe, receiver.waiting)):
+            receiver.search()
         warn(*receiver.take_notices())
         return receiver.settled
 
     def _worked(self, seconds: float, samples: int) -> None:
-        warn(*self._receiver.pace.worked(seconds, samples, self._receiver.clock.rate))
+        warn(*self._receiver.worked(seconds, samples))
 
     def _catch_up(self) -> None:
-        self._describe(len(self._found))
+        self._describe(self._receiver.waiting)
 
     def _describe(self, batches: int) -> None:
-        for _ in range(batches):
-            found, estimate, columns, symbols = self._receiver.describe(self._found.popleft())
+        for found, estimate, columns, symbols in self._receiver.describe(batches):
             self._outbox.publish(columns, symbols)
             if self._ports:
                 before = detection_tags(found.score, found.timing) | {"cfo": estimate.cfo}

@@ -94,9 +94,7 @@ def _until_stopped(
             )
         handed = time.monotonic()
         yield chunk
-        warn(
-            *receiver.pace.worked(time.monotonic() - handed, chunk[0].shape[1], receiver.clock.rate)
-        )
+        warn(*receiver.worked(time.monotonic() - handed, chunk[0].shape[1]))
 
 
 def _monitor(args: argparse.Namespace) -> AbstractContextManager[MonitorWriter | None]:

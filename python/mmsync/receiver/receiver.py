@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """One frame's way: whitening, detection, estimation, its payload, its record and its correction."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -93,8 +94,8 @@ class Receiver(StreamReceiver[list[Frames]]):
         for name in errors.keys() - {each.name for each in stages}:
             raise errors[name] if name is None else ValueError(f"{name}: {errors[name]}")
         self._stages = stages[::-1]
-        self.finder = Finder(self._stages, max(each.look_ahead for each in stages))
-        self.look_back = max(self.finder.look_back, *(each.look_back for each in stages))
+        self._finder = Finder(self._stages, max(each.look_ahead for each in stages))
+        self.look_back = max(self._finder.look_back, *(each.look_back for each in stages))
         # Samples that `render` reads on each side of those that it writes.
         self.context = max(filter_length(each.estimator.most_taps) for each in stages) // 2
 
@@ -121,7 +122,8 @@ class Receiver(StreamReceiver[list[Frames]]):
     def restart(self, same_radios: bool = False) -> None:
         super().restart()
         self._corrections = Corrections(self.chains, combined=True)
-        self.finder.restart()
+        self._finder.restart()
+        self._found: deque[Batch[_Stages]] = deque()
         for each in self._stages:
             each.estimator.restart(same_radios)
         self.pace = Pace(self._settings, self.seconds_at)
@@ -131,44 +133,61 @@ class Receiver(StreamReceiver[list[Frames]]):
 
     @property
     def settled(self) -> int:
-        return self.finder.settled
+        return self._finder.settled
+
+    def worked(self, seconds: float, samples: int) -> list[str]:
+        """Hears how long a live stream's samples took, and gives any advice on falling behind."""
+        return self.pace.worked(seconds, samples, self.clock.rate)
 
     def seconds_at(self, max_cfo: float) -> float:
         """Roughly what a sample would take to search within that range."""
-        return sum(each.detector.seconds_at(max_cfo) for each in self.finder.senders)
+        return sum(each.detector.seconds_at(max_cfo) for each in self._finder.senders)
 
     def expected_seconds(self, samples: int) -> float:
         """Roughly how long a stream takes to search."""
-        return sum(each.detector.expected_seconds(samples) for each in self.finder.each_training)
+        return sum(each.detector.expected_seconds(samples) for each in self._finder.each_training)
 
     @property
     def opening_notices(self) -> list[str]:
         return named_notices(
-            {s.name: s.detector.opening_notices for s in self.finder.each_training}
+            {s.name: s.detector.opening_notices for s in self._finder.each_training}
         )
 
     def closing_notices(self) -> list[str]:
-        rate, heard = self.clock.rate, self.finder.heard
+        rate, heard = self.clock.rate, self._finder.heard
         return (
             self.take_notices()
-            + self.finder.closing_notices(self.history, rate)
+            + self._finder.closing_notices(self.history, rate)
             + named_notices({each.name: each.estimator.closing_notices(rate) for each in heard})
         )
 
     def near_miss(self) -> str:
-        length = min(each.length for each in self.finder.each_training)
+        length = min(each.length for each in self._finder.each_training)
         if self.history.ended and self.history.end < length:
             return (
                 f"The training ({length} samples) is longer than the recording "
                 f"({self.history.end}); are the two swapped?"
             )
-        return self.finder.near_miss(self.clock.rate)
+        return self._finder.near_miss(self.clock.rate)
+
+    def search(self) -> None:
+        """After `follow`, the first half of `advance`. What it finds waits for `describe`."""
+        self._found += self._finder.advance(self.history)
+
+    @property
+    def waiting(self) -> int:
+        """Batches of frames."""
+        return len(self._found)
+
+    def describe(self, batches: int) -> Iterator[Frames]:
+        """The second half, for so many of those that wait. It may run beside the next `search`."""
+        return (self._described(self._found.popleft()) for _ in range(batches))
 
     def _search(self) -> list[Frames]:
-        return [self.describe(batch) for batch in self.finder.advance(self.history)]
+        self.search()
+        return list(self.describe(self.waiting))
 
-    def describe(self, batch: Batch[_Stages]) -> Frames:
-        """The stops after the finder's. They may run beside its next `advance`."""
+    def _described(self, batch: Batch[_Stages]) -> Frames:
         stages, found = batch.sender, batch.found
         estimator, history = stages.estimator, self.history
         near = None if stages.detector.timing_known else found.cfo
