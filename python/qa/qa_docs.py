@@ -9,8 +9,8 @@ import sys
 
 import pytest
 from gnuradio import mmsync
-from gnuradio.mmsync.io.reports.annotations import _ANNOTATED
-from gnuradio.mmsync.io.reports.records import FIELDS
+from gnuradio.mmsync.dsp.flags import ADVICE
+from gnuradio.mmsync.io.reports.records import ANNOTATED_FIELDS, FIELDS
 from gnuradio.mmsync.sim.link.settings import LinkSettings
 from support import COMMAND, ROOT
 
@@ -57,8 +57,8 @@ def test_links(page):
     [
         ("python.md", mmsync.__all__),
         ("blocks.md", set(dir(mmsync)) - {*mmsync.__all__, "__version__"}),
-        ("reports.md", FIELDS),
-        ("mmsync.sigmf-ext.md", _ANNOTATED),
+        ("reports.md", [*FIELDS, *ADVICE]),
+        ("mmsync.sigmf-ext.md", ANNOTATED_FIELDS),
         ("simulator.md", [field.name for field in dataclasses.fields(LinkSettings)]),
     ],
 )

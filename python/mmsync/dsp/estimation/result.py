@@ -2,12 +2,13 @@
 """What the estimator returns."""
 
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..checks import BoolArray, ComplexArray, FloatArray, IntArray
+from ..checks import ComplexArray, FloatArray, IntArray
+from ..fields import IN_SIGMF, EachChain, Real, Text, Truth, Whole
 from ..flags import word_lists
 
 NOTHING_DB = -300.0
@@ -17,45 +18,45 @@ Fields = dict[str, Any]  # some of an `Estimate`'s
 
 @dataclass(frozen=True)
 class Estimate:
-    """Arrays with the batch's shape, then chains where noted. docs/reports.md explains each."""
+    """Arrays with the batch's shape, and then any chains. docs/reports.md explains each."""
 
-    cfo: FloatArray
-    cfo_std: FloatArray
-    cfo_clipped: BoolArray
-    amplitude: FloatArray  # (..., chains)
-    amplitude_unbiased: FloatArray  # (..., chains)
-    amplitude_std: FloatArray  # (..., chains)
-    phase: FloatArray  # (..., chains)
-    phase_std: FloatArray  # (..., chains)
-    noise_var: FloatArray
-    noise_var_unbiased: FloatArray
-    noise_var_std: FloatArray
-    chain_noise_var: FloatArray  # (..., chains)
-    chain_snr: FloatArray  # (..., chains)
-    chain_snr_unbiased: FloatArray  # (..., chains)
-    chain_snr_std: FloatArray  # (..., chains)
-    snr: FloatArray
-    snr_db: FloatArray
-    snr_unbiased: FloatArray
-    snr_std: FloatArray
-    combined_snr: FloatArray
-    taps: IntArray
-    noise: NDArray[np.str_]
-    noise_correlated: BoolArray
+    cfo: Annotated[Real, IN_SIGMF]
+    cfo_std: Annotated[Real, IN_SIGMF]
+    cfo_clipped: Truth
+    amplitude: Annotated[EachChain, IN_SIGMF]
+    amplitude_unbiased: EachChain
+    amplitude_std: EachChain
+    phase: Annotated[EachChain, IN_SIGMF]
+    phase_std: Annotated[EachChain, IN_SIGMF]
+    noise_var: Real
+    noise_var_unbiased: Real
+    noise_var_std: Real
+    chain_noise_var: EachChain
+    chain_snr: EachChain
+    chain_snr_unbiased: EachChain
+    chain_snr_std: EachChain
+    snr: Real
+    snr_db: Annotated[Real, IN_SIGMF]
+    snr_unbiased: Annotated[Real, IN_SIGMF]
+    snr_std: Real
+    combined_snr: Real
+    taps: Annotated[Whole, IN_SIGMF]
+    noise: Annotated[Text, IN_SIGMF]
+    noise_correlated: Truth
     response: ComplexArray  # (..., chains, most taps), centred and padded with zeros
     weights: ComplexArray  # (..., chains, filter taps), likewise
-    snr_unbiased_db: FloatArray = None
-    band_snr_db: FloatArray = None
-    relative_phase: FloatArray = None  # (..., chains)
-    relative_phase_std: FloatArray = None  # (..., chains)
-    chain_delay: FloatArray = None  # (..., chains)
-    dc_db: FloatArray = None  # (..., chains)
-    image_db: FloatArray = None  # (..., chains)
-    phase_noise: FloatArray = None
+    snr_unbiased_db: Annotated[Real, IN_SIGMF] = None
+    band_snr_db: Real = None
+    relative_phase: Annotated[EachChain, IN_SIGMF] = None
+    relative_phase_std: Annotated[EachChain, IN_SIGMF] = None
+    chain_delay: EachChain = None
+    dc_db: EachChain = None
+    image_db: EachChain = None
+    phase_noise: Annotated[Real, IN_SIGMF] = None
     _flag_bits: IntArray = None
     _idle_snr: FloatArray = None  # 0 where no samples nearby are quiet
     _cleanup: ComplexArray = None  # see correction/cleanup.py
-    outliers: IntArray = None
+    outliers: Whole = None
     _distortion: FloatArray = None  # over the signal, where there is an idle SNR
 
     @property

@@ -13,17 +13,10 @@ from ..recordings.sigmf_input import DATA, parse_metadata
 from ..recordings.sigmf_output import EXTENSION, new_metadata, validate, write_metadata
 from .arrays import SpooledWriter
 from .lines import read_json_lines
-from .records import Record
+from .records import ANNOTATED_FIELDS, Record
 
 _OWN_LABELS = {"core:generator": "gr-mmsync", "core:label": "training"}
 _PLACE = ("core:sample_start", "core:sample_count")
-_ANNOTATED = (
-    *("timing", "score", "cfo", "cfo_std", "cfo_hz", "cfo_ppm", "amplitude", "phase", "phase_std"),
-    *("snr_db", "snr_unbiased", "taps", "noise", "flags"),
-    *("relative_phase", "relative_phase_std", "phase_noise", "snr_unbiased_db", "idle_snr_db"),
-    *("distortion_db", "evm_db", "training"),
-    *("arrival_deg", "arrival_std_deg", "departure_deg", "departure_std_deg", "gain_db"),
-)
 
 
 def _identity(annotation: dict[str, Any]) -> str:
@@ -109,7 +102,7 @@ class AnnotationWriter(SpooledWriter):
             "core:sample_start": origin + record["start"],
             "core:sample_count": record.get("length", 1),
             **_OWN_LABELS,
-            **{f"mmsync:{name}": record[name] for name in _ANNOTATED if name in record},
+            **{f"mmsync:{name}": record[name] for name in ANNOTATED_FIELDS if name in record},
         }
 
     def save(self, spool: Path) -> None:

@@ -4,7 +4,7 @@
 import json
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Annotated, Any, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ...dsp.checks import ComplexArray
 from ...dsp.detection.detector import Detections
 from ...dsp.estimation.result import Estimate, decibels, trimmed
 from ...dsp.estimation.timing_error import TimingError
+from ...dsp.fields import IN_SIGMF, EachChain, EachPath, Real, Text, Trait, Whole, declared
 from ...dsp.flags import PAYLOAD_FLAGS, Flag, words
 from ...dsp.payload.follower import Payloads
 from ...dsp.units import hertz_with_error, with_error
@@ -23,50 +24,65 @@ FORMAT_VERSION = 1
 Record = dict[str, Any]  # as one line of JSON holds it
 Columns = dict[str, Any]  # each field for many frames
 
-# A record lacks these where they are not known; a message may hold NaN for them.
-CLOCK_FIELDS = ("cfo_hz", "cfo_std_hz", "cfo_ppm", "time", "time_fraction")
-OPTIONAL_FIELDS = (*CLOCK_FIELDS, "idle_snr_db", "distortion_db")
-TEXT_FIELDS = ("noise", "recording", "description", "training")
-WHOLE_FIELDS = (
-    "format_version",
-    "start",
-    "length",
-    "taps",
-    "paths",
-    "capture",
-    "outliers",
-    "sweep",
-    "combiner_index",
-    "precoder_index",
-)
-CHAIN_FIELDS = (
-    *("amplitude", "amplitude_unbiased", "amplitude_std", "phase", "phase_std", "chain_noise_var"),
-    *("chain_snr", "chain_snr_unbiased", "chain_snr_std", "chain_delay", "dc_db", "image_db"),
-    *("relative_phase", "relative_phase_std", "level_dbfs"),
-)
-ANGLES = tuple(
-    side + part
-    for side in ("arrival", "departure")
-    for part in ("", "_std", "_elevation", "_elevation_std")
-)
-# A sweep's record has these for each path; a frame's may have one direction.
-PATH_FIELDS = (*(f"{name}_deg" for name in ANGLES), "gain_db", "gain_phase", "delay")
-BEAM_FIELDS = ("combiner", "precoder")  # [re, im] for each antenna
-FLAG_FIELDS = ("cfo_clipped", "noise_correlated")
-FIELDS = {
-    "flags",
-    "timing",
-    "timing_std",
-    "level_dbfs",
-    "score",
-    "beam_snr_db",
-    "evm_db",
-    *PATH_FIELDS,
-    *OPTIONAL_FIELDS,
-    *TEXT_FIELDS,
-    *WHOLE_FIELDS,
-    *(name for name in Estimate.__annotations__ if not name.startswith("_")),
-}
+_Optional: TypeAlias = Annotated[Real, Trait.OPTIONAL]
+_OfTheClock: TypeAlias = Annotated[_Optional, Trait.OF_THE_CLOCK]
+
+
+class _BesideTheEstimate:
+    """A record's other fields. docs/reports.md explains each."""
+
+    format_version: Whole
+    start: Whole
+    length: Whole
+    timing: Annotated[Real, IN_SIGMF]
+    timing_std: Real
+    level_dbfs: EachChain
+    score: Annotated[Real, IN_SIGMF]
+    flags: Annotated[Real, IN_SIGMF]
+    cfo_hz: Annotated[_OfTheClock, IN_SIGMF]
+    cfo_std_hz: _OfTheClock
+    cfo_ppm: Annotated[_OfTheClock, IN_SIGMF]
+    time: _OfTheClock
+    time_fraction: _OfTheClock
+    idle_snr_db: Annotated[_Optional, IN_SIGMF]
+    distortion_db: Annotated[_Optional, IN_SIGMF]
+    evm_db: Annotated[Real, IN_SIGMF]
+    training: Annotated[Text, IN_SIGMF]
+    recording: Text
+    description: Text
+    capture: Whole
+    arrival_deg: Annotated[EachPath, IN_SIGMF]
+    arrival_std_deg: Annotated[EachPath, IN_SIGMF]
+    arrival_elevation_deg: EachPath
+    arrival_elevation_std_deg: EachPath
+    departure_deg: Annotated[EachPath, IN_SIGMF]
+    departure_std_deg: Annotated[EachPath, IN_SIGMF]
+    departure_elevation_deg: EachPath
+    departure_elevation_std_deg: EachPath
+    gain_db: Annotated[EachPath, IN_SIGMF]
+    gain_phase: EachPath
+    delay: EachPath
+    paths: Whole
+    sweep: Whole
+    beam_snr_db: Real
+    combiner: Annotated[Real, Trait.EACH_ANTENNA]
+    precoder: Annotated[Real, Trait.EACH_ANTENNA]
+    combiner_index: Whole
+    precoder_index: Whole
+
+
+FIELDS = declared(Estimate, _BesideTheEstimate)
+
+
+def _with(trait: Trait) -> tuple[str, ...]:
+    return tuple(name for name, traits in FIELDS.items() if trait in traits)
+
+
+CLOCK_FIELDS, OPTIONAL_FIELDS = _with(Trait.OF_THE_CLOCK), _with(Trait.OPTIONAL)
+TEXT_FIELDS, WHOLE_FIELDS, FLAG_FIELDS = map(_with, (Trait.TEXT, Trait.WHOLE, Trait.TRUTH))
+CHAIN_FIELDS, PATH_FIELDS = _with(Trait.EACH_CHAIN), _with(Trait.EACH_PATH)
+BEAM_FIELDS, ANNOTATED_FIELDS = _with(Trait.EACH_ANTENNA), _with(IN_SIGMF)
+ANGLES = tuple(name.removesuffix("_deg") for name in PATH_FIELDS if name.endswith("_deg"))
 
 
 def record_columns(

@@ -7,10 +7,11 @@ from scipy import fft
 from .... import _kernels
 from ...algebra import energy_of, phasors, power_of
 from ...checks import BoolArray, ComplexArray, FloatArray, IntArray
+from ...fields import Trait, declared
 from ...flags import Flag
 from ..one_tap import OneTap
 from ..priors.prior import Prior
-from ..result import Fields, centred, decibels
+from ..result import Estimate, Fields, centred, decibels
 from ..terms.noise import TERM_CHANCE
 
 _SAME_VALUE = 1e-6  # relative; scaling a clipped chain rounds its rail
@@ -18,10 +19,7 @@ _LEAST_ON_RAIL = 4  # samples
 _PILE_UP = 3  # times those on the next level, which quantised samples also share
 _NOISELESS_SNR = 1e10
 _ELSEWHERE = 3.0  # times the energy that a chain has where the others do
-_OF_A_CHAIN = (
-    *("amplitude", "amplitude_unbiased", "amplitude_std", "phase", "phase_std", "chain_noise_var"),
-    *("chain_snr", "chain_snr_unbiased", "chain_snr_std", "dc_db", "image_db"),
-)
+_OF_A_CHAIN = [name for name, traits in declared(Estimate).items() if Trait.EACH_CHAIN in traits]
 _MEANS = "noise_var", "noise_var_unbiased", "noise_var_std", "snr", "snr_unbiased", "snr_std"
 
 
