@@ -1,411 +1,423 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
+# make.py keeps the options up to date.
 id: mmsync_mimo_source
 label: MIMO Source
 category: '[mmsync]'
 flags: [python, throttle]
-
 parameters:
-  - id: link
-    label: Link
-    dtype: raw
-    default: None
-    hide: ${ 'none' if link else 'part' }
-  - id: chains
-    label: Chains
-    dtype: int
-    default: '4'
-  - id: snr_db
-    label: SNR (dB)
-    dtype: real
-    default: '10'
-  - id: cfo
-    label: CFO (cycles/sample)
-    dtype: raw
-    default: None
-  - id: sample_rate
-    label: Sample rate (Hz)
-    dtype: real
-    default: '0'
-    hide: part
-  - id: carrier
-    label: Carrier (Hz)
-    dtype: real
-    default: '0'
-    hide: part
-  - id: realtime
-    label: Real time
-    dtype: enum
-    default: 'False'
-    options: ['False', 'True']
-    option_labels: ['No', 'Yes']
-    hide: part
-  - id: training
-    label: Training
-    dtype: file_open
-    default: '''qpsk'''
-    hide: ${ 'all' if link else 'none' }
-  - id: frames
-    label: Frames
-    dtype: raw
-    default: None
-    hide: ${ 'all' if link else 'part' }
-  - id: payload
-    label: Payload (symbols)
-    dtype: int
-    default: '192'
-    hide: ${ 'all' if link else 'part' }
-  - id: message
-    label: Message
-    dtype: string
-    default: ''
-    hide: ${ 'all' if link else 'part' }
-  - id: gap
-    label: Gap (samples)
-    dtype: int
-    default: '256'
-    hide: ${ 'all' if link else 'part' }
-  - id: gap_jitter
-    label: Gap jitter (samples)
-    dtype: int
-    default: '0'
-    hide: ${ 'all' if link else 'part' }
-  - id: noise_var
-    label: Noise variance
-    dtype: raw
-    default: None
-    hide: ${ 'all' if link else 'part' }
-  - id: max_cfo
-    label: Max CFO (cycles/sample)
-    dtype: real
-    default: '0.5'
-    hide: ${ 'all' if link else 'part' }
-  - id: seed
-    label: Seed
-    dtype: int
-    default: '0'
-    hide: ${ 'all' if link else 'part' }
-  - id: tx_antennas
-    label: TX antennas
-    dtype: raw
-    default: '32'
-    hide: ${ 'all' if link else 'part' }
-    category: Front end
-  - id: rx_antennas
-    label: RX antennas
-    dtype: raw
-    default: '32'
-    hide: ${ 'all' if link else 'part' }
-    category: Front end
-  - id: tx_chains
-    label: TX chains
-    dtype: int
-    default: '4'
-    hide: ${ 'all' if link else 'part' }
-    category: Front end
-  - id: beams
-    label: Beams
-    dtype: enum
-    default: '''random'''
-    options: ['''random''', '''quantised''', '''steered''']
-    option_labels: [random, quantised, steered]
-    hide: ${ 'all' if link else 'part' }
-    category: Front end
-  - id: phase_bits
-    label: Phase bits
-    dtype: int
-    default: '2'
-    hide: ${ 'all' if link else 'part' }
-    category: Front end
-  - id: beam_overlap
-    label: Beam overlap
-    dtype: real
-    default: '0.0'
-    hide: ${ 'all' if link else 'part' }
-    category: Front end
-  - id: baseband
-    label: Baseband
-    dtype: enum
-    default: '''identity'''
-    options: ['''identity''', '''random''', '''svd''']
-    option_labels: [identity, random, svd]
-    hide: ${ 'all' if link else 'part' }
-    category: Front end
-  - id: clusters
-    label: Clusters
-    dtype: int
-    default: '4'
-    hide: ${ 'all' if link else 'part' }
-    category: Channel
-  - id: rays
-    label: Rays
-    dtype: int
-    default: '10'
-    hide: ${ 'all' if link else 'part' }
-    category: Channel
-  - id: angle_spread_deg
-    label: Angle spread (deg)
-    dtype: real
-    default: '5.0'
-    hide: ${ 'all' if link else 'part' }
-    category: Channel
-  - id: path_loss_db
-    label: Path loss (dB)
-    dtype: real
-    default: '0.0'
-    hide: ${ 'all' if link else 'part' }
-    category: Channel
-  - id: fading
-    label: Fading
-    dtype: enum
-    default: 'False'
-    options: ['False', 'True']
-    option_labels: ['No', 'Yes']
-    hide: ${ 'all' if link else 'part' }
-    category: Channel
-  - id: sweep
-    label: Sweep (frames)
-    dtype: int
-    default: '0'
-    hide: ${ 'all' if link else 'part' }
-    category: Sweep
-  - id: codebook
-    label: Codebook
-    dtype: enum
-    default: '''random'''
-    options: ['''random''', '''dft''']
-    option_labels: [random, DFT]
-    hide: ${ 'all' if link else 'part' }
-    category: Sweep
-  - id: coherent
-    label: Coherent
-    dtype: enum
-    default: 'False'
-    options: ['False', 'True']
-    option_labels: ['No', 'Yes']
-    hide: ${ 'all' if link else 'part' }
-    category: Sweep
-  - id: sweep_gap
-    label: Sweep gap (samples)
-    dtype: int
-    default: '0'
-    hide: ${ 'all' if link else 'part' }
-    category: Sweep
-  - id: dwell
-    label: Dwell (frames)
-    dtype: int
-    default: '0'
-    hide: ${ 'all' if link else 'part' }
-    category: Sweep
-  - id: radio
-    label: Radio
-    dtype: enum
-    default: '''ideal'''
-    options: ['''ideal''', '''typical''']
-    option_labels: [ideal, typical]
-    hide: ${ 'all' if link else 'part' }
-    category: Impairments
-  - id: sps
-    label: Samples/symbol
-    dtype: int
-    default: '1'
-    hide: ${ 'all' if link else 'part' }
-    category: Impairments
-  - id: rolloff
-    label: Rolloff
-    dtype: real
-    default: '0.35'
-    hide: ${ 'all' if link else 'part' }
-    category: Impairments
-  - id: delay
-    label: Delay (samples)
-    dtype: real
-    default: '0.0'
-    hide: ${ 'all' if link else 'part' }
-    category: Impairments
-  - id: clock_ppm
-    label: Clock drift (ppm)
-    dtype: real
-    default: '0.0'
-    hide: ${ 'all' if link else 'part' }
-    category: Impairments
-  - id: delay_spread
-    label: Delay spread (samples)
-    dtype: real
-    default: '0.0'
-    hide: ${ 'all' if link else 'part' }
-    category: Impairments
-  - id: phase_noise
-    label: Phase noise (rad/sample)
-    dtype: real
-    default: '0.0'
-    hide: ${ 'all' if link else 'part' }
-    category: Impairments
-  - id: chain_noise_db
-    label: Chain noise (dB)
-    dtype: raw
-    default: None
-    hide: ${ 'all' if link else 'part' }
-    category: Impairments
-  - id: dc_offset_db
-    label: DC offset (dB)
-    dtype: raw
-    default: None
-    hide: ${ 'all' if link else 'part' }
-    category: Impairments
-  - id: interferer_db
-    label: Interferer (dB)
-    dtype: raw
-    default: None
-    hide: ${ 'all' if link else 'part' }
-    category: Impairments
-  - id: interferer_angle_deg
-    label: Interferer angle (deg)
-    dtype: real
-    default: '40.0'
-    hide: ${ 'all' if link else 'part' }
-    category: Impairments
-  - id: tone_db
-    label: Tone (dB)
-    dtype: raw
-    default: None
-    hide: ${ 'all' if link else 'part' }
-    category: Impairments
-  - id: tone_frequency
-    label: Tone frequency (cycles/sample)
-    dtype: real
-    default: '0.13'
-    hide: ${ 'all' if link else 'part' }
-    category: Impairments
-  - id: noise_bandwidth
-    label: Noise bandwidth (share)
-    dtype: real
-    default: '1'
-    hide: ${ 'all' if link else 'part' }
-    category: Impairments
-  - id: image_db
-    label: I/Q image (dB)
-    dtype: raw
-    default: None
-    hide: ${ 'all' if link else 'part' }
-    category: Impairments
-  - id: clip_db
-    label: Clipping (dB)
-    dtype: raw
-    default: None
-    hide: ${ 'all' if link else 'part' }
-    category: Impairments
-  - id: chain_delay
-    label: Chain delays (samples)
-    dtype: raw
-    default: None
-    hide: ${ 'all' if link else 'part' }
-    category: Impairments
-  - id: chain_cfo
-    label: Chain CFOs (cycles/sample)
-    dtype: raw
-    default: None
-    hide: ${ 'all' if link else 'part' }
-    category: Impairments
-  - id: tx_error_db
-    label: TX error floor (dB)
-    dtype: raw
-    default: None
-    hide: ${ 'all' if link else 'part' }
-    category: Impairments
-  - id: element_gain_db
-    label: Element gain error (dB)
-    dtype: real
-    default: '0'
-    hide: ${ 'all' if link else 'part' }
-    category: Impairments
-  - id: element_phase_deg
-    label: Element phase error (deg)
-    dtype: real
-    default: '0'
-    hide: ${ 'all' if link else 'part' }
-    category: Impairments
-  - id: buffer_size  # Companion's templates reserve `buffer`
-    label: Buffer (samples)
-    dtype: int
-    default: '0'
-    hide: part
-  - id: front_end_note  # or the tab would be blank
-    label: Front end
-    dtype: enum
-    default: link
-    options: [link]
-    option_labels: [Set by the Link]
-    hide: ${ 'part' if link else 'all' }
-    category: Front end
-  - id: channel_note  # or the tab would be blank
-    label: Channel
-    dtype: enum
-    default: link
-    options: [link]
-    option_labels: [Set by the Link]
-    hide: ${ 'part' if link else 'all' }
-    category: Channel
-  - id: sweep_note  # or the tab would be blank
-    label: Sweep
-    dtype: enum
-    default: link
-    options: [link]
-    option_labels: [Set by the Link]
-    hide: ${ 'part' if link else 'all' }
-    category: Sweep
-  - id: impairments_note  # or the tab would be blank
-    label: Impairments
-    dtype: enum
-    default: link
-    options: [link]
-    option_labels: [Set by the Link]
-    hide: ${ 'part' if link else 'all' }
-    category: Impairments
-
+- id: link
+  label: Link
+  dtype: raw
+  default: None
+  hide: ${ 'none' if link else 'part' }
+- id: chains
+  label: Chains
+  dtype: int
+  default: '4'
+- id: snr_db
+  label: SNR (dB)
+  dtype: real
+  default: '10'
+- id: cfo
+  label: CFO (cycles/sample)
+  dtype: raw
+  default: None
+- id: sample_rate
+  label: Sample rate (Hz)
+  dtype: real
+  default: '0'
+  hide: part
+- id: carrier
+  label: Carrier (Hz)
+  dtype: real
+  default: '0'
+  hide: part
+- id: realtime
+  label: Real time
+  dtype: enum
+  default: 'False'
+  options: ['False', 'True']
+  option_labels: ['No', 'Yes']
+  hide: part
+- id: training
+  label: Training
+  dtype: file_open
+  default: '''qpsk'''
+  hide: ${ 'all' if link else 'none' }
+- id: frames
+  label: Frames
+  dtype: raw
+  default: None
+  hide: ${ 'all' if link else 'part' }
+- id: payload
+  label: Payload (symbols)
+  dtype: int
+  default: '192'
+  hide: ${ 'all' if link else 'part' }
+- id: message
+  label: Message
+  dtype: string
+  default: ''
+  hide: ${ 'all' if link else 'part' }
+- id: gap
+  label: Gap (samples)
+  dtype: int
+  default: '256'
+  hide: ${ 'all' if link else 'part' }
+- id: gap_jitter
+  label: Gap jitter (samples)
+  dtype: int
+  default: '0'
+  hide: ${ 'all' if link else 'part' }
+- id: noise_var
+  label: Noise variance
+  dtype: raw
+  default: None
+  hide: ${ 'all' if link else 'part' }
+- id: max_cfo
+  label: Max CFO (cycles/sample)
+  dtype: real
+  default: '0.5'
+  hide: ${ 'all' if link else 'part' }
+- id: seed
+  label: Seed
+  dtype: int
+  default: '0'
+  hide: ${ 'all' if link else 'part' }
+- id: tx_antennas
+  label: TX antennas
+  dtype: raw
+  default: '32'
+  hide: ${ 'all' if link else 'part' }
+  category: Front end
+- id: rx_antennas
+  label: RX antennas
+  dtype: raw
+  default: '32'
+  hide: ${ 'all' if link else 'part' }
+  category: Front end
+- id: tx_chains
+  label: TX chains
+  dtype: int
+  default: '4'
+  hide: ${ 'all' if link else 'part' }
+  category: Front end
+- id: beams
+  label: Beams
+  dtype: enum
+  default: '''random'''
+  options: ['''random''', '''quantised''', '''steered''']
+  option_labels: [random, quantised, steered]
+  hide: ${ 'all' if link else 'part' }
+  category: Front end
+- id: phase_bits
+  label: Phase bits
+  dtype: int
+  default: '2'
+  hide: ${ 'all' if link else 'part' }
+  category: Front end
+- id: beam_overlap
+  label: Beam overlap
+  dtype: real
+  default: '0.0'
+  hide: ${ 'all' if link else 'part' }
+  category: Front end
+- id: baseband
+  label: Baseband
+  dtype: enum
+  default: '''identity'''
+  options: ['''identity''', '''random''', '''svd''']
+  option_labels: [identity, random, svd]
+  hide: ${ 'all' if link else 'part' }
+  category: Front end
+- id: clusters
+  label: Clusters
+  dtype: int
+  default: '4'
+  hide: ${ 'all' if link else 'part' }
+  category: Channel
+- id: rays
+  label: Rays
+  dtype: int
+  default: '10'
+  hide: ${ 'all' if link else 'part' }
+  category: Channel
+- id: angle_spread_deg
+  label: Angle spread (deg)
+  dtype: real
+  default: '5.0'
+  hide: ${ 'all' if link else 'part' }
+  category: Channel
+- id: path_loss_db
+  label: Path loss (dB)
+  dtype: real
+  default: '0.0'
+  hide: ${ 'all' if link else 'part' }
+  category: Channel
+- id: fading
+  label: Fading
+  dtype: enum
+  default: 'False'
+  options: ['False', 'True']
+  option_labels: ['No', 'Yes']
+  hide: ${ 'all' if link else 'part' }
+  category: Channel
+- id: sweep
+  label: Sweep (frames)
+  dtype: int
+  default: '0'
+  hide: ${ 'all' if link else 'part' }
+  category: Sweep
+- id: codebook
+  label: Codebook
+  dtype: enum
+  default: '''random'''
+  options: ['''random''', '''dft''']
+  option_labels: [random, DFT]
+  hide: ${ 'all' if link else 'part' }
+  category: Sweep
+- id: coherent
+  label: Coherent
+  dtype: enum
+  default: 'False'
+  options: ['False', 'True']
+  option_labels: ['No', 'Yes']
+  hide: ${ 'all' if link else 'part' }
+  category: Sweep
+- id: sweep_gap
+  label: Sweep gap (samples)
+  dtype: int
+  default: '0'
+  hide: ${ 'all' if link else 'part' }
+  category: Sweep
+- id: dwell
+  label: Dwell (frames)
+  dtype: int
+  default: '0'
+  hide: ${ 'all' if link else 'part' }
+  category: Sweep
+- id: radio
+  label: Radio
+  dtype: enum
+  default: '''ideal'''
+  options: ['''ideal''', '''typical''']
+  option_labels: [ideal, typical]
+  hide: ${ 'all' if link else 'part' }
+  category: Impairments
+- id: sps
+  label: Samples/symbol
+  dtype: int
+  default: '1'
+  hide: ${ 'all' if link else 'part' }
+  category: Impairments
+- id: rolloff
+  label: Rolloff
+  dtype: real
+  default: '0.35'
+  hide: ${ 'all' if link else 'part' }
+  category: Impairments
+- id: delay
+  label: Delay (samples)
+  dtype: real
+  default: '0.0'
+  hide: ${ 'all' if link else 'part' }
+  category: Impairments
+- id: clock_ppm
+  label: Clock drift (ppm)
+  dtype: real
+  default: '0.0'
+  hide: ${ 'all' if link else 'part' }
+  category: Impairments
+- id: delay_spread
+  label: Delay spread (samples)
+  dtype: real
+  default: '0.0'
+  hide: ${ 'all' if link else 'part' }
+  category: Impairments
+- id: phase_noise
+  label: Phase noise (rad/sample)
+  dtype: real
+  default: '0.0'
+  hide: ${ 'all' if link else 'part' }
+  category: Impairments
+- id: chain_noise_db
+  label: Chain noise (dB)
+  dtype: raw
+  default: None
+  hide: ${ 'all' if link else 'part' }
+  category: Impairments
+- id: dc_offset_db
+  label: DC offset (dB)
+  dtype: raw
+  default: None
+  hide: ${ 'all' if link else 'part' }
+  category: Impairments
+- id: interferer_db
+  label: Interferer (dB)
+  dtype: raw
+  default: None
+  hide: ${ 'all' if link else 'part' }
+  category: Impairments
+- id: interferer_angle_deg
+  label: Interferer angle (deg)
+  dtype: real
+  default: '40.0'
+  hide: ${ 'all' if link else 'part' }
+  category: Impairments
+- id: tone_db
+  label: Tone (dB)
+  dtype: raw
+  default: None
+  hide: ${ 'all' if link else 'part' }
+  category: Impairments
+- id: tone_frequency
+  label: Tone frequency (cycles/sample)
+  dtype: real
+  default: '0.13'
+  hide: ${ 'all' if link else 'part' }
+  category: Impairments
+- id: noise_bandwidth
+  label: Noise bandwidth (share)
+  dtype: real
+  default: '1'
+  hide: ${ 'all' if link else 'part' }
+  category: Impairments
+- id: image_db
+  label: I/Q image (dB)
+  dtype: raw
+  default: None
+  hide: ${ 'all' if link else 'part' }
+  category: Impairments
+- id: clip_db
+  label: Clipping (dB)
+  dtype: raw
+  default: None
+  hide: ${ 'all' if link else 'part' }
+  category: Impairments
+- id: chain_delay
+  label: Chain delays (samples)
+  dtype: raw
+  default: None
+  hide: ${ 'all' if link else 'part' }
+  category: Impairments
+- id: chain_cfo
+  label: Chain CFOs (cycles/sample)
+  dtype: raw
+  default: None
+  hide: ${ 'all' if link else 'part' }
+  category: Impairments
+- id: tx_error_db
+  label: TX error floor (dB)
+  dtype: raw
+  default: None
+  hide: ${ 'all' if link else 'part' }
+  category: Impairments
+- id: element_gain_db
+  label: Element gain error (dB)
+  dtype: real
+  default: '0'
+  hide: ${ 'all' if link else 'part' }
+  category: Impairments
+- id: element_phase_deg
+  label: Element phase error (deg)
+  dtype: real
+  default: '0'
+  hide: ${ 'all' if link else 'part' }
+  category: Impairments
+- id: buffer_size
+  label: Buffer (samples)
+  dtype: int
+  default: '0'
+  hide: part
+- id: front_end_note
+  label: Front end
+  dtype: enum
+  default: link
+  options: [link]
+  option_labels: [Set by the Link]
+  hide: ${ 'part' if link else 'all' }
+  category: Front end
+- id: channel_note
+  label: Channel
+  dtype: enum
+  default: link
+  options: [link]
+  option_labels: [Set by the Link]
+  hide: ${ 'part' if link else 'all' }
+  category: Channel
+- id: sweep_note
+  label: Sweep
+  dtype: enum
+  default: link
+  options: [link]
+  option_labels: [Set by the Link]
+  hide: ${ 'part' if link else 'all' }
+  category: Sweep
+- id: impairments_note
+  label: Impairments
+  dtype: enum
+  default: link
+  options: [link]
+  option_labels: [Set by the Link]
+  hide: ${ 'part' if link else 'all' }
+  category: Impairments
 inputs:
-  - domain: message
-    id: beams
-    optional: true
-
+- domain: message
+  id: beams
+  optional: true
 outputs:
-  - label: out
-    domain: stream
-    dtype: complex
-    multiplicity: ${chains}
-  - domain: message
-    id: truth
-    optional: true
-  - domain: message
-    id: paths
-    optional: true
-
+- label: out
+  domain: stream
+  dtype: complex
+  multiplicity: ${chains}
+- domain: message
+  id: truth
+  optional: true
+- domain: message
+  id: paths
+  optional: true
 asserts:
-  - ${ 1 <= chains <= 1024 and (not link or link.settings.chains == chains) }
-  - ${ cfo is None or abs(cfo) <= 0.5 }
-  - ${ sample_rate >= 0 }
-  - ${ carrier >= 0 }
-  - ${ realtime == 'False' or sample_rate > 0 }
-  - ${ 0 <= payload <= 16777216 }
-  - ${ 0 <= gap <= 16777216 }
-  - ${ 0 <= gap_jitter <= 16777216 }
-  - ${ 0 <= max_cfo <= 0.5 }
-  - ${ 0 <= seed }
-  - ${ 1 <= tx_chains <= 1024 }
-  - ${ 1 <= phase_bits <= 16 }
-  - ${ 0 <= beam_overlap <= 1 }
-  - ${ 1 <= clusters <= 256 }
-  - ${ 1 <= rays <= 256 }
-  - ${ 0 <= angle_spread_deg <= 180 }
-  - ${ -300 <= path_loss_db <= 300 }
-  - ${ 1 <= sps <= 1024 }
-  - ${ 0 <= rolloff <= 1 }
-  - ${ 0 <= delay <= 4096 }
-  - ${ -10000 <= clock_ppm <= 10000.0 }
-  - ${ 0 <= delay_spread <= 256 }
-  - ${ 0 <= phase_noise <= 4 }
-  - ${ -180 <= interferer_angle_deg <= 180 }
-  - ${ buffer_size == 0 or buffer_size >= 16 }
-
+- ${ 1 <= chains <= 1024 and (not link or link.settings.chains == chains) }
+- ${ sample_rate >= 0 }
+- ${ carrier >= 0 }
+- ${ realtime == 'False' or sample_rate > 0 }
+- ${ buffer_size == 0 or buffer_size >= 16 }
+- ${ frames == None or 0 <= frames }
+- ${ 0 <= payload <= 16777216 }
+- ${ 0 <= gap <= 16777216 }
+- ${ 0 <= gap_jitter <= 16777216 }
+- ${ noise_var == None or 0 <= noise_var }
+- ${ cfo == None or -0.5 <= cfo <= 0.5 }
+- ${ 0 <= max_cfo <= 0.5 }
+- ${ 0 <= seed }
+- ${ 1 <= tx_chains <= 1024 }
+- ${ 1 <= chains <= 1024 }
+- ${ 1 <= phase_bits <= 16 }
+- ${ 0 <= beam_overlap <= 1 }
+- ${ 1 <= clusters <= 256 }
+- ${ 1 <= rays <= 256 }
+- ${ 0 <= angle_spread_deg <= 180 }
+- ${ -300 <= path_loss_db <= 300 }
+- ${ 1 <= sps <= 1024 }
+- ${ 0 <= rolloff <= 1 }
+- ${ 0 <= delay <= 4096 }
+- ${ -10000 <= clock_ppm <= 10000 }
+- ${ 0 <= delay_spread <= 256 }
+- ${ 0 <= phase_noise <= 4 }
+- ${ dc_offset_db == None or -300 <= dc_offset_db <= 300 }
+- ${ interferer_db == None or -300 <= interferer_db <= 300 }
+- ${ -180 <= interferer_angle_deg <= 180 }
+- ${ tone_db == None or -300 <= tone_db <= 300 }
+- ${ -0.5 <= tone_frequency <= 0.5 }
+- ${ 0.05 <= noise_bandwidth <= 1 }
+- ${ image_db == None or -300 <= image_db <= 0 }
+- ${ clip_db == None or -60 <= clip_db <= 60 }
+- ${ 0 <= sweep <= 65536 }
+- ${ 0 <= sweep_gap <= 16777216 }
+- ${ 0 <= dwell }
+- ${ tx_error_db == None or -300 <= tx_error_db <= 0 }
+- ${ 0 <= element_gain_db <= 20 }
+- ${ 0 <= element_phase_deg <= 180 }
 templates:
   imports: from gnuradio import mmsync
   make: |-
@@ -477,30 +489,29 @@ templates:
     % endif
     )
   callbacks:
-    - set_snr_db(${snr_db})
-    - set_cfo(${cfo})
-
+  - set_snr_db(${snr_db})
+  - set_cfo(${cfo})
 documentation: |-
   A simulated hybrid mmWave link. Each frame's true values go out on the truth port, and as
   true_cfo, true_phase, true_amplitude and true_snr tags.
 
   Link: a variable that holds mmsync.Link(...), to take the other settings from. Receivers can
       then use link.training and link.combiner.
-  Chains: receive chains, one stream each.
+  Chains: receive RF chains.
   SNR (dB): mean over the whitened chains.
-  CFO (cycles/sample): None draws a new one for each frame.
+  CFO (cycles/sample): if not given, new in each frame.
   Sample rate (Hz): for the rx_rate tag; 0 for none.
   Carrier (Hz): for the rx_freq tag; 0 for none.
   Real time: sends at the sample rate, in place of a Throttle.
   Training: a name such as zc:63,root=25 or 80211a, a file, or a Python expression. Add ,sps=4 to
       a name or a file to shape its symbols.
-  Frames: frames before the stream ends; None for no end.
+  Frames: frames before the stream ends.
   Payload (symbols): QPSK symbols after each training.
   Message: text that every payload repeats; default: random symbols.
   Gap (samples): silent samples before each frame, and after the last.
   Gap jitter (samples): up to this many more, drawn for each gap.
-  Noise variance: at each antenna, in place of snr_db; None for none.
-  Max CFO (cycles/sample): limit of a drawn CFO, cycles per sample.
+  Noise variance: at each antenna, in place of snr_db.
+  Max CFO (cycles/sample): limit of a drawn CFO.
   Seed: fixes every random draw.
   TX antennas: a count, or (rows, columns) if planar.
   RX antennas: a count, or (rows, columns) if planar.
@@ -513,34 +524,33 @@ documentation: |-
   Rays: rays in each cluster.
   Angle spread (deg): deviation of rays about their cluster.
   Path loss (dB): lowers the SNR only if noise_var is given.
-  Fading: a new channel for each frame; beams and noise stay.
+  Fading: a new channel for each frame, or sweep; beams and noise stay.
   Samples/symbol: samples per symbol, root-raised-cosine shaped.
-  Rolloff: of that pulse.
-  Delay (samples): fractions included, added to every start.
+  Rolloff: of the pulse.
+  Delay (samples): samples, fractions included, added to every start.
   Clock drift (ppm): by how much the receiver's clock is fast.
   Delay spread (samples): mean delay of a cluster, samples.
   Phase noise (rad/sample): Wiener step, radians RMS per sample.
   Chain noise (dB): each whitened chain's extra noise; None for none.
-  DC offset (dB): DC power over the noise, on each chain; None for none.
-  Interferer (dB): a noise jammer's mean power over the noise; None for none.
-  Interferer angle (deg): its azimuth from broadside.
-  Tone (dB): a steady tone's power over the noise; None for none.
-  Tone frequency (cycles/sample): cycles per sample.
-  Noise bandwidth (share): the share of the band that the noise fills.
-  I/Q image (dB): the image over the signal, such as -25; None for none.
-  Clipping (dB): I and Q clip so far over each chain's signal RMS; None for none.
+  DC offset (dB): DC power over the noise, on each chain.
+  Interferer (dB): a noise jammer's mean power over the noise.
+  Interferer angle (deg): the jammer's azimuth from broadside.
+  Tone (dB): a steady tone's power over the noise.
+  Tone frequency (cycles/sample): of the steady tone.
+  Noise bandwidth (share): share of the band that the noise fills.
+  I/Q image (dB): I/Q imbalance: the image over the signal.
+  Clipping (dB): I and Q clip so far over the signal's RMS.
   Chain delays (samples): one for each chain.
   Chain CFOs (cycles/sample): cycles per sample added to the CFO, one for each chain.
-  Radio: Typical sets several impairments to mild levels, where they are left at their defaults.
-  TX error floor (dB): the transmitter's own error, over its signal; None for none.
+  Radio: typical sets several mild impairments.
+  TX error floor (dB): the transmitter's error floor, over its signal.
   Element gain error (dB): RMS error of each antenna's gain.
   Element phase error (deg): RMS error of each antenna's phase.
   Sweep (frames): frames in each sweep of the beams; 0 for none.
-  Codebook: a sweep's beams; random ones have Phase bits.
-  Coherent: a sweep's frames keep their phase; otherwise each gets a new one.
+  Codebook: a sweep's beams; random ones have phase_bits.
+  Coherent: a sweep's frames keep their phase; else each gets a new one.
   Sweep gap (samples): further silent samples before each sweep.
-  Dwell (frames): frames after each sweep, on the beams that arrive on the beams port.
+  Dwell (frames): frames after each sweep, on the steered beams.
   Buffer (samples): to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
-
 file_format: 1

@@ -16,8 +16,12 @@ MAX_TAPS = 257
 class CfoRange(Options):
     """The CFO range."""
 
-    max_cfo: float = option(0.5, float, "the largest CFO to look for", 0, 0.5, CYCLES)
-    center_cfo: float = option(0.0, float, "the middle of that range", -0.5, 0.5, CYCLES)
+    max_cfo: float = option(
+        0.5, float, "the largest CFO to look for; less is faster and more sensitive", 0, 0.5, CYCLES
+    )
+    center_cfo: float = option(
+        0.0, float, "the middle of the range that is searched", -0.5, 0.5, CYCLES
+    )
 
     def offset(self, cfo: FloatArray) -> FloatArray:
         return wrap_cfo(cfo - self.center_cfo)
@@ -31,24 +35,46 @@ class CfoRange(Options):
 class SearchSettings(CfoRange):
     """The search."""
 
-    pfa: float = option(1e-8, float, "false alarms per sample", 1e-100, 0.1)
+    pfa: float = option(1e-8, float, "the false alarms to allow, per sample", 1e-100, 0.1)
     min_score: float = option(0.0, float, "drop matches below this, 0 to 1", 0, 1)
     period: float | None = option(
-        None, float, "lock on, and search only where a frame is due", 1, 2**48, SAMPLES
+        None,
+        float,
+        "from frame to frame, to lock on and search only where one is due",
+        1,
+        2**48,
+        SAMPLES,
     )
-    start: int | None = option(None, int, "known timing: the first frame's sample", 0, 2**60)
-    integrate: int = option(1, int, "with a period: sum the evidence of so many", 1, 4096)
-    threads: int = option(1, int, "to search and fit on; the results do not depend on it", 1, 1024)
+    start: int | None = option(
+        None, int, "the first frame's sample, if the timing is known", 0, 2**60
+    )
+    integrate: int = option(
+        1, int, "with a period: sum so many, to find frames too weak alone", 1, 4096
+    )
+    threads: int = option(1, int, "the cores to search and fit on", 1, 1024)
 
 
 @dataclass(frozen=True)
 class ModelSettings(CfoRange):
     """The model."""
 
-    taps: int | str = option("auto", int, "for each chain", 1, MAX_TAPS, words=("auto",))
-    noise: str = option("auto", ("common", "per-chain", "auto"), "how the chains' noise differs")
-    method: str = option("ml", ("ml", "parabolic"), "parabolic is the paper's")
-    pad: int = option(2, int, "FFT points per training sample", 1)
+    taps: int | str = option(
+        "auto", int, "of the channel, on each chain", 1, MAX_TAPS, words=("auto",)
+    )
+    noise: str = option(
+        "auto",
+        ("common", "per-chain", "auto"),
+        "one level for all chains, one for each, or fitted with the radios' faults",
+    )
+    method: str = option(
+        "ml", ("ml", "parabolic"), "maximum likelihood, or the paper's FFT and parabola"
+    )
+    pad: int = option(2, int, "FFT points per training sample; the paper has 1", 1)
     phase_noise: float | str | None = option(
-        None, float, "radians RMS a sample; auto if the noise is", 0, 4, words=("auto",)
+        None,
+        float,
+        "radians RMS a sample; by default measured, if the noise is auto",
+        0,
+        4,
+        words=("auto",),
     )

@@ -21,9 +21,11 @@ class ClockSettings(Options):
     """The clock."""
 
     sample_rate: float | None = option(
-        None, float, "overrides the stream's own", _ABOVE_ZERO, unit=HERTZ, flags=("--rate",)
+        None, float, "overrides the stream's own rate", _ABOVE_ZERO, unit=HERTZ, flags=("--rate",)
     )
-    carrier: float | None = option(None, float, "likewise", _ABOVE_ZERO, unit=HERTZ)
+    carrier: float | None = option(
+        None, float, "overrides the stream's own carrier", _ABOVE_ZERO, unit=HERTZ
+    )
 
 
 @dataclass(frozen=True)
@@ -39,13 +41,17 @@ class InputSettings(Options):
 class PayloadSettings(Options):
     """The payload."""
 
-    payload: int | None = option(None, int, "symbols after the training's last", 0, 2**24)
+    payload: int | None = option(
+        None, int, "symbols after each training, which are equalised", 0, 2**24
+    )
     constellation: Any = option("qpsk", "points", f"{', '.join(NAMED)}, or a file of points")
     sps: float | None = option(
-        None, float, "samples a symbol; by default the training's, or 1", 1, MAX_SPS
+        None, float, "the payload's samples a symbol; by default the training's, or 1", 1, MAX_SPS
     )
-    rolloff: float | None = option(None, float, "by default the training's, or 0.35", 0, 1)
-    pulse: str | None = option(None, PULSES, "by default the training's, or rrc")
+    rolloff: float | None = option(
+        None, float, "of its pulse; by default the training's, or 0.35", 0, 1
+    )
+    pulse: str | None = option(None, PULSES, "of its symbols; by default the training's, or rrc")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -83,5 +89,12 @@ class SweepSettings(InputSettings, ClockSettings, CfoRange):
     )
     frames: int | None = option(None, int, "in a sweep that has no codebook", 1, MOST_FRAMES)
     coherent: bool = option(False, bool, "the oscillators run on from frame to frame")
-    paths: int | str = option("auto", int, "how many to fit", 1, MOST_PATHS, words=("auto",))
+    paths: int | str = option(
+        "auto",
+        int,
+        "how many to fit; auto takes those that stand out",
+        1,
+        MOST_PATHS,
+        words=("auto",),
+    )
     phase_bits: int | None = option(None, int, "quantise the best beams' phases", 1, 16)

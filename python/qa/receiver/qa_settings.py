@@ -3,6 +3,8 @@
 
 import ast
 import inspect
+import re
+import runpy
 
 import pytest
 import yaml
@@ -44,6 +46,27 @@ def test_companions_defaults_make_the_declared_ones(name):
     assert {key: made[key] for key in OFFERED[name]} == {
         key: DECLARED[key].default for key in OFFERED[name]
     }
+
+
+MAKE = runpy.run_path(str(ROOT / "grc/make.py"))
+
+
+@pytest.mark.parametrize("block", MAKE["BLOCKS"])
+def test_companions_files_are_made_from_the_declarations(block):
+    text = MAKE["path_of"](block).read_text()
+    assert MAKE["made"](block, text, MAKE["BLOCKS"][block].declared()) == text, "run grc/make.py"
+
+
+def test_an_option_that_a_file_lacks_is_added_whole():
+    definition = yaml.safe_load(MAKE["path_of"]("cfo_estimator").read_text())
+    definition["parameters"] = [each for each in definition["parameters"] if each["id"] != "pad"]
+    definition["asserts"].remove("${ 1 <= pad }")
+    text = re.sub(r" +(pad=|FFT padding).*\n", "", yaml.dump(definition, Dumper=MAKE["_Dumper"]))
+    made = yaml.safe_load(MAKE["made"]("cfo_estimator", text, {"pad": DECLARED["pad"]}))
+    assert made["parameters"][-1]["default"] == "2"
+    assert "${ 1 <= pad }" in made["asserts"]
+    assert made["templates"]["make"].endswith("pad=${pad},\n)")
+    assert made["documentation"].endswith(f"Pad: {DECLARED['pad'].help}.")
 
 
 @pytest.mark.parametrize("command", [["estimate", "x"], ["receive", "--zmq", "x"]])

@@ -67,7 +67,7 @@ class LinkSettings(Options):
     )
 
     sps: int = option(1, int, "samples per symbol, root-raised-cosine shaped", 1, MAX_SPS)
-    rolloff: float = option(0.35, float, "of that pulse", 0, 1)
+    rolloff: float = option(0.35, float, "of the pulse", 0, 1)
     delay: float = option(0.0, float, "samples, fractions included, added to every start", 0, 4096)
     clock_ppm: float = option(0.0, float, "by how much the receiver's clock is fast", -1e4, 1e4)
     delay_spread: float = option(0.0, float, "mean delay of a cluster, samples", 0, 256)
@@ -81,9 +81,11 @@ class LinkSettings(Options):
     interferer_db: float | None = option(
         None, float, "a noise jammer's mean power over the noise", *_DECIBELS
     )
-    interferer_angle_deg: float = option(40.0, float, "its azimuth from broadside", -180, 180)
+    interferer_angle_deg: float = option(
+        40.0, float, "the jammer's azimuth from broadside", -180, 180
+    )
     tone_db: float | None = option(None, float, "a steady tone's power over the noise", *_DECIBELS)
-    tone_frequency: float = option(0.13, float, "of that tone", -0.5, 0.5, CYCLES)
+    tone_frequency: float = option(0.13, float, "of the steady tone", -0.5, 0.5, CYCLES)
     noise_bandwidth: float = option(1.0, float, "share of the band that the noise fills", 0.05, 1)
     image_db: float | None = option(
         None, float, "I/Q imbalance: the image over the signal", -300, 0
@@ -109,7 +111,7 @@ class LinkSettings(Options):
         None, float, "the transmitter's error floor, over its signal", -300, 0
     )
     element_gain_db: float = option(0.0, float, "RMS error of each antenna's gain", 0, 20)
-    element_phase_deg: float = option(0.0, float, "and of its phase", 0, 180)
+    element_phase_deg: float = option(0.0, float, "RMS error of each antenna's phase", 0, 180)
 
     def __post_init__(self) -> None:
         super().__post_init__()
