@@ -13,6 +13,8 @@ from .terms.colour import Colour
 from .terms.interference import Interference
 from .terms.noise import Noise
 
+_LEAST_HEARD = 1e-2  # of the power that the taps take from their best coordinate
+
 
 @dataclass
 class Terms(PerFrame):
@@ -68,6 +70,15 @@ class Channel(PerFrame):
         """(frames, chains, tx, the prior's filters), at the training's first sample."""
         gains = prior.gains(self.coordinates, self.terms.profile)
         return gains.reshape(*gains.shape[:2], prior.tx, -1)
+
+    def readers(self, prior: Prior) -> ComplexArray:
+        """(some, rows): what the first frame's taps are read from. As far as the posterior can,
+        they leave out what the training's neighbours sent."""
+        profile = self.terms.profile[:1]
+        gains = prior.gains(np.diag(self.variance[0])[None], profile)[0]
+        heard, mixtures = np.linalg.eigh(gains @ prior.gram @ hermitian(gains))
+        strong = hermitian(mixtures[:, heard >= _LEAST_HEARD * heard[-1]])
+        return prior.samples(strong[None], profile)[0]
 
     def covariance(self, prior: Prior) -> ComplexArray:
         """Of each chain's flattened taps, at a known CFO: (frames, chains, all taps, all taps)."""

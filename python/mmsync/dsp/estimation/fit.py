@@ -101,10 +101,12 @@ class Fit:
         self._may_correlate = self.fits_terms and bool(can_correlate(self.rows - 1, chains))
         self._ramp = 2j * np.pi * (np.arange(prior.length)[prior.rows] - prior.centre)
 
-    def __call__(self, frames: ComplexArray, cfo: FloatArray) -> Channel:
-        """Of (frames, chains, N), from a CFO within the main lobe."""
+    def __call__(self, frames: ComplexArray, cfo: FloatArray, with_dc: bool = False) -> Channel:
+        """Of (frames, chains, N), from a CFO within the main lobe. `with_dc` fits DC unproven."""
         y = np.ascontiguousarray(frames[..., self.prior.rows], complex)
         terms = self._first_terms(y, cfo)
+        if with_dc:
+            terms.interference.tones[:, 0] = 0
         if self.fits_terms:
             self._find_gross_interference(y, terms)
         # Echoes pull one tap's CFO aside, which would blur the choice among their profiles.

@@ -35,15 +35,18 @@ _USUAL_WIDTH = 1.0  # symbols
 class DelayProfiles(Prior):
     settled_nats = 3.0  # fewer than would change the choice of a profile
 
-    def __init__(self, trainings: ComplexArray) -> None:
+    def __init__(self, trainings: ComplexArray, reach: int | None = None) -> None:
+        """Rays come up to `reach` samples early or late; by default an eighth of N."""
         super().__init__(trainings)
-        widest = min(self.length // 4 + 1, max(_LARGEST_TABLE // self.length, 3))
+        longest = max(_LARGEST_TABLE // self.length, 3)
+        widest = min(2 * reach + 1 if reach else self.length // 4 + 1, longest)
         self._counts = _TAP_COUNTS[widest >= _TAP_COUNTS]
         self.most_taps, self.rows = int(self._counts[-1]), slice(0, self.length)
-        self._span = span = Span(trainings, self.most_taps // 2, self.symbol, self.band_centre)
+        reach = (widest if reach else self.most_taps) // 2
+        self._span = span = Span(trainings, reach, self.symbol, self.band_centre)
         self.size, self.farthest_tap = span.size, span.farthest_tap
         # A frame's signal energy over a sample's noise: up to an SNR of 60 dB, and then noiseless.
-        self._levels = np.r_[np.geomspace(1, 1e6 * self.length, 15), 1e9 * self.length]
+        self._levels = np.r_[0.01, np.geomspace(1, 1e6 * self.length, 14), 1e9 * self.length]
         self._plan_tree()
         self._plan_response()
 

@@ -170,6 +170,10 @@ class Prior:
         """Their coordinates in each frame's profile."""
         return self._analysis.products(spanned, profile, self.size)
 
+    def samples(self, coordinates: ComplexArray, profile: IntArray) -> ComplexArray:
+        """The rows that have those coordinates."""
+        return self.from_span(self._synthesis.products(coordinates, profile, self.size))
+
     def shrink(
         self,
         spanned: ComplexArray,
