@@ -57,7 +57,7 @@ _SETTLED_COLOUR = 0.25  # likewise for the noise where the signal is
 # that seems narrower holds echoes.
 _NARROWEST_NOISE = 0.6
 _LARGEST_STEP = 0.25  # cycles over the training
-_LEAST_SIGNAL_SHARE = 0.25  # a frame in the noise at most doubles its CFO's error bar
+_LEAST_SIGNAL_SHARE = 0.25  # one chain in the noise at most doubles its CFO's error bar
 _STRONG_TONE = 0.2  # of what one tap leaves; the echoes of a training with tones leave weaker ones
 _GROSS_ERROR = 0.03  # of the signal, as the usual error; an outlier is then about as strong as that
 _ROOM_FOR_TERMS = 12  # degrees of freedom, beyond those of the noise's colour
@@ -249,7 +249,11 @@ class Fit:
         # The taps also fit some noise, which tells nothing of the CFO.
         fitted = real_inner(terms.noise.weighted(found.signal), found.signal) + 1e-150
         share = 1 - left.shape[1] * level * (rank if self.prior.is_flat else 1) / fitted
-        cfo_var = level / (2 * found.information * np.maximum(share, _LEAST_SIGNAL_SHARE))
+        if self.prior.is_flat:
+            share = np.maximum(share, _LEAST_SIGNAL_SHARE)
+        else:  # and that noise beats with itself
+            share = np.maximum(np.abs(share) * share, _LEAST_SIGNAL_SHARE / left.shape[1])
+        cfo_var = level / (2 * found.information * share)
         cfo_var = np.where(terms.colour.found, found.coloured_var + 1e-300, cfo_var)
         return Channel(
             terms=terms,
