@@ -9,13 +9,14 @@ from ..history import History
 from ..settings import CfoRange, SearchSettings
 from .coarse_search import SPARE_CELLS
 from .glrt import GlrtResults
+from .rivals import ALIKE
 from .search import Peaks, Search
 from .timing import Everywhere
 
 _MOST_WINDOWS = 2**20
 _STEP = 2**15
 _ENOUGH_FRAMES = 3  # fewer could be chance likenesses in the payload
-_FAR_MORE, _AS_GOOD = 2, 0.9  # times their count, and their best score
+_FAR_MORE = 2  # times their count
 _FALSE_ADVICE = 1e-5  # the chance, for a whole stream of noise, however loose its own `pfa`
 
 
@@ -50,7 +51,7 @@ class ConjugateSearch:
     @property
     def found(self) -> int:
         """How many bursts speak for a swap; 0 if the frames speak against it."""
-        least = _AS_GOOD * max(self._frame_scores, default=0)
+        least = max(self._frame_scores, default=0) / ALIKE
         count = sum(score >= least for score in self._scores)
         return count if count > _FAR_MORE * len(self._frame_scores) else 0
 
@@ -82,7 +83,7 @@ class ConjugateSearch:
 
     def _is_own_conjugate(self) -> bool:
         t = self._like.training
-        return bool(np.abs(np.mean(t * t)) > _AS_GOOD)
+        return bool(np.abs(np.mean(t * t)) * ALIKE > 1)
 
     def needs_from(self) -> int | None:
         return None if self._is_done or self._policy is None else self._policy.settled

@@ -19,12 +19,11 @@ from ..settings import SearchSettings
 from ..training.ambiguity import ambiguity_warning, quiet_ends_warning
 from ..training.names import Training, unit_training
 from ..units import si_text
-from .aliases import Aliases
 from .conjugate import ConjugateSearch
 from .glrt import ONSET_REACH, GlrtResults
 from .integration import Integrating
+from .lookalikes import Lookalikes, Verdicts
 from .peaks import NO_PEAKS, group_peaks, join_peaks, least_spacing
-from .repeats import Repeats
 from .search import LOOSEST_PFA, Peaks, Search
 from .timing import Everywhere, Known, Locked, lock_reach
 
@@ -104,10 +103,10 @@ class Detector:
         self.set_min_score(settings.min_score)
 
         search = self._searches[0]
-        self._aliases = None if self.timing_known else Aliases(search, settings)
-        self._repeats = None if self.timing_known else Repeats(search)
+        self._lookalikes = None if self.timing_known else Lookalikes(search, settings)
         self._conjugate = ConjugateSearch(search, settings)
-        self._alias_reach = sum(each.reach for each in (self._aliases, self._repeats) if each)
+        self._alias_reach = self._lookalikes.reach if self._lookalikes else 0
+        self._prefix_reach = self._lookalikes.rivals.prefix_reach if self._lookalikes else 0
         if not self.timing_known and search.far_paths.reach:
             self._alias_reach += search.far_paths.reach + search.reach
         self._look_ahead = max(self._alias_reach, look_ahead)
@@ -116,7 +115,7 @@ class Detector:
         self.reach = 0 if self.timing_known else search.reach
         self.margin = search.reach + self._alias_reach + ONSET_REACH
         # Samples before `settled` that may still be read.
-        self.look_back = search.look_back + self._alias_reach
+        self.look_back = search.look_back + self._alias_reach + self._prefix_reach
         if settings.integrate > 1 and not self.timing_known:
             self.look_back += math.ceil((settings.integrate + 1) * (settings.period or 0))
         ambiguity = None if self.timing_known else ambiguity_warning(t, settings.max_cfo)
@@ -166,13 +165,13 @@ class Detector:
         self._waiting = NO_PEAKS
         self._left_out = {"cut": 0, "damaged": 0}
         self._beyond = _BurstsBeyond(least_spacing(self.length))
-        self._best_score = 0.0
+        self._last_start = -math.inf
         self._peaks = self._swapped = 0
         self._conjugate.restart()
         for search in self._searches:
             search.closest = None
-        if self._aliases:
-            self._aliases.restart()
+        if self._lookalikes:
+            self._lookalikes.rivals.restart()
 
     def prepare(self) -> None:
         conjugate = None if self.timing_known else self._conjugate.search
@@ -212,22 +211,23 @@ class Detector:
         self._peaks += len(starts)
         if not self.timing_known:
             self._conjugate.advance(history, (starts, rows))
-        if self._look_ahead and not (history.ended and len(self._waiting[0]) == 0):
+        if len(starts) or len(self._waiting[0]):
             starts, rows = join_peaks([self._waiting, (starts, rows)])
-            last = self._searches[0].readable_end(history) - self.length - self._look_ahead
-            ready = len(starts) if history.ended else starts.searchsorted(last, side="right")
+            ready = len(starts) if history.ended else self._ready(history, (starts, rows))
             self._waiting = (starts[ready:], rows[ready:])
-            starts = starts[:ready]
-            rows = rows[:ready]
+            starts, rows = starts[:ready], rows[:ready]
         if len(starts) == 0:
             return None
 
-        (starts, rows), flags, cfos = self._among_lookalikes(history, (starts, rows))
-        keep = np.isnan(cfos)
+        (starts, rows), flags, is_beyond = self._among_lookalikes(history, (starts, rows))
+        keep = ~is_beyond
         if not self.timing_known:
-            self._beyond.add(starts, cfos)
+            seen = GlrtResults(*rows.T)
+            self._beyond.add(starts, np.where(is_beyond, seen.cfo, np.nan))
             # An alias that has replaced a frame may score lower.
-            keep &= GlrtResults(*rows.T).score >= self._searches[0].min_score
+            keep &= seen.score >= self._searches[0].min_score
+            keep &= self._are_new(starts, keep, self._last_start)
+            self._last_start = max([self._last_start, *starts[keep][-1:]])
         faults = {
             "cut": (starts < 0) | (starts + self.length > history.end),
             "damaged": ~history.intact(starts, self.length),
@@ -238,40 +238,44 @@ class Detector:
         self._swapped += np.count_nonzero(flags[keep] & Flag.SWAPPED_IQ)
         return _detections((starts, rows), flags, keep)
 
-    def _among_lookalikes(
-        self, history: History, peaks: Peaks
-    ) -> tuple[Peaks, IntArray, FloatArray]:
-        """The best of each peak's aliases, its flags, and its CFO if that is beyond the range."""
-        flags, cfos = np.zeros(len(peaks[0]), np.int64), np.full(len(peaks[0]), np.nan)
-        if not (self._aliases and self._repeats and len(flags)):
-            return peaks, flags, cfos
-        (starts, rows), doubtful = self._repeats(history, peaks)
-        seen = GlrtResults(*rows.T)
-        best = np.maximum.accumulate(np.maximum(seen.score, self._best_score))
-        self._best_score = best[-1]
-        for k in np.flatnonzero(self._aliases.suspects(seen)):
-            verdict = self._aliases.judge(history, int(starts[k]), rows[k], best[k])
-            starts[k], rows[k], flags[k], cfos[k] = verdict
-        flags[doubtful] |= Flag.ALIAS
-        return self._searches[0].at_the_first_path(history, (starts, rows)), flags, cfos
+    def _ready(self, history: History, peaks: Peaks) -> int:
+        """How many have all the samples after them that will be read."""
+        ahead = np.full(len(peaks[0]), self._look_ahead)
+        if self._lookalikes:
+            doubtful = self._lookalikes.rivals.may_be_a_prefix(GlrtResults(*peaks[1].T))
+            ahead[doubtful] = max(self._look_ahead, self._alias_reach + self._prefix_reach)
+        last = self._searches[0].readable_end(history) - self.length
+        return int(np.append((peaks[0] + ahead > last) & (ahead > 0), True).argmax())
+
+    def _among_lookalikes(self, history: History, peaks: Peaks) -> Verdicts:
+        if not (self._lookalikes and len(peaks[0])):
+            return Verdicts(peaks, np.zeros(len(peaks[0]), np.int64), np.zeros(len(peaks[0]), bool))
+        found = self._lookalikes(history, peaks)
+        return found._replace(peaks=self._searches[0].at_the_first_path(history, found.peaks))
+
+    def _are_new(self, starts: IntArray, kept: BoolArray, last: float) -> BoolArray:
+        """A burst that has won against its look-alike may also be found by itself."""
+        latest = np.maximum.accumulate(np.append(last, np.where(kept, starts, -np.inf)))
+        return starts > latest[:-1] + least_spacing(self.length) // 2
 
     def within(self, history: History, first: int, count: int) -> Detections | None:
         """The frames among so many windows of some samples that are no part of the stream."""
-        search, self._best_score = self._searches[0], 0.0
-        if self._aliases:
-            self._aliases.restart()
+        search = self._searches[0]
+        if self._lookalikes:
+            self._lookalikes.rivals.restart()
         if self.timing_known:
             peaks = Known(search, first, None).advance(history)
         else:
             found, spacing = search.scan(history, [first], count), least_spacing(self.length)
             edges = np.array([0, len(found.start)])
             peaks = search.place(history, group_peaks(search, history, found, edges, spacing))
-        peaks, flags, cfos = self._among_lookalikes(history, peaks)
+        peaks, flags, is_beyond = self._among_lookalikes(history, peaks)
         inside = (peaks[0] >= 0) & (peaks[0] + self.length <= history.end)
-        return _detections(peaks, flags, np.isnan(cfos) & inside)
+        keep = ~is_beyond & inside
+        return _detections(peaks, flags, keep & self._are_new(peaks[0], keep, -math.inf))
 
-    def disown(self, flags: int) -> None:
-        """A frame with these flags has turned out to be another training's."""
+    def forget_frame(self, flags: int) -> None:
+        """One with these flags has turned out to be another training's."""
         self._swapped -= bool(flags & Flag.SWAPPED_IQ)
 
     def unlock(self, begin: int) -> bool:
@@ -279,6 +283,7 @@ class Detector:
         if not isinstance(self._policy, Locked):
             return False
         self._policy.unlock(begin)
+        self._last_start = -math.inf
         self._waiting = NO_PEAKS
         return True
 

@@ -131,25 +131,25 @@ class Finder(Generic[AnySender]):
                 self._frames[burst.sender.name] += 1
         self._waiting = [b for b in later + self._waiting if b.sender in self.senders]
         ghosts = {b: match for b, match in doubts.items() if b not in scene.accepted}
-        return self._disown(ghosts, scene.accepted)
+        return self._drop_ghosts(ghosts, scene.accepted)
 
     def _retire_other_forms(self, accepted: list[Burst]) -> None:
         for sender in (burst.sender for burst in accepted):
             if sender in self.senders:
                 self.senders = [s for s in self.senders if s is sender or s.name != sender.name]
 
-    def _disown(self, ghosts: dict[Burst, Match], accepted: list[Burst]) -> list[Sender]:
+    def _drop_ghosts(self, ghosts: dict[Burst, Match], accepted: list[Burst]) -> list[Sender]:
         """A search that has locked on another training's burst must begin anew after it."""
         stale: list[Sender] = []
         for ghost, match in ghosts.items():
             detector = ghost.sender.detector
-            detector.disown(match.flag_bits)
+            detector.forget_frame(match.flag_bits)
             if ghost.sender not in self.senders or any(map(ghost.repeats, accepted)):
                 continue
             if detector.unlock(ghost.end):
                 again = [b for b in self._waiting if b.sender is ghost.sender]
                 for burst in again:
-                    detector.disown(burst.match.flag_bits)
+                    detector.forget_frame(burst.match.flag_bits)
                 self._waiting = [burst for burst in self._waiting if burst not in again]
                 stale.append(ghost.sender)
         return stale

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from flowgraphs import five_blocks, play
 from gnuradio import mmsync
+from gnuradio.mmsync.receiver.receiver import Receiver
+from gnuradio.mmsync.receiver.settings import Settings
 from support import (
     QPSK,
     assert_same_records,
@@ -126,6 +128,20 @@ def test_a_cyclic_prefix_does_not_get_a_burst_dropped(rng, snr_db):
     sent = np.tile(np.r_[np.zeros(900), t[-50:], t], 25) * 10 ** (snr_db / 20)
     found = mmsync.detect(sent + noise(rng, len(sent)), t, max_cfo=5e-4)
     assert found.start.tolist() == list(range(950, len(sent), 1303))
+
+
+@pytest.mark.parametrize("search", [{}, {"period": 1500}])
+@pytest.mark.parametrize(("chains", "around"), [(1, 0), (4, 1)])
+def test_a_prefix_and_a_postfix_are_no_frames(rng, chains, around, search):
+    t, sent = symbols(rng, 256), around * symbols(rng, 12, 1500)
+    sent[:, 500:956] = np.r_[t[-100:], t, t[:100]]
+    x = 10 * sent.ravel() + noise(rng, chains, sent.size)
+    found = mmsync.detect(x, t, **search)
+    assert found.start.tolist() == list(range(600, sent.size, 1500))
+    assert not found.flags.any()
+    parts = ((list(part), []) for part in np.array_split(x, 157, axis=1))
+    records = Receiver(t, chains, Settings(**search)).records(parts)
+    assert [record["start"] for record in records] == found.start.tolist()
 
 
 @pytest.mark.filterwarnings("ignore:the training is ambiguous")
