@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft, special
 
 from ... import _kernels
-from ..algebra import energy_of, parabola_peak, phasors, power_of
+from ..algebra import parabola_peak, phasors, power_of
 from ..checks import BoolArray, ComplexArray, FloatArray, IntArray
 from ..training.spectrum import autocorrelation, delayed
 
@@ -114,6 +114,12 @@ class FarPaths:
         `frames` have `reach` more samples on each side.
         """
         turned = frames * phasors(-cfo, frames.shape[-1]).astype(np.complex64)[:, None]
+        # Its own paths are no louder beside the frame than within it; a neighbour may be.
+        power, edge = power_of(turned).sum(axis=1), self.reach
+        within = power[:, edge:-edge].mean(axis=1) + 1e-30
+        for side in (slice(edge), slice(-edge, None)):
+            louder = np.maximum(power[:, side].mean(axis=1) / within, 1)
+            turned[..., side] /= np.sqrt(louder)[:, None, None]
         halves = fft.ifft(fft.fft(turned, self._size)[:, :, None] * self._matched)
         heard = halves[..., : 2 * self.reach + 1].swapaxes(2, 3).reshape(*frames.shape[:2], -1)
         heard = heard.astype(complex)
@@ -122,7 +128,7 @@ class FarPaths:
         own = self._own[len(self._own) // 2 - 1 + np.arange(len(self._lags)) - found[:, None]]
         others = power_of(heard - main * own[:, None]).sum(axis=1)
 
-        noise = energy_of(frames).mean(axis=1) * self._colour * self._length / frames.shape[-1]
+        noise = within * self._colour * self._length / frames.shape[1]
         chance = noise * special.gammainccinv(frames.shape[1], _NOISE_PEAK / self.reach)
         others *= (others > chance[:, None]) & (power_of(own) < _OWN_SIDE_LOBE) & ~self._is_near
         others[np.arange(len(found)), found] = power_of(main).sum(axis=(1, 2))
