@@ -46,7 +46,7 @@ class DelayProfiles(Prior):
         self._span = span = Span(trainings, reach, self.symbol, self.band_centre)
         self.size, self.farthest_tap = span.size, span.farthest_tap
         # A frame's signal energy over a sample's noise: up to an SNR of 60 dB, and then noiseless.
-        self._levels = np.r_[0.01, np.geomspace(1, 1e6 * self.length, 14), 1e9 * self.length]
+        self._levels = np.r_[0.05, np.geomspace(1, 1e6 * self.length, 15)[1:], 1e9 * self.length]
         self._plan_tree()
         self._plan_response()
 
