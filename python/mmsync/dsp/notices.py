@@ -37,7 +37,7 @@ def collecting() -> Iterator[list[str]]:
         _collected.reset(token)
 
 
-class Repeats:
+class RepeatedNotices:
     """Lets the first few notices of each kind through."""
 
     def __init__(self) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from ..dsp.beams.gains import find_paths
 from ..dsp.beams.sweep import Sweep
 from ..dsp.checks import FloatArray
-from ..dsp.notices import Repeats, collecting, warn
+from ..dsp.notices import RepeatedNotices, collecting, warn
 from ..io.reports.records import Record, records_of
 from ..io.reports.sweeps import Offer, path_columns
 
@@ -29,7 +29,7 @@ def power_records(
     beams = {"rx": sweep.rx, "combiners": sweep.combiners}
     beams |= {"tx": sweep.tx, "precoders": sweep.precoders} if sweep.has_tx else {}
     amplitudes, lowest = amplitudes_of(powers, floor)
-    repeats, empty = Repeats(), 0
+    repeats, empty = RepeatedNotices(), 0
     for number, readings in enumerate(amplitudes):
         with collecting() as notices:
             try:

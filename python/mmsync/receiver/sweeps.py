@@ -17,7 +17,7 @@ from ..dsp.checks import ComplexArray, FloatArray, chain_count, real_number
 from ..dsp.correction.calibration import Calibration
 from ..dsp.correction.whitening import Whitening
 from ..dsp.detection.detector import Detector
-from ..dsp.notices import MOST_ALIKE, Repeats
+from ..dsp.notices import MOST_ALIKE, RepeatedNotices
 from ..dsp.options import Keywords
 from ..dsp.settings import SearchSettings
 from ..io.beams import ArraySource, read_array, read_choices, read_codebook
@@ -124,7 +124,7 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
         self._free = float(start or 0)  # no sweep starts before this
         self._doubt: int | None = None  # frames from the last sweep's start to its alias, or 0
         self._frames = self._sweeps = self._broken = self._unheard = 0
-        self._repeats = Repeats()
+        self._repeats = RepeatedNotices()
 
     @property
     def settled(self) -> int:
