@@ -64,6 +64,7 @@ class StreamBlock(Block):
     _look_back = 0  # samples before the settled ones that `_advance` may still read
     _overlaps = False  # whether `_advance` uses `_sending_meanwhile`
     _is_live = False
+    _is_behind = False  # the latest call has found as much input as it may take
     _dropped_keys: Collection[str] = ()
 
     def __init__(
@@ -87,6 +88,7 @@ class StreamBlock(Block):
         self._history = History(self.chains)
         self._received = self._settled = self._written = 0
         self._held = 0  # received samples that are still unconsumed; see `forecast`
+        self._is_behind = False
         self._ports = 0  # connected outputs
         self._upstream = HeldTags(self._combined)
         self._unsent: list[ComplexArray] = []  # what a flush has made for the next block
@@ -135,7 +137,8 @@ class StreamBlock(Block):
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
         # The scheduler ends a block without calling it once its input has run dry. So the last
         # sample stays unconsumed, and the end is seen here while there is time to drain.
-        busy = self.error or self._written < self._settled or self._handle.input_ended(self._held)
+        busy = self._is_behind or self._written < self._settled
+        busy = busy or self.error or self._handle.input_ended(self._held)
         return [self._held + (not busy)] * ninputs
 
     def _work(self, inputs: list[ComplexArray], outputs: list[ComplexArray]) -> int:
@@ -195,6 +198,7 @@ class StreamBlock(Block):
     def _take(self, inputs: list[ComplexArray], most: int) -> None:
         held = self._held
         available = min(held + most, *map(len, inputs))
+        self._is_behind = self._overlaps and 2 * (available - held) > most
         try:
             ended = self._handle.input_ended(available)
             self._absorb([chain[held:available] for chain in inputs], ended)
@@ -220,6 +224,7 @@ class StreamBlock(Block):
         self._settled = history.end if ended else max(settled, self._settled)
 
     def _on_stop(self) -> None:
+        self._is_behind = False
         try:
             if not self._handle.done() and not self.error:
                 self._flush()

@@ -91,7 +91,7 @@ class synchronizer(ReceiverBlock[Receiver]):
         receiver.follow(radio_marks(self, tags, receiver.clock))
         self._context, self._look_back = receiver.context, receiver.look_back  # a rate may set them
         with self._sending_meanwhile(partial(self._describe, receiver.waiting)):
-            receiver.search()
+            receiver.search(self._is_behind)
         warn(*receiver.take_notices())
         return receiver.settled
 
@@ -99,6 +99,8 @@ class synchronizer(ReceiverBlock[Receiver]):
         warn(*self._receiver.worked(seconds, samples))
 
     def _catch_up(self) -> None:
+        if not self._is_behind:
+            self._receiver.finish_fits()
         self._describe(self._receiver.waiting)
 
     def _describe(self, batches: int) -> None:

@@ -1,7 +1,6 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """One frame's way: whitening, detection, estimation, its payload, its record and its correction."""
 
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -24,6 +23,7 @@ from ..dsp.senders.finder import Batch, Finder, named_notices
 from ..dsp.training.names import Form
 from ..io.clock import Mark
 from ..io.reports.records import Columns, Record, record_columns, records_of
+from .fitting import FitQueue
 from .pace import Pace
 from .settings import Settings
 from .stream import StreamReceiver
@@ -78,7 +78,7 @@ class Receiver(StreamReceiver[list[Frames]]):
         self.chains, self._settings = chain_count(chains), settings
         self._array, self._at_rate = rx_array, at_rate
         self._look_for(training if isinstance(training, list) else [Form(training)])
-        self.correcting, self.threads = False, settings.threads
+        self.correcting, self.threads, self._fits = False, settings.threads, FitQueue()
         super().__init__(
             self.chains, settings, Whitening(self.chains, combiner, settings.swap_iq, calibration)
         )
@@ -123,7 +123,8 @@ class Receiver(StreamReceiver[list[Frames]]):
         super().restart()
         self._corrections = Corrections(self.chains, combined=True)
         self._finder.restart()
-        self._found: deque[Batch[_Stages]] = deque()
+        self._fits.finish()
+        self._fits.done.clear()
         for each in self._stages:
             each.estimator.restart(same_radios)
         self.pace = Pace(self._settings, self.seconds_at)
@@ -133,7 +134,8 @@ class Receiver(StreamReceiver[list[Frames]]):
 
     @property
     def settled(self) -> int:
-        return self._finder.settled
+        pending = self._fits.first_pending
+        return self._finder.settled if pending is None else min(pending, self._finder.settled)
 
     def worked(self, seconds: float, samples: int) -> list[str]:
         """Hears how long a live stream's samples took, and gives any advice on falling behind."""
@@ -170,28 +172,34 @@ class Receiver(StreamReceiver[list[Frames]]):
             )
         return self._finder.near_miss(self.clock.rate)
 
-    def search(self) -> None:
-        """After `follow`, the first half of `advance`. What it finds waits for `describe`."""
-        self._found += self._finder.advance(self.history)
+    def search(self, is_behind: bool = False) -> None:
+        """After `follow`, the first half of `advance`. What it finds waits for `describe`.
+
+        If more samples are waiting, the frames are fitted meanwhile, and settle a few calls later.
+        """
+        later = is_behind and not self.history.ended
+        fit = self._fits.fit_later if later else self._fits.fit_now
+        fit(self.history, self._finder.advance(self.history))
+
+    def finish_fits(self) -> None:
+        self._fits.finish()
 
     @property
     def waiting(self) -> int:
         """Batches of frames."""
-        return len(self._found)
+        return len(self._fits.done)
 
     def describe(self, batches: int) -> Iterator[Frames]:
         """The second half, for so many of those that wait. It may run beside the next `search`."""
-        return (self._described(self._found.popleft()) for _ in range(batches))
+        return (self._described(*self._fits.done.popleft()) for _ in range(batches))
 
     def _search(self) -> list[Frames]:
         self.search()
         return list(self.describe(self.waiting))
 
-    def _described(self, batch: Batch[_Stages]) -> Frames:
+    def _described(self, batch: Batch[_Stages], estimate: Estimate) -> Frames:
         stages, found = batch.sender, batch.found
         estimator, history = stages.estimator, self.history
-        near = None if stages.detector.timing_known else found.cfo
-        estimate = estimator.in_stream(history, found.start, near, frames=batch.alone)
         if self.correcting:
             filters = frame_weights(estimate), frame_cleanups(estimate)
             self._corrections.add(found.start.tolist(), estimate.cfo.tolist(), *filters)

@@ -107,17 +107,31 @@ class Estimator:
         frames: ComplexArray | None = None,
     ) -> Estimate:
         """Of the frames at `starts`, or of `frames` in their places, with the samples around."""
-        before, after = self.look_back, self.look_ahead
 
         def take(batch: slice) -> ComplexArray:
-            samples = history.frames(starts[batch] - before, before + self.length + after)
-            if frames is not None:
-                samples[..., before : before + self.length] = frames[batch]
-            return samples
+            return self.cut(history, starts[batch], frames if frames is None else frames[batch])
 
+        return self.of_cuts(take, starts, near, cfo)
+
+    def cut(self, history: History, starts: IntArray, frames: ComplexArray | None) -> ComplexArray:
+        """All that is read of the stream."""
+        before = self.look_back
+        samples = history.frames(starts - before, before + self.length + self.look_ahead)
+        if frames is not None:
+            samples[..., before : before + self.length] = frames
+        return samples
+
+    def of_cuts(
+        self,
+        take: Callable[[slice], ComplexArray],
+        starts: IntArray,
+        near: FloatArray | None,
+        cfo: FloatArray | None = None,
+    ) -> Estimate:
+        """`take` gives the cuts of some of the frames."""
         parts = []
         for batch, own, fields in self._run(len(starts), take, near, cfo, in_stream=True):
-            if after:
+            if self.look_ahead:
                 self._watch_the_chains(fields, starts[batch], own)
             parts.append(fields)
         return _estimate_of(parts)
