@@ -12,15 +12,21 @@ from threadpoolctl import ThreadpoolController
 
 
 @cache
-def _blas() -> Any:
-    return ThreadpoolController().select(user_api="blas")
+def _blas() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _allow(threads: list[int]) -> None:
+    """Directly, as threadpoolctl's own `limit` takes as long as fitting a frame."""
+    for library, count in zip(_blas(), threads, strict=True):
+        library.set_num_threads(count)
 
 
 class _Users:
     """The limit is the whole process's, so the last of a flowgraph's blocks to leave lifts it."""
 
     lock, count = threading.Lock(), 0
-    limit: ClassVar[Any] = None
+    before: ClassVar[list[int]] = []
 
 
 @contextmanager
@@ -28,7 +34,8 @@ def single_threaded_blas() -> Iterator[None]:
     """BLAS would take every core, and on a busy one its threads wait far longer than they work."""
     with _Users.lock:
         if not _Users.count:
-            _Users.limit = _blas().limit(limits=1)
+            _Users.before = [each.get_num_threads() for each in _blas()]
+            _allow([1] * len(_blas()))
         _Users.count += 1
     try:
         yield
@@ -36,7 +43,7 @@ def single_threaded_blas() -> Iterator[None]:
         with _Users.lock:
             _Users.count -= 1
             if not _Users.count:
-                _Users.limit.restore_original_limits()
+                _allow(_Users.before)
 
 
 def side_by_side(work: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
