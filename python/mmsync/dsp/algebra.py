@@ -61,6 +61,16 @@ def chain_mean(values: FloatArray) -> FloatArray:
     return np.einsum("...i->...", values) / values.shape[-1]
 
 
+def clipped(values: FloatArray, least: float | FloatArray, most: float | FloatArray) -> FloatArray:
+    """As `np.clip`, whose checks take longer than a small array does."""
+    return np.minimum(np.maximum(values, least), most)
+
+
+def picked(values: ComplexArray, places: IntArray) -> ComplexArray:
+    """One from each row; likewise for `np.take_along_axis`."""
+    return values.take(np.arange(places.size).reshape(places.shape) * values.shape[-1] + places)
+
+
 def invert_lower(lower: ComplexArray) -> ComplexArray:
     """The inverse of each lower triangular matrix.
 

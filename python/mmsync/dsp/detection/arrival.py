@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft, special
 
 from ... import _kernels
-from ..algebra import parabola_peak, phasors, power_of
+from ..algebra import clipped, parabola_peak, phasors, power_of
 from ..checks import BoolArray, ComplexArray, FloatArray, IntArray
 from ..training.spectrum import autocorrelation, delayed
 
@@ -34,14 +34,14 @@ def _peak_between(profile: FloatArray, norms: FloatArray, top: IntArray) -> Floa
     values = np.take_along_axis(profile, places, 1) + 1e-300
     values /= values.max(axis=1, keepdims=True)
     before, own, after = values[:, np.abs(_AROUND) <= 1].T
-    rough = np.clip(parabola_peak(before, own, after, 1e-6), -1, 1)
+    rough = clipped(parabola_peak(before, own, after, 1e-6), -1, 1)
     near = (rough[:, None] + [-0.05, 0, 0.05])[..., None] ** np.arange(len(_AROUND))
     above, below = (
         np.einsum("fpj,fj->pf", near, np.einsum("fk,kj->fj", each, _TO_POLYNOMIAL))
         for each in (values * norms[places], norms[places])
     )
     low, middle, high = above / below
-    return rough + np.clip(0.05 * parabola_peak(low, middle, high, 1e-9), -0.1, 0.1)
+    return rough + clipped(0.05 * parabola_peak(low, middle, high, 1e-9), -0.1, 0.1)
 
 
 class Arrival:
@@ -72,7 +72,7 @@ class Arrival:
         chains, highest = frames.shape[1], profile.max(axis=1)
         noise = left_over / (frames.shape[-1] - len(self._basis)) * self._noise_gain
         above_noise = noise * special.gammainccinv(chains, _NOISE_PEAK) / chains
-        strong = np.clip(above_noise, _STRONG * highest, highest)
+        strong = clipped(above_noise, _STRONG * highest, highest)
 
         around = np.hstack([profile[:, 1:2], profile, profile[:, -2:-1]])
         before, after = around[:, :-2], around[:, 2:]
@@ -82,12 +82,12 @@ class Arrival:
         delay = self._delays[first] + between * (self._delays[1] - self._delays[0])
         start = np.floor(delay + 1 - _LATE_ROUNDING).astype(np.int64)
         if self._stride == 1:  # two rays a sample apart make one peak, anywhere between them
-            places = np.clip(
+            places = clipped(
                 (start[:, None] + [-1, 0] + self.reach) * _STEPS, 0, len(self._delays) - 1
             )
             earlier, own = np.take_along_axis(profile, places, axis=1).T
             start -= (earlier > _NEARLY_EQUAL * own) & (start > -self.reach)
-        return start, np.clip(delay - start, -1, 1)
+        return start, clipped(delay - start, -1, 1)
 
 
 class FarPaths:

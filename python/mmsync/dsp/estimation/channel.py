@@ -28,6 +28,7 @@ class Terms(PerFrame):
     colour: Colour
     interference: Interference
     phase_noise: FloatArray  # radians RMS a sample
+    phase_nats: FloatArray  # (frames, LEVELS): what the frame by itself says of that
     track: FloatArray  # (frames, rows): its radians at each sample
 
 
@@ -37,7 +38,7 @@ class Channel(PerFrame):
 
     terms: Terms
     cfo_var: FloatArray  # from the thermal noise
-    cfo_gain: FloatArray  # the nats that its last step gained
+    is_settled: BoolArray  # its last step was short enough to end the fit
     slope_kept: FloatArray  # the share of a CFO's effect that the taps cannot imitate
     turn: ComplexArray  # (frames, rows): what the CFO and the phase noise multiply the signal by
     signal: ComplexArray  # (frames, chains, rows), with what the training's neighbours left

@@ -28,7 +28,7 @@ from .stages import Frames, Stages
 from .timing_error import TimingError
 
 # Of a batch: enough that NumPy's calls cost little, and few enough to stay in the cache.
-_BATCH_SAMPLES, _MOST_FRAMES, _PAPERS_BATCH_SAMPLES = 2**15, 256, 2**20
+_BATCH_SAMPLES, _MOST_FRAMES, _PAPERS_BATCH_SAMPLES = 2**16, 512, 2**20
 _KEPT_SAMPLES = 2**22
 _MOST_AROUND = 4096  # samples, within which a late chain is looked for
 _CFOS_KEPT = 101  # of the frames whose chains differ in it, to name the medians
@@ -159,7 +159,8 @@ class Estimator:
     ) -> Iterator[tuple[slice, ComplexArray, Fields]]:
         """Each batch's place, its frames and their fields."""
         stages, around = self._stages, (self.look_back * in_stream, self.look_ahead * in_stream)
-        places = [slice(first, first + self._batch) for first in range(0, count, self._batch)]
+        size = -(-count // -(-count // self._batch))  # a few left over would cost as much as many
+        places = [slice(first, first + size) for first in range(0, count, size)]
         for first in range(0, len(places), self._threads):
             checkpoint()
             some = places[first : first + self._threads]

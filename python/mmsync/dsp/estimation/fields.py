@@ -4,7 +4,7 @@
 import numpy as np
 
 from ... import _kernels
-from ..algebra import energy_of, inner, places_of, power_of, times, wrap_cfo
+from ..algebra import chain_mean, energy_of, inner, places_of, power_of, times, wrap_cfo
 from ..checks import ComplexArray, FloatArray
 from ..correction.combining import filter_length, ratio_weights
 from ..flags import Flag
@@ -120,7 +120,7 @@ def channel_fields(prior: Prior, channel: Channel, has_cfo: bool) -> Fields:
     *relative, is_late = against_the_first(prior, taps, rows)
 
     whole_band = centred(response.whole_band, width)
-    precision = noise.effective(rows - rank) / (colour * left.mean(axis=1))
+    precision = noise.effective(rows - rank) / (colour * chain_mean(left))
     weights, combined_snr = _kernels.combining_filters(
         whole_band,
         noise.weighted(whole_band) * precision[:, None, None],

@@ -56,6 +56,7 @@ _SETTLED_COLOUR = 0.25  # likewise for the noise where the signal is
 # A receiver's filter is wider than the training's band: that is at most this share of it. Noise
 # that seems narrower holds echoes.
 _NARROWEST_NOISE = 0.6
+_EXACT_NATS, _LINEAR_NATS = 1e-6, 0.1  # by which the last step of the CFO may fall short
 _LARGEST_STEP = 0.25  # cycles over the training
 _LEAST_SIGNAL_SHARE = 0.25  # one chain in the noise at most doubles its CFO's error bar
 _STRONG_TONE = 0.2  # of what one tap leaves; the echoes of a training with tones leave weaker ones
@@ -101,29 +102,37 @@ class Fit:
         self._may_correlate = self.fits_terms and bool(can_correlate(self.rows - 1, chains))
         self._ramp = 2j * np.pi * (np.arange(prior.length)[prior.rows] - prior.centre)
 
-    def __call__(self, frames: ComplexArray, cfo: FloatArray, with_dc: bool = False) -> Channel:
-        """Of (frames, chains, N), from a CFO within the main lobe. `with_dc` fits DC unproven."""
+    def __call__(
+        self, frames: ComplexArray, cfo: FloatArray, is_close: bool = False, with_dc: bool = False
+    ) -> Channel:
+        """Of (frames, chains, N), from a CFO within the main lobe. One that `is_close` has already
+        allowed for echoes. `with_dc` fits DC unproven."""
         y = np.ascontiguousarray(frames[..., self.prior.rows], complex)
         terms = self._first_terms(y, cfo)
         if with_dc:
             terms.interference.tones[:, 0] = 0
         if self.fits_terms:
             self._find_gross_interference(y, terms)
-        # Echoes pull one tap's CFO aside, which would blur the choice among their profiles.
-        rough = self._rough_step(y, terms)
-        echoes = (rough.terms.profile != self.prior.papers) & (not self.prior.is_flat)
-        whole = channel = self.solve(y, rough.terms) if echoes.all() else self._channel(rough)
-        if echoes.any() and not echoes.all():
-            whole[echoes] = self.solve(y[echoes], rough.terms[echoes])
+        whole = channel = self.solve(y, terms) if is_close else self._first_channel(y, terms)
         active = np.arange(len(y))
         for _ in range(_MOST_ROUNDS):
             checkpoint()
-            terms, moved = self.revise(y, channel)
+            terms, moved = self.revise(channel)
+            whole.terms.phase_nats[active] = terms.phase_nats
             if not moved.any():
                 break
             active, y = active[moved], y[moved]
             whole[active] = channel = self.solve(y, terms[moved])
         return whole
+
+    def _first_channel(self, y: ComplexArray, terms: Terms) -> Channel:
+        """Echoes pull one tap's CFO aside, which would blur the choice among their profiles."""
+        rough = self._rough_step(y, terms)
+        echoes = (rough.terms.profile != self.prior.papers) & (not self.prior.is_flat)
+        channel = self.solve(y, rough.terms) if echoes.all() else self._channel(rough)
+        if echoes.any() and not echoes.all():
+            channel[echoes] = self.solve(y[echoes], rough.terms[echoes])
+        return channel
 
     def _rough_step(self, y: ComplexArray, terms: Terms) -> _Step:
         """A wide profile could take filtered noise for echoes, and then leave none to show its
@@ -148,11 +157,12 @@ class Fit:
             cfo=cfo,
             profile=np.zeros(frames, int),
             levels=np.zeros((frames, 2), int),
-            reference=np.tile(self.prior.trainings.sum(axis=0)[self.prior.rows], (frames, 1)),
+            reference=self.prior.trainings.sum(axis=0)[None, self.prior.rows].repeat(frames, 0),
             noise=Noise.common(frames, chains, self._may_correlate),
             colour=Colour.white(frames, self._colours.order),
             interference=Interference.none(frames, chains, rows),
             phase_noise=np.zeros(frames),
+            phase_nats=np.zeros((frames, len(phase_noise.LEVELS))),
             track=np.zeros((frames, rows)),
         )
 
@@ -255,10 +265,14 @@ class Fit:
             share = np.maximum(np.abs(share) * share, _LEAST_SIGNAL_SHARE / left.shape[1])
         cfo_var = level / (2 * found.information * share)
         cfo_var = np.where(terms.colour.found, found.coloured_var + 1e-300, cfo_var)
+        # A step that gains G nats of a signal's E leaves about G² / 2E to the second order.
+        most_nats = (
+            _EXACT_NATS if self.prior.is_flat else np.sqrt(2 * _LINEAR_NATS * fitted / level)
+        )
         return Channel(
             terms=terms,
             cfo_var=np.minimum(cfo_var, WIDEST_CFO_VAR),
-            cfo_gain=0.5 * found.step**2 / cfo_var,
+            is_settled=0.5 * found.step**2 <= most_nats * cfo_var,
             slope_kept=found.information / (found.whole_information + 1e-150),
             turn=found.turn,
             signal=found.signal,
@@ -277,11 +291,11 @@ class Fit:
         """Whether the residual is long enough to tell a term or a fault from noise."""
         return self.rows - channel.rank >= _ROOM_FOR_TERMS + self._colours.order
 
-    def revise(self, y: ComplexArray, channel: Channel) -> tuple[Terms, BoolArray]:
+    def revise(self, channel: Channel) -> tuple[Terms, BoolArray]:
         """The terms that the residual asks for, and the frames for which they differ enough."""
         old, residual = channel.terms, channel.residual
         new = replace(old, noise=self._noise(channel, channel.left, channel.scatter))
-        change = np.zeros(len(y))
+        change = np.zeros(len(residual))
         if self.fits_terms:
             new.interference, residual = self._interference(channel, new.noise)
             if residual is not channel.residual:
@@ -295,7 +309,7 @@ class Fit:
             new.colour = self._colours.estimate(white, freedom, channel.rank, old.colour.found)
         if self.phase_noise != 0:
             change += self._revise_phase(channel, new, residual)
-        moved = channel.cfo_gain > self.prior.settled_nats
+        moved = ~channel.is_settled
         moved |= change > _SETTLED_SHARE * channel.left.sum(axis=1)
         moved |= (new.noise.kind != old.noise.kind) | (new.colour.found != old.colour.found)
         moved |= np.abs(np.log(new.colour.at_signal / old.colour.at_signal)) > _SETTLED_COLOUR
@@ -351,8 +365,9 @@ class Fit:
         """Follows the phase noise that a frame shows by itself. Returns its misfit's change."""
         phase, weight, enough = self.phases(channel, new, residual)
         if self.phase_noise is None:
-            nats = phase_noise.level_nats(phase, weight, self.phase_block)
-            new.phase_noise = phase_noise.likeliest_level(nats, phase_noise.OWN_PROOF) * enough
+            nats = phase_noise.level_nats(phase, weight, self.phase_block) * enough[:, None]
+            new.phase_nats = nats
+            new.phase_noise = phase_noise.likeliest_level(nats, phase_noise.OWN_PROOF)
         else:
             new.phase_noise = self.phase_noise * enough
         change = np.zeros(len(phase))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..algebra import inner, parabola_peak, places_of, power_of, times
+from ..algebra import clipped, inner, parabola_peak, picked, places_of, power_of, times
 from ..checks import BoolArray, ComplexArray, FloatArray, IntArray
 from ..training.resampling import sinc_kernel
 from .priors.prior import Prior, Response
@@ -48,8 +48,7 @@ def _close_echoes(prior: Prior, in_band: ComplexArray, tap: IntArray) -> FloatAr
     One ray has one phase all across its pulse. An echo that turns the peak also tilts that phase,
     by about as much over a symbol.
     """
-    sides = np.clip(tap[..., None] + [-1, 1], 0, in_band.shape[-1] - 1)
-    early, late = np.moveaxis(np.take_along_axis(in_band, sides, -1), -1, 0)
+    early, late = (picked(in_band, clipped(tap + k, 0, in_band.shape[-1] - 1)) for k in (-1, 1))
     tilt = np.angle(late * early.conj() * np.exp(-2j * prior.band_centre)) / 2
     return tilt * _TILTED_OVER * prior.symbol
 
@@ -62,7 +61,7 @@ def strongest_tap(
     Outside the training's band a weak echo can make any tap the strongest, so it is read within.
     """
     strongest = power_of(taps.response.in_band).argmax(axis=-1)
-    tap = np.take_along_axis(taps.response.in_band, strongest[..., None], -1)[..., 0]
+    tap = picked(taps.response.in_band, strongest)
     power = power_of(tap) + 1e-150
     sensitivity = prior.sensitivity(prior.reading(strongest), taps.profile)
     noise = taps.noise * np.einsum("fck,fck->fc", power_of(sensitivity), taps.variance)
@@ -88,10 +87,10 @@ def _alignment(
     around = (rows * products.shape[-1] + best)[..., None] + _AROUND
     fine = times(products.take(around, mode="clip"), _TO_FINE)
     level = power_of(fine)
-    top = np.clip(level.argmax(axis=-1), 1, len(_FINE) - 2)
+    top = clipped(level.argmax(axis=-1), 1, len(_FINE) - 2)
     at = rows * len(_FINE) + top
     low, middle_level, high = (level.take(at + k) for k in (-1, 0, 1))
-    between = np.clip(parabola_peak(low, middle_level, high, 1e-12 * (low + high) + 1e-300), -1, 1)
+    between = clipped(parabola_peak(low, middle_level, high, 1e-12 * (low + high) + 1e-300), -1, 1)
     return (best - middle) / 2 + _FINE[top] + between / 8, fine.take(at)
 
 

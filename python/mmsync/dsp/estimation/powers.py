@@ -22,9 +22,9 @@ def power_fields(
     chains = power.shape[1]
     power, left = np.ascontiguousarray(power.T), np.ascontiguousarray(left.T)
     pooled = np.where(common, chains, 1)
-    noise = np.where(common, left.mean(axis=0), left) / rows
+    noise = np.where(common, left.sum(axis=0) / chains, left) / rows
     snr = power / noise
-    mean_snr = snr.mean(axis=0)
+    mean_snr = snr.sum(axis=0) / chains
     # The CFO takes half a degree of freedom from the noise, shared as the chains inform it.
     cfo_share = snr * (cfo_freedom / (chains * mean_snr + 1e-150))
     freedom = pooled * (rows - rank) - np.where(common, cfo_freedom, cfo_share)
@@ -34,13 +34,13 @@ def power_fields(
     snr_var = (2 * colour + snr / pooled) * snr / rows
     power_unbiased = power - noise_unbiased * (fitted_noise - 0.5 * colour / rows)
     shared_var = (2 * colour + mean_snr) * mean_snr / (rows * chains)
-    mean_unbiased = snr_unbiased.mean(axis=0)
+    mean_unbiased = snr_unbiased.sum(axis=0) / chains
     return {
         "amplitude": np.sqrt(power).T,
         "amplitude_unbiased": np.sqrt(np.maximum(power_unbiased, 0)).T,
         "amplitude_std": np.sqrt(noise * (colour / (2 * rows))).T,
-        "noise_var": noise.mean(axis=0),
-        "noise_var_unbiased": noise_unbiased.mean(axis=0),
+        "noise_var": noise.sum(axis=0) / chains,
+        "noise_var_unbiased": noise_unbiased.sum(axis=0) / chains,
         "noise_var_std": np.sqrt(np.square(noise).sum(axis=0) / rows) / chains,
         "chain_noise_var": noise.T,
         "chain_snr": snr.T,

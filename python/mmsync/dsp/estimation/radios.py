@@ -75,7 +75,7 @@ class _FadingSum:
 
     def add(self, values: FloatArray, at_once: bool) -> FloatArray:
         """The sum after each of (frames, any); or, `at_once`, the last for all of them."""
-        earlier = np.broadcast_to(self._sum, (1, values.shape[1]))
+        earlier = np.zeros((1, values.shape[1])) + self._sum
         weights = _fading(1 << (len(values) - 1).bit_length(), self._memory)
         sums = weights[: len(values), : len(values) + 1] @ np.concatenate([earlier, values])
         self._sum = sums[-1]
@@ -154,7 +154,8 @@ class Radios:
         expected = own[:, None] + np.where(is_second, 2, 6)[:, None] * self._cfo_vars
         density = np.exp(-0.5 * change**2 / expected) / np.sqrt(2 * np.pi * expected)
         # Neighbouring differences share their frames, and so are worth about half.
-        return np.nan_to_num(np.where(is_second, 1, 0.5)[:, None] * np.log(density + _STRAY))
+        density[np.isnan(density)] = 1 - _STRAY  # the first frame tells nothing
+        return np.where(is_second, 1, 0.5)[:, None] * np.log(density + _STRAY)
 
     def _phase_noise(
         self, seen: Evidence, count: FloatArray, bend_square: FloatArray, at_once: bool
@@ -165,7 +166,7 @@ class Radios:
         vary, and then its scatter is only an upper limit.
         """
         added = np.hstack([np.maximum(seen.nats, -_MOST_SAY), self._scatter_nats(seen)])
-        within, scatter = np.hsplit(self._nats.add(added, at_once), 2)
+        within, scatter = self._nats.add(added, at_once).reshape(len(added), 2, -1).swapaxes(0, 1)
         excess = np.maximum(_BEND_OVER_CFO * self._cfo_vars / (bend_square + 1e-100), 1)
         within = within - 0.5 * count * (np.log(excess) + 1 / excess - 1)
         hidden = np.concatenate([within[:, :1].repeat(_HIDDEN_STEPS, 1), within], axis=1)

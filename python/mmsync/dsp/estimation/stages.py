@@ -85,6 +85,8 @@ class Stages:
         self, y: ComplexArray, near: FloatArray | None, plain: OneTap | None = None
     ) -> Channel:
         """`plain` is the one-tap fit of these samples, if that is at hand."""
+        if near is not None and not self.prior.is_flat and self.prior.band_share == 1:
+            return self.fit(y, near, is_close=True)
         return self.fit(y, self.one_tap.starting_cfo(y, plain or self.one_tap(y, near), near))
 
     def fitted(self, frames: Frames) -> Fitted:

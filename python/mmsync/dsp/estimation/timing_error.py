@@ -3,7 +3,7 @@
 
 import numpy as np
 
-from ..algebra import energy_of
+from ..algebra import clipped, energy_of
 from ..checks import ComplexArray, FloatArray
 from ..training.spectrum import autocorrelation, delayed
 from .priors.span import derivative
@@ -53,4 +53,4 @@ class TimingError:
         gram = np.interp(delays - delays[:, None], self._lags, self._overlap)
         whole = np.einsum("fcd,fcd->f", taps @ gram, taps.conj()).real
         share = energy_of(np.einsum("fcd,fd->fc", taps, along)) / (whole + 1e-300)
-        return np.where(estimate.taps > 1, np.clip(share, 0.01, 1), 1)
+        return np.where(estimate.taps > 1, clipped(share, 0.01, 1), 1)

@@ -65,11 +65,15 @@ def elsewhere(
     # Near 1, a score's logarithm is what noise makes exponential.
     chance = -np.expm1(-colour * np.log(2 * length / TERM_CHANCE) / length)
     least, size = np.maximum(chance, _ELSEWHERE * own), fft.next_fast_len(around.shape[1])
-    wanted = fft.fft(prior.training * phasors(cfo, length), size).conj()
-    running = np.cumsum(np.pad(power_of(around), [(0, 0), (1, 0)]), axis=1)
+    running = np.zeros((len(around), around.shape[1] + 1))
+    power_of(around).cumsum(axis=1, out=running[:, 1:])
     energy = running[:, length:] - running[:, :-length] + 1e-9 * running[:, -1:] + 1e-290
-    matched = fft.ifft(fft.fft([around, around.conj()], size) * wanted)[..., : 2 * reach + 1]
-    scores = power_of(matched) / (length * energy)
+    rows = np.zeros((3, len(around), size), np.complex64)
+    rows[0, :, : around.shape[1]] = around / np.sqrt(running[:, -1:] + 1e-290)
+    rows[1], rows[2, :, :length] = rows[0].conj(), prior.training * phasors(cfo, length)
+    spectra = fft.fft(rows, overwrite_x=True)
+    matched = fft.ifft(spectra[:2] * spectra[2].conj(), overwrite_x=True)[..., : 2 * reach + 1]
+    scores = power_of(matched) * (running[:, -1:] / (length * energy))
     (best, swapped), delay = scores.max(axis=-1), scores[0].argmax(axis=1) - reach
     _, gain, energy = _kernels.fit(cleaned[:, None], prior.training, 0.5, 2, True, None)
     found = {
@@ -77,7 +81,9 @@ def elsewhere(
         Flag.CHAIN_DELAY: (best > least) & (delay != 0),
         Flag.CHAIN_CFO: length * energy_of(gain) > least * energy[:, 0],
     }
-    flags = np.select(list(found.values()), list(map(int, found)))
+    flags = np.zeros(len(delay), np.int64)
+    for flag in reversed(found):
+        flags[found[flag]] = flag
     return flags, delay * (flags == Flag.CHAIN_DELAY)
 
 

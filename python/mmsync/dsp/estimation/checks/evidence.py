@@ -12,7 +12,6 @@ from ..channel import Channel
 from ..fit import Fit
 from ..priors.span import derivative
 from ..radios import Evidence
-from ..terms.phase_noise import LEVELS, level_nats
 
 _OTHER_SYMBOLS = 2.0  # times the signal's power; outliers that are any louder are clicks
 
@@ -38,7 +37,7 @@ class Witness:
 
     def __call__(self, channel: Channel) -> tuple[Evidence, FloatArray]:
         """Also each chain's information on its own phase slope, in radians a sample."""
-        fit, terms, signal = self._fit, channel.terms, channel.signal
+        terms, signal = channel.terms, channel.signal
         frames, chains, rows = signal.shape
         turned = _kernels.moments(channel.residual, signal, self._shapes).imag
         squares = _kernels.moments(signal, signal, self._squares).real
@@ -56,13 +55,9 @@ class Witness:
         detuning = (score[..., 0] - slopes * (whole_score / whole)[:, :1]) / np.sqrt(slopes)
         to_cfo = rows / (2 * np.pi)
 
-        nats = np.zeros((frames, len(LEVELS)))
-        if fit.phase_noise is None:
-            phase, weight, enough = fit.phases(channel, terms, channel.residual)
-            nats = level_nats(phase, weight, fit.phase_block) * enough[:, None]
         power = squares[..., 2].sum(axis=1) / rows
         seen = Evidence(
-            nats=nats,
+            nats=terms.phase_nats,
             cfo=terms.cfo,
             cfo_var=channel.cfo_var,
             bend=to_cfo * whole_score[:, 1] / whole[:, 1],

@@ -4,7 +4,7 @@
 import numpy as np
 
 from .... import _kernels
-from ...algebra import energy_of, hermitian, places_of
+from ...algebra import chain_mean, clipped, energy_of, hermitian, places_of
 from ...checks import BoolArray, ComplexArray, FloatArray
 from ..channel import Channel
 from ..result import Fields
@@ -55,7 +55,7 @@ def _idle_noise(
     quiet = (level <= (level.min(axis=1) * tolerance)[:, None]) & np.isfinite(level)
     taken = quiet.sum(axis=1)
     noise = np.einsum("fcp,fp->fc", energy, quiet / np.maximum(taken, 1)[:, None])
-    is_idle = (noise / fit_noise).mean(axis=1) <= np.clip(1 + snr / 2, _ALWAYS_IDLE, _LOUDEST_IDLE)
+    is_idle = chain_mean(noise / fit_noise) <= clipped(1 + snr / 2, _ALWAYS_IDLE, _LOUDEST_IDLE)
     return noise, samples * taken * is_idle
 
 
@@ -69,7 +69,7 @@ def compare_with_idle(
     fit_noise = fields["chain_noise_var"] * to_unbiased[:, None]
     signal = fields["amplitude_unbiased"] ** 2 * used
     idle, samples = _idle_noise(before, channel, fit_noise, fields["snr_unbiased"])
-    idle, signal = (np.where(common, x.mean(axis=1, keepdims=True), x) for x in (idle, signal))
+    idle, signal = (np.where(common, chain_mean(x)[:, None], x) for x in (idle, signal))
     snr = signal / fit_noise + 1e-100
     total, over_idle = snr.sum(axis=1), (signal / np.maximum(idle, 1e-13 * fit_noise)).sum(axis=1)
     # Each chain counts as it does in the mean SNR.

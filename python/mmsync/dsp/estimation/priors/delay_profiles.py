@@ -33,8 +33,6 @@ _USUAL_WIDTH = 1.0  # symbols
 
 
 class DelayProfiles(Prior):
-    settled_nats = 3.0  # fewer than would change the choice of a profile
-
     def __init__(self, trainings: ComplexArray, reach: int | None = None) -> None:
         """Rays come up to `reach` samples early or late; by default an eighth of N."""
         super().__init__(trainings)

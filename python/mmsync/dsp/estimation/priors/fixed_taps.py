@@ -16,7 +16,7 @@ class FixedTaps(Prior):
     """Tap k is a delay of k - (taps - 1) // 2 samples. The samples at each end are left out, where
     some tap would need the unknown symbols around the training."""
 
-    is_flat, settled_nats = True, 1e-6
+    is_flat = True
 
     def __init__(self, trainings: ComplexArray, taps: int) -> None:
         super().__init__(trainings)

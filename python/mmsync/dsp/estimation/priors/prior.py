@@ -43,7 +43,6 @@ class Prior:
     papers: int | None  # the profile that is the paper's model
     off_the_grid: int  # and the one for a single ray that is a little early or late
     is_flat = False  # it shrinks no coordinate
-    settled_nats: float  # a step of the CFO that gains fewer ends the fit
 
     def __init__(self, trainings: ComplexArray) -> None:
         """trainings: (tx, N)."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .... import _kernels
-from ...algebra import parabola_peak, places_of
+from ...algebra import chain_mean, clipped, parabola_peak, places_of
 from ...checks import ComplexArray, FloatArray
 
 # The levels to try, in radians RMS a sample: none, and then from 2^-17 up.
@@ -34,7 +34,7 @@ def fit_wiener_phase(
     """For (series, length) and step variances (series, tries). Up to two tries give the first
     one's innovations too."""
     table, innovations = _kernels.wiener_phase(phase, weight, step_vars)
-    return WienerFits(*np.moveaxis(table, -1, 0)), innovations
+    return WienerFits(*table.transpose(2, 0, 1)), innovations
 
 
 def added_variances(weight: FloatArray, step_var: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -69,7 +69,7 @@ def observe(
 
     error = in_blocks(_kernels.column_sums(residual, signal)[:, 0])
     weight = in_blocks(_kernels.column_sums(signal, signal)[:, 0].real)
-    typical = weight.mean(axis=1, keepdims=True) + 1e-150
+    typical = chain_mean(weight)[:, None] + 1e-150
     weight = weight + 1e-9 * typical
     # Taps beyond the first take up their share of a phase error, as they do of noise.
     gain = (rows - 1) / freedom[:, None]
@@ -82,7 +82,7 @@ def level_nats(phase: FloatArray, weight: FloatArray, block: int) -> FloatArray:
     """(frames, LEVELS): the restricted log-likelihood, from its highest, with the thermal noise's
     level fitted anew for each."""
     count = phase.shape[1]
-    fits, _ = fit_wiener_phase(phase, weight, np.tile(block * LEVELS**2, (len(phase), 1)))
+    fits, _ = fit_wiener_phase(phase, weight, (block * LEVELS**2)[None].repeat(len(phase), 0))
     nats = -0.5 * (fits.log_det + (2 * count - 3) * np.log(count - 1 + np.abs(fits.misfit)))
     return nats - nats.max(axis=1, keepdims=True)
 
@@ -91,10 +91,10 @@ def likeliest_level(nats: FloatArray, proof: float) -> FloatArray:
     """Or 0, unless it beats none at all by so many nats."""
     level = np.zeros(len(nats))
     if len(proven := places_of(nats.max(axis=1) - nats[:, 0] > proof)):
-        best = np.clip(nats[proven].argmax(axis=1), 2, len(LEVELS) - 2)
+        best = clipped(nats[proven].argmax(axis=1), 2, len(LEVELS) - 2)
         low, top, high = (nats[proven, best + k] for k in (-1, 0, 1))
         between = parabola_peak(low, top, high, 1e-12)
-        level[proven] = LEVELS[best] * 2 ** (_OCTAVES_A_STEP * np.clip(between, -1, 1))
+        level[proven] = LEVELS[best] * 2 ** (_OCTAVES_A_STEP * clipped(between, -1, 1))
     return level
 
 
@@ -115,7 +115,7 @@ def follow(
     white -= ((white * weight).sum(axis=1) / weight.sum(axis=1))[:, None]
     track = phase - fits.first[:, :1] - fits.slope[:, :1] * np.arange(count) - white
     if block > 1:  # between the blocks' middles it is interpolated, and beyond them held
-        place = np.clip((np.arange(rows.stop - rows.start) - (block - 1) / 2) / block, 0, count - 1)
+        place = clipped((np.arange(rows.stop - rows.start) - (block - 1) / 2) / block, 0, count - 1)
         k = np.minimum(place.astype(int), count - 2)
         track = track[:, k] + (place - k) * (track[:, k + 1] - track[:, k])
     slope_var, first_var = (
