@@ -137,8 +137,8 @@ class StreamBlock(Block):
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
         # The scheduler ends a block without calling it once its input has run dry. So the last
         # sample stays unconsumed, and the end is seen here while there is time to drain.
-        busy = self._is_behind or self._written < self._settled
-        busy = busy or self.error or self._handle.input_ended(self._held)
+        busy = self._is_behind or self._written < self._settled or bool(self.error)
+        busy = busy or self._handle.input_ended(self._held)
         return [self._held + (not busy)] * ninputs
 
     def _work(self, inputs: list[ComplexArray], outputs: list[ComplexArray]) -> int:
