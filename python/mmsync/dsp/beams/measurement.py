@@ -121,16 +121,17 @@ def measure(
     length, reach = len(training), reach_of(len(training))
     y = white.reshape(-1, length)
     y = y - y.mean(axis=1, keepdims=True)
+    lag = 0
     if near is None:
-        near = strongest_lag(np.pad(y, [(0, 0), (reach, reach)]), training, cfos, False).cfo
-    prior = prior_for(training[None], "auto", reach)
+        lag, near, _ = strongest_lag(np.pad(y, [(0, 0), (reach, reach)]), training, cfos, False)
+    prior = prior_for(training[None], "auto", reach, lag)
     settings = ModelSettings(
         max_cfo=cfos.max_cfo, center_cfo=cfos.center_cfo, noise="common", phase_noise=0
     )
     with single_threaded_blas():
         channel = Fit(prior, len(y), settings)(y[None], np.array([near]), with_dc=True)
         readers = channel.readers(prior)
-    cfo, has_echoes = float(channel.cfo[0]), channel.terms.profile[0] != prior.papers
+    cfo, has_echoes = float(channel.cfo[0]), lag != 0 or channel.terms.profile[0] != prior.papers
     turn = np.exp(2j * np.pi * cfo * np.arange(length))
     readers = np.linalg.qr((readers * turn - np.mean(readers * turn, axis=1, keepdims=True)).T)[0]
     farthest = min(reach + _SINC_REACH, length - 1) * has_echoes

@@ -16,25 +16,27 @@ from .prior import Prior
 _LONGEST_KEPT = 2**12  # samples; a longer training's tables are too large to keep unasked
 
 
-def _new(trainings: ComplexArray, taps: int | str, reach: int | None) -> Prior:
+def _new(trainings: ComplexArray, taps: int | str, reach: int | None, start: int) -> Prior:
     length = trainings.shape[1]
     most = max(min((length - 2) // 2, MAX_TAPS, LARGEST_TABLE // length), 1)
     with single_threaded_blas():
         if taps == "auto":
-            return DelayProfiles(trainings, reach)
+            return DelayProfiles(trainings, reach, start)
         return FixedTaps(trainings, whole_number('taps (or "auto")', taps, 1, most))
 
 
 @lru_cache(8)
-def _kept(samples: bytes, tx: int, taps: int | str, reach: int | None) -> Prior:
-    return _new(np.frombuffer(samples, complex).reshape(tx, -1), taps, reach)
+def _kept(samples: bytes, tx: int, taps: int | str, reach: int | None, start: int) -> Prior:
+    return _new(np.frombuffer(samples, complex).reshape(tx, -1), taps, reach, start)
 
 
-def prior_for(trainings: ComplexArray, taps: int | str, reach: int | None = None) -> Prior:
-    """For complex128 trainings (tx, N) of unit mean power. `reach` is that of `auto`."""
+def prior_for(
+    trainings: ComplexArray, taps: int | str, reach: int | None = None, start: int = 0
+) -> Prior:
+    """For complex128 trainings (tx, N) of unit mean power. The last two are those of `auto`."""
     if trainings.size > _LONGEST_KEPT:
-        return _new(trainings, taps, reach)
-    return _kept(trainings.tobytes(), len(trainings), taps, reach)
+        return _new(trainings, taps, reach, start)
+    return _kept(trainings.tobytes(), len(trainings), taps, reach, start)
 
 
 def fixed_taps(trainings: ComplexArray, taps: int) -> FixedTaps:

@@ -33,9 +33,11 @@ _USUAL_WIDTH = 1.0  # symbols
 
 
 class DelayProfiles(Prior):
-    def __init__(self, trainings: ComplexArray, reach: int | None = None) -> None:
-        """Rays come up to `reach` samples early or late; by default an eighth of N."""
+    def __init__(self, trainings: ComplexArray, reach: int | None = None, start: int = 0) -> None:
+        """Rays come up to `reach` samples early or late; by default an eighth of N. The profiles
+        begin at the delay `start`."""
         super().__init__(trainings)
+        self._start = start / self.symbol
         longest = max(_LARGEST_TABLE // self.length, 3)
         widest = min(2 * reach + 1 if reach else self.length // 4 + 1, longest)
         self._counts = _TAP_COUNTS[widest >= _TAP_COUNTS]
@@ -86,7 +88,7 @@ class DelayProfiles(Prior):
             return
         with self._lock:
             for k in np.unique(wanted[~self._solved[wanted]]).tolist():
-                sources, gains = self._span.sources(self.profiles[k])
+                sources, gains = self._span.sources(self.profiles[k].later(self._start))
                 values, vectors = np.linalg.eigh(sources @ hermitian(sources))
                 kept = places_of(values > WEAKEST * self.length)[::-1][: self.size]
                 mixing = hermitian(vectors[:, kept] / np.sqrt(values[kept]))

@@ -27,6 +27,9 @@ class Profile(NamedTuple):
     before: bool = True  # unknown symbols precede the training
     after: bool = True
 
+    def later(self, delay: float) -> "Profile":
+        return self._replace(first=self.first + delay, last=self.last + delay)
+
     def powers(self, delays: FloatArray) -> FloatArray:
         outside = np.maximum(np.maximum(_EARLY * (self.first - delays), delays - self.last), 0)
         return np.exp(-outside / max(self.width, 1e-9))
