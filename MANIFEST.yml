@@ -24,6 +24,7 @@ dependencies:
   - matplotlib
   - h5py
   - sigmf
+  - threadpoolctl
   - tqdm
 description: |-
   Finds a known training sequence on the chains of a receiver, and estimates carrier frequency

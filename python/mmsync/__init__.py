@@ -33,7 +33,7 @@ from .io.trainings import read_training
 from .receiver.recordings import calibrate, process
 from .sim.link.stream import Link, simulate
 
-__version__ = "1.3.0"
+__version__ = "1.4.0"
 
 __all__ = [
     "Array",
