@@ -15,6 +15,7 @@ BoolArray: TypeAlias = NDArray[Any]
 
 MAX_CHAINS = 1024
 MAX_TRAINING = 2**22
+MAX_ROWS = 64  # of a training; one for each transmit chain
 
 
 def whole_number(name: str, value: Any, low: int, high: float = math.inf) -> int:

@@ -24,7 +24,7 @@ from ..dsp.training.names import (
     named_forms,
     parse_values,
     shape_training,
-    unit_training,
+    unit_rows,
 )
 from ..dsp.training.pulse import Shaping
 from ..dsp.training.resampling import resample_training
@@ -37,7 +37,7 @@ _LONG = 2**14  # samples, for a training
 _MOST_TRAININGS = 256
 _EVERY_ROW = re.compile(r"(,\s*row\s*=\s*)all", re.I)
 _FILE_OPTIONS = re.compile(
-    r"(.+?)((?:,\s*(?:sps|rolloff|pulse|format|row|length)\s*=[^,]*)*)", re.S
+    r"(.+?)((?:,\s*(?:sps|rolloff|pulse|format|row|tx|length)\s*=[^,]*)*)", re.S
 )
 
 
@@ -65,11 +65,17 @@ def training_file(source: object) -> Path | None:
 
 
 def _load(
-    path: Path, variable: str | None, format: str | None
+    path: Path, variable: str | None, format: str | None, pairs: bool = True
 ) -> tuple[ComplexArray, float | None]:
-    """Its values, with two real columns or rows as I and Q; and the rate that it states."""
+    """Its values and any rate. With `pairs`, two real columns or rows are I and Q."""
     values, is_complex, rate = load_matrix(path, variable, "--training-variable", 1, format)
-    if not is_complex and values.ndim == 2 and 2 in values.shape and min(values.shape) > 1:
+    if (
+        pairs
+        and not is_complex
+        and values.ndim == 2
+        and 2 in values.shape
+        and min(values.shape) > 1
+    ):
         in_phase, quadrature = values.T if values.shape[1] == 2 else values
         values = in_phase + 1j * quadrature
     return values, rate
@@ -81,17 +87,22 @@ def _rows(values: ComplexArray) -> ComplexArray:
     return values.T if len(values) > values.shape[-1] else values
 
 
-def _part(values: ComplexArray, row: float | None, length: float | None) -> ComplexArray:
-    if row is not None:
-        values = _rows(values)[whole_number("row", row, 0, len(_rows(values)) - 1)]
+def _part(
+    values: ComplexArray, row: float | None, tx: float | None, length: float | None
+) -> ComplexArray:
+    if row is not None or tx is not None:
+        first = whole_number("row", row or 0, 0, len(_rows(values)) - 1)
+        values = _rows(values)[first:]
+        values = values[: whole_number("tx", 1 if tx is None else tx, 1, len(values))]
     elif values.ndim == 2 and min(values.shape) > 1:
         raise ValueError(
             f"its shape is {values.shape}, not one sequence; add ,row=0 to its name for the first "
-            "of several, or ,row=all"
+            f"of several, ,row=all for separate senders, or ,tx={min(values.shape)} for the "
+            "chains of one"
         )
     if length is None:
         return values
-    return values.ravel()[: whole_number("length", length, 1, values.size)]
+    return _rows(values)[:, : whole_number("length", length, 1, max(values.shape))]
 
 
 @dataclass(frozen=True)
@@ -143,12 +154,11 @@ class TrainingInput(Keywords):
         path, options = _split(source)
         if path is None:
             return source
-        values, rate = _load(
-            path, self.training_variable, options.pop("format", self.training_format)
-        )
+        format = options.pop("format", self.training_format)
+        values, rate = _load(path, self.training_variable, format, options.get("tx") != "2")
         with reading(path, "a training" + " (is it the recording?)" * (values.size > _LONG)):
             given = parse_values(str(source), options)
-            values = _part(values, given.pop("row", None), given.pop("length", None))
+            values = _part(values, *(given.pop(key, None) for key in ("row", "tx", "length")))
             shaping = Shaping(**given)
             shaped = shape_training(values, shaping.sps, shaping.rolloff, pulse=shaping.pulse)
         return LoadedTraining(Form(shaped, shaping), None if given else rate)
@@ -162,7 +172,7 @@ class TrainingInput(Keywords):
         if isinstance(source, str):
             source = LoadedTraining(named_forms(source, None)[0], None)
         if not isinstance(source, LoadedTraining):
-            source = LoadedTraining(Form(unit_training(source)), None)  # type: ignore[arg-type]
+            source = LoadedTraining(Form(unit_rows(source)), None)  # type: ignore[arg-type]
         given, rate = source.form, source.rate
         if self.training_rate is not None:
             if sample_rate is None:
@@ -258,7 +268,8 @@ def read_training(
     """A training at unit mean power, from a file, a name such as "zc:63", or an array.
 
     A file's name may be followed by `,sps=`, `,rolloff=` and `,pulse=`, to shape its symbols,
-    and by `,row=` and `,length=`, to take one of its sequences or the start of that.
+    and by `,row=` and `,length=`, to take one of its sequences or the start of that. `,tx=`
+    takes so many, one for each transmit chain.
     With `sample_rate`, the training is brought to that rate: from `training_rate`, or else from
     the rate that its standard or its file states.
     """

@@ -11,6 +11,7 @@ from ..checks import ComplexArray, FloatArray
 from ..training.names import shape_training
 from ..training.pulse import HALF_SPAN, Shaping, pulse_at
 from ..training.resampling import sinc_kernel
+from ..training.rows import mix_of
 
 _PHASES = 512  # in a symbol, which leaves an error of -60 dB
 _TAIL = 2.5  # over the roll-off: symbols beyond which a raised cosine holds -50 dB
@@ -84,6 +85,9 @@ def shaped_like_the_payload(
     """The payload's shaping is the training's own, unless it is given. A training that is still
     symbols then gets it too: of those, the pulses explain only one part in `sps`."""
     shaping = own._replace(**given)
-    if own.sps == 1 < shaping.sps and symbols_of(training, shaping)[1] > (1 - 1 / shaping.sps) / 2:
+    if (
+        own.sps == 1 < shaping.sps
+        and symbols_of(mix_of(training), shaping)[1] > (1 - 1 / shaping.sps) / 2
+    ):
         training = shape_training(training, shaping.sps, shaping.rolloff, pulse=shaping.pulse)
     return training, shaping

@@ -11,11 +11,21 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import MAX_TRAINING, ComplexArray, numeric_array, one_of, positive_number, real_number
+from ..checks import (
+    MAX_ROWS,
+    MAX_TRAINING,
+    ComplexArray,
+    numeric_array,
+    one_of,
+    positive_number,
+    real_number,
+    whole_number,
+)
 from ..units import PREFIXES, QUANTITY, si_text
 from . import sequences
 from .pulse import HALF_SPAN, MAX_SPS, PULSES, Shaping, pulse_at
 from .resampling import interpolate, sample_times
+from .rows import check_distinct
 
 GENERATORS: dict[str, Callable[..., ComplexArray]] = {
     "qpsk": sequences.qpsk,
@@ -46,7 +56,7 @@ Training: TypeAlias = ArrayLike | str
 class Form(NamedTuple):
     """A training as it may arrive."""
 
-    samples: ComplexArray
+    samples: ComplexArray  # (N,), or (tx, N)
     shaping: Shaping = Shaping()  # as far as its name tells
     name: object = None  # among several trainings
 
@@ -87,6 +97,7 @@ def _parse_spec(spec: str, *values: float, **options: float | str) -> tuple[str,
     signature = inspect.signature(GENERATORS[name])
     further = [
         *Shaping._fields,
+        "tx",
         *["scs"] * ("fft" in signature.parameters),
         *["rate"] * (name in _STANDARDS),
     ]
@@ -117,7 +128,16 @@ def _generate(name: str, settings: dict[str, Any]) -> ComplexArray:
         except ValueError as error:
             raise ValueError(f"{name} does not fit {si_text(rate, 'S/s')}: {error}") from None
     shaping = {key: settings.pop(key) for key in Shaping._fields if key in settings}
-    return shape_training(GENERATORS[name](**settings), **{"sps": 1, **shaping})
+    tx = whole_number("tx", settings.pop("tx", 1), 1, MAX_ROWS)
+    return shape_training(_rows(name, settings, tx), **{"sps": 1, **shaping})
+
+
+def _rows(name: str, settings: dict[str, Any], tx: int) -> ComplexArray:
+    """Independent ones of random symbols; of any other, cyclic shifts that are evenly spaced."""
+    first = GENERATORS[name](**settings)
+    if name == "qpsk":
+        return sequences.qpsk(**settings | {"length": tx * len(first)}).reshape(tx, -1)
+    return np.array([np.roll(first, k * (len(first) // tx)) for k in range(tx)])
 
 
 def make_training(spec: str = "qpsk", *values: float, **options: float | str) -> ComplexArray:
@@ -125,7 +145,8 @@ def make_training(spec: str = "qpsk", *values: float, **options: float | str) ->
 
     `make_training("zc", 63, root=25)` and `make_training("zc:63,root=25")` are the same.
     Every name also takes the keywords of `shape_training`. A standard's takes `rate`, the sample
-    rate to make it at, and an OFDM one `scs`, its subcarrier spacing, both in Hz.
+    rate to make it at, and an OFDM one `scs`, its subcarrier spacing, both in Hz. With `tx`, it
+    has a row for each of so many transmit chains.
     """
     name, settings = _parse_spec(spec, *values, **options)
     if "scs" in settings and "rate" not in settings:
@@ -159,7 +180,7 @@ def named_forms(spec: str, rate: float | None) -> list[Form]:
 
 def is_same_training(a: ComplexArray, b: ComplexArray) -> bool:
     """Up to a phase. Both have unit mean power."""
-    return len(a) == len(b) and bool(np.abs(np.vdot(a, b)) > len(a) * (1 - 1e-9))
+    return a.shape == b.shape and bool(np.abs(np.vdot(a, b)) > a.size * (1 - 1e-9))
 
 
 def each_sector(spec: str) -> list[str]:
@@ -190,20 +211,19 @@ def shape_training(
     Root-raised-cosine pulses ("rrc") run from the first symbol's peak to the last one's, as the
     rest is mostly the unknown neighbours. Square pulses ("rect") hold every symbol in full.
     """
-    training, pulse = unit_training(symbols), one_of("pulse", pulse, *PULSES)
+    training, pulse = unit_rows(symbols), one_of("pulse", pulse, *PULSES)
     if real_number("sps", sps, 1, MAX_SPS) == 1:
         return training
+    length = training.shape[-1]
     if pulse == "rect":
-        symbol = (sample_times(len(training) + 1, sps) + 1e-9).astype(int)
-        return unit_training(training[symbol[symbol < len(training)]])
-    times = sample_times(len(training), sps)
-    return unit_training(
-        interpolate(training, times, partial(pulse_at, rolloff=rolloff), HALF_SPAN)
-    )
+        symbol = (sample_times(length + 1, sps) + 1e-9).astype(int)
+        return unit_rows(training[..., symbol[symbol < length]])
+    shaped = sample_times(length, sps), partial(pulse_at, rolloff=rolloff), HALF_SPAN
+    return unit_rows(np.apply_along_axis(interpolate, -1, training, *shaped))
 
 
-def unit_training(training: Training) -> ComplexArray:
-    """A checked complex128 vector of unit mean power."""
+def unit_rows(training: Training) -> ComplexArray:
+    """Checked, complex128 and of unit mean power: a vector, or (tx, N) for several rows."""
     if isinstance(training, str):
         return make_training(training)
     array = numeric_array("the training", training)
@@ -211,17 +231,33 @@ def unit_training(training: Training) -> ComplexArray:
         raise ValueError("the training is empty")
     if array.size > MAX_TRAINING:
         raise ValueError(f"the training has {array.size} samples; the limit is {MAX_TRAINING}")
-    if array.size != max(array.shape, default=1):
-        raise ValueError(f"the training must be one sequence, but its shape is {array.shape}")
-    vector = array.astype(np.complex128).ravel()
-    if not np.isfinite(vector).all():
+    is_one = array.size == max(array.shape, default=1)
+    if not is_one and (array.ndim > 2 or len(array) > min(array.shape[1] // 4, MAX_ROWS)):
+        raise ValueError(
+            f"the training must be one sequence, or (tx, N) with at most {MAX_ROWS} rows and at "
+            f"least 4 samples for each, but its shape is {array.shape}"
+        )
+    rows = array.astype(np.complex128, order="C").reshape(-1 if is_one else array.shape)
+    if not np.isfinite(rows).all():
         raise ValueError("the training holds NaN or infinite values")
-    if not vector.any():
+    if not rows.any():
         raise ValueError("the training is all zeros")
-    if len(vector) < 3 or np.count_nonzero(vector) < 2:
+    if rows.size < 3 or np.count_nonzero(rows) < 2:
         raise ValueError("the training is too short: it needs 3 samples, 2 of them not zero")
-    vector /= np.abs(vector).max()
-    return vector / np.sqrt(np.mean(np.abs(vector) ** 2))
+    rows /= np.abs(rows).max()
+    if not is_one:
+        check_distinct(rows)
+    return rows / np.sqrt(np.mean(np.abs(rows) ** 2))
+
+
+def unit_training(training: Training) -> ComplexArray:
+    """Likewise, where only one row will do."""
+    if (rows := unit_rows(training)).ndim > 1:
+        raise ValueError(
+            f"the training must be one sequence here, but its shape is {rows.shape}; estimate, "
+            "receive, process and the synchronizer take a row for each transmit chain"
+        )
+    return rows
 
 
 def time_moments(training: ComplexArray) -> tuple[float, float]:

@@ -69,14 +69,18 @@ def resample_training(training: ComplexArray, ratio: float) -> ComplexArray:
     real_number("the sample rate over the training's", ratio, 1 / _MOST_RATIO, _MOST_RATIO)
     if ratio == 1:
         return training
+    fitted = np.apply_along_axis(_resampled_row, -1, training, ratio)
+    return fitted / np.sqrt(np.mean(np.abs(fitted) ** 2) + 1e-300)
+
+
+def _resampled_row(training: ComplexArray, ratio: float) -> ComplexArray:
     cutoff = min(ratio, 1)
     reach = math.ceil(REACH / cutoff)
     before, after = continued(training[::-1], reach)[::-1], continued(training, reach)
     times = reach + sample_times(len(training), ratio)
-    fitted = interpolate(
+    return interpolate(
         np.concatenate([before, training, after]),
         times,
         lambda offset: sinc_kernel(cutoff * offset),
         reach,
     )
-    return fitted / np.sqrt(np.mean(np.abs(fitted) ** 2) + 1e-300)
