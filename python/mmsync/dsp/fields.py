@@ -16,8 +16,10 @@ class Trait(Enum):
     EACH_CHAIN = auto()
     EACH_PATH = auto()  # of a sweep; a frame may have one direction
     EACH_ANTENNA = auto()  # as [re, im]
+    EACH_SUBCARRIER = auto()  # (chains, tx, subcarriers); a record holds it as an array
     OPTIONAL = auto()  # a record lacks it where it is not known, and a message may hold NaN
     OF_THE_CLOCK = auto()
+    OF_THE_CHANNEL = auto()  # only a record that has `channel` may have it
     IN_SIGMF = auto()  # an annotation holds it too
 
 
@@ -27,6 +29,7 @@ Truth: TypeAlias = Annotated[Real, Trait.TRUTH]
 Text: TypeAlias = Annotated[Real, Trait.TEXT]
 EachChain: TypeAlias = Annotated[Real, Trait.EACH_CHAIN]
 EachPath: TypeAlias = Annotated[Real, Trait.EACH_PATH]
+EachSubcarrier: TypeAlias = Annotated[Real, Trait.EACH_SUBCARRIER]
 IN_SIGMF = Trait.IN_SIGMF
 
 

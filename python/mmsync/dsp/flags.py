@@ -78,6 +78,11 @@ class Flag(IntFlag):
         "payload-cut",
         "the stream ends or has lost samples within the payload, so its EVM reads 0 dB",
     )
+    FAR_ECHO = _flag(
+        "far-echo",
+        "an echo is too late to be fitted, so it counts as noise and the channel lacks it; use a "
+        "longer training, loop it and give --period, or raise --max-delay",
+    )
 
 
 PAYLOAD_FLAGS = {

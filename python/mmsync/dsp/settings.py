@@ -1,15 +1,18 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The options of detection and of estimation. `receiver.settings` joins them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from .algebra import wrap_cfo
-from .checks import FloatArray
+from .checks import MAX_TRAINING, ComplexArray, FloatArray
 from .options import CYCLES, SAMPLES, Options, option
 
 MAX_TAPS = 257
+
+Range = TypeVar("Range", bound="CfoRange")
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,12 @@ class CfoRange(Options):
 
     def offset(self, cfo: FloatArray) -> FloatArray:
         return wrap_cfo(cfo - self.center_cfo)
+
+    def within_what_shows(self: Range, training: ComplexArray) -> Range:
+        """If only every k-th sample is sent, CFOs 1 / k apart look the same. The one nearest to
+        the centre then counts."""
+        step = int(np.gcd.reduce(np.diff(np.flatnonzero(np.atleast_2d(training).any(axis=0)))))
+        return replace(self, max_cfo=0.5 / step) if self.max_cfo * step > 0.5 else self
 
     def clip(self, cfo: FloatArray) -> FloatArray:
         within = np.minimum(np.maximum(self.offset(cfo), -self.max_cfo), self.max_cfo)
@@ -77,4 +86,10 @@ class ModelSettings(CfoRange):
         0,
         4,
         words=("auto",),
+    )
+    max_delay: float | None = option(
+        None, float, "how late an echo may be; by default it is found", 0, MAX_TRAINING, SAMPLES
+    )
+    subcarriers: int | None = option(
+        None, int, "at so many frequencies, report the channel and its delay spread", 1, 2**16
     )

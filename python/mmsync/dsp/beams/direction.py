@@ -32,7 +32,7 @@ class DirectionFinder:
         names = _FIELDS[: 2 * self._sweep.manifolds[0].dims]
         values, flags = np.empty((len(names), len(estimate.cfo))), np.zeros(len(estimate.cfo), int)
         gains = estimate.amplitude * np.exp(1j * estimate.relative_phase)
-        noise_vars = estimate.noise_var_unbiased / (self._length - estimate.taps + 1)
+        noise_vars = estimate.noise_var_unbiased / (self._length - estimate._near_taps + 1)
         for k, (gain, noise_var) in enumerate(zip(gains, noise_vars, strict=True)):
             taps = Taps(gain[None, :, None], np.zeros(1), np.ones((1, 1)), noise_var)
             model = Likelihood(self._sweep, taps.values, noise_var, Phases.KNOWN)

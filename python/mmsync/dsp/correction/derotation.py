@@ -24,8 +24,9 @@ def phase_weights(phase: ComplexArray) -> ComplexArray:
 
 def frame_weights(estimate: Estimate) -> list[ComplexArray]:
     """Each frame's combining filter, (chains, its own length)."""
-    lengths = {taps: filter_length(taps) for taps in set(estimate.taps.tolist())}
-    return trimmed(estimate.weights, np.array([lengths[taps] for taps in estimate.taps.tolist()]))
+    counts = estimate._near_taps.tolist()
+    lengths = {taps: filter_length(taps) for taps in set(counts)}
+    return trimmed(estimate.weights, np.array([lengths[taps] for taps in counts]))
 
 
 def frame_cleanups(estimate: Estimate) -> Sequence[ComplexArray]:

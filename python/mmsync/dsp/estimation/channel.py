@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..algebra import hermitian
+from ..algebra import hermitian, phasors
 from ..batches import PerFrame
 from ..checks import BoolArray, ComplexArray, FloatArray, IntArray
 from .priors.prior import Prior
@@ -61,11 +61,28 @@ class Channel(PerFrame):
         """(frames, chains)."""
         return self.left / self.freedom[:, None]
 
+    def prediction_error(self, length: int) -> FloatArray:
+        """(frames, chains): Akaike's, by which two fits of frames of that length compare."""
+        return self.noise_var * (2 - self.freedom[:, None] / length)
+
     def is_papers(self, prior: Prior) -> BoolArray:
         """Whether it is the paper's model: one tap in common white noise, and no other term."""
         terms = self.terms
         further = terms.interference.spent + terms.noise.kind + terms.phase_noise
-        return (terms.profile == prior.papers) & ~terms.colour.found & (further == 0)
+        return (terms.profile == prior.papers) & ~terms.colour.found & (further + prior.tx == 1)
+
+    def cleaned(self, prior: Prior, y: ComplexArray) -> ComplexArray:
+        """The frames (frames, chains, N) without the CFO, and in the prior's rows without the
+        other terms too."""
+        x = y * phasors(-self.cfo, prior.length)[:, None]
+        own = self.terms.interference.removed_from(y[..., prior.rows], prior.rows.start)
+        x[..., prior.rows] = (
+            own
+            * (
+                np.exp(-1j * self.terms.track) * phasors(-self.cfo, own.shape[-1], prior.rows.start)
+            )[:, None]
+        )
+        return x
 
     def taps(self, prior: Prior) -> ComplexArray:
         """(frames, chains, tx, the prior's filters), at the training's first sample."""

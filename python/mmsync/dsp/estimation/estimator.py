@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Joint maximum-likelihood estimation for frames whose timing is known."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -17,11 +18,13 @@ from ..interruption import checkpoint
 from ..notices import warn
 from ..settings import ModelSettings
 from ..threads import side_by_side, single_threaded_blas
-from ..training.names import Training, unit_training
+from ..training.names import Training, unit_rows
+from ..training.rows import confusion_warning
 from ..units import prefixed
 from .checks.chain_skew import ChainSkew
 from .checks.idle import LOOK_BACK
 from .priors.choice import prior_for
+from .priors.prior import Prior
 from .radios import Radios
 from .result import Estimate, Fields, joined, reshape_batch
 from .stages import Frames, Stages
@@ -34,18 +37,36 @@ _MOST_AROUND = 4096  # samples, within which a late chain is looked for
 _CFOS_KEPT = 101  # of the frames whose chains differ in it, to name the medians
 
 
+def _prior(trainings: ComplexArray, settings: ModelSettings, looped: bool) -> Prior:
+    prior, asked = prior_for(trainings, settings.taps), settings.max_delay
+    if asked is None:
+        return prior
+    if prior.is_flat:
+        raise ValueError('max_delay needs taps="auto"; a number of taps sets the delays itself')
+    if asked > (most := prior.length - 1 if looped else prior.length // 2):
+        raise ValueError(
+            f"max_delay is {asked:g} samples, but this training reaches only {most}: half of it, "
+            "or all if it is looped and period is its length"
+        )
+    reach = min(math.ceil(asked + prior.symbol), max(int(prior.length - 1 - asked), 1))
+    return prior_for(trainings, "auto", reach) if reach < prior.reach else prior
+
+
 class Estimator:
     """The estimator for one training and chain count. It remembers the frames of earlier calls."""
 
     def __init__(
         self, training: Training, chains: int, settings: ModelSettings, threads: int = 1
     ) -> None:
-        self.training = unit_training(training)
-        self.length, self.chains = len(self.training), chain_count(chains)
-        self._settings, self._threads = settings, threads
-        self._prior = prior_for(self.training[None], settings.taps)
-        self._stages, self.most_taps = Stages(self._prior, chains, settings), self._prior.most_taps
-        self._batch = min(_BATCH_SAMPLES // (self.chains * self.length) + 1, _MOST_FRAMES)
+        self.training = unit_rows(training)
+        self.length, self.chains = self.training.shape[-1], chain_count(chains)
+        self._settings = settings = settings.within_what_shows(self.training)
+        self._threads = threads
+        looped = getattr(settings, "period", None) == self.length
+        self._prior = _prior(np.atleast_2d(self.training), settings, looped)
+        self._stages = Stages(self._prior, chains, settings, looped)
+        self.most_taps, each = self._prior.most_taps, max(self.length, settings.subcarriers or 0)
+        self._batch = min(_BATCH_SAMPLES // (self.chains * each) + 1, _MOST_FRAMES)
         if self._stages.is_papers:
             self._batch = _PAPERS_BATCH_SAMPLES // (self.chains * self.length) + 1
         # Samples around a frame that `in_stream` reads.
@@ -57,7 +78,7 @@ class Estimator:
 
     @cached_property
     def timing_error(self) -> TimingError:
-        return TimingError(self.training, self._prior.band_share, self.most_taps)
+        return TimingError(self._prior.training, self._prior.band_share, self.most_taps)
 
     def prepare(self) -> None:
         """Makes the usual tables now, and not when a frame first needs them."""
@@ -181,7 +202,7 @@ class Estimator:
     def _watch_the_chains(self, fields: Fields, starts: IntArray, frames: ComplexArray) -> None:
         """For the faults that only several frames show; it adds to the flags."""
         flags, cfo, excluded = fields["_flag_bits"], fields["cfo"], fields["excluded"]
-        nats = fields["chain_snr"] * ((self.length + 1) / fields["taps"] - 1)[:, None]
+        nats = fields["chain_snr"] * ((self.length + 1) / fields["_near_taps"] - 1)[:, None]
         if (skewed := self._skew.check(starts, cfo, nats)).any():
             flags[skewed] = flags[skewed] & ~int(Flag.DISTORTED) | Flag.CHAIN_DELAY
         self._swapped += np.count_nonzero(excluded == Flag.SWAPPED_IQ, axis=0)
@@ -206,6 +227,8 @@ def estimate(
     taps: int | str = 1,
     noise: str = "common",
     phase_noise: float | str | None = 0.0,
+    max_delay: float | None = None,
+    subcarriers: int | None = None,
 ) -> Estimate:
     """CFO, per-chain amplitude and phase, noise and SNR of frames (..., chains, N).
 
@@ -214,16 +237,20 @@ def estimate(
     taps: a count for each chain, or "auto". noise: "common", "per-chain", or "auto", which
     also fits DC, tones, coloured noise and the I/Q image, and sets `flags`.
     phase_noise: radians RMS a sample, or "auto" to find one level for the whole batch.
+    max_delay: with taps="auto", the samples by which an echo may be late.
+    subcarriers: adds `channel`, `channel_std` and the delays' moments.
+    A training of shape (tx, N) has a row for each transmit chain.
     """
     settings = ModelSettings.among(locals())
     frames = chains_by_samples("r", r)
-    t = unit_training(training)
-    if frames.shape[-1] != len(t):
+    t = unit_rows(training)
+    if frames.shape[-1] != t.shape[-1]:
         raise ValueError(
-            f"r must be (..., chains, {len(t)}) to match the training, but its shape is "
+            f"r must be (..., chains, {t.shape[-1]}) to match the training, but its shape is "
             f"{frames.shape}"
         )
     estimator = Estimator(t, frames.shape[-2], settings)
+    warn(*filter(None, [confusion_warning(np.atleast_2d(t))]))
     with np.errstate(invalid="ignore"):
         white = whiten(frames, combiner).reshape(-1, *frames.shape[-2:])
         result = estimator(white)

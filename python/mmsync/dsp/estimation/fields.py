@@ -4,7 +4,7 @@
 import numpy as np
 
 from ... import _kernels
-from ..algebra import chain_mean, energy_of, inner, places_of, power_of, times, wrap_cfo
+from ..algebra import chain_mean, energy_of, inner, places_of, power_of, wrap_cfo
 from ..checks import ComplexArray, FloatArray
 from ..correction.combining import filter_length, ratio_weights
 from ..flags import Flag
@@ -13,7 +13,7 @@ from .fit import WIDEST_CFO_VAR
 from .one_tap import OneTap
 from .phases import Taps, against_the_first, phase_std, strongest_tap
 from .powers import correlated_error_bars, power_fields
-from .priors.prior import Prior
+from .priors.prior import Prior, Response
 from .result import NOTHING_DB, Fields, centred, decibels
 from .terms.interference import Interference
 from .terms.noise import COMMON, CORRELATED, Noise, residual_floor
@@ -83,12 +83,15 @@ def channel_fields(prior: Prior, channel: Channel, has_cfo: bool) -> Fields:
     rows = samples - channel.rank + rank
     left = channel.noise_var * (rows - rank)[:, None]
 
-    gains = prior.gains(channel.coordinates, profile)
-    shaped = times(gains, prior.gram)
+    gains = channel.taps(prior)
+    shaped = prior.shaped(gains[:, :, 0])
     power = np.maximum(channel.energy - channel.left, 0) / samples
     if not prior.is_flat:  # the rays alone, with what they carry past the training's ends
         beyond = energy_of(channel.signal) / samples
-        beyond -= np.einsum("fcn,fcn->fc", shaped.view(float), gains.view(float))
+        if prior.tx > 1 or prior.is_for_one_frame:
+            beyond -= prior.ray_power(gains)
+        else:
+            beyond -= np.einsum("fcn,fcn->fc", shaped.view(float), gains[:, :, 0].view(float))
         fitted_noise = (
             channel.noise_var * (colour * (channel.rank / samples - rank / rows))[:, None]
         )
@@ -109,25 +112,30 @@ def channel_fields(prior: Prior, channel: Channel, has_cfo: bool) -> Fields:
     variance = channel.variance[:, None]
     if prior.is_flat:
         variance = variance * prior.determined(fields["chain_snr"] / colour[:, None])
-        gains = prior.gains(channel.coordinates * variance, profile)
-        shaped = times(gains, prior.gram)
-    response = prior.response(gains, profile, fields["chain_snr"] / colour[:, None], tap_noise)
-    width = int(response.count.max())
-    response = response._replace(reported=centred(response.reported, width))
-    taps = Taps(gains, shaped, response, profile, variance, tap_noise, shared_noise)
+        gains = prior.gains(channel.coordinates * variance, profile).reshape(gains.shape)
+        shaped = prior.shaped(gains[:, :, 0])
+    count, every, *others = prior.response(
+        gains, profile, fields["chain_snr"] / colour[:, None], tap_noise
+    )
+    every = centred(every, int(count.max()))
+    response = Response(count, *(each[:, :, 0] for each in (every, *others)))
+    taps = Taps(gains[:, :, 0], shaped, response, profile, variance, tap_noise, shared_noise)
     cfo_var = channel.cfo_var * has_cfo
     phase, phase_var = strongest_tap(prior, taps, channel.drift, cfo_var)
     *relative, is_late = against_the_first(prior, taps, rows)
+    if prior.tx > 1 and not prior.is_for_one_frame:  # a chain's own delay shows in most rows
+        each = [
+            taps._replace(
+                gains=own, shaped=prior.shaped(own), response=response._replace(reported=row)
+            )
+            for own, row in zip(*(np.moveaxis(x, 2, 0).copy() for x in (gains, every)), strict=True)
+        ]
+        *_, delays, lates = zip(*(against_the_first(prior, row, rows) for row in each), strict=True)
+        relative[2], is_late = np.median(delays, axis=0), np.mean(lates, axis=0) > 0.5
 
-    whole_band = centred(response.whole_band, width)
-    precision = noise.effective(rows - rank) / (colour * chain_mean(left))
-    weights, combined_snr = _kernels.combining_filters(
-        whole_band,
-        noise.weighted(whole_band) * precision[:, None, None],
-        response.count,
-        prior.correlations(response.count.tolist()),
-        filter_length(width),
-    )
+    if not prior.is_for_one_frame:
+        precision = noise.effective(rows - rank) / (colour * chain_mean(left))
+        fields |= _combining_fields(prior, response, noise, precision)
     # A demodulator of that band holds the phase for a whole symbol, so it hears the wander too.
     wander = terms.phase_noise**2 * samples / 15 * terms.track.any(axis=1)
     in_band = terms.colour.in_band * prior.band_share * 10 ** (-fields["snr_unbiased_db"] / 10)
@@ -137,19 +145,31 @@ def channel_fields(prior: Prior, channel: Channel, has_cfo: bool) -> Fields:
         "cfo_std": np.sqrt(cfo_var),
         "phase": phase,
         "phase_std": phase_std(phase_var),
-        "combined_snr": combined_snr,
         "band_snr_db": -decibels(in_band + wander),
         "taps": response.count,
         "noise": _NOISE_NAMES[noise.kind],
         "noise_correlated": noise.kind == CORRELATED,
-        "response": response.reported,
-        "weights": weights,
+        "response": every if prior.tx > 1 else response.reported,
         "outliers": terms.interference.outliers.sum(axis=1),
         "_flag_bits": is_late * int(Flag.CHAIN_DELAY),
     }
     if terms.interference.tone_gains.any() or terms.interference.image.any():
         fields |= _interference_fields(terms.interference, prior.length, fields["noise_var"], power)
     return fields
+
+
+def _combining_fields(
+    prior: Prior, response: Response, noise: Noise, precision: FloatArray
+) -> Fields:
+    taps = centred(response.whole_band, int(response.count.max()))
+    weights, combined_snr = _kernels.combining_filters(
+        taps,
+        noise.weighted(taps) * precision[:, None, None],
+        response.count,
+        prior.correlations(response.count.tolist()),
+        filter_length(taps.shape[-1]),
+    )
+    return {"weights": weights, "combined_snr": combined_snr}
 
 
 def _interference_fields(

@@ -100,6 +100,7 @@ class Fit:
         self.phase_block = phase_noise.block_length(prior.length, prior.band_share)
         self._colours, self.rows = ColourModel(prior), prior.rows.stop - prior.rows.start
         self._may_correlate = self.fits_terms and bool(can_correlate(self.rows - 1, chains))
+        self._on_time = np.linalg.qr(prior.trainings[:, prior.rows].T)[0].T.copy()  # orthonormal
         self._ramp = 2j * np.pi * (np.arange(prior.length)[prior.rows] - prior.centre)
 
     def __call__(
@@ -157,7 +158,7 @@ class Fit:
             cfo=cfo,
             profile=np.zeros(frames, int),
             levels=np.zeros((frames, 2), int),
-            reference=self.prior.trainings.sum(axis=0)[None, self.prior.rows].repeat(frames, 0),
+            reference=self.prior.training[None, self.prior.rows].repeat(frames, 0),
             noise=Noise.common(frames, chains, self._may_correlate),
             colour=Colour.white(frames, self._colours.order),
             interference=Interference.none(frames, chains, rows),
@@ -169,14 +170,14 @@ class Fit:
     def _find_gross_interference(self, y: ComplexArray, terms: Terms) -> None:
         """In what one tap leaves, as a wide profile could take a tone, or other symbols near the
         training's ends, for echoes."""
-        first, freedom = self.prior.rows.start, np.full(len(y), self.rows - 1)
-        sent = terms.reference * phasors(terms.cfo, self.rows, first)
-        gains = inner(y, sent[:, None]) / (energy_of(terms.reference[0]) + 1e-150)
+        first, freedom = self.prior.rows.start, np.full(len(y), self.rows - self.prior.tx)
+        sent = self._on_time * phasors(terms.cfo, self.rows, first)[:, None]
+        gains = inner(y, sent)
         freedom *= self.rows > _ROOM_FOR_TERMS + self._colours.order
-        left = gains * sent[:, None]
+        left = gains * sent if self.prior.tx == 1 else gains @ sent
         np.subtract(y, left, out=left)
-        floor = _GROSS_ERROR * energy_of(gains) + 1e-150
-        left = revise_outliers(terms.interference, left, freedom, floor)
+        floor = _GROSS_ERROR * energy_of(gains) / self.rows + 1e-150
+        left = revise_outliers(terms.interference, left, freedom, floor, self.prior.most_outliers)
         revise_tones(terms.interference, left, first, terms.noise, freedom, _STRONG_TONE)
 
     def _step(
@@ -328,7 +329,8 @@ class Fit:
         found = Interference(*(each.copy() for each in vars(old).values()))
         freedom = (self.rows - channel.rank) * self.has_room(channel)
         left = channel.residual * turn
-        left = revise_outliers(found, left, freedom, residual_floor(channel.energy))
+        floor = residual_floor(channel.energy)
+        left = revise_outliers(found, left, freedom, floor, self.prior.most_outliers)
         in_band = self.prior.in_band
         dc_in_band = in_band.take(np.rint(-channel.cfo * len(in_band)).astype(int), mode="wrap")
         dc_visible = 1 - self.prior.hole(channel.rank) * dc_in_band

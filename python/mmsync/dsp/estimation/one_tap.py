@@ -12,6 +12,7 @@ from ..algebra import energy_of, inner, phasors, places_of, power_of, wrap_cfo
 from ..batches import PerFrame
 from ..checks import ComplexArray, FloatArray, whole_number
 from ..settings import ModelSettings
+from ..training.rows import orthogonal
 from ..training.spectrum import grid_size
 from .posterior import Posterior
 from .priors.choice import fixed_taps
@@ -32,29 +33,35 @@ class OneTap(PerFrame):
 
 
 class OneTapFit:
-    def __init__(self, training: ComplexArray, settings: ModelSettings, most_taps: int) -> None:
-        self._training, self._settings, self._length = training, settings, len(training)
-        self._pad = whole_number("pad", settings.pad, 1, max(LARGEST_TABLE // len(training), 2))
-        self._centred = training * phasors(np.array(settings.center_cfo), len(training))
+    def __init__(self, trainings: ComplexArray, settings: ModelSettings, most_taps: int) -> None:
+        """With several rows (tx, N), a chain's gain is only the magnitude of all theirs."""
+        self._trainings, self._settings, self._length = trainings, settings, trainings.shape[1]
+        self._rows = trainings if len(trainings) == 1 else orthogonal(trainings)[0]
+        self._pad = whole_number("pad", settings.pad, 1, max(LARGEST_TABLE // self._length, 2))
+        self._centred = self._rows * phasors(np.array(settings.center_cfo), self._length)
         self._taps = min(most_taps, _COARSE_TAPS) if settings.taps == "auto" else most_taps
 
     def __call__(self, frames: ComplexArray, near: FloatArray | None = None) -> OneTap:
         """Within the range; or within a cycle over the training of `near`."""
         centre, refine = self._settings.center_cfo, self._settings.method == "ml"
         near = None if near is None else wrap_cfo(near - centre)
-        cfo, *rest = _kernels.fit(
-            frames, self._centred, self._settings.max_cfo, self._pad, refine, near
-        )
-        return OneTap(wrap_cfo(cfo + centre), *rest)
+        how = self._settings.max_cfo, self._pad, refine, near
+        if len(self._rows) == 1:
+            cfo, *rest = _kernels.fit(frames, self._centred[0], *how)
+            return OneTap(wrap_cfo(cfo + centre), *rest)
+        # The periodograms of all chains and rows add up.
+        matched = (frames[:, :, None] * self._centred.conj()).reshape(len(frames), -1, self._length)
+        cfo = _kernels.fit(matched, np.ones(self._length, complex), *how)[0]
+        return self.at(frames, wrap_cfo(cfo + centre))
 
     def at(self, frames: ComplexArray, cfo: FloatArray) -> OneTap:
-        sent = self._training * phasors(cfo, self._length)
-        gain = inner(frames, sent[:, None])[..., 0] / self._length
+        gains = inner(frames, self._rows * phasors(cfo, self._length)[:, None]) / self._length
+        gain = gains[..., 0] if len(self._rows) == 1 else np.sqrt(energy_of(gains)) + 0j
         return OneTap(cfo, gain, energy_of(frames))
 
     @cached_property
     def _copies(self) -> FixedTaps:
-        return fixed_taps(self._training[None], self._taps)
+        return fixed_taps(self._trainings, self._taps)
 
     def starting_cfo(
         self, frames: ComplexArray, plain: OneTap, near: FloatArray | None
@@ -105,7 +112,7 @@ class OneTapFit:
                 rows * phasors(-cfo, rows.shape[-1])[:, None], np.zeros(len(y), int)
             )
             # Extra taps fit noise too, most of all at their own best CFO.
-            luck = np.sqrt(8 * self._taps * y.shape[1]) * total / y[0].size
+            luck = np.sqrt(8 * self._taps * len(self._rows) * y.shape[1]) * total / y[0].size
             caught = fitted.max(axis=1) - luck * (self._settings.taps == "auto")
             best = self._settings.clip(grid[fitted.argmax(axis=1)])
             cfo = better(best, caught, energy_of(own).sum(axis=1))

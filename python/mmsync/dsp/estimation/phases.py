@@ -120,7 +120,7 @@ def against_the_first(
 
     count, power = taps.response.count, taps.power
     heard = power * rows[:, None] > _LEAST_DELAY_SNR * count[:, None] * taps.noise
-    heard = heard[:, 1:] & heard[:, :1] & (count > 1)[:, None]
+    heard = heard[:, 1:] & heard[:, :1] & (count > 1)[:, None] & (not prior.is_for_one_frame)
     late = heard
     if heard.any():
         found, aligned = _alignment(prior, taps.response.reported, count)

@@ -1,14 +1,14 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """What the estimator returns."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..checks import ComplexArray, FloatArray, IntArray
-from ..fields import IN_SIGMF, EachChain, Real, Text, Truth, Whole
+from ..fields import IN_SIGMF, EachChain, EachSubcarrier, Real, Text, Truth, Whole
 from ..flags import word_lists
 
 NOTHING_DB = -300.0
@@ -43,7 +43,7 @@ class Estimate:
     taps: Annotated[Whole, IN_SIGMF]
     noise: Annotated[Text, IN_SIGMF]
     noise_correlated: Truth
-    response: ComplexArray  # (..., chains, most taps), centred and padded with zeros
+    response: ComplexArray  # (..., chains, [tx,] most taps), centred and padded with zeros
     weights: ComplexArray  # (..., chains, filter taps), likewise
     snr_unbiased_db: Annotated[Real, IN_SIGMF] = None
     band_snr_db: Real = None
@@ -58,6 +58,14 @@ class Estimate:
     _cleanup: ComplexArray = None  # see correction/cleanup.py
     outliers: Whole = None
     _distortion: FloatArray = None  # over the signal, where there is an idle SNR
+    # Of the fit that leaves out long echoes, on which the combining and the timing rest.
+    _near_taps: IntArray = None
+    _near_snr: FloatArray = None
+    # Without `subcarriers`, these have an axis of length 0.
+    channel: Annotated[EachSubcarrier, IN_SIGMF] = None
+    channel_std: Annotated[EachSubcarrier, IN_SIGMF] = None
+    mean_delay: Annotated[Real, IN_SIGMF] = None
+    delay_spread: Annotated[Real, IN_SIGMF] = None
 
     @property
     def flags(self) -> NDArray[Any]:
@@ -65,7 +73,7 @@ class Estimate:
         return word_lists(np.asarray(self._flag_bits))[()]
 
     def _map(self, change: Any) -> "Estimate":
-        return Estimate(*(change(getattr(self, field.name)) for field in fields(self)))
+        return Estimate(*(change(each) for each in vars(self).values()))
 
 
 def reshape_batch(estimate: Estimate, shape: tuple[int, ...]) -> Estimate:
@@ -83,7 +91,9 @@ def trimmed(padded: FloatArray, lengths: IntArray) -> list[FloatArray]:
     width = padded.shape[-1]
     if (lengths == width).all():
         return list(padded)
-    return [row[:, centre_slice(width, n)] for row, n in zip(padded, lengths.tolist(), strict=True)]
+    return [
+        row[..., centre_slice(width, n)] for row, n in zip(padded, lengths.tolist(), strict=True)
+    ]
 
 
 def centred(taps: ComplexArray, width: int) -> ComplexArray:
@@ -99,7 +109,7 @@ def joined(parts: list[Fields]) -> Fields:
     """One batch from several, in their order."""
 
     def whole(columns: list[Any]) -> Any:
-        if columns[0].ndim == 3:
+        if columns[0].ndim >= 3:
             width = max(column.shape[-1] for column in columns)
             columns = [centred(column, width) for column in columns]
         return np.concatenate(columns)
@@ -107,6 +117,13 @@ def joined(parts: list[Fields]) -> Fields:
     if len(parts) == 1:
         return parts[0]
     return {name: whole([part[name] for part in parts]) for name in parts[0]}
+
+
+def with_frames(fields: Fields, places: IntArray, others: Fields) -> Fields:
+    """With `others` for the frames at those places."""
+    order = np.arange(count := len(fields["cfo"]))
+    order[places] = count + np.arange(len(places))
+    return {name: column[order] for name, column in joined([fields, others]).items()}
 
 
 def decibels(ratio: FloatArray) -> FloatArray:

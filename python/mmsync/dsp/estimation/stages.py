@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..algebra import energy_of, places_of
-from ..checks import ComplexArray, FloatArray, IntArray
+from ..checks import BoolArray, ComplexArray, FloatArray, IntArray
 from ..flags import Flag
 from ..settings import ModelSettings
 from .channel import Channel
@@ -15,16 +15,20 @@ from .checks.chains import clipped_chains, elsewhere, restore_chains
 from .checks.evidence import Witness
 from .checks.faults import Faults
 from .checks.idle import compare_with_idle, power_rises
+from .echoes import Echoes
 from .fields import add_phase_noise, channel_fields, papers_fields
 from .fit import Fit
 from .one_tap import OneTap, OneTapFit
 from .priors.prior import Prior
 from .radios import Evidence, Judgement
-from .result import Fields, joined
+from .result import Fields, joined, with_frames
 from .terms import phase_noise
 from .terms.noise import PER_CHAIN, Noise
+from .wideband import no_wideband_fields, wideband_fields
 
 _NOTABLE_BEND = 3.0  # error bars of the CFO
+_MOST_PROFILES, _FINER = 3, 0.85  # a fit that leaves less than that share of the noise is better
+_OF_THE_NEAR_FIT = "weights", "combined_snr", "chain_delay", "_near_taps", "_near_snr"
 
 
 class Frames(NamedTuple):
@@ -44,6 +48,10 @@ class Frames(NamedTuple):
     def earlier(self) -> ComplexArray:
         return self.samples[..., : self.before]
 
+    def some(self, k: slice) -> "Frames":
+        hints = (each if each is None else each[k] for each in (self.near, self.cfo))
+        return Frames(self.samples[k], self.before, self.after, *hints)
+
 
 @dataclass
 class Fitted:
@@ -56,6 +64,8 @@ class Fitted:
     delays: IntArray  # of those out of step
     evidence: Evidence
     slopes: FloatArray  # as `Witness` gives them
+    is_beyond: BoolArray  # it has an echo that no fit can reach
+    long: list[tuple[int, "Stages", "Fitted"]]  # the frames that have a profile of their own
 
 
 def _some_left(faulty: IntArray) -> IntArray:
@@ -63,12 +73,18 @@ def _some_left(faulty: IntArray) -> IntArray:
 
 
 class Stages:
-    def __init__(self, prior: Prior, chains: int, settings: ModelSettings) -> None:
+    def __init__(
+        self, prior: Prior, chains: int, settings: ModelSettings, looped: bool = False
+    ) -> None:
         self.prior, self._settings, self._has_cfo = prior, settings, settings.max_cfo > 0
-        self.one_tap = OneTapFit(prior.training, settings, prior.most_taps)
+        self.one_tap = OneTapFit(prior.trainings, settings, prior.most_taps)
         self.fit = fit = Fit(prior, chains, settings)
         common = settings.noise == "common" or (chains == 1 and not fit.fits_terms)
-        self.is_papers = settings.taps == 1 and common and fit.phase_noise == 0
+        self.is_papers = settings.taps == prior.tx == 1 and common and fit.phase_noise == 0
+        self.is_papers &= not settings.subcarriers
+        self._echoes = None
+        if not prior.is_for_one_frame and Echoes.may_be_seen(prior):
+            self._echoes = Echoes(prior, settings.max_delay, looped)
         self._witness, self._faults = Witness(fit), Faults(fit)
 
     def _plain(self, frames: Frames, y: ComplexArray) -> OneTap:
@@ -79,13 +95,18 @@ class Stages:
     def papers(self, frames: Frames) -> Fields:
         """All the way, for the paper's model."""
         fields = papers_fields(self.prior, self._plain(frames, frames.own), self._has_cfo)
+        fields |= no_wideband_fields(len(frames.samples))
         return self._finished(fields, np.zeros((len(frames.samples), 1), int))
 
     def channel(
         self, y: ComplexArray, near: FloatArray | None, plain: OneTap | None = None
     ) -> Channel:
         """`plain` is the one-tap fit of these samples, if that is at hand."""
-        if near is not None and not self.prior.is_flat and self.prior.band_share == 1:
+        if (
+            near is not None
+            and not self.prior.is_flat
+            and self.prior.band_share == self.prior.tx == 1
+        ):
             return self.fit(y, near, is_close=True)
         return self.fit(y, self.one_tap.starting_cfo(y, plain or self.one_tap(y, near), near))
 
@@ -109,13 +130,55 @@ class Stages:
                 excluded = wider
                 y[k] = frames.own[k] * (excluded[k, :, None] == 0)
                 channel[k] = self.channel(y[k], None if near is None else near[k])
+        fitted = self._witnessed(frames, y, plain, channel, faulty, excluded, delays)
+        if self._echoes:
+            is_long, fitted.is_beyond = self._echoes.seen(channel, self.prior.rows)
+            # The many links of a matrix share a profile, and so show it tap by tap.
+            for place in places_of((is_long | (self.prior.tx > 1)) & ~damaged).tolist():
+                self._fit_own_profile(self._echoes, fitted, place, is_long[place])
+        plain.energy[damaged] = np.nan
+        return fitted
+
+    def _witnessed(
+        self, frames: Frames, y: ComplexArray, plain: OneTap, channel: Channel, *chains: IntArray
+    ) -> Fitted:
         seen, slopes = self._witness(channel)
         if frames.before:
             power = plain.energy.sum(axis=1) / self.prior.length
             redundancy = channel.terms.colour.redundancy
             seen.rises = power_rises(frames.earlier, power, seen.signal, redundancy, y.shape[-1])
-        plain.energy[damaged] = np.nan
-        return Fitted(frames, y, plain, channel, faulty, excluded, delays, seen, slopes)
+        faulty, excluded, delays = chains
+        is_beyond = np.zeros(len(y), bool)
+        return Fitted(
+            frames, y, plain, channel, faulty, excluded, delays, seen, slopes, is_beyond, []
+        )
+
+    def _fit_own_profile(self, echoes: Echoes, fitted: Fitted, place: int, is_long: bool) -> None:
+        """A better CFO, or a tone that only now shows, lowers the noise and so lets a finer profile
+        be learnt. Without long echoes, the result must also beat the usual fit's."""
+        k, prior = slice(place, place + 1), self.prior
+        frames, channel = fitted.frames.some(k), fitted.channel[k]
+        # A chain whose strongest path is elsewhere is not out of step, if the others have echoes.
+        faulty = fitted.faulty[k] * ~(is_long & (fitted.faulty[k] == Flag.CHAIN_DELAY))
+        excluded = _some_left(faulty)
+        y = np.array(frames.own, complex, order="C") * (excluded == 0)[..., None]
+        for _ in range(_MOST_PROFILES):
+            if not (found := echoes.learn(channel.cleaned(prior, y)[0])):
+                return
+            prior, noise = found
+            stages = Stages(prior, y.shape[1], self._settings)
+            channel = stages.fit(y, channel.cfo, is_close=True)
+            if channel.noise_var.sum() > _FINER * noise:
+                break
+        risks = (each.prediction_error(prior.length) for each in (channel, fitted.channel[k]))
+        worse = np.divide(*risks)[fitted.excluded[k] == 0].mean()
+        if worse > (1 / _FINER if is_long and prior.farthest_tap > self.prior.reach else 1):
+            return
+        chains = faulty, excluded, fitted.delays[k] * (faulty > 0)
+        own = stages._witnessed(frames, y, fitted.plain[k], channel, *chains)
+        own.is_beyond = echoes.seen(channel, prior.rows)[1]
+        fitted.evidence[k] = own.evidence
+        fitted.long.append((place, stages, own))
 
     def _elsewhere(
         self, frames: Frames, channel: Channel, excluded: IntArray, delays: IntArray
@@ -172,9 +235,8 @@ class Stages:
             fields = channel_fields(self.prior, channel, self._has_cfo)
             if is_papers.any():
                 exact = papers_fields(self.prior, fitted.plain[is_papers], self._has_cfo)
-                whole, places = joined([fields, exact]), np.arange(len(is_papers))
-                places[is_papers] = len(places) + np.arange(np.count_nonzero(is_papers))
-                fields = {name: column[places] for name, column in whole.items()}
+                fields = with_frames(fields, places_of(is_papers), exact)
+        fields |= self._wideband(channel, added[1])
         if len(k := places_of(excluded.any(axis=1))):
             restore_chains(fields, k, self._in_step(fitted, k), excluded[k] > 0, fitted.delays[k])
         add_phase_noise(fields, *added)
@@ -182,7 +244,24 @@ class Stages:
         fields = self._finished(fields, excluded)
         fields["_flag_bits"] = self._flags(fitted, judged, fields)
         fields["snr"][np.isnan(fitted.plain.energy[:, 0])] = np.nan
-        return fields
+        if not fitted.long:
+            return fields
+        parts = []
+        for place, stages, own in fitted.long:
+            k = slice(place, place + 1)
+            near = {name: fields[name][k] for name in _OF_THE_NEAR_FIT}
+            parts.append(stages.described(own, judged[k]) | near)
+            if (own.faulty == fitted.faulty[k]).all():
+                parts[-1]["_flag_bits"] |= fields["_flag_bits"][k] & int(Flag.CHAIN_DELAY)
+            else:  # its strongest path is only another echo
+                near["chain_delay"][:] = 0
+        return with_frames(fields, np.array([each[0] for each in fitted.long]), joined(parts))
+
+    def _wideband(self, channel: Channel, phase_var: FloatArray | int) -> Fields:
+        if not (count := self._settings.subcarriers):
+            return no_wideband_fields(len(channel.cfo))
+        cfo_var = channel.cfo_var * self._has_cfo
+        return wideband_fields(self.prior, channel, count, cfo_var, phase_var + 0 * cfo_var)
 
     def _finished(self, fields: Fields, excluded: IntArray) -> Fields:
         cfos = self._settings
@@ -190,6 +269,8 @@ class Stages:
         return fields | {
             "cfo_clipped": at_the_edge & (0 < cfos.max_cfo < 0.5),
             "excluded": excluded,
+            "_near_taps": fields["taps"],
+            "_near_snr": fields["snr"],
         }
 
     def _in_step(self, fitted: Fitted, k: IntArray) -> Fields:
@@ -207,7 +288,7 @@ class Stages:
         terms.levels[:] = terms.levels.max(axis=1, keepdims=True)
         channel = self.fit.solve_as_chosen(y, terms, holding_cfo=True)
         channel.terms.noise.kind[:], channel.cfo_var = PER_CHAIN, fitted.channel.cfo_var[k]
-        return channel_fields(self.prior, channel, self._has_cfo)
+        return channel_fields(self.prior, channel, self._has_cfo) | self._wideband(channel, 0)
 
     def _flags(self, fitted: Fitted, judged: Judgement, fields: Fields) -> IntArray:
         """Only the cause is named, and not what follows from it."""
@@ -217,6 +298,7 @@ class Stages:
         own = self._faults(fitted.channel, fitted.evidence.detuning, fitted.slopes)
         own[(own == 0) & (np.abs(judged.bend) > _NOTABLE_BEND * fields["cfo_std"])] = Flag.UNSTEADY
         own[judged.detuned & (own != Flag.IQ_SKEW)] = Flag.CHAIN_CFO
+        own[fitted.is_beyond & ((own == 0) | (own == Flag.UNSTEADY))] = Flag.FAR_ECHO
         flags = of_chains | own
         if fitted.frames.before:
             earlier, used = fitted.frames.earlier, fitted.excluded == 0

@@ -7,7 +7,7 @@ from ..algebra import clipped, energy_of
 from ..checks import ComplexArray, FloatArray
 from ..training.spectrum import autocorrelation, delayed
 from .priors.span import derivative
-from .result import Estimate
+from .result import Estimate, centred
 
 # These three are measured on simulated rays. The first is the share of the information that is left
 # once the search for the first ray has trimmed the ends, and undone the overlap of its copies.
@@ -24,7 +24,7 @@ class TimingError:
     def __init__(self, training: ComplexArray, band_share: float, most_taps: int) -> None:
         self._length, self._stride = len(training), round(1 / band_share)
         self._information = 2 * float(energy_of(derivative(training, self._stride)))
-        reach = 2 * most_taps + 32
+        self._most_taps, reach = most_taps, 2 * most_taps + 32
         whole = np.arange(-reach, reach + 1)
         lags = np.where(
             abs(whole) < len(training), autocorrelation(training).take(whole, mode="wrap"), 0
@@ -35,7 +35,8 @@ class TimingError:
     def __call__(self, estimate: Estimate, timing: FloatArray) -> FloatArray:
         first, oversampled = self._first_rays_share(estimate, timing), self._stride > 1
         kept = _KEPT_IF_OVERSAMPLED if oversampled else _KEPT_IF_WHITE
-        snr = estimate.chain_snr.sum(axis=-1) * first * np.where(estimate.taps > 1, kept, 1)
+        snr = estimate.chain_snr.sum(axis=-1) * (estimate._near_snr / (estimate.snr + 1e-300))
+        snr *= first * np.where(estimate.taps > 1, kept, 1)
         leakage = (_LEAKAGE / self._length) ** 2 * np.abs(np.sin(np.pi * timing)) ** 1.5
         echoes = np.maximum(1 - first - _TAILS, 0)
         variance = 1 / (self._information * snr + 1e-300) + (_PULL * self._stride) ** 2 * echoes
@@ -45,7 +46,8 @@ class TimingError:
 
     def _first_rays_share(self, estimate: Estimate, timing: FloatArray) -> FloatArray:
         """Of the fitted signal's energy."""
-        taps = estimate.response
+        taps = centred(estimate.response, min(estimate.response.shape[-1], self._most_taps))
+        taps = taps.reshape(len(taps), -1, taps.shape[-1])
         if taps.shape[-1] == 1:
             return np.ones(len(timing))
         delays = np.arange(taps.shape[-1]) - (taps.shape[-1] - 1) // 2

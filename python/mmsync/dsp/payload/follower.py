@@ -65,7 +65,7 @@ class PayloadFollower:
         first = self._middle + found.timing * (self._sps > 1)
         heard = np.floor((history.end - 0.5 - found.start - first) / self._sps) + 1 - self._known
         counts = np.clip(heard, 0, self._payload).astype(np.int64)
-        echoes = np.ceil(estimate.taps // 2 / self._sps).astype(np.int64)
+        echoes = np.ceil(estimate._near_taps // 2 / self._sps).astype(np.int64)
         step, parts = _BATCH_SAMPLES // (self._size * len(history.samples)) + 1, []
         for batch in (slice(k, k + step) for k in range(0, len(found), step)):
             samples = history.frames(found.start[batch] - self.look_back, self._size)

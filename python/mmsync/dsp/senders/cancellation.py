@@ -58,11 +58,14 @@ class Sender:
     @cached_property
     def _stages(self) -> Stages:
         settings = ModelSettings(self._settings.max_cfo, self._settings.center_cfo)
-        return Stages(prior_for(self.training[None], "auto"), self.detector.chains, settings)
+        return Stages(
+            prior_for(np.atleast_2d(self.training), "auto"), self.detector.chains, settings
+        )
 
     @cached_property
     def _extended(self) -> ComplexArray:
-        return extended(self.training, self._stages.prior.symbol)
+        prior = self._stages.prior
+        return np.array([extended(row, prior.symbol) for row in prior.trainings])
 
     def set_min_score(self, min_score: float) -> None:
         self._settings = replace(self._settings, min_score=min_score)
@@ -75,15 +78,15 @@ class Sender:
 
     def energy(self, frame: ComplexArray, cfo: float) -> float:
         """What one tap takes from (chains, N)."""
-        tap = self.training * np.exp(2j * np.pi * cfo * np.arange(self.length))
-        return float(energy_of(frame @ tap.conj()))
+        taps = self.training * np.exp(2j * np.pi * cfo * np.arange(self.length))
+        return float(energy_of((frame @ taps.conj().T).ravel()))
 
     def fit(self, frame: ComplexArray, cfo: float) -> tuple[ComplexArray, float, float]:
         """The burst's signal, with as many more samples on each side; its CFO; and its columns."""
         stages, prior = self._stages, self._stages.prior
         channel = stages.channel(frame[None], np.array([cfo]))
-        taps = channel.taps(prior)[0, :, 0, : 2 * prior.farthest_tap + 1]
-        signal = np.array([np.convolve(row, self._extended) for row in taps])
+        taps = channel.taps(prior)[0, ..., : 2 * prior.farthest_tap + 1]
+        signal = np.array([sum(map(np.convolve, rows, self._extended)) for rows in taps])
         more = (signal.shape[1] - self.length) // 2
         signal *= phasors(channel.cfo, signal.shape[1], -more)
         signal[:, more : more + self.length] = channel.signal[0] * channel.turn

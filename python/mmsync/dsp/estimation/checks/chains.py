@@ -94,7 +94,9 @@ def restore_chains(
     for name in _OF_A_CHAIN:
         fields[name][frames] = np.where(excluded, whole[name], fields[name][frames])
     response = centred(whole["response"], fields["response"].shape[-1])
-    fields["response"][frames] += response * excluded[..., None]
+    fields["response"][frames] += (response.T * excluded.T).T
+    for name in ("channel", "channel_std") if whole["channel"].size else ():
+        fields[name][frames] = np.where(excluded.T, whole[name].T, fields[name][frames].T).T
     for name in ("relative_phase", "relative_phase_std"):
         fields[name][frames] = whole[name]
     fields["chain_delay"][frames] = whole["chain_delay"] + delays - delays[:, :1]

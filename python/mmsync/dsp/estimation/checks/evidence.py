@@ -75,7 +75,7 @@ class Witness:
         prior, terms = self._fit.prior, channel.terms
         lateness = np.full(len(terms.cfo), np.nan)
         on_the_grid = (terms.profile == prior.papers) & ~terms.colour.found
-        if on_the_grid.any() and not prior.is_flat and prior.band_share == 1:
+        if on_the_grid.any() and not prior.is_flat and prior.band_share == prior.tx == 1:
             gain = times(channel.signal, prior.training.conj()[:, None])[..., 0]
             change = times(channel.residual, self._derivative.conj()[:, None])[..., 0]
             weighted = gain.conj() / channel.noise_var

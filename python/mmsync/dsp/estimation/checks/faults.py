@@ -13,6 +13,7 @@ from ...flags import Flag
 from ..channel import Channel
 from ..fit import Fit
 from ..priors.choice import fixed_taps
+from ..priors.fixed_taps import FixedTaps
 from ..terms.noise import FAULT_CHANCE, by_chance
 
 _COSTLY = 1.6  # the SNR without the fault, over that with it: 2 dB
@@ -43,7 +44,9 @@ class Faults:
         """Of the conjugate training, and the rows that they fill."""
         prior = self._fit.prior
         taps = min(max(prior.most_taps, 3), _IMAGE_TAPS)
-        copies = fixed_taps(prior.trainings[:, prior.rows], min(taps, (self._fit.rows - 2) // 2))
+        make = FixedTaps if prior.is_for_one_frame else fixed_taps
+        taps = min(taps, (self._fit.rows - 2) // (prior.tx + 1))
+        copies = make(prior.trainings[:, prior.rows], taps)
         return copies.rows, copies.basis.conj()
 
     def __call__(self, channel: Channel, detuning: FloatArray, slopes: FloatArray) -> IntArray:

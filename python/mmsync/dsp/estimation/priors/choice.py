@@ -17,8 +17,8 @@ _LONGEST_KEPT = 2**12  # samples; a longer training's tables are too large to ke
 
 
 def _new(trainings: ComplexArray, taps: int | str, reach: int | None, start: int) -> Prior:
-    length = trainings.shape[1]
-    most = max(min((length - 2) // 2, MAX_TAPS, LARGEST_TABLE // length), 1)
+    tx, length = trainings.shape
+    most = max(min((length - 2) // (tx + 1), MAX_TAPS, LARGEST_TABLE // trainings.size), 1)
     with single_threaded_blas():
         if taps == "auto":
             return DelayProfiles(trainings, reach, start)

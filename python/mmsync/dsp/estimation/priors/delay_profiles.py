@@ -28,7 +28,7 @@ _NEEDLESS_TAPS = 2e-3  # the chance that noise alone widens the reported respons
 _OUT_OF_BAND = 1e-5  # weight of a response's error where the training has no energy
 # Of the sampled band. In a narrower one, close taps can mimic a later echo but not equalise it.
 _NARROW_BAND = 0.5
-_READ_WITHIN = 1.15  # symbols; the pulse through which an oversampled channel's phase is read
+_MOST_OF_ALL_ROWS = 272  # taps; planning takes their cube
 _USUAL_WIDTH = 1.0  # symbols
 
 
@@ -38,13 +38,16 @@ class DelayProfiles(Prior):
         begin at the delay `start`."""
         super().__init__(trainings)
         self._start = start / self.symbol
-        longest = max(_LARGEST_TABLE // self.length, 3)
-        widest = min(2 * reach + 1 if reach else self.length // 4 + 1, longest)
+        longest = max(min(_LARGEST_TABLE // self.length, _MOST_OF_ALL_ROWS) // self.tx, 3)
+        usual = self.length // max(4, 2 * self.tx) + 1
+        widest = min(2 * reach + 1 if reach else usual, longest)
         self._counts = _TAP_COUNTS[widest >= _TAP_COUNTS]
         self.most_taps, self.rows = int(self._counts[-1]), slice(0, self.length)
         reach = (widest if reach else self.most_taps) // 2
         self._span = span = Span(trainings, reach, self.symbol, self.band_centre)
         self.size, self.farthest_tap = span.size, span.farthest_tap
+        self.reach, self.filters = reach, len(span.filters)
+        self.first_lag = -(span.filters.shape[1] // 2)
         # A frame's signal energy over a sample's noise: up to an SNR of 60 dB, and then noiseless.
         self._levels = np.r_[0.05, np.geomspace(1, 1e6 * self.length, 15)[1:], 1e9 * self.length]
         self._plan_tree()
@@ -163,10 +166,8 @@ class DelayProfiles(Prior):
         """The reported taps are the fewest that imitate the gains, as the training hears them."""
         filters, half = self._span.filters, self.most_taps // 2
         size = fft.next_fast_len(2 * filters.shape[1])
-        lags = np.fft.fftfreq(size, 1 / size).astype(int)
-        spectrum = fft.fft(self.lags.take(lags, mode="wrap") * (abs(lags) < self.length)).real
         spectra = fft.fft(filters, size)
-        self.gram = (spectra * spectrum / size) @ hermitian(spectra)
+        self.gram = (spectra * self.spectrum(size) / size) @ hermitian(spectra)
 
         metric = self.gram + _OUT_OF_BAND * np.eye(len(filters))
         outwards = np.argsort(np.abs(np.arange(-half, half + 1)), kind="stable")
@@ -177,26 +178,22 @@ class DelayProfiles(Prior):
         self._from_nested = inverse[:, np.argsort(outwards)]
         self._beyond = 1.0 * (np.arange(len(taps))[:, None] >= self._counts)
 
-        self._readings = np.eye(len(filters))[np.sort(taps)]
-        if self.band_share < 1:
-            lags = np.arange(len(filters)) - np.sort(taps)[:, None]
-            time = lags / (_READ_WITHIN * self.symbol)
-            pulse = np.sinc(time) * np.exp(-((time / 3) ** 2))
-            self._readings = pulse * np.exp(1j * self.band_centre * lags)
+        self._readings = self.reading_pulse(np.arange(len(filters)) - np.sort(taps)[:, None])
         self._bands: dict[int, Band] = {}
 
     def response(
         self, gains: ComplexArray, profile: IntArray, snr: FloatArray, noise: FloatArray
     ) -> Response:
         nested = times(gains, self._to_nested)
-        missed = np.einsum("fck,fc->fk", power_of(nested), self.length / noise) @ self._beyond
-        step = (missed <= special.gammainccinv(gains.shape[1], _NEEDLESS_TAPS)).argmax(axis=1)
+        missed = np.einsum("fctk,fc->fk", power_of(nested), self.length / noise) @ self._beyond
+        needless = special.gammainccinv(gains.shape[1] * self.tx, _NEEDLESS_TAPS)
+        step = (missed <= needless).argmax(axis=1)
         if self.band_share == 1:  # so that one tap is the paper's model
             step = np.maximum(step, profile != self.papers)
         elif self.band_share < _NARROW_BAND:
             step += step > 1
         count = self._counts.take(step, mode="clip")
-        nested *= (np.arange(self.most_taps) < count[:, None])[:, None]
+        nested *= (np.arange(self.most_taps) < count[:, None])[:, None, None]
         taps = times(nested, self._from_nested)
         if self.band_share == 1:
             return Response(count, taps, taps, taps)
@@ -204,9 +201,12 @@ class DelayProfiles(Prior):
         for each in set(count.tolist()):
             if each not in self._bands:
                 self._bands[each] = Band.of(self.length * self.gram[:each, :each])
-            own = count == each, slice(None), centre_slice(self.most_taps, each)
-            whole_band[own] = self._bands[each].filled_in(taps[own], snr[own[0]])
+            own = count == each, ..., centre_slice(self.most_taps, each)
+            whole_band[own] = self._bands[each].filled_in(taps[own], snr[own[0], :, None])
         return Response(count, taps, in_band, whole_band)
+
+    def impulse(self, gains: ComplexArray) -> ComplexArray:
+        return times(gains, self._span.filters)
 
     def reading(self, tap: IntArray) -> ComplexArray:
         return self._readings[tap]

@@ -21,7 +21,8 @@ class FixedTaps(Prior):
     def __init__(self, trainings: ComplexArray, taps: int) -> None:
         super().__init__(trainings)
         self.most_taps, self.papers = taps, 0 if taps == 1 else None
-        self.farthest_tap = (taps - 1) // 2
+        self.farthest_tap = self.reach = (taps - 1) // 2
+        self.filters, self.first_lag = taps, -self.farthest_tap
         self.rows = slice(taps // 2, self.length - (taps - 1) // 2)
         windows = np.lib.stride_tricks.sliding_window_view(trainings, taps, axis=1)[..., ::-1]
         left, singular, right = np.linalg.svd(np.hstack(windows), full_matrices=False)
@@ -50,8 +51,10 @@ class FixedTaps(Prior):
     def response(
         self, gains: ComplexArray, profile: IntArray, snr: FloatArray, noise: FloatArray
     ) -> Response:
-        count, in_band = np.full(len(gains), self.most_taps), times(gains, self._pass_band)
-        return Response(count, gains, in_band, self._band.filled_in(gains, snr))
+        every = gains.reshape(*gains.shape[:2], -1)
+        others = times(every, self._pass_band), self._band.filled_in(every, snr)
+        count = np.full(len(gains), self.most_taps)
+        return Response(count, gains, *(each.reshape(gains.shape) for each in others))
 
     def reading(self, tap: IntArray) -> ComplexArray:
         return self._pass_band[tap]

@@ -9,18 +9,32 @@ import numpy as np
 from scipy import fft
 
 from .... import _kernels
-from ...algebra import hermitian, power_of
-from ...checks import ComplexArray, FloatArray, IntArray
+from ...algebra import hermitian, power_of, times
+from ...checks import MAX_TRAINING, ComplexArray, FloatArray, IntArray
 from ...correction.combining import filter_length, sent_correlation
 from ...settings import MAX_TAPS
 from ...training.names import time_moments
-from ...training.spectrum import autocorrelation, grid_size, occupied_band
+from ...training.rows import mean_autocorrelation, mix_of
+from ...training.spectrum import grid_size, occupied_band
 
 _DEEPEST_HOLE = 0.75  # some of the coordinates are at the ends, and so outside the band
+_READ_WITHIN = 1.15  # symbols; the pulse through which an oversampled channel's phase is read
+_LARGEST_TABLES = 2**24  # entries that are kept for the subcarriers
+_OUTLINE_LAGS = 32  # symbols, over which the outline's window falls to 0
+
+
+def at_subcarriers(impulse: ComplexArray, first_lag: int, count: int) -> ComplexArray:
+    """The response of (..., lags) at `numpy.fft.fftfreq(count)`."""
+    before = first_lag % count
+    padded = np.zeros(
+        (*impulse.shape[:-1], -(-(before + impulse.shape[-1]) // count) * count), complex
+    )
+    padded[..., before : before + impulse.shape[-1]] = impulse
+    return fft.fft(padded.reshape(*impulse.shape[:-1], -1, count).sum(axis=-2))
 
 
 class Response(NamedTuple):
-    """Each but `count` is (frames, chains, taps), centred and padded with zeros."""
+    """Each but `count` is (frames, chains, tx, taps), centred and padded with zeros."""
 
     count: IntArray  # of each frame's taps
     reported: ComplexArray
@@ -38,21 +52,27 @@ class Prior:
     rows: slice  # of the training's samples that are fitted
     size: int  # coordinates, padded with zeros
     most_taps: int  # that are reported
+    reach: int  # samples by which a ray may be early or late
+    filters: int  # for each transmit chain
+    first_lag: int  # of `impulse`
     farthest_tap: int  # the first filters are single taps, from so many samples early
     gram: ComplexArray  # (filters, filters): the products of the training behind each, over N
     papers: int | None  # the profile that is the paper's model
     off_the_grid: int  # and the one for a single ray that is a little early or late
     is_flat = False  # it shrinks no coordinate
+    most_outliers = MAX_TRAINING  # that are worth solving for
+    is_for_one_frame = False  # it has no tables, and its taps are too many for an equaliser
 
     def __init__(self, trainings: ComplexArray) -> None:
         """trainings: (tx, N)."""
-        self.trainings, self.training = trainings, trainings[0]
+        self.trainings, self.training = trainings, mix_of(trainings)
         self.tx, self.length = trainings.shape
-        self.centre, self.spread = time_moments(self.training)
+        self.centre, self.spread = time_moments(np.sqrt(power_of(trainings).mean(axis=0)))
         self.band = occupied_band(self.training)
         self.band_share = len(self.band) / grid_size(self.length) or 1.0
         self._lock = threading.Lock()  # tables are made on demand, by any thread
         self._correlations, self._correlated = _kernels.Tables(MAX_TAPS + 1), set[int]()
+        self._by_subcarrier: dict[tuple[int, int], FloatArray] = {}
 
     def _make_room(self, profiles: int) -> None:
         tables = (_kernels.Tables(profiles) for _ in range(4))
@@ -92,7 +112,49 @@ class Prior:
 
     @cached_property
     def lags(self) -> ComplexArray:
-        return autocorrelation(self.training)
+        return mean_autocorrelation(self.trainings, grid_size(self.length))
+
+    def spectrum(self, size: int) -> FloatArray:
+        """The rows' mean, of the lags that an FFT of that size holds."""
+        lags = np.rint(fft.fftfreq(size) * size).astype(int)
+        return fft.fft(self.lags.take(lags, mode="wrap") * (abs(lags) < self.length)).real
+
+    def windowed_lags(self, half: int) -> ComplexArray:
+        """(tx, 2 half + 1) of each row's autocorrelation."""
+        lags = np.arange(-half, half + 1)
+        # The taper keeps the training's ends from leaking out of its band.
+        edge = np.minimum(np.arange(self.length) + 0.5, np.arange(self.length)[::-1] + 0.5)
+        tapered = self.trainings * np.sin(np.pi / 2 * np.minimum(edge / half, 1)) ** 2
+        own = fft.ifft(power_of(fft.fft(tapered, grid_size(self.length))))[:, lags]
+        own *= (power_of(self.trainings).mean(axis=1) / (own[:, half].real + 1e-300))[:, None]
+        return own * np.blackman(2 * half + 3)[1:-1]
+
+    @cached_property
+    def outline_lags(self) -> ComplexArray:
+        return self.windowed_lags(max(min(round(_OUTLINE_LAGS * self.symbol), self.length // 2), 1))
+
+    def outline(self, count: int) -> FloatArray:
+        """(tx, count): each row's power by frequency, without its fine ripple."""
+        half = self.outline_lags.shape[1] // 2
+        return np.maximum(at_subcarriers(self.outline_lags, -half, count).real, 0)
+
+    def heard_by_subcarrier(self, count: int) -> FloatArray:
+        """Likewise, as far as it helps to tell the channel there."""
+        return self.outline(count)
+
+    @cached_property
+    def stretch(self) -> float:
+        """The density of the training's power where it has any, over its mean."""
+        outline = self.outline(4 * self.outline_lags.shape[1]).mean(axis=0)
+        fine_ripple = np.sum(np.blackman(self.outline_lags.shape[1]) ** 2) / self.length / self.tx
+        return max(float(outline @ outline / outline.sum() - fine_ripple), 1.0)
+
+    def reading_pulse(self, lags: FloatArray) -> ComplexArray:
+        """Through which a tap's phase is read."""
+        if self.band_share == 1:
+            return 1.0 * (lags == 0)
+        time = lags / (_READ_WITHIN * self.symbol)
+        return np.sinc(time) * np.exp(1j * self.band_centre * lags - (time / 3) ** 2)
 
     @cached_property
     def to_spectrum(self) -> ComplexArray:
@@ -192,11 +254,42 @@ class Prior:
 
     def gains(self, coordinates: ComplexArray, profile: IntArray) -> ComplexArray:
         """(frames, any, tx * filters)."""
-        return self._to_gains.products(coordinates, profile, self.tx * len(self.gram))
+        return self._to_gains.products(coordinates, profile, self.tx * self.filters)
 
     def sensitivity(self, readings: ComplexArray, profile: IntArray) -> ComplexArray:
-        """The adjoint of `gains`: how sum(gains conj(readings)) depends on each coordinate."""
+        """The adjoint of `gains`: how sum(gains conj(readings)) depends on each coordinate. The
+        readings may be of the first transmit chain alone."""
+        if missing := self.tx * self.filters - readings.shape[-1]:
+            readings = np.pad(readings, [(0, 0), (0, 0), (0, missing)])
         return self._from_gains.products(readings, profile, self.size)
+
+    def shaped(self, gains: ComplexArray) -> ComplexArray:
+        """(..., filters) times `gram`."""
+        return times(gains, self.gram)
+
+    def impulse(self, gains: ComplexArray) -> ComplexArray:
+        """(..., lags): the taps that those gains (..., filters) make, from `first_lag` on."""
+        return gains
+
+    def ray_power(self, gains: ComplexArray) -> FloatArray:
+        """Of (..., tx, filters) together, with what they carry past the training's ends."""
+        impulse = self.impulse(gains)
+        size = fft.next_fast_len(self.length + impulse.shape[-1])
+        heard = (fft.fft(impulse, size) * fft.fft(self.trainings, size)).sum(axis=-2)
+        return power_of(heard).mean(axis=-1) / self.length
+
+    def variance_by_subcarrier(self, profile: int, shares: FloatArray, count: int) -> FloatArray:
+        """(any, tx, count), at unit noise, for coordinates of those variances (any, size)."""
+        with self._lock:
+            if (profile, count) not in self._by_subcarrier:
+                if len(self._by_subcarrier) * self.size * self.tx * count > _LARGEST_TABLES:
+                    self._by_subcarrier.clear()
+                gains = self.gains(np.eye(self.size)[None], np.array([profile]))
+                impulse = self.impulse(gains.reshape(self.size, self.tx, -1))
+                table = power_of(at_subcarriers(impulse, self.first_lag, count))
+                self._by_subcarrier[profile, count] = table.reshape(self.size, -1)
+            table = self._by_subcarrier[profile, count]
+        return (shares @ table).reshape(-1, self.tx, count)
 
     def determined(self, snr: FloatArray) -> FloatArray:
         """For chains of that SNR: 1 for each coordinate that is reported, or else 0."""
@@ -205,7 +298,7 @@ class Prior:
     def response(
         self, gains: ComplexArray, profile: IntArray, snr: FloatArray, noise: FloatArray
     ) -> Response:
-        """`gains` is (frames, chains, filters), and the others (frames, chains)."""
+        """`gains` is (frames, chains, tx, filters), and the others (frames, chains)."""
         raise NotImplementedError
 
     def reading(self, tap: IntArray) -> ComplexArray:

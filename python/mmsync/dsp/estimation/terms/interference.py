@@ -155,7 +155,7 @@ def revise_tones(
 
 
 def revise_outliers(
-    found: Interference, left: ComplexArray, freedom: FloatArray, floor: FloatArray
+    found: Interference, left: ComplexArray, freedom: FloatArray, floor: FloatArray, limit: int
 ) -> ComplexArray:
     """Likewise for the samples that lie far from the fit, on any chain. `floor` is added to the
     usual error's power."""
@@ -171,7 +171,7 @@ def revise_outliers(
     typical = np.partition(powers, count // 2, axis=-1)[..., count // 2] / np.log(2) + floor
     prominence = (powers / typical[..., None]).max(axis=1)
     aside = prominence > np.log(chains / TERM_CHANCE)
-    most = np.minimum(count, 2 * freedom) // _RAREST
+    most = np.minimum(np.minimum(count, 2 * freedom) // _RAREST, limit)
     if (crowded := aside.sum(axis=1) > most).any():
         aside[crowded] &= np.argsort(np.argsort(-prominence[crowded])) < most[crowded, None]
     rest = np.einsum("fcn,fn->fc", powers, ~aside) + floor * count
