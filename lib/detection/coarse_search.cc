@@ -10,6 +10,8 @@
 #include "detection/search_bank-inl.h"
 #include "detection/search_direct-inl.h"
 
+#include <deque>
+
 HWY_BEFORE_NAMESPACE();
 namespace gr::mmsync::HWY_NAMESPACE {
 
@@ -38,14 +40,19 @@ class Scanner {
 public:
     Scanner(const SearchPlan& plan, const Stream& stream, Index block, const Checkpoint& checkpoint)
         : d_plan(plan), d_interrupt(checkpoint), d_tile(tile_of(plan, scored(block))),
-          d_surface(plan, scored(block), d_tile),
-          d_engine(plan, stream.samples.chains, scored(block), d_surface, d_interrupt),
-          d_reader(stream), d_chains(stream.samples.chains) {}
+          d_surface(plan, scored(block), d_tile), d_reader(stream),
+          d_chains(stream.samples.chains) {
+        d_engines.emplace_back(plan, plan.training, d_chains, scored(block), d_surface,
+                               d_interrupt);
+        for (const std::vector<cf64>& row : plan.further_rows)
+            d_engines.emplace_back(plan, row, d_chains, scored(block), d_surface, d_interrupt);
+    }
 
     void scan(Index first, Index count, const std::vector<Index>& repeats, const Floors& floors,
               Scanned& out) {
         const Index length = Index(d_plan.training.size()), windows = scored(count);
-        const float noise = float(repeats.size()) * float(d_chains) / float(length);
+        const float noise =
+            float(repeats.size() * d_engines.size()) * float(d_chains) / float(length);
         const size_t before = out.found.size();
         for (Index done = 0; done < d_plan.bins; done += d_tile) {
             d_surface.hold(d_plan.first_bin + done, std::min(d_tile, d_plan.bins - done));
@@ -54,9 +61,11 @@ public:
                     const View view =
                         d_reader.view(first + repeats[k] - d_plan.margin * d_plan.stride,
                                       round_up(windows, widest) * d_plan.stride + length);
-                    d_engine.take(view.samples, view.first, windows);
+                    for (Engine& engine : d_engines)
+                        engine.take(view.samples, view.first, windows);
                 }
-                d_engine.score(windows, k > 0);
+                for (size_t row = 0; row < d_engines.size(); row++)
+                    d_engines[row].score(windows, k + row > 0);
             }
             d_surface.coarse(first, windows, noise, floors, out.found, out.best);
         }
@@ -82,7 +91,7 @@ private:
     InterruptCheck d_interrupt;
     const Index d_tile; //!< bins that are scored together
     Surface d_surface;
-    Engine d_engine;
+    std::deque<Engine> d_engines; //!< one for each row
     ToneFreeReader d_reader;
     const Index d_chains;
 };

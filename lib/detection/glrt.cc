@@ -33,8 +33,12 @@ public:
             d_plan.tests[0].at_onset != d_plan.tests[0].critical && rises_out_of_quiet(start);
         const View view = view_at(start);
         GlrtResult result{};
-        fit_one_tap(view, cfo, result);
-        finish_one_tap(cfo, result);
+        if (d_plan.has_rows()) {
+            fit_rows(view, cfo, result);
+        } else {
+            fit_one_tap(view, cfo, result);
+            finish_one_tap(cfo, result);
+        }
         result.score = result.tap_score;
         result.tap_cfo = wrap_cfo(result.cfo);
         result.colour = 1.0;
@@ -43,7 +47,7 @@ public:
             return result;
         run_tests(view, quick, result);
         result.cfo = wrap_cfo(result.cfo);
-        if (!quick) {
+        if (!quick && !d_plan.has_rows()) {
             find_best_anywhere(result.tap_cfo, result);
             result.timing = timing();
         }
@@ -53,6 +57,8 @@ public:
     std::pair<Index, double> climb(Index start, double cfo, Index reach) override {
         const auto score_at = [&](Index at) {
             GlrtResult result{};
+            if (d_plan.has_rows())
+                return fit_rows(view_at(at), cfo, result);
             fit_one_tap(view_at(at), cfo, result);
             return result.tap_score;
         };
@@ -140,6 +146,19 @@ private:
         result.tap_score = std::min(d_matched.power() / double(d_length), 1.0);
     }
 
+    // Returns the sum of the rows' scores, as the coarse search has it.
+    double fit_rows(const View& view, double cfo, GlrtResult& result) {
+        const auto [low, high] = limits(cfo);
+        d_fit.take(0, view.samples, view.first, cfo = std::clamp(cfo, low, high));
+        d_fit.statistic(0);
+        result.grid_score = d_fit.score();
+        result.cfo = refined(cfo);
+        d_fit.turn(result.cfo - cfo);
+        d_fit.statistic(0);
+        result.tap_score = d_fit.score();
+        return d_fit.summed_scores();
+    }
+
     // The coarse search may have skipped the best bin. Takes the CFO out of `d_white`.
     void finish_one_tap(double asked, GlrtResult& result) {
         const double bins = std::rint((result.cfo - asked) * double(d_grid));
@@ -171,7 +190,8 @@ private:
             const Index busiest = d_echoes.busiest_centre(test), centre = busiest * d_plan.stride;
             if (screens && test.taps > 1 && !d_echoes.promises(k, busiest, critical(test)[0]))
                 continue;
-            if (k == 0 && d_plan.band.empty())
+            const bool is_plain = k == 0 && d_plan.band.empty() && !d_plan.has_rows();
+            if (is_plain)
                 d_fit.take_white(d_white);
             else if (k == 0 || test.taps > 1) // all tests of one tap see the same samples
                 d_fit.take(k, view.samples, view.first + centre, tap_cfo);
@@ -191,7 +211,7 @@ private:
                 result.test = double(k);
                 result.centre = double(centre);
             }
-            if (k == 0 && d_plan.band.empty()) // its law is exact on the grid
+            if (is_plain) // its law is exact on the grid
                 statistic = -std::log(std::max(1.0 - result.grid_score, diagonal_loading));
             if (result.margin < 1.0)
                 judge(k, statistic, chosen, result);

@@ -104,7 +104,7 @@ private:
         size_t winner = d_verdicts.size() - 1;
         const GlrtResult best = d_verdicts.back().seen;
         d_standing[k] = dropped;
-        for (Index j = 0; j < k; j++) {
+        for (Index j = 0; j < k && !d_plan.has_rows(); j++) {
             const Index ahead = d_windows[k].start - d_windows[j].start;
             if (ahead > d_plan.tests.back().reach * d_plan.stride && ahead <= d_length / 2 &&
                 same_cfo(d_windows[j].cfo, best.tap_cfo) &&

@@ -21,8 +21,8 @@ namespace gr::mmsync::HWY_NAMESPACE {
 
 class BankSearch {
 public:
-    BankSearch(const SearchPlan& plan, Index chains, Index most, Surface& surface,
-               InterruptCheck& interrupt)
+    BankSearch(const SearchPlan& plan, const std::vector<cf64>& training, Index chains, Index most,
+               Surface& surface, InterruptCheck& interrupt)
         : d_plan(plan), d_surface(surface), d_interrupt(interrupt), d_chains(chains),
           d_size(plan.fft_size), d_kept(d_size / plan.stride), d_whole(d_size), d_part(d_kept),
           d_cholesky(chains, (Index(plan.training.size()) + plan.stride - 1) / plan.stride, most,
@@ -32,8 +32,8 @@ public:
           d_outputs(chains, skewed(d_kept)), d_spectra(chains, skewed(d_size + d_kept)),
           d_filters(2, skewed(d_kept)) {
         const double gain = 1.0 / (double(d_size) * std::sqrt(double(plan.training.size())));
-        for (size_t n = 0; n < plan.training.size(); n++)
-            d_scratch[n] = cf32(plan.training[n] * gain);
+        for (size_t n = 0; n < training.size(); n++)
+            d_scratch[n] = cf32(training[n] * gain);
         transform_scratch(0);
         const PlanarRow response(d_spectra, 0, plan.first_kept & (d_size - 1));
         std::copy_n(response.re, d_kept, d_filters.re(matched));

@@ -22,8 +22,8 @@ namespace gr::mmsync::HWY_NAMESPACE {
 //! pieces fill at most half of the transform, so its first stage makes eight values of four.
 class DirectSearch {
 public:
-    DirectSearch(const SearchPlan& plan, Index chains, Index most, Surface& surface,
-                 InterruptCheck& interrupt)
+    DirectSearch(const SearchPlan& plan, const std::vector<cf64>& training, Index chains,
+                 Index most, Surface& surface, InterruptCheck& interrupt)
         : d_plan(plan), d_surface(surface), d_interrupt(interrupt), d_chains(chains),
           d_points(plan.grid / plan.piece), d_eighth(d_points / 8),
           d_samples(chains, most + plan.grid / 2 + widest),
@@ -37,7 +37,7 @@ public:
             for (Index n = m * plan.piece; n < (m + 1) * plan.piece; n++)
                 for (Index k = n; k < plan.grid / 2; k += plan.grid / 8)
                     d_matched.emplace_back(
-                        k < length ? std::conj(plan.training[k]) / std::sqrt(double(length)) : 0.0);
+                        k < length ? std::conj(training[k]) / std::sqrt(double(length)) : 0.0);
             for (Index r = 0; r < 8; r++)
                 d_twiddles.emplace_back(
                     std::polar(1.0, -two_pi * double(r * m) / double(d_points)));

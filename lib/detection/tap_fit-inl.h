@@ -122,6 +122,11 @@ public:
         return std::min(share, 1.0);
     }
 
+    //! Those of all beams.
+    double summed_scores() const {
+        return sum_of(Index(d_x.size()), [&](Index k) { return std::norm(d_x[k]); });
+    }
+
     //! Forms that beam and its fitted signal, both in time. Call `score` first.
     void form_beam() {
         in_time(taken(), d_steering, d_beam);

@@ -11,8 +11,10 @@ namespace gr::mmsync {
 //! The delay-CFO grid, and how to cover it. Bin k is a CFO of k * spacing cycles per sample.
 struct SearchPlan {
     std::vector<cf64> training; //!< unit mean power
-    Index grid;                 //!< a power of two, at least twice the training's length
-    double spacing;             //!< 1 / grid; for the bank, any multiple of 1 / fft_size
+    //! Orthogonal to it and to each other, of further transmit chains; their scores are added.
+    std::vector<std::vector<cf64>> further_rows;
+    Index grid;     //!< a power of two, at least twice the training's length
+    double spacing; //!< 1 / grid; for the bank, any multiple of 1 / fft_size
     Index first_bin;
     Index bins;
     Index piece;    //!< samples summed before the FFT over CFO; a power of two, up to grid / 8

@@ -35,6 +35,10 @@ struct GlrtPlan {
     std::array<double, 2> flat;
     double centre_cfo;
     double max_cfo;
+
+    //! The first test then has a tap for each transmit chain, and `training` is only their mix.
+    //! "One tap" below means that test, and `timing` and `whole_range_score` are left out.
+    bool has_rows() const { return tests[0].taps > 1; }
 };
 
 //! What the generalised likelihood-ratio test (GLRT) finds in one window, in double precision.

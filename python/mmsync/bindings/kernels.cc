@@ -48,11 +48,16 @@ void require_grid(Index grid, Index length) {
 SearchPlan make_search_plan(const Dense<cf64>& training, const py::object& layout) {
     const Attributes read(layout);
     SearchPlan p;
-    p.training = to_vector(training);
+    require(training.ndim() > 0, "the training must be (length) or (rows, length)");
+    const Index length = training.shape(training.ndim() - 1);
+    const cf64* first = training.data();
+    p.training.assign(first, first + std::min<Index>(length, training.size()));
+    for (const cf64* row = first + length; row < first + training.size(); row += length)
+        p.further_rows.emplace_back(row, row + length);
     READ(p, grid), READ(p, spacing), READ(p, first_bin), READ(p, bins), READ(p, piece);
     READ(p, fft_size), READ(p, margin), READ(p, band), READ(p, stride), READ(p, first_kept);
     READ(p, passband), READ(p, bins_to_a_band);
-    require_grid(p.grid, training.size());
+    require_grid(p.grid, length);
     require(is_power_of_two(p.piece) && 8 * p.piece <= p.grid && p.bins > 0 &&
                 p.bins * p.piece <= p.grid && p.spacing > 0.0,
             "the pieces are too long for the CFO bins");

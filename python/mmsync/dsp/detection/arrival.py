@@ -45,19 +45,22 @@ def _peak_between(profile: FloatArray, norms: FloatArray, top: IntArray) -> Floa
 
 
 class Arrival:
-    def __init__(self, training: ComplexArray, stride: int, least_taps: int) -> None:
-        half = max(min(len(training) // stride // 4, _MOST_TAPS), least_taps) // 2
-        self.reach, self._stride = half * stride, stride
+    def __init__(self, rows: ComplexArray, stride: int, least_taps: int) -> None:
+        """The rows are a training's, (tx, N), and their profiles are added."""
+        tx, length = rows.shape
+        half = max(min(length // stride // tx // 4, _MOST_TAPS), least_taps, 3 * (tx > 1)) // 2
+        self.reach, self._stride, self._tx = half * stride, stride, tx
         self._delays = np.arange(-half * _STEPS, half * _STEPS + 1) * (stride / _STEPS)
-        copies = delayed(training, self._delays)[:, self.reach : len(training) - self.reach]
-        _, singular, self._basis = np.linalg.svd(copies[::_STEPS], full_matrices=False)
+        copies = np.array([delayed(row, self._delays) for row in rows])
+        copies = copies[..., self.reach : length - self.reach]
+        _, singular, self._basis = np.linalg.svd(np.vstack(copies[:, ::_STEPS]), False)
         # Undoing the copies' overlap keeps one ray's side lobes off the others. With this scale a
         # lone ray's profile peaks exactly at its delay.
         coordinates = copies @ self._basis.conj().T
         undone = coordinates / (singular**2 + _RIDGE * np.mean(singular**2))
-        self._norms = np.sum(undone * coordinates.conj(), axis=1).real
-        self._to_profile = (undone / np.sqrt(self._norms[:, None])).conj().T
-        self._noise_gain = float((np.abs(self._to_profile) ** 2).sum(axis=0).mean())
+        self._norms = np.sum(undone * coordinates.conj(), axis=(0, 2)).real
+        self._to_profile = np.vstack(undone / np.sqrt(self._norms[:, None])).conj().T
+        self._noise_gain = float((np.abs(self._to_profile) ** 2).sum(axis=0).mean()) * tx
 
     def __call__(
         self, frames: ComplexArray, cfo: FloatArray, flat: BoolArray
@@ -68,8 +71,9 @@ class Arrival:
         A `flat` frame has one ray, within a sample of its window.
         """
         whole, left_over = _kernels.delay_profiles(frames, cfo, self._basis, self._to_profile)
+        whole = whole.reshape(len(frames), -1, len(self._delays)).sum(axis=1)
         profile = whole * ~(flat[:, None] & (np.abs(self._delays) > 1))
-        chains, highest = frames.shape[1], profile.max(axis=1)
+        chains, highest = frames.shape[1] * self._tx, profile.max(axis=1)
         noise = left_over / (frames.shape[-1] - len(self._basis)) * self._noise_gain
         above_noise = noise * special.gammainccinv(chains, _NOISE_PEAK) / chains
         strong = clipped(above_noise, _STRONG * highest, highest)

@@ -14,6 +14,7 @@ from ..checks import ComplexArray, FloatArray, IntArray
 from ..history import History
 from ..interruption import checkpoint
 from ..settings import CfoRange
+from ..training.rows import mix_of
 from ..training.spectrum import grid_size
 from .laws import edge_bin
 from .layout import MARGIN, cheapest_layout, shares_shown
@@ -62,18 +63,20 @@ class CoarseSearch:
         """`band` is the training's share of the spectrum. `span` is the windows in each scan, where
         they are few. If `sparse`, it may skip delays and CFOs that differ little from their
         neighbours; a candidate is then within `doubt` samples of its peak. With a span, nothing
-        around a scan is scored for the sums, unless it has `margins`."""
+        around a scan is scored for the sums, unless it has `margins`. The scores of a training's
+        rows, which must be orthogonal, are added."""
+        rows, training = np.atleast_2d(training), mix_of(training)
         self.length, self.chains, self.grid = len(training), chains, grid_size(len(training))
         self._centre, self._tones, self._threads = cfos.center_cfo, tones, threads
         layout = cheapest_layout(training, chains, cfos.max_cfo, band, span, sparse)
         self._edge, self._layout = edge_bin(self.length, cfos.max_cfo), layout
         self.bins, self.stride = min(2 * self._edge + 1, self.grid), layout.stride
         self.doubt, self.freedom = self.stride * (self.stride > 1), layout.freedom or self.length
-        self.window_seconds = 1e-9 * layout.nanoseconds * chains
+        self.window_seconds = 1e-9 * layout.nanoseconds * chains * len(rows)
         self.grid_share, self.refined_share = shares_shown(layout, training)
         margin = MARGIN if margins or not span else 0
         middle = self._centre + layout.offset
-        centred = training * np.exp(2j * np.pi * middle * np.arange(self.length))
+        centred = rows * np.exp(2j * np.pi * middle * np.arange(self.length))
         shift = round(middle * layout.fft_size)
         self._plan = _kernels.SearchPlan(
             centred, replace(layout, margin=margin, first_kept=layout.first_kept + shift)

@@ -25,7 +25,10 @@ class ConjugateSearch:
 
     def __init__(self, search: Search, settings: SearchSettings) -> None:
         self._like, self._settings = search, settings
-        self._most = min(SPARE_CELLS // (2 * search.coarse.bins * search.chains), _MOST_WINDOWS)
+        self._most = min(
+            SPARE_CELLS // (2 * search.coarse.bins * search.chains * len(search.rows)),
+            _MOST_WINDOWS,
+        )
         self.restart()
 
     @cached_property
@@ -37,7 +40,7 @@ class ConjugateSearch:
         mirrored = CfoRange(settings.max_cfo, -settings.center_cfo)
         pfa = min(settings.pfa, _FALSE_ADVICE / self._most)
         try:
-            return Search(like.training.conj(), like.chains, mirrored, pfa, sparse=True)
+            return Search(like.sent.conj(), like.chains, mirrored, pfa, sparse=True)
         except ValueError:
             return None
 
@@ -82,8 +85,8 @@ class ConjugateSearch:
             self.covered = min(max(self._policy.settled, 0), history.end)
 
     def _is_own_conjugate(self) -> bool:
-        t = self._like.training
-        return bool(np.abs(np.mean(t * t)) * ALIKE > 1)
+        rows = self._like.rows
+        return bool(np.linalg.norm(rows @ rows.T) / rows.shape[1] * ALIKE > np.sqrt(len(rows)))
 
     def needs_from(self) -> int | None:
         return None if self._is_done or self._policy is None else self._policy.settled

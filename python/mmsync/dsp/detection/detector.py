@@ -17,7 +17,8 @@ from ..history import History
 from ..notices import warn
 from ..settings import SearchSettings
 from ..training.ambiguity import ambiguity_warning, quiet_ends_warning
-from ..training.names import Training, unit_training
+from ..training.names import Training, unit_rows
+from ..training.rows import confusion_warning, mix_of
 from ..units import si_text
 from .conjugate import ConjugateSearch
 from .glrt import ONSET_REACH, GlrtResults
@@ -93,8 +94,9 @@ class Detector:
         self, training: Training, chains: int, settings: SearchSettings, look_ahead: int = 0
     ) -> None:
         """`look_ahead` holds each frame back until so many samples after it have arrived."""
-        t, chains = unit_training(training), chain_count(chains)
-        self.training, self.length, self.chains, self._settings = t, len(t), chains, settings
+        t, chains = unit_rows(training), chain_count(chains)
+        settings = settings.within_what_shows(t)
+        self.training, self.length, self.chains, self._settings = t, t.shape[-1], chains, settings
         self.timing_known = settings.start is not None
         if settings.period is not None:
             real_number("period (samples)", settings.period, self.length)
@@ -118,8 +120,10 @@ class Detector:
         self.look_back = search.look_back + self._alias_reach + self._prefix_reach
         if settings.integrate > 1 and not self.timing_known:
             self.look_back += math.ceil((settings.integrate + 1) * (settings.period or 0))
-        ambiguity = None if self.timing_known else ambiguity_warning(t, settings.max_cfo)
-        self.opening_notices = list(filter(None, [ambiguity, quiet_ends_warning(t)]))
+        rows = np.atleast_2d(t)
+        ambiguity = None if self.timing_known else ambiguity_warning(rows[0], settings.max_cfo)
+        notices = ambiguity, confusion_warning(rows), quiet_ends_warning(mix_of(t))
+        self.opening_notices = list(filter(None, notices))
         self.restart()
 
     def _add_search(self, training: Any, chains: int, pfa: float, span: int = 0) -> Search:

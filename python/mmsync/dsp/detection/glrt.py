@@ -16,6 +16,7 @@ from ..history import History
 from ..interruption import checkpoint
 from ..settings import CfoRange
 from ..training.names import time_moments
+from ..training.rows import mix_of
 from ..training.spectrum import delayed, grid_size, occupied_band
 from .coarse_search import Candidates, Passed
 from .laws import continuous_cells, independent_cells, wilks_threshold
@@ -77,13 +78,13 @@ class TapTest:
     def of(
         cls, training: ComplexArray, band: IntArray, delays: FloatArray, share: float
     ) -> "TapTest":
-        length, grid = len(training), grid_size(len(training))
+        length, grid = training.shape[-1], grid_size(training.shape[-1])
         trimmed = int(delays.max())
         rows = np.arange(length - 2 * trimmed) + 0.5
         edge = length // _TAPER if len(band) else 0
         taper = np.sin(np.pi / 2 * np.minimum(np.minimum(rows, rows[::-1]) / (edge or 0.5), 1)) ** 2
         window = np.pad(taper, trimmed)
-        copies = delayed(training, delays) * window
+        copies = np.vstack([delayed(row, delays) for row in np.atleast_2d(training)]) * window
         freedom = np.sum(window**2) ** 2 / np.sum(window**4)
         if len(band):
             copies, freedom = np.fft.fft(copies, grid)[:, band], freedom * len(band) / grid
@@ -115,16 +116,17 @@ class Glrt:
         tones: ToneRemoval,
         threads: int = 1,
     ) -> None:
-        """`pfa` is per window."""
+        """`pfa` is per window. With several rows, each delay is a tap for each of them."""
+        rows, training = np.atleast_2d(training), mix_of(training)
         length, grid = len(training), grid_size(len(training))
         self.chains, self._tones, self.cfos = chains, tones, cfos
         self._running = threads, checkpoint
         band = occupied_band(training)
         self.stride = grid // len(band) if len(band) else 1
-        if len(band) * length / grid < chains + SPARE_DIMENSIONS:
+        if len(band) * length / grid < chains + len(rows) - 1 + SPARE_DIMENSIONS:
             band = band[:0]
         self.band, self.band_share = band, len(band) / grid or 1.0
-        self.tests = self._choose_tests(training)
+        self.tests = self._choose_tests(rows)
 
         spread = time_moments(training)[1]
         self._refined_cells = continuous_cells(length, spread, chains, 2 * cfos.max_cfo)
@@ -137,17 +139,19 @@ class Glrt:
             onset_gain = 1.0
         for test in self.tests:
             first = test is self.tests[0]
-            cells = self.grid_cells if first and not len(band) else self._refined_cells
+            is_plain = first and test.taps == 1 and not len(band)
+            cells = self.grid_cells if is_plain else self._refined_cells
             critical = np.array(
                 [
                     self.threshold(test, colours, n, tries)
                     for n, tries in ((chains, cells), (1, cells), (chains, cells / onset_gain))
                 ]
             )
-            freed = (test.taps - 1) * chains or 0.5  # a delay is half a complex parameter
+            # A delay is half a complex parameter.
+            freed = max(test.taps - len(rows), 0) * chains or 0.5
             penalty = 0.0 if first else special.gammainccinv(freed, _CHOICE_LEVEL)
             # Three taps lie around the strongest; more must find where the echoes are.
-            reach = test.taps // 2 if test.taps > 3 else 0
+            reach = test.taps // 2 if test.taps > 3 and len(rows) == 1 else 0
             kernel_tests.append(
                 _kernels.TapTest(test.window, test.basis, reach, test.freedom, penalty, critical)
             )
@@ -157,15 +161,15 @@ class Glrt:
             training, grid, band, kernel_tests, self.stride, flat, cfos.center_cfo, cfos.max_cfo
         )
 
-    def _choose_tests(self, training: ComplexArray) -> list[TapTest]:
+    def _choose_tests(self, rows: ComplexArray) -> list[TapTest]:
         shapes: list[tuple[tuple[float, ...], float]] = [_ON_THE_GRID]
-        if len(training) <= LONGEST_WITH_ECHOES:
+        if rows.shape[1] <= LONGEST_WITH_ECHOES:
             shapes += _BETWEEN_SAMPLES * (self.stride < _FINE_STRIDE)
-            shapes += (s for s in _WITH_ECHOES if 3 * len(s[0]) * self.stride <= len(training))
+            shapes += (s for s in _WITH_ECHOES if 3 * len(s[0]) * self.stride <= rows.shape[1])
         tests = []
         for delays, share in shapes:
             scale = self.stride if len(delays) > 1 else 1
-            test = TapTest.of(training, self.band, scale * np.array(delays), share)
+            test = TapTest.of(rows, self.band, scale * np.array(delays), share)
             roomy = test.spare(self.chains) >= _LEAST_SPARE and 3 * test.taps <= test.freedom
             if len(delays) == 1 or roomy:
                 tests.append(test)

@@ -5,17 +5,18 @@ Each kind is looked for in its own place. `lookalikes.py` weighs them all by one
 """
 
 from enum import IntEnum
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ..algebra import inner, phasors, places_of, real_inner, wrap_cfo
+from ..algebra import energy_of, inner, phasors, places_of, real_inner, times, wrap_cfo
 from ..checks import BoolArray, ComplexArray, FloatArray, IntArray
 from ..history import History
 from ..settings import CfoRange
 from ..training.ambiguity import resemblance, strongest_lookalike
-from ..training.spectrum import autocorrelation
+from ..training.rows import confusable_delay
+from ..training.spectrum import autocorrelation, delayed
 from .coarse_search import SPARE_CELLS
 from .glrt import LONGEST_WITH_ECHOES, GlrtResults
 from .layout import VECTOR
@@ -37,6 +38,8 @@ _ECHO_LIFT = 1.5  # and how far gathering several taps does
 _WORTH_A_LOOK = 0.6  # of the frame's score; the grid and a fractional delay can cost the rest
 _EXPLAINS = 0.5  # of the frame's score, that an alias's look-alike must account for
 _MOST_ALIASES = 8
+_QUIETER = 0.95  # of a window's power; less of a difference is only that of its samples
+_ECHOES = 7  # strides on each side, within which a burst's energy is gathered
 _SKIRT_RATIO = 2.0  # by which a burst beyond the range must outscore its skirt within it
 _CLEARED = 4.0  # least ties, and twice the misfit, by which a frame leads all its aliases
 
@@ -79,13 +82,14 @@ def repeat_length(training: ComplexArray) -> int:
 class RivalSearch:
     def __init__(self, search: Search, cfos: CfoRange) -> None:
         self._search, self._cfos, t = search, cfos, search.training
-        self._step = repeat_length(t)
+        has_rows = len(search.rows) > 1
+        self._step = confusable_delay(search.rows) if has_rows else repeat_length(t)
         self._most_repeats = min(_MOST_REPEATS, len(t) // max(self._step, 1))
         affordable = SPARE_CELLS // (8 * search.coarse.grid * search.chains)
         self._delays = max(min(3 * len(t) // 4, max(affordable, VECTOR)), 1)
         # By whether the training is conjugated: the score of its strongest look-alike.
         self._likeness: dict[bool, float] = {}
-        for conjugate in (False, True) if len(t) <= LONGEST_WITH_ECHOES else ():
+        for conjugate in (False, True) if len(t) <= LONGEST_WITH_ECHOES and not has_rows else ():
             likeness = strongest_lookalike(t, self._delays, conjugate)
             hopeless = conjugate and likeness > _INDISTINGUISHABLE
             if likeness > _HARMLESS * search.threshold and not hopeless:
@@ -104,17 +108,28 @@ class RivalSearch:
 
     def __call__(self, history: History, peaks: Peaks) -> list[Rivals]:
         seen = GlrtResults(*peaks[1].T)
-        kinds = self._repeats, self._prefixed, self._beyond_the_range, self._aliases
+        repeats = self._repeats if len(self._search.rows) == 1 else self._other_rows
+        kinds = repeats, self._prefixed, self._beyond_the_range, self._aliases
         return [rivals for kind in kinds for rivals in kind(history, peaks, seen)]
 
     def in_range(self, cfo: FloatArray) -> BoolArray:
         return np.abs(self._cfos.offset(cfo)) <= self._cfos.max_cfo
 
-    def _against(self, peaks: Peaks, k: IntArray, found: Peaks, likeness: FloatArray) -> Rivals:
+    def _against(
+        self, history: History, peaks: Peaks, k: IntArray, found: Peaks, likeness: FloatArray
+    ) -> Rivals:
         """The rivals of the frames k. Only the samples that two do not share can tell them apart,
         so a tie is at most three deviations of those samples' noise."""
         own, other = peaks[1][k], found[1]
-        gain = GlrtResults(*other.T).evidence - GlrtResults(*own.T).evidence
+        # A quieter window scores higher for the same fit, as before the late echoes arrive.
+        power, others = (
+            energy_of(history.frames(starts, self._search.length)).sum(axis=1) + 1e-300
+            for starts in (peaks[0][k], found[0])
+        )
+        seen = GlrtResults(*other.T)
+        score = np.clip(seen.score, 1e-9, 1 - 1e-12)
+        fair = np.log1p(-score * np.minimum(others / power / _QUIETER, 1)) / np.log1p(-score)
+        gain = seen.evidence * fair - GlrtResults(*own.T).evidence
         better = GlrtResults(*np.where(gain > 0, other.T, own.T))
         unshared = 2 * np.abs(found[0] - peaks[0][k]) * self._search.glrt.band_share
         noise = 3 * np.sqrt(unshared * (1 - (1 - better.score) ** 2))
@@ -142,6 +157,47 @@ class RivalSearch:
                 found.append(Rivals(k, there[k], rows[k], gain, tie[k], Kind.REPEAT))
         return found
 
+    @cached_property
+    def _with_echoes(self) -> ComplexArray:
+        """An orthonormal basis of the rows and their nearest copies."""
+        rows, stride = self._search.rows, self._search.glrt.stride
+        half = min(_ECHOES, rows.shape[1] // stride // len(rows) // 6, (self._step - 1) // 2)
+        delays = stride * np.arange(-half, half + 1)
+        return np.linalg.qr(np.vstack([delayed(row, delays) for row in rows]).T)[0].T
+
+    def _other_rows(self, history: History, peaks: Peaks, seen: GlrtResults) -> list[Rivals]:
+        """Cyclic shifts, or covers of one word, also fit a whole shift off, as other chains' rows.
+        Silence in that window costs its score nothing, so these are compared by the energy that is
+        fitted, less that which is not. The later of two equals wins, as behind a cyclic prefix."""
+        if not self._step:
+            return []
+        search, length, basis = self._search, self._search.length, self._with_echoes
+        back = phasors(-seen.cfo, length)[:, None]
+
+        count = self._most_repeats
+        shifts = self._step * np.arange(-count, count + 1)
+        fitted, left = np.empty((2, len(shifts), len(back), search.chains))
+        for k, shift in enumerate(shifts):
+            frames = history.frames(peaks[0] + shift, length) * back
+            fitted[k] = energy_of(times(frames, basis.conj().T))
+            left[k] = np.maximum(energy_of(frames) - fitted[k], 0)
+        best = (fitted - left).sum(axis=2).argmax(axis=0), np.arange(len(back))
+        noise = (left[best] + 1e-9 * fitted[best].max(axis=1, keepdims=True)) / length + 1e-150
+        nats = (fitted[best] / noise).sum(axis=1)
+        unshared = nats * self._step / length
+        doubt = 6 * np.sqrt(unshared) + nats * len(basis) / len(search.rows) / length / 2
+        tie = np.maximum(np.minimum(unshared / 2, doubt), LEAST_TIE)
+        gains = ((fitted - left) / noise).sum(axis=2) + tie * (shifts / self._step / 4)[:, None]
+        contends = (gains > gains.max(axis=0) - tie) & (shifts != 0)[:, None]
+        place, k = contends.nonzero()
+        if not len(k):
+            return []
+        starts = peaks[0][k] + shifts[place]
+        found = search.place(
+            history, (starts, search.glrt.test_windows(history, starts, seen.cfo[k]))
+        )
+        return [Rivals(k, *found, gains[place, k] - gains[count, k], tie[k])]
+
     def may_be_a_prefix(self, seen: GlrtResults) -> BoolArray:
         return (seen.score < _LONGEST_PREFIX) & (seen.margin >= 1) & bool(self.prefix_reach)
 
@@ -151,10 +207,10 @@ class RivalSearch:
         if not len(k := places_of(self.may_be_a_prefix(seen))):
             return []
         search, length, windows = self._search, self._search.length, peaks[0] + seen.centre
-        sent = search.training * phasors(seen.cfo[k], length)
-        halves = sent[:, None] * (np.arange(length) * 2 // length == [[0], [1]])
+        halves = np.vstack(search.rows * (np.arange(length) * 2 // length == [[[0]], [[1]]]))
+        halves = halves * phasors(seen.cfo[k], length)[:, None]
         gains = inner(halves, history.frames(windows[k].astype(int), length).astype(complex))
-        first, second = gains[:, :1], gains[:, 1:]
+        first, second = np.split(gains, 2, axis=1)
         early, late = real_inner(first, first), real_inner(second, second)
         lopsided = real_inner(first, second) < _EMPTY_HALF * np.maximum(early, late)
         if not len(k := k[lopsided]):
@@ -164,7 +220,7 @@ class RivalSearch:
         likeness = seen.score[k] / (GlrtResults(*rows.T).score + 1e-9)
         kept = likeness < _LONGEST_PREFIX
         found = search.place(history, (starts[kept], rows[kept]))
-        return [self._against(peaks, k[kept], found, likeness[kept])]
+        return [self._against(history, peaks, k[kept], found, likeness[kept])]
 
     def _beyond_the_range(self, history: History, peaks: Peaks, seen: GlrtResults) -> list[Rivals]:
         """A strong burst's skirt reaches into the range."""
@@ -178,7 +234,7 @@ class RivalSearch:
             return []
         starts = peaks[0][k] + seen.centre[k].astype(int)
         rows = self._everywhere(False).test_windows(history, starts, cfo[kept])
-        return [self._against(peaks, k, (starts, rows), likeness[kept])]
+        return [self._against(history, peaks, k, (starts, rows), likeness[kept])]
 
     def _aliases(self, history: History, peaks: Peaks, seen: GlrtResults) -> list[Rivals]:
         """The training, or its conjugate, at another start and any CFO."""
@@ -199,7 +255,7 @@ class RivalSearch:
                 continue
             for conjugate in (each for each in could_be if could_be[each][k]):
                 if alias := self._best_alias(history, int(peaks[0][k]), own, conjugate):
-                    rival = self._against(peaks, np.array([k]), *alias)
+                    rival = self._against(history, peaks, np.array([k]), *alias)
                     lead = min(lead, -rival.gain[0])
                     # A swap would not help where other frames fit better without it.
                     if not conjugate or GlrtResults(*rival.rows[0]).score * ALIKE > best[k]:

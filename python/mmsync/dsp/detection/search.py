@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import _kernels
-from ..checks import ComplexArray, FloatArray, IntArray
+from ..checks import BoolArray, ComplexArray, FloatArray, IntArray
 from ..history import History
 from ..settings import CfoRange
+from ..training.rows import mix_of, orthogonal
 from ..training.spectrum import autocorrelation
 from . import gate
 from .arrival import Arrival, FarPaths
@@ -60,26 +61,30 @@ class Search:
         sparse: bool = False,
     ) -> None:
         """`pfa` is per window. See `CoarseSearch` for `span` and `sparse`."""
-        self.training, self.length, self.chains = training, len(training), chains
+        self.sent, self.rows = training, np.atleast_2d(training)
+        if (tx := len(self.rows)) > 1:  # the scores of rows add up only if those are orthogonal
+            self.rows, sparse = orthogonal(self.rows)[0], False
+        self.training = training = mix_of(self.rows)
+        self.length, self.chains = len(training), chains
         self.min_score, self._threads, self._sparse = 0.0, threads, sparse
         self._gate: Gate | None = None
         self.closest: NearMiss | None = None
         self._few = span > 0
         self._tones = ToneRemoval.beside(training)
-        if self.length <= chains + 1:
+        if self.length <= chains + tx:
             raise self._too_short()
-        self.glrt = glrt = Glrt(training, chains, cfos, pfa, self._tones, threads)
+        self.glrt = glrt = Glrt(self.rows, chains, cfos, pfa, self._tones, threads)
         # Within a band the threshold is higher, but the coarse score covers the whole spectrum.
         self._single_chance = pfa / glrt.grid_cells
         self.threshold = score_threshold(self.length, chains, self._single_chance)
         if self.threshold > HIGHEST_SCORE:
             raise self._too_short()
         self.coarse = CoarseSearch(
-            training, chains, cfos, self._tones, glrt.band_share, span, threads, sparse
+            self.rows, chains, cfos, self._tones, glrt.band_share, span, threads, sparse
         )
         stride = self.coarse.stride
 
-        glrt_seconds = _GLRT_SECONDS * self.length * (chains + 1)
+        glrt_seconds = _GLRT_SECONDS * self.length * (chains + 1) * (1 if tx == 1 else 2 * tx)
         affordable = np.clip(
             0.1 * self.coarse.window_seconds * stride / glrt_seconds, *_COARSE_CHANCE
         )
@@ -87,12 +92,13 @@ class Search:
         needed = max(min(_OVER_PFA * pfa, _COARSE_CHANCE[1]), pfa)
         self._sum_chance = max(float(affordable), needed) / glrt.grid_cells
         self._floors = self.floors(1)
-        widest = glrt.tests[-1].taps
+        widest = glrt.tests[-1].taps // tx
         # Samples by which `place` may move a start, and that are read around a window.
         self.reach = (
             2 * glrt.reach + MARGIN * glrt.stride * (widest > 1) + 1 + 2 * self.coarse.doubt
         )
-        self.far_paths = FarPaths(training if widest > 1 else training[:1], glrt.stride)
+        self.reach += MARGIN * glrt.stride * (tx > 1)
+        self.far_paths = FarPaths(training if widest > 1 == tx else training[:1], glrt.stride)
         self._may_gate = sparse and not span and glrt.band_share == 1
         self._margin = (MARGIN + VECTOR + 1) * stride - 1 + self._may_gate * gate.REACH
         self.look_back = self.reach + self._margin + ONSET_REACH + self._tones.look_back
@@ -128,8 +134,10 @@ class Search:
         """Roughly what a window would take on one thread, with that range."""
         band = self.glrt.band_share
         layout = cheapest_layout(self.training, self.chains, max_cfo, band, 0, self._sparse)
-        seconds = self.chains * (
-            1e-9 * layout.nanoseconds + _FACTOR_SECONDS * self.chains / layout.stride
+        seconds = (
+            len(self.rows)
+            * self.chains
+            * (1e-9 * layout.nanoseconds + _FACTOR_SECONDS * self.chains / layout.stride)
         )
         return min(seconds, self._gate.window_seconds) if self._gate else seconds
 
@@ -142,7 +150,7 @@ class Search:
 
     def floors(self, repeats: int) -> Floors:
         """With each score added up over `repeats` periods."""
-        overlap = np.abs(autocorrelation(self.training)) ** 2
+        overlap, repeats = np.abs(autocorrelation(self.training)) ** 2, repeats * len(self.rows)
 
         def floor(width: int, chance: float) -> float:
             apart = np.subtract.outer(np.arange(width), np.arange(width)) * self.coarse.stride
@@ -202,6 +210,10 @@ class Search:
     ) -> FloatArray:
         """One row for each window, with the columns of `GlrtResults`."""
         rows = self.glrt.test_windows(history, starts, cfos, quick)
+        if len(self.rows) > 1 and len(rows) and not quick:  # the kernel times only one row
+            flat = np.ones(len(rows), bool)
+            ray, timing = self._first_ray(history, starts, GlrtResults(*rows.T).cfo, flat)
+            rows[:, _TIMING] = np.clip(ray + timing, -1, 1)
         self.note(starts, rows)
         return rows
 
@@ -213,11 +225,18 @@ class Search:
 
     @cached_property
     def _arrival(self) -> Arrival:
-        return Arrival(self.training, self.glrt.stride, self.glrt.tests[-1].taps)
+        return Arrival(self.rows, self.glrt.stride, self.glrt.tests[-1].taps // len(self.rows))
 
     def prepare(self) -> None:
         """Makes the table for `place` now, and not when a burst first needs it."""
         _ = self._arrival
+
+    def _first_ray(
+        self, history: History, centres: IntArray, cfos: FloatArray, flat: BoolArray
+    ) -> tuple[IntArray, FloatArray]:
+        stream, trimmed = self._tones.stream(history), self._arrival.reach
+        first = centres + trimmed - history.origin
+        return self._arrival(_kernels.windows(stream, first, self.length - 2 * trimmed), cfos, flat)
 
     def place(self, history: History, peaks: Peaks) -> Peaks:
         """Moves each burst that has echoes, or lies between two samples, to its first ray.
@@ -226,16 +245,12 @@ class Search:
         """
         starts, rows = peaks
         seen = GlrtResults(*rows.T)
-        spread = np.flatnonzero(seen.test > 0)
+        spread = np.flatnonzero((seen.test > 0) | (len(self.rows) > 1))
         if len(spread) == 0:
             return peaks
         centres = starts[spread] + seen.centre[spread].astype(np.int64)
-        stream, trimmed = self._tones.stream(history), self._arrival.reach
-        frames = _kernels.windows(
-            stream, centres + trimmed - history.origin, self.length - 2 * trimmed
-        )
         flat = np.array([test.taps == 1 for test in self.glrt.tests])[seen.test[spread].astype(int)]
-        ray, timing = self._arrival(frames, seen.cfo[spread], flat)
+        ray, timing = self._first_ray(history, centres, seen.cfo[spread], flat)
         placed = centres + ray
         # A ray just outside the stream does not make a whole burst a cut one.
         last = history.end - self.length if history.ended else math.inf
@@ -270,5 +285,11 @@ def score_frames(
     history: History, training: ComplexArray, starts: IntArray, cfos: FloatArray
 ) -> GlrtResults:
     """For frames that something else has found, and whose surroundings may be gone."""
-    glrt = Glrt(training, 1, CfoRange(), LOOSEST_PFA, ToneRemoval())
+    glrt = Glrt(
+        orthogonal(training)[0] if training.ndim > 1 else training,
+        1,
+        CfoRange(),
+        LOOSEST_PFA,
+        ToneRemoval(),
+    )
     return GlrtResults(*glrt.test_windows(history, starts, cfos).T)
