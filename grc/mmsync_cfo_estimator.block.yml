@@ -71,6 +71,11 @@ parameters:
   dtype: int
   default: '0'
   hide: part
+- id: max_delay
+  label: Max delay (samples)
+  dtype: raw
+  default: None
+  hide: part
 inputs:
 - label: in
   domain: stream
@@ -91,6 +96,7 @@ asserts:
 - ${ taps == 0 or 1 <= taps <= 257 }
 - ${ 1 <= pad }
 - ${ phase_noise == None or phase_noise == 'auto' or 0 <= phase_noise <= 4 }
+- ${ max_delay == None or 0 <= max_delay <= 4194304 }
 templates:
   imports: from gnuradio import mmsync
   make: |-
@@ -115,6 +121,7 @@ templates:
         noise=${noise},
         phase_noise=${phase_noise},
         buffer=(${buffer_size}) or None,
+        max_delay=${max_delay},
     )
 documentation: |-
   Adds a cfo tag, in cycles per sample, to each frame that has a corr_start tag.
@@ -135,4 +142,5 @@ documentation: |-
   Sample rate (Hz): of the stream, for Training rate and a name with scs=.
   Buffer (samples): to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
+  Max delay (samples): how late an echo may be; by default it is found.
 file_format: 1

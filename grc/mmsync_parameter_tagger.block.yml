@@ -70,6 +70,16 @@ parameters:
   dtype: int
   default: '0'
   hide: part
+- id: max_delay
+  label: Max delay (samples)
+  dtype: raw
+  default: None
+  hide: part
+- id: subcarriers
+  label: Subcarriers
+  dtype: raw
+  default: None
+  hide: part
 inputs:
 - label: in
   domain: stream
@@ -92,6 +102,8 @@ asserts:
 - ${ -0.5 <= center_cfo <= 0.5 }
 - ${ taps == 0 or 1 <= taps <= 257 }
 - ${ phase_noise == None or phase_noise == 'auto' or 0 <= phase_noise <= 4 }
+- ${ max_delay == None or 0 <= max_delay <= 4194304 }
+- ${ subcarriers == None or 1 <= subcarriers <= 65536 }
 - ${ sample_rate == 0 or 1e-30 <= sample_rate }
 - ${ carrier == 0 or 1e-30 <= carrier }
 templates:
@@ -118,6 +130,8 @@ templates:
         carrier=None if (${carrier}) == 0 else (${carrier}),
         rx_array=${rx_array} or None,
         buffer=(${buffer_size}) or None,
+        max_delay=${max_delay},
+        subcarriers=${subcarriers},
     )
   callbacks:
   - set_sample_rate((${sample_rate}) or None)
@@ -143,4 +157,6 @@ documentation: |-
       rate; 0 if it is at that rate.
   Buffer (samples): to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
+  Max delay (samples): how late an echo may be; by default it is found.
+  Subcarriers: at so many frequencies, report the channel and its delay spread.
 file_format: 1

@@ -166,6 +166,16 @@ parameters:
   dtype: int
   default: '0'
   hide: part
+- id: max_delay
+  label: Max delay (samples)
+  dtype: raw
+  default: None
+  hide: part
+- id: subcarriers
+  label: Subcarriers
+  dtype: raw
+  default: None
+  hide: part
 inputs:
 - label: in
   domain: stream
@@ -198,6 +208,8 @@ asserts:
 - ${ taps == 0 or 1 <= taps <= 257 }
 - ${ 1 <= pad }
 - ${ phase_noise == None or phase_noise == 'auto' or 0 <= phase_noise <= 4 }
+- ${ max_delay == None or 0 <= max_delay <= 4194304 }
+- ${ subcarriers == None or 1 <= subcarriers <= 65536 }
 - ${ payload == 0 or 0 <= payload <= 16777216 }
 - ${ sps == 0 or 1 <= sps <= 1024 }
 - ${ rolloff == None or 0 <= rolloff <= 1 }
@@ -243,6 +255,8 @@ templates:
         sample_rate=None if (${sample_rate}) == 0 else (${sample_rate}),
         carrier=None if (${carrier}) == 0 else (${carrier}),
         buffer=(${buffer_size}) or None,
+        max_delay=${max_delay},
+        subcarriers=${subcarriers},
     )
   callbacks:
   - set_combiner(${combiner})
@@ -291,4 +305,6 @@ documentation: |-
       rate; 0 if it is at that rate.
   Buffer (samples): to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
+  Max delay (samples): how late an echo may be; by default it is found.
+  Subcarriers: at so many frequencies, report the channel and its delay spread.
 file_format: 1

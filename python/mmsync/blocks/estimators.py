@@ -66,6 +66,7 @@ class cfo_estimator(_FrameBlock):
         taps: int | str = "auto",
         noise: str = "auto",
         phase_noise: float | str | None = None,
+        max_delay: float | None = None,
         training_rate: float | None = None,
         sample_rate: float | None = None,
         buffer: int | None = None,
@@ -96,6 +97,8 @@ class parameter_tagger(_FrameBlock):
         taps: int | str = "auto",
         noise: str = "auto",
         phase_noise: float | str | None = None,
+        max_delay: float | None = None,
+        subcarriers: int | None = None,
         sample_rate: float | None = None,
         carrier: float | None = None,
         rx_array: ArraySource | None = None,
@@ -164,7 +167,7 @@ class parameter_tagger(_FrameBlock):
             score[foreign], timing[foreign] = seen.grid_score, seen.timing
         flags = frames.column(FLAG_BITS, default=0).astype(int)
         found = Detections(frames.start, estimate.cfo, score, timing, flags)
-        clock = self._clock.columns(found.start, estimate.cfo, estimate.cfo_std)
+        clock = self._clock.columns(found.start, estimate.cfo, estimate.cfo_std, estimate)
         samples = self._history.frames(found.start, self._estimator.length)
         parts = estimate, self._estimator.timing_error, clock, self._direction_finder
         self._outbox.publish(partial(record_columns, found, samples, self._unwhitening, *parts))

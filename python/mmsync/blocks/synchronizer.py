@@ -55,6 +55,8 @@ class synchronizer(ReceiverBlock[Receiver]):
         taps: int | str = "auto",
         noise: str = "auto",
         phase_noise: float | str | None = None,
+        max_delay: float | None = None,
+        subcarriers: int | None = None,
         payload: int | None = None,
         constellation: Any = "qpsk",
         sps: float | None = None,
@@ -108,7 +110,7 @@ class synchronizer(ReceiverBlock[Receiver]):
             self._outbox.publish(columns, symbols)
             if self._ports:
                 before = detection_tags(found.score, found.timing) | {"cfo": estimate.cfo}
-                after = combined_tags(estimate.combined_snr, found.timing, estimate.taps)
+                after = combined_tags(estimate.combined_snr, found.timing, estimate._near_taps)
                 self._tag(found.start.tolist(), before | after)
 
     def _render(self, first: int, outputs: list[ComplexArray]) -> None:

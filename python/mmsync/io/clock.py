@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..dsp.checks import ComplexArray, FloatArray, IntArray, positive_number
+from ..dsp.estimation.result import Estimate
 from ..dsp.history import History
 from ..dsp.notices import warn
 
@@ -128,7 +129,11 @@ class Clock:
         return stated, True
 
     def columns(
-        self, start: IntArray, cfo: FloatArray, cfo_std: FloatArray
+        self,
+        start: IntArray,
+        cfo: FloatArray,
+        cfo_std: FloatArray,
+        estimate: Estimate | None = None,
     ) -> dict[str, FloatArray]:
         """The report fields that some of these frames have; NaN where one does not."""
         epochs = np.array(self._epochs)
@@ -143,4 +148,10 @@ class Clock:
             "time": seconds + fraction,
             "time_fraction": fraction - np.floor(fraction),
         }
+        if estimate is not None and estimate.channel.size:
+            known |= {
+                "mean_delay_s": estimate.mean_delay / rate,
+                "delay_spread_s": estimate.delay_spread / rate,
+                "spacing_hz": np.ones(len(start)) * rate / estimate.channel.shape[-1],
+            }
         return {name: column for name, column in known.items() if not np.isnan(column).all()}

@@ -45,6 +45,8 @@ class _Stages(Sender):
     """All that one form of a training has for itself."""
 
     def __init__(self, form: Form, chains: int, settings: Settings, array: Array | None) -> None:
+        if form.samples.ndim > 1 and settings.payload:
+            raise ValueError("payload needs a training of one row, as it follows one stream")
         training, shaping = shaped_like_the_payload(form.samples, form.shaping, settings.shaping)
         self.estimator = Estimator(training, chains, settings, settings.threads)
         training, self.follower = self.estimator.training, None
@@ -52,7 +54,9 @@ class _Stages(Sender):
             self.follower = PayloadFollower(
                 training, shaping, settings.points, settings.payload, chains, settings.threads
             )
-        self.direction_finder = DirectionFinder(array, chains, len(training)) if array else None
+        self.direction_finder = (
+            DirectionFinder(array, chains, training.shape[-1]) if array else None
+        )
         readers = [each for each in (self.estimator, self.follower) if each]
         self.look_ahead = max(each.look_ahead for each in readers)
         self.look_back = max(each.look_back for each in readers)
@@ -204,7 +208,7 @@ class Receiver(StreamReceiver[list[Frames]]):
             filters = frame_weights(estimate), frame_cleanups(estimate)
             self._corrections.add(found.start.tolist(), estimate.cfo.tolist(), *filters)
         payloads = stages.follower(history, found, estimate) if stages.follower else None
-        clock = self.clock.columns(found.start, estimate.cfo, estimate.cfo_std)
+        clock = self.clock.columns(found.start, estimate.cfo, estimate.cfo_std, estimate)
         frames = history.frames(found.start, estimator.length), self.whitening.inverse()
         parts = *frames, estimate, estimator.timing_error, clock, stages.direction_finder
         columns = partial(record_columns, found, *parts, payloads, stages.name)

@@ -19,7 +19,7 @@ OFFERED = {
     "detect": {*SearchSettings.declared()},
     "training_correlator": {*SearchSettings.declared(), "sample_rate"},
     "estimate": {*ModelSettings.declared()},
-    "cfo_estimator": {*ModelSettings.declared(), "sample_rate"},
+    "cfo_estimator": {*ModelSettings.declared(), "sample_rate"} - {"subcarriers"},
     # It takes the CFO from a tag, so how that is found is not its business.
     "parameter_tagger": {*ModelSettings.declared(), *ClockSettings.declared()} - {"method", "pad"},
     "synchronizer": {*DECLARED},

@@ -14,6 +14,7 @@ from ...dsp.estimation.result import centre_slice
 from ..files import replacing
 from .lines import JsonLinesWriter, Writer, read_json_lines
 from .records import (
+    ARRAY_FIELDS,
     BEAM_FIELDS,
     CHAIN_FIELDS,
     FLAG_FIELDS,
@@ -25,6 +26,7 @@ from .records import (
 )
 
 _TEXTS = (*TEXT_FIELDS, "flags")
+_OF_THE_FILE = "frequency", "frequency_hz"  # of `channel`, and the same for every frame
 
 
 class SpooledWriter(Writer):
@@ -82,10 +84,15 @@ class SpooledWriter(Writer):
 
 
 def _as_array(name: str, value: Any) -> NDArray[Any]:
-    if name in ("response", *BEAM_FIELDS):
+    if name in ("response", "channel", *BEAM_FIELDS):
         return np.array(value, float).view(complex)[..., 0]
     plain = name in _TEXTS + WHOLE_FIELDS + FLAG_FIELDS
     return np.array(value) if plain else np.array(value, float)
+
+
+def _with_tx(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Of a response."""
+    return shape if len(shape) == 3 else (shape[0], 1, shape[1])
 
 
 def _flattened(spool: Path) -> Iterator[Record]:
@@ -103,6 +110,8 @@ def _to_arrays(spool: Path) -> dict[str, Any]:
             if name not in layout or isinstance(value, list | str):
                 array = _as_array(name, value)
                 shape, dtype = layout.get(name, (array.shape, array.dtype))
+                if name == "response" and len(shape) != array.ndim:  # one row, and several
+                    shape, array = _with_tx(shape), array.reshape(_with_tx(array.shape))
                 layout[name] = (
                     tuple(map(max, shape, array.shape)),
                     np.result_type(dtype, array.dtype),
@@ -116,12 +125,19 @@ def _to_arrays(spool: Path) -> dict[str, Any]:
     for frame, record in enumerate(_flattened(spool)):
         for name, value in record.items():
             if name == "response":
-                taps = centre_slice(arrays[name].shape[-1], len(value[0]))
-                arrays[name][frame, : len(value), taps] = _as_array(name, value)
+                taps = _as_array(name, value)
+                taps = taps.reshape(_with_tx(taps.shape) if arrays[name].ndim > 3 else taps.shape)
+                middle = centre_slice(arrays[name].shape[-1], taps.shape[-1])
+                arrays[name][(frame, *map(slice, taps.shape[:-1]), middle)] = taps
             elif isinstance(value, list):
-                arrays[name][frame, : len(value)] = _as_array(name, value)
+                array = _as_array(name, value)
+                arrays[name][(frame, *map(slice, array.shape))] = array
             elif value is not None:
                 arrays[name][frame] = value
+    if "channel" in arrays:
+        arrays["frequency"] = np.fft.fftfreq(count := arrays["channel"].shape[-1])
+        if len(spacings := np.unique(arrays.get("spacing_hz", []))) == 1:
+            arrays["frequency_hz"] = arrays["frequency"] * count * spacings[0]
     return arrays | {"format_version": FORMAT_VERSION}
 
 
@@ -162,16 +178,25 @@ def read_arrays(path: Path) -> Iterator[Record]:
             arrays = dict(file)
     else:
         arrays = _load_matlab(path)
+    tx = max(int(np.max(arrays.get("tx", 1))), 1)
     version = int(arrays.pop("format_version").item())
+    arrays = {name: each for name, each in arrays.items() if name not in _OF_THE_FILE}
     for frame in range(arrays["start"].size):
         row = {name: np.ravel(column[frame]) for name, column in arrays.items()}
         chains = np.count_nonzero(~np.isnan(row["amplitude"])) if "amplitude" in row else None
         record: Record = {"format_version": version}
+        used = int(row["tx"][0]) or 1 if "tx" in row else 1
         for name, values in row.items():
             if name == "response":
-                padded = values.reshape(len(row["amplitude"]), -1)
-                taps = padded[:chains, centre_slice(padded.shape[1], int(row["taps"][0]))]
+                padded = values.reshape(len(row["amplitude"]), tx, -1)
+                taps = padded[:chains, :used, centre_slice(padded.shape[2], int(row["taps"][0]))]
+                taps = taps[:, 0] if used == 1 else taps
                 record[name] = np.stack([taps.real, taps.imag], axis=-1).tolist()
+            elif name in ARRAY_FIELDS:
+                own = values.reshape(len(row["amplitude"]), tx, -1)[:chains, :used]
+                record[name] = np.stack([own.real, own.imag], -1) if name == "channel" else own
+            elif name == "tx" and not values[0]:
+                continue
             elif name in CHAIN_FIELDS:
                 record[name] = values[:chains].tolist()
             elif name in PATH_FIELDS and "paths" in row:

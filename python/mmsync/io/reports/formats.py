@@ -15,7 +15,7 @@ from ..recordings.sigmf_input import META
 from .annotations import AnnotationWriter, read_annotations
 from .arrays import ArrayWriter, read_arrays
 from .lines import CsvWriter, JsonLinesWriter, Writer, read_csv, read_json_lines
-from .records import FORMAT_VERSION, Record
+from .records import FORMAT_VERSION, Record, with_arrays
 
 LINE_FORMATS = (".jsonl", ".ndjson", ".json", ".csv")
 _HEAD_BYTES = 2**14
@@ -90,7 +90,7 @@ def open_writer(
 
 
 def read_report(name: PathLike) -> list[Record]:
-    """The records of a report in any format, each as its line of JSON would hold it."""
+    """The records of a report in any format, each as `process` gives it."""
     path = Path(name).expanduser()
     reader = _READERS[report_format(path)]
     if path.is_file() and path.stat().st_size == 0:
@@ -102,4 +102,4 @@ def read_report(name: PathLike) -> list[Record]:
             stated = record.get("format_version")
             if whole_number(f"record {number}'s format_version", stated, 1) > FORMAT_VERSION:
                 raise ValueError(f"its format, {stated}, needs a newer gr-mmsync")
-    return records
+        return list(map(with_arrays, records))

@@ -17,7 +17,9 @@ from ...dsp.checks import whole_number
 from ...dsp.notices import warn
 from ..files import decode_text, replacing
 from .records import (
+    ARRAY_FIELDS,
     BEAM_FIELDS,
+    CHANNEL_FIELDS,
     CLOCK_FIELDS,
     FIELDS,
     FLAG_FIELDS,
@@ -26,11 +28,12 @@ from .records import (
     WHOLE_FIELDS,
     Record,
     to_json,
+    with_lists,
 )
 
 # A spreadsheet runs a cell that starts with one of these; an apostrophe in front makes it text.
 _FORMULA = re.compile(r"\s*[=+\-@]|['\t\r\n]")
-_JSON_CELLS = ("response", *BEAM_FIELDS)
+_JSON_CELLS = ("response", *BEAM_FIELDS, *ARRAY_FIELDS)
 _OPTIONAL_ORIGIN = ("description", "capture")  # only some of a batch's files have them
 _compact_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
@@ -103,7 +106,7 @@ def _numbered(name: str, count: int) -> list[str]:
 
 def _flatten(record: Record) -> dict[str, Any]:
     cells: dict[str, Any] = {}
-    for name, value in record.items():
+    for name, value in with_lists(record).items():
         if name in _JSON_CELLS:
             cells[name] = _compact_json(value)
         elif name == "flags":
@@ -142,6 +145,8 @@ class CsvWriter(JsonLinesWriter):
             for name, value in record.items()
         }
         optional = [*(CLOCK_FIELDS * ("cfo" in record) if of_a_sweep else OPTIONAL_FIELDS)]
+        optional = [name for name in optional if "channel" in record or name not in CHANNEL_FIELDS]
+        optional += ["tx"] * ("training" in record)  # another training may have several rows
         optional += _OPTIONAL_ORIGIN if "recording" in record else ()
         return list(_flatten(widest) | dict.fromkeys(optional))
 

@@ -26,6 +26,7 @@ Columns = dict[str, Any]  # each field for many frames
 
 _Optional: TypeAlias = Annotated[Real, Trait.OPTIONAL]
 _OfTheClock: TypeAlias = Annotated[_Optional, Trait.OF_THE_CLOCK]
+_OfTheChannel: TypeAlias = Annotated[_Optional, Trait.OF_THE_CHANNEL, IN_SIGMF]
 
 
 class _BesideTheEstimate:
@@ -34,6 +35,7 @@ class _BesideTheEstimate:
     format_version: Whole
     start: Whole
     length: Whole
+    tx: Annotated[Whole, IN_SIGMF]
     timing: Annotated[Real, IN_SIGMF]
     timing_std: Real
     level_dbfs: EachChain
@@ -44,6 +46,9 @@ class _BesideTheEstimate:
     cfo_ppm: Annotated[_OfTheClock, IN_SIGMF]
     time: _OfTheClock
     time_fraction: _OfTheClock
+    mean_delay_s: _OfTheChannel
+    delay_spread_s: _OfTheChannel
+    spacing_hz: _OfTheChannel
     idle_snr_db: Annotated[_Optional, IN_SIGMF]
     distortion_db: Annotated[_Optional, IN_SIGMF]
     evm_db: Annotated[Real, IN_SIGMF]
@@ -82,6 +87,7 @@ CLOCK_FIELDS, OPTIONAL_FIELDS = _with(Trait.OF_THE_CLOCK), _with(Trait.OPTIONAL)
 TEXT_FIELDS, WHOLE_FIELDS, FLAG_FIELDS = map(_with, (Trait.TEXT, Trait.WHOLE, Trait.TRUTH))
 CHAIN_FIELDS, PATH_FIELDS = _with(Trait.EACH_CHAIN), _with(Trait.EACH_PATH)
 BEAM_FIELDS, ANNOTATED_FIELDS = _with(Trait.EACH_ANTENNA), _with(IN_SIGMF)
+ARRAY_FIELDS, CHANNEL_FIELDS = _with(Trait.EACH_SUBCARRIER), _with(Trait.OF_THE_CHANNEL)
 ANGLES = tuple(name.removesuffix("_deg") for name in PATH_FIELDS if name.endswith("_deg"))
 
 
@@ -102,18 +108,24 @@ def record_columns(
     bits = bits | found._flag_bits | estimate._flag_bits
     bits = np.where(bits & Flag.PARTIAL, Flag.PARTIAL, bits)
     bits |= payloads.flag_bits if payloads else 0
+    shape = estimate.response.shape
     columns: Columns = {
         "format_version": np.full(len(found.start), FORMAT_VERSION),
         **({} if training is None else {"training": [training] * len(found.start)}),
         "start": found.start,
         "length": np.full(len(found.start), frames.shape[-1]),
+        **({"tx": np.full(len(found.start), shape[2])} if len(shape) > 3 else {}),
         "timing": found.timing,
         "timing_std": timing_error(estimate, found.timing),
         "level_dbfs": decibels(energy_of(heard) / frames.shape[-1]),
         "score": found.score,
         "flags": [words(each) for each in np.asarray(bits).tolist()],
         **clock,
-        **{name: column for name, column in vars(estimate).items() if not name.startswith("_")},
+        **{
+            name: column
+            for name, column in vars(estimate).items()
+            if name in FIELDS and column.size
+        },
         **direction,
         **({"evm_db": payloads.evm_db} if payloads else {}),
     }
@@ -126,6 +138,8 @@ def record_columns(
     del columns["weights"]
     columns["noise"] = estimate.noise.tolist()
     columns["response"] = trimmed(estimate.response, estimate.taps)
+    if "channel" in columns:
+        columns["channel"] = list(estimate.channel)
     return columns
 
 
@@ -135,7 +149,7 @@ def records_of(columns: Columns) -> Iterator[Record]:
         name: [row.ravel().tolist() for row in column]
         if name == "response"
         else column
-        if isinstance(column, list)
+        if isinstance(column, list) or name in ARRAY_FIELDS
         else column.tolist()
         for name, column in columns.items()
     }
@@ -144,7 +158,8 @@ def records_of(columns: Columns) -> Iterator[Record]:
 
 
 def finish_record(message: Record) -> Record:
-    """Drops a message's unknown values, and unfolds `response` to (chains, taps, [re, im])."""
+    """Drops a message's unknown values, and unfolds its vectors: `response` to (chains, taps,
+    [re, im]), with an axis for several transmit chains, and `channel` to (chains, tx, K)."""
     record = {
         name: value
         for name, value in message.items()
@@ -158,7 +173,13 @@ def finish_record(message: Record) -> Record:
     if "response" in record:
         pairs = [[tap.real, tap.imag] for tap in record["response"]]
         taps = record["taps"]
-        record["response"] = [pairs[first : first + taps] for first in range(0, len(pairs), taps)]
+        rows = [pairs[first : first + taps] for first in range(0, len(pairs), taps)]
+        tx = record.get("tx", 1)
+        record["response"] = (
+            rows if tx == 1 else [rows[k : k + tx] for k in range(0, len(rows), tx)]
+        )
+        for name in set(ARRAY_FIELDS) & set(record):
+            record[name] = np.reshape(record[name], (len(rows) // tx, tx, -1))
     return {"format_version": FORMAT_VERSION} | record
 
 
@@ -180,8 +201,25 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def with_lists(record: Record) -> Record:
+    """Its arrays as JSON holds them, with [re, im] for each complex value."""
+    if not isinstance(channel := record.get("channel"), np.ndarray):
+        return record
+    pairs = np.stack([channel.real, channel.imag], axis=-1)
+    return record | {"channel": pairs.tolist(), "channel_std": record["channel_std"].tolist()}
+
+
+def with_arrays(record: Record) -> Record:
+    """The inverse of `with_lists`."""
+    arrays = {name: np.array(record[name], float) for name in ARRAY_FIELDS if name in record}
+    if "channel" in arrays:
+        arrays["channel"] = arrays["channel"].view(complex)[..., 0]
+    return record | arrays
+
+
 def to_json(record: Record) -> str:
     """One line of strict JSON, with null for NaN and infinity."""
+    record = with_lists(record)
     try:
         return json.dumps(record, allow_nan=False)
     except ValueError:
