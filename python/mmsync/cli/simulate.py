@@ -100,7 +100,8 @@ def run(args: argparse.Namespace) -> int:
     meta, data, training, combiner, truth, *of_sweeps = paths = [
         Path(stem + end) for end in endings
     ]
-    advice: list[object] = ["estimate", meta, "--training", training, "--combiner", combiner]
+    typed = f"{training},tx={len(link.training)}" if link.training.ndim > 1 else training
+    advice: list[object] = ["estimate", meta, "--training", typed, "--combiner", combiner]
     given = training_file(args.training)
     check_outputs(paths, input_files(given) if given else [])
     _refuse_replacing_others(paths)

@@ -11,6 +11,7 @@ from typing import IO
 
 import numpy as np
 
+from ..dsp.algebra import energy_of
 from ..dsp.checks import ComplexArray
 from ..dsp.notices import collecting, warn
 from ..dsp.options import HERTZ, SAMPLES, option
@@ -31,6 +32,7 @@ from .console import Progress, command_line
 from .flags import add_flags, flag_values
 
 _DESCRIPTION = "gr-mmsync waveform"
+_SUBCARRIERS = 64  # to suggest for a channel matrix
 _QUIET = 256  # samples between two bursts' tails, from which a receiver learns its noise
 _MOST_UNSHAPED = 0.05  # of a training's power, that the payload's pulses may fail to make
 _NOTABLE_ROUNDING_DB = -30.0
@@ -90,8 +92,14 @@ def _transmission(args: argparse.Namespace, s: WaveformSettings) -> Transmission
         raise ValueError("--message needs a --payload of qpsk")
     form = TrainingInput(args.training).lone_forms(s.sample_rate)[0]
     samples, shaping = shaped_like_the_payload(form.samples, form.shaping, s.shaping)
-    training, unshaped = symbols_of(samples, shaping)
-    if unshaped > _MOST_UNSHAPED:
+    rows = np.atleast_2d(samples)
+    if len(rows) > 1 and (s.payload or args.precoders):
+        raise ValueError("--payload and --precoders need a training of one row")
+    symbols, shares = zip(*(symbols_of(row, shaping) for row in rows), strict=True)
+    training = symbols[0]
+    if len(rows) > 1:  # each at its own level
+        training = symbols * np.sqrt(energy_of(rows) / energy_of(np.array(symbols)))[:, None]
+    if (unshaped := max(shares)) > _MOST_UNSHAPED:
         raise ValueError(
             f"{unshaped:.0%} of the training is not symbols in such pulses; give its symbols, and "
             "leave the shaping to --sps, --rolloff and --pulse"
@@ -103,7 +111,7 @@ def _transmission(args: argparse.Namespace, s: WaveformSettings) -> Transmission
         if not np.isfinite(precoders).all() or not precoders.any():
             raise ValueError(f"{args.precoders} must hold finite weights, not all zero")
     payload, frames = s.payload or 0, s.frames or (len(precoders) if args.precoders else 20)
-    period = _period(s, len(training) + payload, shaping)
+    period = _period(s, training.shape[-1] + payload, shaping)
     return Transmission(
         training, shaping, s.points, payload, s.message, s.seed, frames, period, precoders
     )
@@ -145,8 +153,8 @@ def _write(sent: Transmission, peak: float, datatype: str, file: IO[bytes]) -> t
             file.write(stored_samples(scaled, datatype))
             length, energy = length + piece.shape[1], energy + np.sum(np.abs(scaled) ** 2)
             progress.show(done)
-    loud = sent.frames * (len(sent.training) + sent.payload) * sent.shaping.sps
-    return length, energy / (loud * sent.precoders.shape[1])
+    loud = sent.frames * (sent.training.shape[-1] + sent.payload) * sent.shaping.sps
+    return length, energy / (loud * sent.channels)
 
 
 def _flags(**values: object) -> list[object]:
@@ -189,6 +197,7 @@ def _how_to_receive(
         return f"Receive it, with your capture and your array in their places:\n  {command}\n"
     constellation = None if s.constellation == "qpsk" or not sent.payload else args.constellation
     flags = _flags(training=training, payload=s.payload or None, constellation=constellation)
+    flags += _flags(subcarriers=_SUBCARRIERS if sent.channels > 1 else None)
     command = command_line(["estimate", *file, *flags, *_flags(**s.shaping, period=sent.period)])
     return f"Receive it, with your capture in place of this file:\n  {command}\n"
 
@@ -198,7 +207,7 @@ def run(args: argparse.Namespace) -> int:
     sent, (data, meta, datatype) = _transmission(args, s), _files(args)
     if args.symbols and not sent.payload:
         raise ValueError("--symbols needs --payload, the number of symbols after each training")
-    symbols, channels = args.symbols and Path(args.symbols).expanduser(), sent.precoders.shape[1]
+    symbols, channels = args.symbols and Path(args.symbols).expanduser(), sent.channels
     read = [*map(training_file, args.training), constellation_file(args.constellation)]
     read += [args.precoders, array_file(args.tx_array)]
     outputs = [path for path in (data, meta, symbols) if path]

@@ -12,7 +12,7 @@ from ... import _kernels
 from ...dsp.algebra import chain_mean, complex_normal, energy_of
 from ...dsp.checks import ComplexArray, FloatArray, whole_number
 from ...dsp.correction.whitening import whitening_matrix
-from ...dsp.training.names import shape_training, unit_training
+from ...dsp.training.names import shape_training, unit_rows
 from ...dsp.training.pulse import HALF_SPAN, Shaping, root_raised_cosine
 from ...dsp.training.resampling import REACH, resample
 from .arrays import AntennaArray
@@ -43,13 +43,20 @@ class Truth:
     snr_db: float
     payload: ComplexArray
     sweep: TrueSweep | None = None  # on a sweep's first frame
+    _taps: ComplexArray = None  # (tx, chains, taps), whitened
+    _first_delay: float = 0.0  # of those
+
+    def channel(self, subcarriers: int) -> ComplexArray:
+        """(chains, tx, subcarriers), as a record has it."""
+        delays = self._first_delay + np.arange(self._taps.shape[-1])
+        turns = np.exp(-2j * np.pi * np.outer(delays, np.fft.fftfreq(subcarriers)))
+        return self._taps.swapaxes(0, 1) @ turns
 
 
 def truth_columns(truths: list[Truth]) -> dict[str, Any]:
     """Each reported field for all these frames."""
-    names = [
-        field.name for field in dataclasses.fields(Truth) if field.name not in ("payload", "sweep")
-    ]
+    others = "payload", "sweep", "_taps", "_first_delay"
+    names = [field.name for field in dataclasses.fields(Truth) if field.name not in others]
     return {name: np.array([getattr(truth, name) for truth in truths]) for name in names}
 
 
@@ -57,10 +64,11 @@ def truth_columns(truths: list[Truth]) -> dict[str, Any]:
 class _Path:
     """From the sent waveform to the chains."""
 
-    response: ComplexArray  # (chains, taps), not whitened
+    response: ComplexArray  # (tx, chains, taps), not whitened
     zero_tap: int
+    white: tuple[ComplexArray, int]  # those two, whitened and with the chains in step
     power: FloatArray  # of each whitened chain, for random symbols
-    strongest: ComplexArray  # each whitened chain's largest tap
+    strongest: ComplexArray  # each whitened chain's largest tap, from the first transmit chain
     channel: Channel
     beams: tuple[ComplexArray, ComplexArray]  # the combiner and the precoder
 
@@ -70,7 +78,7 @@ class _Frame:
     start: int
     timing: float
     first: int  # the sample at which `waveform` begins
-    waveform: ComplexArray  # (1, samples), before the channel
+    waveform: ComplexArray  # (tx, samples), before the channel
     path: _Path
     payload: ComplexArray
     opens: bool  # a sweep, or else any frame: it gets a new CFO
@@ -91,9 +99,13 @@ class Link:
         self._rng = {
             n: np.random.Generator(np.random.SFC64(k)) for n, k in zip(names, seeds, strict=True)
         }
-        self._symbols = unit_training(s.training)
+        self._symbols = np.atleast_2d(unit_rows(s.training))
         self.training = shape_training(self._symbols, s.sps, s.rolloff)
-        self._burst = (len(self._symbols) + s.payload) * s.sps
+        self._tx, self._burst = len(self._symbols), (self._symbols.shape[1] + s.payload) * s.sps
+        if self._tx > s.tx_chains:
+            raise ValueError(f"a training of {self._tx} rows needs as many tx_chains")
+        if self._tx > 1 and s.sweep:
+            raise ValueError("a sweep needs a training of one row")
         self.period = self._burst + s.gap
         whole_number(
             "chains times frame length", s.chains * (self.period + s.gap_jitter), 1, _MAX_FRAME
@@ -113,7 +125,9 @@ class Link:
         # A sweep's SNR is that between single antennas, before any beam's gain.
         powers = np.abs(self.channel.matrix) ** 2 if s.sweep else self._path.power
         self._reference_power = float(powers.mean())
-        self._radio = Radio(s, self._rng, self.combiner, self.channel, self._path.response)
+        self._radio = Radio(
+            s, self._rng, self.combiner, self.channel, np.hstack(self._path.response)
+        )
 
         self._nominal = 0  # where the transmitter's clock has got to
         self._made = 0
@@ -136,6 +150,8 @@ class Link:
 
     def steer(self, combiner: ComplexArray, precoder: ComplexArray) -> None:
         """Sets the precoder and chain 0's beam for the frames outside sweeps, a few frames on."""
+        if self._tx > 1:
+            raise ValueError("only a link whose training has one row can be steered")
         self._schedule.steer(combiner, precoder)
 
     def read(self, count: int) -> tuple[ComplexArray, list[Truth]]:
@@ -166,18 +182,24 @@ class Link:
 
     def _trace(self, channel: Channel, beams: tuple[ComplexArray, ComplexArray]) -> _Path:
         s = self.settings
-        as_built = beams[0] * self._element_gains[0][:, None], beams[1] * self._element_gains[1]
-        response, zero_tap = impulse_response(channel.ray_gains(*as_built), channel.delays)
+        combiner, precoders = beams[0] * self._element_gains[0][:, None], beams[1][None]
+        if self._tx > 1:  # each row has a column of the precoder, and all share the power
+            precoders = self.front_end.precoder.T[: self._tx]
+            precoders = precoders / np.linalg.norm(precoders)
+        rays = [channel.ray_gains(combiner, each * self._element_gains[1]) for each in precoders]
+        response, zero_tap = impulse_response(np.vstack(rays), channel.delays)
+        response = response.reshape(self._tx, s.chains, -1)
         shaped = white = whitening_matrix(beams[0]) @ response
         if s.sps > 1:
             pulse = root_raised_cosine(s.sps, s.rolloff) / np.sqrt(s.sps)
-            shaped = np.array([np.convolve(row, pulse) for row in white])
-        strongest = white[np.arange(s.chains), np.abs(white).argmax(axis=1)]
+            shaped = np.apply_along_axis(np.convolve, -1, white, pulse)
+        strongest = white[0, np.arange(s.chains), np.abs(white[0]).argmax(axis=1)]
+        power, in_step = energy_of(np.hstack(shaped)), (white, zero_tap)
         if s.chain_delay is not None:  # the truth stays that of the chains in step
             cables, centre = impulse_response(np.eye(s.chains), np.array(s.chain_delay, float))
-            response = np.array([np.convolve(*pair) for pair in zip(response, cables, strict=True)])
+            response = np.array([list(map(np.convolve, each, cables)) for each in response])
             zero_tap += centre
-        return _Path(response, zero_tap, energy_of(shaped), strongest, channel, beams)
+        return _Path(response, zero_tap, in_step, power, strongest, channel, beams)
 
     def _receiver_time(self, nominal: int) -> float:
         return nominal * (1 + 1e-6 * self.settings.clock_ppm) + self.settings.delay
@@ -197,21 +219,22 @@ class Link:
             self._path = self._trace(self._path.channel, beams)
         self._made += 1
 
-        payload = draw_payload(self._rng["payload"], s.payload, s.message)
-        waveform, shaping = np.concatenate([self._symbols, payload]), Shaping(s.sps, s.rolloff)
+        payload = draw_payload(self._rng["payload"], self._tx * s.payload, s.message)
+        streams = payload.reshape(self._tx, -1)
+        symbols, shaping = np.hstack([self._symbols, streams]), Shaping(s.sps, s.rolloff)
         if s.tx_error_db is not None:
-            waveform += 10 ** (s.tx_error_db / 20) * complex_normal(
-                self._rng["floor"], len(waveform)
+            symbols += 10 ** (s.tx_error_db / 20) * complex_normal(
+                self._rng["floor"], *symbols.shape
             )
-        waveform, lead = shape_burst(waveform, shaping), lead_of(shaping)
+        rows, lead = [shape_burst(row, shaping) for row in symbols], lead_of(shaping)
         start = round(exact)
         if exact != start or s.clock_ppm:
             stretch = 1 + 1e-6 * s.clock_ppm
-            n = np.arange(-lead - REACH, round(len(waveform) * stretch) - lead + REACH)
-            waveform = resample(waveform, (n + (start - exact)) / stretch + lead)
+            n = np.arange(-lead - REACH, round(len(rows[0]) * stretch) - lead + REACH)
+            rows = [resample(row, (n + (start - exact)) / stretch + lead) for row in rows]
             lead += REACH
-        samples = waveform.astype(np.complex64)[None]
-        return _Frame(start, exact - start, start - lead, samples, self._path, payload, opens)
+        samples, sent = np.array(rows, np.complex64), streams if self._tx > 1 else payload
+        return _Frame(start, exact - start, start - lead, samples, self._path, sent, opens)
 
     def _next_segment(self) -> ComplexArray | None:
         """From the present position to the next frame's start, or to the end of the stream."""
@@ -247,14 +270,16 @@ class Link:
         power, chain_noise = frame.path.power, noise_var * self._radio.noise_scale
         chain_snr = power / chain_noise if noise_var else np.full(len(power), np.inf)
         snr = float(chain_mean(chain_snr))
+        (taps, zero_tap), turn = (
+            frame.path.white,
+            np.exp(1j * (2 * np.pi * self._cycles + self._wander)),
+        )
         return Truth(
             start=frame.start,
             timing=frame.timing,
             cfo=self._cfo,
             amplitude=np.sqrt(power),
-            phase=np.angle(
-                frame.path.strongest * np.exp(1j * (2 * np.pi * self._cycles + self._wander))
-            ),
+            phase=np.angle(frame.path.strongest * turn),
             noise_var=float(chain_mean(chain_noise)),
             chain_noise_var=chain_noise,
             chain_snr=chain_snr,
@@ -264,6 +289,8 @@ class Link:
             sweep=TrueSweep.of(frame.start, self._cfo, frame.path.channel)
             if frame.opens and self.settings.sweep
             else None,
+            _taps=taps * turn,
+            _first_delay=frame.timing - zero_tap,
         )
 
     def _add_signal(self, samples: ComplexArray, first: int, stop: int) -> None:
@@ -274,7 +301,7 @@ class Link:
             wobble, self._wander = np.exp(1j * (walk - steps)), walk[-1]
 
         for frame in list(self._frames):
-            taps = frame.path.response.shape[1]
+            taps = frame.path.response.shape[-1]
             begin = frame.first - frame.path.zero_tap
             end = begin + frame.waveform.shape[1] + taps - 1
             low, high = max(begin, first), min(end, stop)
@@ -282,12 +309,14 @@ class Link:
                 # The correction kernel, run backwards: it turns its input and then filters, so the
                 # taps are turned back to put the CFO after the channel.
                 cycles = self._cycles - self._cfo * (np.arange(taps) - (taps - 1) // 2)
-                filters = frame.path.response[:, ::-1] * np.exp(2j * np.pi * cycles)
+                filters = frame.path.response.swapaxes(0, 1)[..., ::-1] * np.exp(
+                    2j * np.pi * cycles
+                )
                 shift, part = begin + taps // 2, slice(low - first, high - first)
                 run = [low - shift, high - shift], [first - shift], [-self._cfo]
                 heard = np.empty(high - low, np.complex64)
                 for chain, (row, weights) in enumerate(zip(samples, filters, strict=True)):
-                    _kernels.correct(frame.waveform, *run, [weights[None]], heard)
+                    _kernels.correct(frame.waveform, *run, [weights], heard)
                     if (offsets := self.settings.chain_cfo) is not None:
                         heard *= np.exp(2j * np.pi * offsets[chain] * np.arange(low, high))
                     row[part] += heard if wobble is None else heard * wobble[part]

@@ -46,7 +46,7 @@ def shape_burst(symbols: ComplexArray, shaping: Shaping) -> ComplexArray:
 class Transmission:
     """Bursts at a steady period. Every pass over it gives the same samples."""
 
-    training: ComplexArray  # its symbols
+    training: ComplexArray  # its symbols; with several rows, one for each channel, and no precoders
     shaping: Shaping
     points: ComplexArray
     payload: int
@@ -56,6 +56,10 @@ class Transmission:
     period: int
     precoders: ComplexArray  # (some, antennas), taken in turn
 
+    @property
+    def channels(self) -> int:
+        return len(np.atleast_2d(self.training)) * self.precoders.shape[1]
+
     def payloads(self) -> Iterator[ComplexArray]:
         rng = np.random.default_rng(self.seed)
         for _ in range(self.frames):
@@ -63,11 +67,14 @@ class Transmission:
 
     def pieces(self) -> Iterator[ComplexArray]:
         """(antennas, samples): each period, and last whatever the final pulses need beyond it."""
-        tails = np.zeros((self.precoders.shape[1], 0), complex)
+        tails = np.zeros((self.channels, 0), complex)
         for frame, payload in enumerate(self.payloads()):
-            burst = shape_burst(np.concatenate([self.training, payload]), self.shaping)
-            piece = np.zeros((len(tails), max(self.period, len(burst))), complex)
-            piece[:, : len(burst)] = np.outer(self.precoders[frame % len(self.precoders)], burst)
+            rows = (np.concatenate([row, payload]) for row in np.atleast_2d(self.training))
+            burst = np.array([shape_burst(row, self.shaping) for row in rows])
+            piece = np.zeros((len(tails), max(self.period, burst.shape[1])), complex)
+            piece[:, : burst.shape[1]] = (
+                self.precoders[frame % len(self.precoders), :, None] * burst
+            )
             piece[:, : tails.shape[1]] += tails
             yield piece[:, : self.period]
             tails = piece[:, self.period :]
