@@ -99,7 +99,7 @@ def add_receiver_arguments(parser: argparse.ArgumentParser) -> None:
     add("--combiner-variable", metavar="NAME", help="which array of a .mat or .npz combiner")
     add("--rx-array", metavar="ARRAY", help="such as ula:4: adds each frame's direction of arrival")
     add_flags(parser, Settings)
-    add = add_report_arguments(parser, "frame", "CFO, SNR and inter-chain phase over time")
+    add = add_report_arguments(parser, "frame", "CFO, SNR and phase over time, and the channel")
     add("--summary", metavar="FILE", help="the recording's CFO, drift and clock offset, as JSON")
     add("--symbols", metavar="FILE", help="with --payload: each frame's, in a row of .npy or .cf32")
 

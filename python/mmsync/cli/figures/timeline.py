@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""--plot: CFO, SNR and inter-chain phase over time, with error bars; and the payloads' symbols."""
+"""--plot: CFO, SNR and inter-chain phase over time; the payloads' symbols; and the channel."""
 
 import math
 from array import array
@@ -16,6 +16,7 @@ from ...dsp.units import prefixed
 from ...io.reports.lines import Writer
 from ...io.reports.records import Record, payload_holds
 from .canvas import new_figure, save_figure
+from .channel import ChannelPanels
 
 _MOST_CHAINS = 10  # as many as there are colours
 _MOST_FRAMES, _MOST_TRAININGS = 4096, 8
@@ -35,7 +36,7 @@ class _Series:
     def __init__(self) -> None:
         self.rows, self._trend = EvenSample(_MOST_FRAMES), Summariser()
         self._bursts = {held: EvenSample(_MOST_BURSTS) for held in (True, False)}
-        self._along = "sample"
+        self._along, self.channel = "sample", ChannelPanels()
 
     def add(self, record: Record) -> None:
         scalars = ("start", "time", "cfo", "cfo_std", "cfo_hz", "cfo_std_hz")
@@ -48,6 +49,7 @@ class _Series:
             row.extend(record[name][:_MOST_CHAINS])
         self.rows.add(row)
         self._trend.add(record)
+        self.channel.add(record)
         if (symbols := record.get("symbols")) is not None:
             kept = symbols[:: -(-len(symbols) // _MOST_SYMBOLS)].copy()
             self._bursts[payload_holds(record)].add(kept)
@@ -132,22 +134,30 @@ class TimelineWriter(Writer):
         over_time = 2 + (len(self._first["phase"]) > 1) + has_symbols
         beside, below = has_symbols and not several, has_symbols and several
         width = 4.5 * len(shown) + 1 if several else 9 + 4 * beside
-        figure = new_figure(width, 0.5 + min(2.5 * over_time, 8.5) + 3.5 * below)
-        grid = figure.add_gridspec(
+        heights = [min(2.5 * over_time, 8.5) + 3.5 * below]
+        if has_channel := any(series.channel.is_worth_showing for series in shown.values()):
+            width, heights = width if several else 13, [*heights, 7.5 if several else 3.5]
+        figure = new_figure(width, 0.5 + sum(heights))
+        upper, *lower = figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat
+        if has_channel:
+            places = lower[0].add_gridspec(1, len(shown))
+            for column, series in enumerate(shown.values()):
+                series.channel.draw(lower[0], places[column], side_by_side=not several)
+        grid = upper.add_gridspec(
             over_time + below,
             len(shown) + beside,
             height_ratios=[1] * over_time + [1.7] * below,
             width_ratios=[2] * len(shown) + [1.2] * beside,
         )
         for column, (name, series) in enumerate(shown.items()):
-            axes = [figure.add_subplot(grid[row, column]) for row in range(over_time)]
+            axes = [upper.add_subplot(grid[row, column]) for row in range(over_time)]
             for panel in axes[:-1]:
                 panel.sharex(axes[-1])
                 panel.tick_params(labelbottom=False)
             series.draw(axes, self._first.get("time", math.nan), column == len(shown) - 1)
             axes[0].set_title(_plain(Path(name).name), fontsize="medium", pad=14 * bool(name))
             if has_symbols:
-                series.draw_symbols(figure.add_subplot(grid[:, 1] if beside else grid[-1, column]))
+                series.draw_symbols(upper.add_subplot(grid[:, 1] if beside else grid[-1, column]))
         count = sum(series.rows.count for series in self._series.values())
         stride = max(series.rows.stride for series in shown.values())
         parts = [f"{count} frames", *[f"1 in {stride} shown"] * (stride > 1)]
