@@ -23,10 +23,12 @@ except ImportError as error:
         "or pip install 'gr-mmsync[monitor]'"
     ) from error
 
-from ..dsp.checks import ComplexArray, FloatArray
+from ..dsp.algebra import power_of
+from ..dsp.checks import ComplexArray, FloatArray, IntArray
 from ..dsp.flags import ADVICE
 from ..dsp.units import prefixed, snr_text, with_error
 from ..io.reports.records import Record, cfo_text, payload_holds
+from ..io.reports.responses import levels_by_frequency, rate_of, taps_of
 from .updates import SYMBOLS_SHOWN, Trace, Update
 
 _COLOURS = ("#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#17becf")
@@ -36,6 +38,8 @@ _SHORTEST_PAUSE = 0.1  # seconds between looks
 _MOST_BUSY = 0.05  # of the time. Drawing holds Python's lock, which a receiver's block also needs.
 _EQUAL_SHARE = 1000  # pixels that each pane asks for, whatever its title's width
 _TAPS_RANGE = 40  # dB
+_MOST_STEMS, _FREQUENCIES, _MOST_CURVES = 256, 256, 16
+_MOST_NUMBERS = 32
 _TICK_PIXELS = 65  # between an axis's labels, at most
 
 
@@ -81,6 +85,9 @@ class _Pane:
         self._brushes = {colour: pg.mkBrush(colour) for colour in (*_COLOURS, _INK, _FLAGGED)}
         plot.addItem(self._bars)
         plot.addItem(self._points)
+        self._curves: list[Any] = []
+        self._numbers: list[Any] = []
+        self._cells: Any = None
 
     def label(self, side: str, text: str) -> None:
         if self._labels.get(side) != text:  # each change lays the window out anew
@@ -106,12 +113,44 @@ class _Pane:
     ) -> None:
         self.show(x, y, np.array([y - error, y + error]), colours, size)
 
-    def count_along(self, first: int, last: int) -> None:
-        step = math.ceil((last - first + 1) / 9)
-        self.plot.getAxis("bottom").setTicks(
-            [[(k, str(k)) for k in range(first, last + 1) if k % step == 0]]
-        )
-        self.plot.setXRange(first - 0.5, last + 0.5, padding=0)
+    def show_curves(self, x: FloatArray, rows: FloatArray, colours: list[str]) -> None:
+        while len(self._curves) < len(rows):
+            self._curves.append(pg.PlotCurveItem(connect="finite"))
+            self.plot.addItem(self._curves[-1])
+        for k, curve in enumerate(self._curves):
+            curve.setVisible(k < len(rows))
+            if k < len(rows):
+                curve.setData(x, rows[k], pen=colours[k], connect="finite")
+
+    def show_cells(self, values: FloatArray, low: float, high: float) -> None:
+        """(rows, columns), darker the higher, and with their numbers if they are few."""
+        if self._cells is None:
+            self._cells = pg.ImageItem(axisOrder="row-major")
+            self._cells.setLookupTable(
+                np.linspace([255, 255, 255], [70, 150, 215], 256, dtype=np.uint8)
+            )
+            self.plot.addItem(self._cells)
+            self.plot.showGrid(y=False)
+            self.plot.invertY()
+        self._cells.setImage(values, levels=(low, high))
+        self._cells.setRect(QtCore.QRectF(-0.5, -0.5, *values.shape[::-1]))
+        while len(self._numbers) < values.size <= _MOST_NUMBERS:
+            self._numbers.append(pg.TextItem(color=_INK, anchor=(0.5, 0.5)))
+            self.plot.addItem(self._numbers[-1])
+        for k, text in enumerate(self._numbers):
+            text.setText(f"{values.flat[k]:.0f}" if k < values.size <= _MOST_NUMBERS else "")
+            text.setPos(*divmod(k, values.shape[1])[::-1])
+        self.count_along(0, values.shape[1] - 1)
+        self.count_along(0, len(values) - 1, "left")
+
+    def count_along(self, first: int, last: int, side: str = "bottom") -> None:
+        least = (last - first + 1) / 9
+        decade = 10 ** max(math.floor(math.log10(least)), 0)
+        step = min(k * decade for k in (1, 2, 5, 10) if k * decade >= least)
+        ticks = range(-(-first // step) * step, last + 1, step)
+        self.plot.getAxis(side).setTicks([[(k, str(k)) for k in ticks]])
+        set_range = self.plot.setXRange if side == "bottom" else self.plot.setYRange
+        set_range(first - 0.5, last + 0.5, padding=0)
 
 
 class _Canvas(pg.GraphicsLayoutWidget):
@@ -147,14 +186,20 @@ class Window(QtWidgets.QWidget):
         self.panes = {
             "cfo": _Pane("CFO", "time (s)"),
             "direction": _Pane("Arrival", "time (s)"),
+            "history": _Pane("Mean SNR", "time (s)"),
             "snr": _Pane("SNR", "chain"),
             "phase": _Pane("Phase from chain 0", "chain"),
             "taps": _Pane("Channel", "delay (samples)"),
+            "response": _Pane("Response", "cycles/sample"),
+            "matrix": _Pane("Matrix (dB)", "transmit chain"),
             "symbols": _Pane("Symbols", "I"),
         }
         for name, unit in (
             ("direction", "degrees"),
+            ("history", "dB"),
             ("snr", "dB"),
+            ("response", "dB"),
+            ("matrix", "chain"),
             ("phase", "rad"),
             ("taps", "dB"),
             ("symbols", "Q"),
@@ -164,6 +209,7 @@ class Window(QtWidgets.QWidget):
         self.symbols: ComplexArray | None = None  # those that are shown
         self._trainings: dict[str, int] = {}
         self._shown: list[list[str]] = []
+        self._is_wide = False
         self._arrange([["cfo"], ["snr", "phase", "taps"]])
         self._timer = QtCore.QTimer(self, singleShot=True, timeout=self.refresh)
         self.refresh()
@@ -196,13 +242,25 @@ class Window(QtWidgets.QWidget):
 
     def _draw(self, newest: Record) -> None:
         chains = len(newest.get("chain_snr_unbiased", ()))
-        over_time = ["cfo", *["direction"] * ("arrival_deg" in newest)]
+        over_time = ["cfo", *["history"] * bool(chains), *["direction"] * ("arrival_deg" in newest)]
         upper = over_time + ["symbols"] * (self.symbols is not None)
-        self._arrange([upper, ["snr", *["phase"] * (chains > 1), "taps"] if chains else []])
+        has_matrix, has_echoes = "tx" in newest, "channel" in newest or newest.get("taps", 1) > 1
+        self._is_wide |= has_echoes or has_matrix  # panes that came and went would flicker
+        of_chains = ["snr", *["phase"] * (chains > 1)]
+        if self._is_wide:
+            lower = [of_chains + ["matrix"] * has_matrix, ["taps", "response"]]
+        else:
+            lower = [[*of_chains, "taps"]]
+        self._arrange([upper, *lower * bool(chains)])
         self._draw_history(over_time)
         if chains:
             self._draw_chains(newest, chains)
-            self._draw_taps(np.reshape(newest["response"], (chains, newest["taps"], 2)))
+            delays, taps = taps_of(newest)
+            self._draw_taps(delays, taps)
+            if self._is_wide:
+                self._draw_response(newest)
+            if has_matrix:
+                self._draw_matrix(taps)
 
     def _colour(self, record: Record) -> str:
         """Each training has its own."""
@@ -223,6 +281,11 @@ class Window(QtWidgets.QWidget):
         scale, unit = prefixed(np.abs(cfo).max()) if in_hertz else (1, "cycles/sample")
         self.panes["cfo"].label("left", unit)
         self.panes["cfo"].show_errors(x, cfo / scale, error / scale, colours, 4)
+        if "history" in names:
+            snr, error = column("snr_unbiased"), column("snr_std")
+            snr = np.where(snr > error, snr, np.nan)
+            level = 10 * np.log10(snr)
+            self.panes["history"].show_errors(x, level, 10 / np.log(10) * error / snr, colours, 4)
         if "direction" in names:
             self.panes["direction"].show_errors(
                 x, column("arrival_deg"), column("arrival_std_deg"), colours, 4
@@ -250,18 +313,35 @@ class Window(QtWidgets.QWidget):
         for name in ("snr", "phase"):
             self.panes[name].count_along(0, chains - 1)
 
-    def _draw_taps(self, response: FloatArray) -> None:
-        """Against the strongest tap; each chain's stems stand a little apart."""
-        power = (response[: len(_COLOURS)] ** 2).sum(axis=-1) + 1e-300
-        chains, taps = power.shape
+    def _draw_taps(self, delays: IntArray, taps: ComplexArray) -> None:
+        """Against the strongest tap, with each at its own delay; the chains differ in colour."""
+        power = power_of(taps[: len(_COLOURS)]).sum(axis=1) + 1e-300
         level = 10 * np.log10(power / power.max()).ravel()
-        level[level < -_TAPS_RANGE] = np.nan
-        delays = np.arange(taps) - (taps - 1) // 2
-        x = (delays + 0.6 * (np.arange(chains)[:, None] - (chains - 1) / 2) / chains).ravel()
-        pane, colours = self.panes["taps"], np.repeat(_chain_colours(chains), taps).tolist()
-        pane.show(x, level, np.array([np.full(len(x), -_TAPS_RANGE), level]), colours, 5)
+        shown = np.argsort(-level, kind="stable")[:_MOST_STEMS]
+        shown = np.sort(shown[level[shown] >= -_TAPS_RANGE])
+        chain, tap = np.divmod(shown, len(delays))
+        x, level, pane = delays[tap] * 1.0, level[shown], self.panes["taps"]
+        ends = np.array([np.full(len(x), -_TAPS_RANGE), level])
+        pane.show(x, level, ends, [_COLOURS[k] for k in chain], 5)
         pane.plot.setYRange(-_TAPS_RANGE, 5, padding=0)
-        pane.count_along(min(int(delays[0]), -2), max(int(delays[-1]), 2))
+        # In doublings, so that the axis stands still.
+        early, late = (1 << (max(int(each), 2) - 1).bit_length() for each in (-x.min(), x.max()))
+        pane.count_along(-max(early, late // 8), late)
+
+    def _draw_response(self, newest: Record) -> None:
+        frequencies, levels = levels_by_frequency(newest, _FREQUENCIES)
+        rate, every = rate_of(newest), -(-len(frequencies) // _FREQUENCIES)
+        scale, unit = prefixed(rate / 2) if rate else (1, "cycles/sample")
+        colours = np.repeat(_chain_colours(len(levels)), levels.shape[1]).tolist()
+        rows, pane = np.vstack(levels)[:_MOST_CURVES, ::every], self.panes["response"]
+        pane.show_curves(frequencies[::every] * (rate or 1) / scale, rows, colours)
+        pane.label("bottom", unit)
+        top = 10 * math.ceil(np.max(rows, initial=-300, where=np.isfinite(rows)) / 10)
+        pane.plot.setYRange(top - _TAPS_RANGE, top, padding=0)
+
+    def _draw_matrix(self, taps: ComplexArray) -> None:
+        level = 10 * np.log10(power_of(taps).sum(axis=-1) + 1e-30)
+        self.panes["matrix"].show_cells(level, level.max() - _TAPS_RANGE / 2, level.max())
 
     def _tell(self) -> None:
         trace = self.trace
