@@ -6,6 +6,7 @@ import inspect
 import shutil
 import sys
 
+import numpy as np
 import pytest
 import yaml
 from companion import execute, grcc, needs_companion
@@ -106,6 +107,15 @@ def test_recording(compiled):
         4 * (compiled / "corrected.cf32").stat().st_size
         == (compiled / "link.sigmf-data").stat().st_size
     )
+
+
+def test_a_waveform_of_four_rows_gives_the_matrix(compiled):
+    pytest.importorskip("sigmf")
+    run("waveform", "sounding", "--training", "qpsk:256,tx=4", "--frames", "4", cwd=compiled)
+    execute(compiled, sys.executable, "channel_matrix.py")
+    gains = abs(mmsync.read_report(compiled / "channel.mat")[-1]["channel"][..., 0])
+    sent = [[1, 0.3, 0, 0.1], [0.3, 1, 0.3, 0], [0, 0.3, 1, 0.3], [0.1, 0, 0.3, 1]]
+    np.testing.assert_allclose(gains / gains[0, 0], sent, atol=0.02)
 
 
 def test_stock_blocks_recover_the_sent_bits(compiled):
