@@ -14,6 +14,7 @@ from ..dsp.correction.derotation import frame_cleanups, frame_weights
 from ..dsp.detection.detector import Detections
 from ..dsp.detection.search import score_frames
 from ..dsp.estimation.estimator import Estimator
+from ..dsp.estimation.stages import Hints
 from ..dsp.settings import ModelSettings
 from ..io.beams import ArraySource, read_array
 from ..io.clock import Clock
@@ -76,7 +77,9 @@ class cfo_estimator(_FrameBlock):
         super().__init__("cfo_estimator", estimator, buffer, "corr_start")
 
     def _process(self, frames: Frames) -> None:
-        estimate = self._estimator.in_stream(self._history, frames.start, frames.cfos(CFO_HINT))
+        estimate = self._estimator.in_stream(
+            self._history, frames.start, Hints(frames.cfos(CFO_HINT))
+        )
         self._tag(frames.start.tolist(), {"cfo": estimate.cfo})
 
 
@@ -150,7 +153,7 @@ class parameter_tagger(_FrameBlock):
 
     def _process(self, frames: Frames) -> None:
         estimate = self._estimator.in_stream(
-            self._history, frames.start, frames.cfos(CFO_HINT), frames.cfos("cfo")
+            self._history, frames.start, Hints(frames.cfos(CFO_HINT), frames.cfos("cfo"))
         )
         weights, cleanups = frame_weights(estimate), estimate._cleanup
         unclean = [k for k, each in enumerate(frame_cleanups(estimate)) if is_needed(each)]

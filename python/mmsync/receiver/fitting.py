@@ -11,6 +11,7 @@ import numpy as np
 from ..dsp.checks import ComplexArray
 from ..dsp.detection.detector import Detections
 from ..dsp.estimation.result import Estimate
+from ..dsp.estimation.stages import Hints
 from ..dsp.history import History
 from ..dsp.senders.finder import Batch
 
@@ -19,8 +20,9 @@ _CHUNKS = 2  # whose frames are fitted together; much of a batch's cost is the s
 Fitted = tuple[Batch[Any], Estimate]
 
 
-def _hint(batch: Batch[Any]) -> Any:
-    return None if batch.sender.detector.timing_known else batch.found.cfo
+def _hints(batch: Batch[Any]) -> Hints:
+    found = batch.found
+    return Hints(None if batch.sender.detector.timing_known else found.cfo, None, found._cfo_var)
 
 
 def _fit_together(gathered: list[tuple[Batch[Any], ComplexArray]]) -> list[Fitted]:
@@ -31,7 +33,7 @@ def _fit_together(gathered: list[tuple[Batch[Any], ComplexArray]]) -> list[Fitte
         batch = Batch(sender, Detections(*map(np.concatenate, columns)))
         cuts = np.concatenate(samples)
         fitted.append(
-            (batch, sender.estimator.of_cuts(cuts.__getitem__, batch.found.start, _hint(batch)))
+            (batch, sender.estimator.of_cuts(cuts.__getitem__, batch.found.start, _hints(batch)))
         )
     return fitted
 
@@ -58,7 +60,7 @@ class FitQueue:
         for batch in batches:
             estimator, starts = batch.sender.estimator, batch.found.start
             self.done.append(
-                (batch, estimator.in_stream(history, starts, _hint(batch), frames=batch.alone))
+                (batch, estimator.in_stream(history, starts, _hints(batch), frames=batch.alone))
             )
 
     def fit_later(self, history: History, batches: list[Batch[Any]]) -> None:

@@ -18,8 +18,8 @@ from ..dsp.estimation.estimator import Estimator
 from ..dsp.estimation.result import Estimate
 from ..dsp.payload.follower import PayloadFollower
 from ..dsp.payload.pulses import shaped_like_the_payload
-from ..dsp.senders.cancellation import Sender
 from ..dsp.senders.finder import Batch, Finder, named_notices
+from ..dsp.senders.sender import Sender
 from ..dsp.training.names import Form
 from ..io.clock import Mark
 from ..io.reports.records import Columns, Record, record_columns, records_of
@@ -155,9 +155,7 @@ class Receiver(StreamReceiver[list[Frames]]):
 
     @property
     def opening_notices(self) -> list[str]:
-        return named_notices(
-            {s.name: s.detector.opening_notices for s in self._finder.each_training}
-        )
+        return self._finder.opening_notices
 
     def closing_notices(self) -> list[str]:
         rate, heard = self.clock.rate, self._finder.heard

@@ -44,6 +44,11 @@ class Detections:
     score: FloatArray  # 0 to 1
     timing: FloatArray  # samples after `start`, within [-1, 1]
     _flag_bits: IntArray = None
+    _cfo_var: FloatArray = None  # that cancelling other senders has left in it
+
+    def __post_init__(self) -> None:
+        if self._cfo_var is None:
+            object.__setattr__(self, "_cfo_var", np.zeros(len(self.start)))
 
     @property
     def flags(self) -> NDArray[Any]:
@@ -292,7 +297,11 @@ class Detector:
         return True
 
     def closing_notices(
-        self, history: History, rate: float | None = None, conjugates: bool = True
+        self,
+        history: History,
+        rate: float | None = None,
+        conjugates: bool = True,
+        aliases: bool = True,
     ) -> list[str]:
         """What the user should hear once the stream has ended. `rate` puts CFOs in Hz too."""
         count_beyond, beyond = self._beyond.count_and_median()
@@ -305,7 +314,7 @@ class Detector:
             ),
             (self._left_out["cut"], "burst(s) were dropped: the stream's start or end cuts them"),
             (
-                count_beyond,
+                count_beyond * aliases,
                 f"burst(s) were dropped: their CFO, {_cfo_text(beyond, rate)}, is beyond max_cfo, "
                 "and only an alias lies within it; widen max_cfo (--max-cfo) or set center_cfo",
             ),

@@ -27,7 +27,7 @@ from .priors.choice import prior_for
 from .priors.prior import Prior
 from .radios import Radios
 from .result import Estimate, Fields, joined, reshape_batch
-from .stages import Frames, Stages
+from .stages import Frames, Hints, Stages
 from .timing_error import TimingError
 
 # Of a batch: enough that NumPy's calls cost little, and few enough to stay in the cache.
@@ -123,8 +123,7 @@ class Estimator:
         self,
         history: History,
         starts: IntArray,
-        near: FloatArray | None,
-        cfo: FloatArray | None = None,
+        hints: Hints,
         frames: ComplexArray | None = None,
     ) -> Estimate:
         """Of the frames at `starts`, or of `frames` in their places, with the samples around."""
@@ -132,7 +131,7 @@ class Estimator:
         def take(batch: slice) -> ComplexArray:
             return self.cut(history, starts[batch], frames if frames is None else frames[batch])
 
-        return self.of_cuts(take, starts, near, cfo)
+        return self.of_cuts(take, starts, hints)
 
     def cut(self, history: History, starts: IntArray, frames: ComplexArray | None) -> ComplexArray:
         """All that is read of the stream."""
@@ -146,12 +145,11 @@ class Estimator:
         self,
         take: Callable[[slice], ComplexArray],
         starts: IntArray,
-        near: FloatArray | None,
-        cfo: FloatArray | None = None,
+        hints: Hints,
     ) -> Estimate:
         """`take` gives the cuts of some of the frames."""
         parts = []
-        for batch, own, fields in self._run(len(starts), take, near, cfo, in_stream=True):
+        for batch, own, fields in self._run(len(starts), take, hints, in_stream=True):
             if self.look_ahead:
                 self._watch_the_chains(fields, starts[batch], own)
             parts.append(fields)
@@ -161,21 +159,17 @@ class Estimator:
         self, frames: ComplexArray, near: FloatArray | None = None, cfo: FloatArray | None = None
     ) -> Estimate:
         """Estimates for whitened (frames, chains, N). The first frames profit from the later ones.
-
-        near: the detector's CFO for each frame, to refine instead of searching the range.
-        cfo: CFOs to take as they are. The choice of model does not depend on them.
-        """
+        The others are as in `Hints`."""
         if not len(frames):
             return self(np.zeros((1, *frames.shape[1:])))._map(lambda column: column[:0])
-        batches = self._run(len(frames), frames.__getitem__, near, cfo, in_stream=False)
+        batches = self._run(len(frames), frames.__getitem__, Hints(near, cfo), in_stream=False)
         return _estimate_of([fields for *_, fields in batches])
 
     def _run(
         self,
         count: int,
         take: Callable[[slice], ComplexArray],
-        near: FloatArray | None,
-        cfo: FloatArray | None,
+        hints: Hints,
         in_stream: bool,
     ) -> Iterator[tuple[slice, ComplexArray, Fields]]:
         """Each batch's place, its frames and their fields."""
@@ -185,10 +179,7 @@ class Estimator:
         for first in range(0, len(places), self._threads):
             checkpoint()
             some = places[first : first + self._threads]
-            batches = [
-                Frames(take(each), *around, *(x if x is None else x[each] for x in (near, cfo)))
-                for each in some
-            ]
+            batches = [Frames(take(each), *around, hints.some(each)) for each in some]
             with single_threaded_blas():
                 if stages.is_papers:
                     described = side_by_side(stages.papers, batches)

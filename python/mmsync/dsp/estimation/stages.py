@@ -31,14 +31,24 @@ _MOST_PROFILES, _FINER = 3, 0.85  # a fit that leaves less than that share of th
 _OF_THE_NEAR_FIT = "weights", "combined_snr", "chain_delay", "_near_taps", "_near_snr"
 
 
+class Hints(NamedTuple):
+    """What is known of each frame's CFO."""
+
+    near: FloatArray | None = None  # to refine, instead of searching the range
+    cfo: FloatArray | None = None  # to take as it is; the choice of model does not depend on it
+    cfo_var: FloatArray | None = None  # that the frame itself cannot show
+
+    def some(self, k: slice) -> "Hints":
+        return Hints(*(each if each is None else each[k] for each in self))
+
+
 class Frames(NamedTuple):
     """Whitened, (frames, chains, before + N + after)."""
 
     samples: ComplexArray
     before: int
     after: int
-    near: FloatArray | None  # CFOs to refine, instead of searching the range
-    cfo: FloatArray | None  # CFOs to take as they are
+    hints: Hints
 
     @property
     def own(self) -> ComplexArray:
@@ -49,8 +59,7 @@ class Frames(NamedTuple):
         return self.samples[..., : self.before]
 
     def some(self, k: slice) -> "Frames":
-        hints = (each if each is None else each[k] for each in (self.near, self.cfo))
-        return Frames(self.samples[k], self.before, self.after, *hints)
+        return Frames(self.samples[k], self.before, self.after, self.hints.some(k))
 
 
 @dataclass
@@ -88,15 +97,20 @@ class Stages:
         self._witness, self._faults = Witness(fit), Faults(fit)
 
     def _plain(self, frames: Frames, y: ComplexArray) -> OneTap:
-        return (
-            self.one_tap(y, frames.near) if frames.cfo is None else self.one_tap.at(y, frames.cfo)
-        )
+        near, cfo, _ = frames.hints
+        return self.one_tap(y, near) if cfo is None else self.one_tap.at(y, cfo)
 
     def papers(self, frames: Frames) -> Fields:
         """All the way, for the paper's model."""
         fields = papers_fields(self.prior, self._plain(frames, frames.own), self._has_cfo)
         fields |= no_wideband_fields(len(frames.samples))
+        add_phase_noise(fields, *self._hidden_variances(frames))
         return self._finished(fields, np.zeros((len(frames.samples), 1), int))
+
+    def _hidden_variances(self, frames: Frames) -> FloatArray:
+        """Of the CFO and of the phase."""
+        hidden = np.zeros(1) if frames.hints.cfo_var is None else frames.hints.cfo_var
+        return np.outer([1, (2 * np.pi * self.prior.centre) ** 2], hidden * self._has_cfo)
 
     def channel(
         self, y: ComplexArray, near: FloatArray | None, plain: OneTap | None = None
@@ -111,7 +125,7 @@ class Stages:
         return self.fit(y, self.one_tap.starting_cfo(y, plain or self.one_tap(y, near), near))
 
     def fitted(self, frames: Frames) -> Fitted:
-        y, near = np.array(frames.own, complex, order="C"), frames.near
+        y, near = np.array(frames.own, complex, order="C"), frames.hints.near
         plain = self._plain(frames, y)
         if (damaged := ~np.isfinite(plain.energy).all(axis=1)).any():
             y[damaged] = 0
@@ -121,7 +135,8 @@ class Stages:
             faulty[clipped_chains(y, plain, frames.earlier)] = Flag.SATURATED
         excluded = _some_left(faulty)
         y[excluded > 0] = 0
-        channel = self.channel(y, near, None if excluded.any() or frames.cfo is not None else plain)
+        is_stale = excluded.any() or frames.hints.cfo is not None
+        channel = self.channel(y, near, None if is_stale else plain)
         if self.fit.fits_terms and y.shape[1] > 1:
             found = self._elsewhere(frames, channel, excluded, delays)
             faulty |= found
@@ -143,6 +158,8 @@ class Stages:
         self, frames: Frames, y: ComplexArray, plain: OneTap, channel: Channel, *chains: IntArray
     ) -> Fitted:
         seen, slopes = self._witness(channel)
+        if frames.hints.cfo_var is not None:
+            seen.cfo_var = seen.cfo_var + frames.hints.cfo_var
         if frames.before:
             power = plain.energy.sum(axis=1) / self.prior.length
             redundancy = channel.terms.colour.redundancy
@@ -220,10 +237,11 @@ class Stages:
             if late.any():
                 new.profile[late[k]] = self.prior.off_the_grid
             channel[k] = fit.solve_as_chosen(y[k], new, holding_cfo=tracked[k])
-        is_given = fitted.frames.cfo is not None or self._settings.method != "ml"
+        is_given = fitted.frames.hints.cfo is not None or self._settings.method != "ml"
         if is_given and len(k := places_of(fitted.plain.cfo != terms.cfo)):
             new = replace(terms, cfo=fitted.plain.cfo)[k]
             channel[k] = fit.solve_as_chosen(y[k], new, holding_cfo=True)
+        added += self._hidden_variances(fitted.frames)
         return added[0] * self._has_cfo, added[1]
 
     def described(self, fitted: Fitted, judged: Judgement) -> Fields:

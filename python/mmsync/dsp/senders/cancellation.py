@@ -2,21 +2,16 @@
 """Bursts that overlap: each is fitted to what the others' fits leave."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..algebra import energy_of, phasors
+from ..algebra import energy_of
 from ..checks import ComplexArray
-from ..detection.detector import Detections, Detector
 from ..detection.peaks import least_spacing
-from ..estimation.priors.choice import prior_for
-from ..estimation.priors.span import extended
-from ..estimation.stages import Stages
 from ..history import History
-from ..settings import ModelSettings, SearchSettings
+from .groups import Group
+from .sender import Match, Sender
 
 # A match may be only the other bursts' likeness to its training. Once they are cancelled, it must
 # keep this many times the energy that they gave it: if it has been found without cancelling, and if
@@ -24,73 +19,7 @@ from ..settings import ModelSettings, SearchSettings
 _STANDS_ALONE, _OVER_THE_RESIDUE = 4.0, 0.05
 _MOST_ROUNDS, _SETTLED = 8, 0.01  # of the residual's energy, by which a round may lower it
 _MOST_HIDDEN = 16
-
-
-class Match(NamedTuple):
-    """One of `Detections`."""
-
-    start: int
-    cfo: float
-    score: float
-    timing: float
-    flag_bits: int
-
-    @classmethod
-    def each(cls, found: Detections | None, origin: int = 0) -> list["Match"]:
-        if not found:
-            return []
-        columns = found.start + origin, found.cfo, found.score, found.timing, found._flag_bits
-        return list(map(cls, *(column.tolist() for column in columns)))
-
-
-class Sender:
-    """One training's search of the stream, and its tools for the samples around a burst."""
-
-    def __init__(self, name: object, detector: Detector, settings: SearchSettings) -> None:
-        self.name, self.detector, self._settings = name, detector, settings
-        self.training, self.length = detector.training, detector.length
-
-    @cached_property
-    def nearby(self) -> Detector:
-        settings = replace(self._settings, period=None, integrate=1, threads=1)
-        return Detector(self.training, self.detector.chains, settings)
-
-    @cached_property
-    def _stages(self) -> Stages:
-        settings = ModelSettings(self._settings.max_cfo, self._settings.center_cfo)
-        return Stages(
-            prior_for(np.atleast_2d(self.training), "auto"), self.detector.chains, settings
-        )
-
-    @cached_property
-    def _extended(self) -> ComplexArray:
-        prior = self._stages.prior
-        return np.array([extended(row, prior.symbol) for row in prior.trainings])
-
-    def set_min_score(self, min_score: float) -> None:
-        self._settings = replace(self._settings, min_score=min_score)
-        self.detector.set_min_score(min_score)
-        vars(self).pop("nearby", None)
-
-    def evidence(self, match: Match) -> float:
-        """Nats, by which the matches of different trainings compare."""
-        return -self.length * self.detector.band_share * float(np.log1p(1e-9 - match.score))
-
-    def energy(self, frame: ComplexArray, cfo: float) -> float:
-        """What one tap takes from (chains, N)."""
-        taps = self.training * np.exp(2j * np.pi * cfo * np.arange(self.length))
-        return float(energy_of((frame @ taps.conj().T).ravel()))
-
-    def fit(self, frame: ComplexArray, cfo: float) -> tuple[ComplexArray, float, float]:
-        """The burst's signal, with as many more samples on each side; its CFO; and its columns."""
-        stages, prior = self._stages, self._stages.prior
-        channel = stages.channel(frame[None], np.array([cfo]))
-        taps = channel.taps(prior)[0, ..., : 2 * prior.farthest_tap + 1]
-        signal = np.array([sum(map(np.convolve, rows, self._extended)) for rows in taps])
-        more = (signal.shape[1] - self.length) // 2
-        signal *= phasors(channel.cfo, signal.shape[1], -more)
-        signal[:, more : more + self.length] = channel.signal[0] * channel.turn
-        return signal, float(channel.cfo[0]), float(channel.rank[0])
+_AS_GOOD = 1.1  # ratio of two fits' errors, within which the joint one counts
 
 
 @dataclass(eq=False)
@@ -155,15 +84,22 @@ class Scene:
         own, given = (burst.sender.energy(each, burst.match.cfo) for each in (left, whole - left))
         return own >= least * given
 
+    def _move(self, burst: Burst, reach: int) -> None:
+        """To its best match within reach. Its own signal must not be cancelled."""
+        near = self._search(burst.sender, burst.start - reach, burst.start + reach + 1)
+        match = next(iter(near), burst.match)._replace(cfo_var=burst.match.cfo_var)
+        if burst.signal is not None and (later := match.start - burst.start):
+            burst.signal = np.pad(burst.signal, [(0, 0), (max(-2 * later, 0), max(2 * later, 0))])
+        burst.match = match
+
     def _refit(self, burst: Burst, moving: bool = False) -> None:
         self._add(burst, 1)
         if moving:  # its start, score and flags were those of the mixture
-            reach = burst.sender.nearby.reach
-            near = self._search(burst.sender, burst.start - reach, burst.start + reach + 1)
-            burst.match = next(iter(near), burst.match)
+            self._move(burst, burst.sender.nearby.reach)
         frame = self._frame(self._residual, burst)
-        burst.signal, cfo, burst.columns = burst.sender.fit(frame, burst.match.cfo)
-        burst.match = burst.match._replace(cfo=cfo)
+        signals, channel = burst.sender.fit_rows(frame, burst.match.cfo)
+        burst.signal, burst.columns = signals.sum(axis=0), float(channel.rank[0])
+        burst.match = burst.match._replace(cfo=float(channel.cfo[0]))
         self._add(burst, -1)
 
     def _accept(self, burst: Burst) -> None:
@@ -205,6 +141,54 @@ class Scene:
                 return
             self._accept(max(hidden, key=lambda each: each.sender.evidence(each.match)))
             self._settle()
+
+    def _swap(self, old: list[Burst], new: list[Burst]) -> None:
+        for burst, sign in [*((each, 1) for each in old), *((each, -1) for each in new)]:
+            self._add(burst, sign)
+        self.accepted = [burst for burst in self.accepted if burst not in old] + new
+
+    def _error(self, over: Burst, fitted: list[Burst]) -> float:
+        """Akaike's, within one's frame."""
+        length = over.sender.length
+        columns = sum(each.columns * each.overlap(over) / each.sender.length for each in fitted)
+        share = min(columns / length, 0.5)
+        return float(energy_of(self._frame(self._residual, over)).sum()) * (1 + share) / (1 - share)
+
+    def solve_together(self, group: Group, bounds: range) -> None:
+        """Fitted in turn, like trainings settle far from the truth, and one may hide another."""
+        waiting = [burst for burst in self.accepted if burst.sender in group.members]
+        while waiting:
+            first = max(waiting, key=lambda each: each.sender.evidence(each.match))
+            old = [burst for burst in waiting if 2 * burst.overlap(first) > first.sender.length]
+            waiting = [burst for burst in waiting if burst not in old]
+            self._swap(old, [])
+            joint, new = self._as_one_frame(group, first, bounds)
+            self._swap([], old)
+            if not new or [each.sender for each in old] == [new[0].sender] * len(new):
+                continue
+            apart = self._error(joint, old)
+            self._swap(old, new)
+            if self._error(joint, new) > _AS_GOOD * apart:
+                self._swap(new, old)
+                continue
+            for burst in new:  # each has a start and a score of its own
+                self._add(burst, 1)
+                self._move(burst, joint.sender.length // 8 * bool(joint.sender.detector.reach))
+                self._add(burst, -1)
+
+    def _as_one_frame(self, group: Group, near: Burst, bounds: range) -> tuple[Burst, list[Burst]]:
+        """The group's frame, and a burst for each member that it holds."""
+        together, reach = group.together, near.sender.length // 2 * bool(near.sender.nearby.reach)
+        matches = self._search(together, near.start - reach, near.start + reach + 1)
+        joint = Burst(together, max(matches, key=lambda each: each.score, default=near.match))
+        if not matches or joint.start not in bounds or joint.end - 1 not in bounds:
+            return joint, []
+        return joint, [
+            Burst(sender, joint.match._replace(cfo=cfo, cfo_var=cfo_var), signal, columns)
+            for sender, signal, cfo, cfo_var, columns in group.fit(
+                self._frame(self._residual, joint), joint.match.cfo
+            )
+        ]
 
     def alone(self, burst: Burst) -> ComplexArray | None:
         """Its frame (chains, N) as if the others had not been sent; None if none overlaps it."""

@@ -12,7 +12,10 @@ import numpy as np
 from ..checks import ComplexArray
 from ..detection.detector import Detections
 from ..history import History
-from .cancellation import Burst, Match, Scene, Sender
+from ..training.rows import confusion_warning
+from .cancellation import Burst, Scene
+from .groups import groups_of
+from .sender import Match, Sender
 
 AnySender = TypeVar("AnySender", bound=Sender)
 
@@ -45,6 +48,7 @@ class Finder(Generic[AnySender]):
         """`look_ahead` is the samples after a frame that its later stages read."""
         self._all, self._look_ahead = senders, look_ahead
         self._order: dict[Sender, int] = {sender: k for k, sender in enumerate(senders)}
+        self._groups = groups_of(list(senders))
         self._longest = max(sender.length for sender in senders)
         self._margin = max(sender.detector.margin for sender in senders) + self._longest // 2
         self.look_back = max(sender.detector.look_back for sender in senders)
@@ -113,10 +117,12 @@ class Finder(Generic[AnySender]):
         doubts = {burst: burst.match for burst in group}
         scene.sort_out(group)
         self._retire_other_forms(scene.accepted)
+        bounds = range(max((burst.start for burst in self._recent), default=0), history.end)
         if not first.sender.detector.timing_known:
-            earliest = max((burst.start for burst in self._recent), default=0)
-            scene.uncover(self.senders, span, range(earliest, history.end))
+            scene.uncover(self.senders, span, bounds)
             self._retire_other_forms(scene.accepted)
+        for alike in self._groups:
+            scene.solve_together(alike, bounds)
 
         self._recent = [burst for burst in self._recent if burst.end > origin]
         later = []
@@ -167,11 +173,23 @@ class Finder(Generic[AnySender]):
             each for each in self.each_training if self._frames[each.name]
         ] or self.each_training
 
+    @property
+    def opening_notices(self) -> list[str]:
+        said = {each.name: each.detector.opening_notices for each in self.each_training}
+        for group in self._groups:
+            names = ", ".join(str(each.name) for each in group.members)
+            if text := confusion_warning(group.together.training):
+                said[names] = [text]
+        return named_notices(said)
+
     def closing_notices(self, history: History, rate: float | None) -> list[str]:
-        # The conjugate of one training may be another.
+        # The conjugate of one training may be another, and so may an alias of one in a group.
+        alike = {each for group in self._groups for each in group.members if self._frames}
         conjugates = len(self.senders) == 1 or not self._frames
         said = {
-            sender.name: sender.detector.closing_notices(history, rate, conjugates)
+            sender.name: sender.detector.closing_notices(
+                history, rate, conjugates, sender not in alike
+            )
             for sender in self.heard
         }
         return named_notices(said)

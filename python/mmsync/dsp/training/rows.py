@@ -10,7 +10,8 @@ from ..checks import ComplexArray, FloatArray
 _LEAST_DISTINCT = 1e-4  # of a row's energy, that no mix of the earlier rows has
 _MAIN_LOBE = 0.3  # of a row's likeness to itself
 # A delayed row that is so like a mix of the rows leaves too little to tell an echo from them.
-_CONFUSABLE = 0.53
+# Two words under covers reach a half, and one row of four equal words 0.56.
+_CONFUSABLE, _AMONG_ROWS = 0.53, 0.42
 _USUAL_ECHOES = 8  # main lobes
 
 
@@ -67,7 +68,8 @@ def confusable_delay(rows: ComplexArray, looped: bool = False) -> int:
     of one word; or 0."""
     likeness, lobe = _likeness(rows, looped), main_lobe(rows)
     last = len(likeness) - lobe * looped
-    for delay in np.flatnonzero(likeness[lobe:last] > _CONFUSABLE)[:1] + lobe:
+    least = _CONFUSABLE if len(rows) == 1 else _AMONG_ROWS
+    for delay in np.flatnonzero(likeness[lobe:last] > least)[:1] + lobe:
         return int(delay + likeness[delay : delay + 2 * lobe].argmax())
     return rows.shape[1] * looped
 
@@ -75,7 +77,7 @@ def confusable_delay(rows: ComplexArray, looped: bool = False) -> int:
 def confusion_warning(rows: ComplexArray) -> str | None:
     if len(rows) > 1 and 0 < (delay := confusable_delay(rows)) < _USUAL_ECHOES * main_lobe(rows):
         return (
-            f"the training's rows resemble each other {delay} sample(s) apart, so an echo that "
-            "is about as late cannot be told from another transmit chain"
+            f"the sequences resemble each other {delay} sample(s) apart, so an echo that is "
+            "about as late cannot be told from another of them"
         )
     return None

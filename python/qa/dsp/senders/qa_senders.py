@@ -160,3 +160,43 @@ def test_one_training_under_two_names(rng):
 def test_bad_trainings(call, error):
     with pytest.raises(ValueError, match=error):
         call(np.zeros(2000, complex))
+
+
+def alike(kind):
+    word, other = mmsync.make_training("qpsk:64"), mmsync.make_training("qpsk:64,seed=4")
+    return {
+        "covers": [np.r_[word, word], np.r_[word, -word]],
+        "shifts": [np.r_[word, other], np.roll(np.r_[word, other], 12)],
+        "preamble": [np.r_[word, other[:32]], np.r_[word, other[32:]]],
+    }[kind]
+
+
+def sent_together(rng, rows, amplitudes, cfos, count=6):
+    size = 300 + len(rows[0]) + 200
+    samples = noise(rng, 2, count, size)
+    for row, amplitude, cfo in zip(rows, amplitudes, cfos, strict=True):
+        gains = amplitude * np.exp(2j * np.pi * rng.random((2, count, 1)))
+        samples += gains * np.pad(row, (300, 200)) * tone(cfo, size)
+    records = mmsync.process(samples.reshape(2, -1), dict(enumerate(rows)), max_cfo=0.003)
+    assert {(each["start"] % size, *each["flags"]) for each in records} == {(300,)}
+    return records
+
+
+@pytest.mark.parametrize("kind", ["covers", "shifts", "preamble"])
+def test_senders_with_like_trainings_are_solved_together(rng, kind):
+    records = sent_together(rng, alike(kind), (20, 8), (4e-4, 4e-4))
+    assert [each["training"] for each in records] == [0, 1] * 6
+    for each in records:
+        assert each["amplitude"] == pytest.approx([(20, 8)[each["training"]]] * 2, abs=0.5)
+        assert abs(each["cfo"] - 4e-4) < 4 * each["cfo_std"]
+
+
+@pytest.mark.parametrize("kind", ["covers", "shifts", "preamble"])
+def test_a_like_sender_that_is_silent_gets_no_frame(rng, kind):
+    records = sent_together(rng, alike(kind), (0, 20), (0, 4e-4))
+    assert [each["training"] for each in records] == [1] * 6
+
+
+def test_like_senders_keep_their_own_cfos(rng):
+    for each in sent_together(rng, alike("shifts"), (20, 20), (1e-3, -1e-3)):
+        assert each["cfo"] == pytest.approx((1e-3, -1e-3)[each["training"]], abs=1e-4)
