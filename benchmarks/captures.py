@@ -42,6 +42,8 @@ def _captures() -> Iterator[tuple[str, int, str, str, Records]]:
     whole, in_band = "snr_unbiased_db", "band_snr_db"
     found = _process("array/eight-antennas.cf32", "80211a-long", chains=8)
     yield "8 antennas, two users back to back", 2, whole, "17 to 23", found
+    found = _process("2x2/heard.npy", f"{_FOLDER}/2x2/training.npy,tx=2")[1:]
+    yield "2 x 2, the one whole frame", 1, whole, "", found
     yield "2 antennas", 1, whole, "18.0", _process("array/two-antennas.mat", "80211a-long")
     yield (
         "cabled 802.11a",

@@ -19,6 +19,7 @@ PARTS = (
     "accuracy",
     "detection",
     "impairments",
+    "channel",
     "peers",
     "payload",
     "beams",

@@ -34,6 +34,23 @@ def test_two_users_on_eight_antennas(name):
     )
 
 
+def test_two_users_as_rows_that_take_turns():
+    turns = np.kron(np.eye(2), mmsync.make_training("80211a-long"))
+    (record,) = mmsync.process(FOLDER / "array/eight-antennas.mat", turns, subcarriers=64)
+    assert (record["start"], record["flags"]) == (pytest.approx(76, abs=2), [])
+    assert record["channel"].shape == (8, 2, 64)
+
+
+def test_two_transmit_chains():
+    rows = f"{FOLDER}/2x2/training.npy,tx=2"
+    spliced, whole = estimate("2x2/heard.npy", "--rate", 20e6, training=rows)
+    assert spliced["flags"]
+    assert (whole["start"], whole["flags"]) == (pytest.approx(1938, abs=1), [])
+    assert whole["cfo_hz"] == pytest.approx(883, abs=whole["cfo_std_hz"])
+    powers = 10 * np.log10(np.square(whole["response"]).sum(axis=(2, 3))).ravel()
+    assert powers - powers[0] + 19.3 == pytest.approx([19.3, 18.6, 8.6, 17.0], abs=0.3)
+
+
 def test_two_antennas():
     (record,) = estimate("array/two-antennas.mat", "--rate", "5MHz")
     assert record["start"] == pytest.approx(75, abs=2)

@@ -84,6 +84,11 @@ class Echoes:
         return Copies(self._near.trainings, *self._reach, self._looped)
 
     @cached_property
+    def _near_copies(self) -> Copies:
+        (first, last), most = self._reach, self._near.farthest_tap
+        return Copies(self._near.trainings, max(first, -most), min(last, most), self._looped)
+
+    @cached_property
     def _everywhere(self) -> Copies:
         length, first = self._near.length, self._reach[0]
         if self._looped:
@@ -204,10 +209,11 @@ class Echoes:
             rows = slice(first, length - last)
         return rows
 
-    def learn(self, x: ComplexArray) -> tuple[LearntProfile, float] | None:
+    def learn(self, x: ComplexArray, is_long: bool) -> tuple[LearntProfile, float] | None:
         """From (chains, N) without CFO or interference. Also gives the mean noise that it leaves.
         None if no delay stands out."""
-        copies, length, stretch = self._copies, self._near.length, self._near.stretch
+        copies = self._copies if is_long else self._near_copies
+        length, stretch = self._near.length, self._near.stretch
         scale = np.sqrt(power_of(x).mean()) + 1e-150
         x = x[energy_of(x) > 0] / scale
         residual, rows, rank, distinct, before = x, slice(0, length), 0.0, 1.0, np.inf

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..algebra import energy_of, places_of
-from ..checks import BoolArray, ComplexArray, FloatArray, IntArray
+from ..checks import ComplexArray, FloatArray, IntArray
 from ..flags import Flag
 from ..settings import ModelSettings
 from .channel import Channel
@@ -73,7 +73,7 @@ class Fitted:
     delays: IntArray  # of those out of step
     evidence: Evidence
     slopes: FloatArray  # as `Witness` gives them
-    is_beyond: BoolArray  # it has an echo that no fit can reach
+    of_echoes: IntArray  # the flag that the search for long echoes has raised, or 0
     long: list[tuple[int, "Stages", "Fitted"]]  # the frames that have a profile of their own
 
 
@@ -147,7 +147,8 @@ class Stages:
                 channel[k] = self.channel(y[k], None if near is None else near[k])
         fitted = self._witnessed(frames, y, plain, channel, faulty, excluded, delays)
         if self._echoes:
-            is_long, fitted.is_beyond = self._echoes.seen(channel, self.prior.rows)
+            is_long, is_beyond = self._echoes.seen(channel, self.prior.rows)
+            fitted.of_echoes[is_beyond] = Flag.FAR_ECHO
             # The many links of a matrix share a profile, and so show it tap by tap.
             for place in places_of((is_long | (self.prior.tx > 1)) & ~damaged).tolist():
                 self._fit_own_profile(self._echoes, fitted, place, is_long[place])
@@ -165,10 +166,8 @@ class Stages:
             redundancy = channel.terms.colour.redundancy
             seen.rises = power_rises(frames.earlier, power, seen.signal, redundancy, y.shape[-1])
         faulty, excluded, delays = chains
-        is_beyond = np.zeros(len(y), bool)
-        return Fitted(
-            frames, y, plain, channel, faulty, excluded, delays, seen, slopes, is_beyond, []
-        )
+        none = np.zeros(len(y), np.int64)
+        return Fitted(frames, y, plain, channel, faulty, excluded, delays, seen, slopes, none, [])
 
     def _fit_own_profile(self, echoes: Echoes, fitted: Fitted, place: int, is_long: bool) -> None:
         """A better CFO, or a tone that only now shows, lowers the noise and so lets a finer profile
@@ -180,7 +179,7 @@ class Stages:
         excluded = _some_left(faulty)
         y = np.array(frames.own, complex, order="C") * (excluded == 0)[..., None]
         for _ in range(_MOST_PROFILES):
-            if not (found := echoes.learn(channel.cleaned(prior, y)[0])):
+            if not (found := echoes.learn(channel.cleaned(prior, y)[0], is_long)):
                 return
             prior, noise = found
             stages = Stages(prior, y.shape[1], self._settings)
@@ -193,7 +192,10 @@ class Stages:
             return
         chains = faulty, excluded, fitted.delays[k] * (faulty > 0)
         own = stages._witnessed(frames, y, fitted.plain[k], channel, *chains)
-        own.is_beyond = echoes.seen(channel, prior.rows)[1]
+        own.of_echoes[echoes.seen(channel, prior.rows)[1]] = Flag.FAR_ECHO
+        # After lost samples the rest of a training passes for an echo, but neither path lasts.
+        near = (fitted.channel.signal[k] * fitted.channel.turn[k, None])[..., prior.rows]
+        own.of_echoes[stages._faults.fades(channel, near * channel.turn.conj())] = Flag.UNSTEADY
         fitted.evidence[k] = own.evidence
         fitted.long.append((place, stages, own))
 
@@ -316,7 +318,9 @@ class Stages:
         own = self._faults(fitted.channel, fitted.evidence.detuning, fitted.slopes)
         own[(own == 0) & (np.abs(judged.bend) > _NOTABLE_BEND * fields["cfo_std"])] = Flag.UNSTEADY
         own[judged.detuned & (own != Flag.IQ_SKEW)] = Flag.CHAIN_CFO
-        own[fitted.is_beyond & ((own == 0) | (own == Flag.UNSTEADY))] = Flag.FAR_ECHO
+        own = np.where(
+            ((own == 0) | (own == Flag.UNSTEADY)) & (fitted.of_echoes > 0), fitted.of_echoes, own
+        )
         flags = of_chains | own
         if fitted.frames.before:
             earlier, used = fitted.frames.earlier, fitted.excluded == 0

@@ -110,6 +110,13 @@ def test_a_looped_training_has_echoes_of_all_its_length(rng, delay, options):
         assert each["snr_unbiased_db"] == pytest.approx(20.4, abs=0.6)
 
 
+def test_a_training_that_has_lost_samples_is_no_echo(rng):
+    training = make("qpsk:1024")
+    samples = heard(rng, training, rays(rng, 2, 1, [1], 25), [0])
+    spliced = np.delete(samples, slice(BEFORE + 500, BEFORE + 690), axis=1)
+    assert "unsteady" in only_record(spliced, training)["flags"]
+
+
 def test_chains_whose_strongest_paths_differ_are_not_out_of_step(rng):
     training, delays = make("qpsk:1024"), [0, 200, 390]
     gains = 5 * np.array([[1, 0.4, 0.3], [1, 0.2, 0.4j], [0.2, 1, 0.3]])[:, None]

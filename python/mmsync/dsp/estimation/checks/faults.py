@@ -71,12 +71,21 @@ class Faults:
         norms = np.sqrt(energy_of(signal) + 1e-300)[..., None]
         return _kernels.moments(residual, signal, self._modes) * (1 / norms)
 
+    def fades(self, channel: Channel, part: ComplexArray) -> BoolArray:
+        """Whether that part of the signal changes its gain along the training, at some cost."""
+        slow = energy_of(self._gain_changes(channel.residual, part))
+        needed = by_chance(_MODES * slow.shape[1], FAULT_CHANCE) * channel.terms.colour.redundancy
+        is_costly = _is_costly(energy_of(channel.signal), channel.left, 2 * slow)
+        return is_costly & ((slow / channel.noise_var).sum(axis=1) > needed)
+
     def _is_unsteady(self, channel: Channel, signal: FloatArray, left: FloatArray) -> BoolArray:
         """A slow change of gain, or a change of the noise along the training."""
         chains, rows = channel.signal.shape[1:]
         changes = self._gain_changes(channel.residual, channel.signal)
         levels = np.sort(self._segment_powers(channel.residual))
-        median = (levels[..., _SEGMENTS // 2 - 1] + levels[..., _SEGMENTS // 2]) / 2
+        # So many taps spread a fault over more of the frame, and then its quieter part is the norm.
+        middle = _SEGMENTS // (4 if self._fit.prior.is_for_one_frame else 2)
+        median = (levels[..., middle - 1] + levels[..., middle]) / 2
         slow = energy_of(changes)
         costly = _is_costly(signal, left, np.maximum(slow, left - rows * median))
         # A change of phase moves the CFO too, which the error bar covers only if it is tracked.
