@@ -75,7 +75,7 @@ def _cells(case: Case, snr_db: float, trials: int) -> dict[str, str]:
         ours = record["channel"] * np.exp(-2j * np.pi * later * (_FREQUENCIES + _CFO))
         own = burst.samples[:, length : 2 * length] * np.exp(-2j * np.pi * _CFO * time_ramp)
         taps = linalg.cho_solve(factor, copies.conj() @ own.T).T.reshape(case.chains, tx, -1)
-        divided = (np.fft.fft(own)[:, None] / np.fft.fft(case.training[0]))[
+        divided = (np.fft.fft(own)[:, None] / (np.fft.fft(case.training[0]) + 1e-9))[
             ..., :: length // _COUNT
         ]
         errors = [

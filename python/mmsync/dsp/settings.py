@@ -29,6 +29,10 @@ class CfoRange(Options):
     def offset(self, cfo: FloatArray) -> FloatArray:
         return wrap_cfo(cfo - self.center_cfo)
 
+    def loops(self, length: int) -> bool:
+        """Whether a training of that length is sent back to back."""
+        return getattr(self, "period", None) == length
+
     def within_what_shows(self: Range, training: ComplexArray) -> Range:
         """If only every k-th sample is sent, CFOs 1 / k apart look the same. The one nearest to
         the centre then counts."""

@@ -22,7 +22,7 @@ _LATE_ROUNDING = 0.6  # so that a burst half a sample late does not hop between 
 _NEARLY_EQUAL = 0.7
 _AROUND = np.arange(-6, 7)  # steps, through which a polynomial gives the peak
 _TO_POLYNOMIAL = np.linalg.inv(np.vander(1.0 * _AROUND, increasing=True)).T
-_FARTHEST = 64  # samples, and an eighth of the training, as far as the fit reaches
+_FARTHEST = 64  # samples, and an eighth of the training, as far as the usual profiles reach
 _OWN_SIDE_LOBE = 0.3  # where the training resembles itself by more, a path cannot be told from that
 
 
@@ -97,9 +97,12 @@ class Arrival:
 class FarPaths:
     """Strong paths that lie too far from the one that the search has found for `Arrival` to see."""
 
-    def __init__(self, training: ComplexArray, stride: int) -> None:
+    def __init__(self, training: ComplexArray, stride: int, looped: bool) -> None:
+        """In a loop an early path is also a late one, so the strongest stays near the start."""
         self._length, nearest = len(training), _MOST_TAPS // 2 * stride
         farthest = min(len(training) // 8, _FARTHEST)
+        if len(training) >= 8 * _FARTHEST * stride and not looped:  # as sounders' are
+            farthest = len(training) // 2
         self.reach = farthest * (farthest > nearest + 1)
         if not self.reach:
             return

@@ -38,7 +38,8 @@ _ECHO_LIFT = 1.5  # and how far gathering several taps does
 _WORTH_A_LOOK = 0.6  # of the frame's score; the grid and a fractional delay can cost the rest
 _EXPLAINS = 0.5  # of the frame's score, that an alias's look-alike must account for
 _MOST_ALIASES = 8
-_QUIETER = 0.95  # of a window's power; less of a difference is only that of its samples
+_EDGES = 8  # samples, by whose energy two windows on one burst may differ anyway
+_FAR_STRONGER = 10.0  # times the evidence, in a frame whose late echoes may pass for another
 _ECHOES = 7  # strides on each side, within which a burst's energy is gathered
 _SKIRT_RATIO = 2.0  # by which a burst beyond the range must outscore its skirt within it
 _CLEARED = 4.0  # least ties, and twice the misfit, by which a frame leads all its aliases
@@ -105,6 +106,7 @@ class RivalSearch:
     def restart(self) -> None:
         self._cleared: GlrtResults | None = None
         self._best_score = 0.0
+        self._last: Peaks = np.array([-(2**62)]), np.zeros((1, len(GlrtResults._fields)))
 
     def __call__(self, history: History, peaks: Peaks) -> list[Rivals]:
         seen = GlrtResults(*peaks[1].T)
@@ -128,7 +130,9 @@ class RivalSearch:
         )
         seen = GlrtResults(*other.T)
         score = np.clip(seen.score, 1e-9, 1 - 1e-12)
-        fair = np.log1p(-score * np.minimum(others / power / _QUIETER, 1)) / np.log1p(-score)
+        fair = np.log1p(
+            -score * np.minimum(others / power + _EDGES / self._search.length, 1)
+        ) / np.log1p(-score)
         gain = seen.evidence * fair - GlrtResults(*own.T).evidence
         better = GlrtResults(*np.where(gain > 0, other.T, own.T))
         unshared = 2 * np.abs(found[0] - peaks[0][k]) * self._search.glrt.band_share
@@ -203,7 +207,10 @@ class RivalSearch:
 
     def _prefixed(self, history: History, peaks: Peaks, seen: GlrtResults) -> list[Rivals]:
         """A cyclic prefix matches the training's end, a whole training before its burst. A postfix
-        does likewise after it. The window's other half then holds nothing."""
+        does likewise after it, and so do the ends of a chirp's late echoes. The window's other half
+        then holds nothing."""
+        before = tuple(np.concatenate([a, b[:-1]]) for a, b in zip(self._last, peaks, strict=True))
+        self._last = peaks[0][-1:], peaks[1][-1:]
         if not len(k := places_of(self.may_be_a_prefix(seen))):
             return []
         search, length, windows = self._search, self._search.length, peaks[0] + seen.centre
@@ -220,7 +227,13 @@ class RivalSearch:
         likeness = seen.score[k] / (GlrtResults(*rows.T).score + 1e-9)
         kept = likeness < _LONGEST_PREFIX
         found = search.place(history, (starts[kept], rows[kept]))
-        return [self._against(history, peaks, k[kept], found, likeness[kept])]
+        prefixes = self._against(history, peaks, k[kept], found, likeness[kept])
+        lead = GlrtResults(*before[1][k].T).evidence - _FAR_STRONGER * seen.evidence[k]
+        is_tail = (
+            (early > late)[lopsided] & (peaks[0][k] - before[0][k] < 1.5 * length) & (lead > 0)
+        )
+        k, tie = k[is_tail], np.full(np.count_nonzero(is_tail), LEAST_TIE)
+        return [prefixes, Rivals(k, before[0][k], before[1][k], lead[is_tail] + 2 * tie, tie)]
 
     def _beyond_the_range(self, history: History, peaks: Peaks, seen: GlrtResults) -> list[Rivals]:
         """A strong burst's skirt reaches into the range."""

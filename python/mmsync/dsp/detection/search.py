@@ -98,7 +98,8 @@ class Search:
             2 * glrt.reach + MARGIN * glrt.stride * (widest > 1) + 1 + 2 * self.coarse.doubt
         )
         self.reach += MARGIN * glrt.stride * (tx > 1)
-        self.far_paths = FarPaths(training if widest > 1 == tx else training[:1], glrt.stride)
+        timed = training if widest > 1 == tx else training[:1]
+        self.far_paths = FarPaths(timed, glrt.stride, cfos.loops(self.length))
         self._may_gate = sparse and not span and glrt.band_share == 1
         self._margin = (MARGIN + VECTOR + 1) * stride - 1 + self._may_gate * gate.REACH
         self.look_back = self.reach + self._margin + ONSET_REACH + self._tones.look_back

@@ -11,7 +11,7 @@ from ..checks import BoolArray, ComplexArray, FloatArray, IntArray
 from .priors.prior import Prior
 from .terms.colour import Colour
 from .terms.interference import Interference
-from .terms.noise import Noise
+from .terms.noise import Noise, correlation_of
 
 _LEAST_HEARD = 1e-2  # of the power that the taps take from their best coordinate
 
@@ -61,9 +61,12 @@ class Channel(PerFrame):
         """(frames, chains)."""
         return self.left / self.freedom[:, None]
 
-    def prediction_error(self, length: int) -> FloatArray:
-        """(frames, chains): Akaike's, by which two fits of frames of that length compare."""
-        return self.noise_var * (2 - self.freedom[:, None] / length)
+    def prediction_error(self, length: int, chains: IntArray) -> FloatArray:
+        """Akaike's on those chains, by which two fits of frames of that length compare."""
+        logs = np.log(self.left[:, chains]).sum(axis=1)
+        if self.scatter.size and self.freedom.min() > 2 * len(chains):
+            logs += np.linalg.slogdet(correlation_of(self.scatter[:, chains][:, :, chains]))[1]
+        return np.exp(logs / len(chains)) / self.freedom * (2 - self.freedom / length)
 
     def is_papers(self, prior: Prior) -> BoolArray:
         """Whether it is the paper's model: one tap in common white noise, and no other term."""

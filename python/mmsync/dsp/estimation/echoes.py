@@ -43,8 +43,10 @@ def _median_power(count: FloatArray) -> FloatArray:
 
 
 def _moving_sum(values: FloatArray, width: int) -> FloatArray:
-    running = np.cumsum(values, dtype=float)
-    running = np.r_[np.zeros(width // 2 + 1), running, np.full(width // 2, running[-1])]
+    half = width // 2
+    running = np.zeros(len(values) + width)
+    np.cumsum(values, out=running[half + 1 : half + 1 + len(values)])
+    running[half + 1 + len(values) :] = running[half + len(values)]
     return running[width:] - running[:-width]
 
 
@@ -125,13 +127,11 @@ class Echoes:
         return lows.astype(int), highs.astype(int), counts, within > 0
 
     @cached_property
-    def _far_weights(self) -> tuple[FloatArray, FloatArray]:
-        """For each of `_everywhere`'s delays: one over its energy, and its share in the noise."""
+    def _far_weights(self) -> tuple[FloatArray, BoolArray]:
+        """For each of `_everywhere`'s delays: one over its energy, and whether it is far."""
         energies = self._everywhere.energies(np.ones(self._near.length)).sum(axis=0)
         is_far = np.abs(self._everywhere.delays) > self._near.reach
-        return 1 / np.maximum(energies, self._near.length / _LEAST_OVERLAP), is_far / (
-            energies @ is_far + 1e-30
-        )
+        return 1 / np.maximum(energies, self._near.length / _LEAST_OVERLAP), is_far
 
     @cached_property
     def _least_echo(self) -> float:
@@ -154,10 +154,9 @@ class Echoes:
             chains[k] = np.minimum(chains[k] ** 2 / (shared + 1e-30), chains[k])
         parts = self._everywhere.matched(samples).view(np.float32)
         powers = np.einsum("fctd,fctd->fd", parts, parts).astype(float)
-        powers, (inverse, in_noise) = powers[:, ::2] + powers[:, 1::2], self._far_weights
-        is_far = in_noise > 0
-        white = np.count_nonzero(scale, axis=1) / residual.shape[-1]
-        floor = np.minimum(powers @ in_noise, white)[:, None] + 1e-30
+        powers, (inverse, is_far) = powers[:, ::2] + powers[:, 1::2], self._far_weights
+        colour = channel.terms.colour
+        floor = (np.count_nonzero(scale, axis=1) * colour.at_signal / length + 1e-30)[:, None]
 
         def means_of(values: FloatArray) -> FloatArray:
             running = np.zeros((len(values), len(inverse) + 1))
@@ -165,14 +164,15 @@ class Echoes:
             return (running[:, highs] - running[:, lows]) / (highs - lows)
 
         # The rows count as one, as their copies are alike where few samples overlap.
-        means, count = means_of(powers * inverse), counts * chains[:, None]
+        means = means_of(powers * inverse)
+        count = np.maximum(counts / colour.redundancy[:, None], 1) * chains[:, None]
         needed = np.log(max(len(lows), 1) / np.where(within, _NEEDLESS_FIT, TERM_CHANCE))
         is_within, is_beyond = np.zeros((2, frames), bool)
         if len(k := places_of((_nats(means / floor, count) > needed).any(axis=1))):
             # A louder part of the residual raises the delays whose copies overlap it.
             usual = self._everywhere.energies(power_of(samples[k]).sum(axis=1)[:, None]).sum(axis=1)
             level = np.median((powers[k] / usual)[:, is_far], axis=1) / _median_power(chains[k])
-            floor = means_of(usual * inverse) * level[:, None] + 1e-30
+            floor = means_of(usual * inverse) * np.maximum(level, colour.at_signal[k])[:, None]
             is_echo = _nats(means[k] / floor, count[k]) > needed
             power = is_echo * (means[k] - floor) * means_of(inverse[None]) * (tx * counts)
             heard = (energy_of(channel.signal[k]) * scale[k] ** 2).sum(axis=1) / residual.shape[-1]
@@ -187,13 +187,14 @@ class Echoes:
         """
         excess, needed = np.zeros(len(powers)), np.log(len(powers) / _NEEDLESS_TAP)
         for width in self._widths(len(powers) // 2):
-            is_free = excess == 0
+            is_free = 1.0 * (excess == 0)
             free = _moving_sum(is_free, width)
             mean = _moving_sum(powers * is_free, width) / np.maximum(free, 1)
-            nats = _nats(mean, count * free * self._independent(width))
-            is_beside = _moving_sum(~is_free, width + 2 * (width // 2)) > 0
-            found = is_free & (nats > np.where(is_beside, _BESIDE_A_RAY, needed - np.log(width)))
-            excess[found] = mean[found] - 1
+            k = places_of(mean * is_free > 1)
+            nats = _nats(mean[k], count * self._independent(width) * free[k])
+            is_beside = _moving_sum(1 - is_free, width + 2 * (width // 2))[k] > 0
+            k = k[nats > np.where(is_beside, _BESIDE_A_RAY, needed - np.log(width))]
+            excess[k] = mean[k] - 1
         return excess
 
     def _clear_rows(self, residual: ComplexArray, rows: slice, delays: IntArray) -> slice:
@@ -215,7 +216,8 @@ class Echoes:
         copies = self._copies if is_long else self._near_copies
         length, stretch = self._near.length, self._near.stretch
         scale = np.sqrt(power_of(x).mean()) + 1e-150
-        x = x[energy_of(x) > 0] / scale
+        if not len(x := x[energy_of(x) > 0] / scale):
+            return None
         residual, rows, rank, distinct, before = x, slice(0, length), 0.0, 1.0, np.inf
         taps = np.zeros((len(x), self._near.tx, len(copies.delays)), np.complex64)
         outline = self._near.outline(length).mean(axis=0)

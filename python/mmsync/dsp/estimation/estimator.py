@@ -62,7 +62,7 @@ class Estimator:
         self.length, self.chains = self.training.shape[-1], chain_count(chains)
         self._settings = settings = settings.within_what_shows(self.training)
         self._threads = threads
-        looped = getattr(settings, "period", None) == self.length
+        looped = settings.loops(self.length)
         self._prior = _prior(np.atleast_2d(self.training), settings, looped)
         self._stages = Stages(self._prior, chains, settings, looped)
         self.most_taps, each = self._prior.most_taps, max(self.length, settings.subcarriers or 0)

@@ -123,7 +123,7 @@ def channel_fields(prior: Prior, channel: Channel, has_cfo: bool) -> Fields:
     cfo_var = channel.cfo_var * has_cfo
     phase, phase_var = strongest_tap(prior, taps, channel.drift, cfo_var)
     *relative, is_late = against_the_first(prior, taps, rows)
-    if prior.tx > 1 and not prior.is_for_one_frame:  # a chain's own delay shows in most rows
+    if prior.tx > 1:  # a chain's own delay shows in most rows
         each = [
             taps._replace(
                 gains=own, shaped=prior.shaped(own), response=response._replace(reported=row)

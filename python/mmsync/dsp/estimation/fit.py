@@ -57,6 +57,7 @@ _SETTLED_COLOUR = 0.25  # likewise for the noise where the signal is
 # that seems narrower holds echoes.
 _NARROWEST_NOISE = 0.6
 _EXACT_NATS, _LINEAR_NATS = 1e-6, 0.1  # by which the last step of the CFO may fall short
+_HARMLESS_NATS = 3.0
 _LARGEST_STEP = 0.25  # cycles over the training
 _LEAST_SIGNAL_SHARE = 0.25  # one chain in the noise at most doubles its CFO's error bar
 _STRONG_TONE = 0.2  # of what one tap leaves; the echoes of a training with tones leave weaker ones
@@ -270,6 +271,8 @@ class Fit:
         most_nats = (
             _EXACT_NATS if self.prior.is_flat else np.sqrt(2 * _LINEAR_NATS * fitted / level)
         )
+        # The chains' covariance was estimated from a residual that still held those nats.
+        most_nats = np.minimum(most_nats, np.where(terms.noise.kind, _HARMLESS_NATS, np.inf))
         return Channel(
             terms=terms,
             cfo_var=np.minimum(cfo_var, WIDEST_CFO_VAR),

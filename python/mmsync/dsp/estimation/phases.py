@@ -9,7 +9,6 @@ from ..algebra import clipped, inner, parabola_peak, picked, places_of, power_of
 from ..checks import BoolArray, ComplexArray, FloatArray, IntArray
 from ..training.resampling import sinc_kernel
 from .priors.prior import Prior, Response
-from .result import centre_slice
 
 _WIDEST_VAR = np.pi**2 / 3  # of a phase that could be anywhere on its circle
 _LEAST_DELAY_SNR = 10.0  # for each tap, of a whole frame
@@ -78,8 +77,7 @@ def _alignment(
     prior: Prior, response: ComplexArray, count: IntArray
 ) -> tuple[FloatArray, ComplexArray]:
     """The delay at which each later chain's signal best matches chain 0's, and their product."""
-    spectra = times(response, prior.to_spectrum[centre_slice(prior.most_taps, response.shape[-1])])
-    products = times(spectra[:, 1:] * spectra[:, :1].conj(), prior.to_half_samples)
+    products = prior.products_by_delay(response)
     middle = products.shape[-1] // 2
     within = np.abs(np.arange(products.shape[-1]) - middle) <= 2 * (count[:, None] - 1)
     best = (power_of(products) * within[:, None]).argmax(axis=-1)
@@ -119,8 +117,9 @@ def against_the_first(
         spread[k] -= 2 * (shared * through * np.exp(-2j * np.angle(product[k]))).real
 
     count, power = taps.response.count, taps.power
-    heard = power * rows[:, None] > _LEAST_DELAY_SNR * count[:, None] * taps.noise
-    heard = heard[:, 1:] & heard[:, :1] & (count > 1)[:, None] & (not prior.is_for_one_frame)
+    fitted = np.minimum(count, prior.size // prior.tx) if prior.is_for_one_frame else count
+    heard = power * rows[:, None] > _LEAST_DELAY_SNR * fitted[:, None] * taps.noise
+    heard = heard[:, 1:] & heard[:, :1] & (count > 1)[:, None]
     late = heard
     if heard.any():
         found, aligned = _alignment(prior, taps.response.reported, count)

@@ -28,7 +28,7 @@ from .wideband import no_wideband_fields, wideband_fields
 
 _NOTABLE_BEND = 3.0  # error bars of the CFO
 _MOST_PROFILES, _FINER = 3, 0.85  # a fit that leaves less than that share of the noise is better
-_OF_THE_NEAR_FIT = "weights", "combined_snr", "chain_delay", "_near_taps", "_near_snr"
+_OF_THE_NEAR_FIT = "weights", "combined_snr", "_near_taps", "_near_snr"
 
 
 class Hints(NamedTuple):
@@ -186,8 +186,10 @@ class Stages:
             channel = stages.fit(y, channel.cfo, is_close=True)
             if channel.noise_var.sum() > _FINER * noise:
                 break
-        risks = (each.prediction_error(prior.length) for each in (channel, fitted.channel[k]))
-        worse = np.divide(*risks)[fitted.excluded[k] == 0].mean()
+        both = places_of((fitted.excluded[place] | excluded[0]) == 0)
+        worse = np.divide(
+            *(each.prediction_error(prior.length, both) for each in (channel, fitted.channel[k]))
+        )
         if worse > (1 / _FINER if is_long and prior.farthest_tap > self.prior.reach else 1):
             return
         chains = faulty, excluded, fitted.delays[k] * (faulty > 0)
@@ -271,10 +273,6 @@ class Stages:
             k = slice(place, place + 1)
             near = {name: fields[name][k] for name in _OF_THE_NEAR_FIT}
             parts.append(stages.described(own, judged[k]) | near)
-            if (own.faulty == fitted.faulty[k]).all():
-                parts[-1]["_flag_bits"] |= fields["_flag_bits"][k] & int(Flag.CHAIN_DELAY)
-            else:  # its strongest path is only another echo
-                near["chain_delay"][:] = 0
         return with_frames(fields, np.array([each[0] for each in fitted.long]), joined(parts))
 
     def _wideband(self, channel: Channel, phase_var: FloatArray | int) -> Fields:

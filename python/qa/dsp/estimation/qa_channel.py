@@ -117,6 +117,32 @@ def test_a_training_that_has_lost_samples_is_no_echo(rng):
     assert "unsteady" in only_record(spliced, training)["flags"]
 
 
+def test_a_late_chain_is_flagged_among_long_echoes(rng):
+    training, gains = make("qpsk:1024"), rays(rng, 1, 1, [1, 0.3], 20)
+    samples = np.vstack([heard(rng, training, gains, [late, late + 200]) for late in (0, 0, 90)])
+    record = only_record(samples, training)
+    assert record["flags"] == ["chain-delay"]
+    assert record["chain_delay"] == pytest.approx([0, 0, 90], abs=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::gnuradio.mmsync.SyncWarning")
+def test_a_chirp_with_a_prefix_and_long_echoes_is_one_frame(rng):
+    chirp, size = make("zc:1021:250"), 4096
+    sent = np.fft.fft(np.r_[np.zeros(1100), chirp[-255:], chirp], size)
+    for _ in range(8):
+        late = np.outer(np.r_[0, rng.uniform(0, 250, 11)], np.fft.fftfreq(size))
+        response = rays(rng, 1, 1, np.logspace(0, -3, 12), 20)[0] @ np.exp(-2j * np.pi * late)
+        found = mmsync.detect(np.fft.ifft(sent * response) + noise(rng, size), chirp, max_cfo=4e-4)
+        assert found.start == pytest.approx([1355], abs=64)
+
+
+def test_a_frame_starts_at_a_strong_path_far_before_the_strongest(rng):
+    training = make("qpsk:1024")
+    samples = heard(rng, training, rays(rng, 2, 1, [0.7, 1], 15), [0, 400])
+    record = only_record(samples, training)
+    assert (record["start"], record["mean_delay"]) == (BEFORE, pytest.approx(400 / 1.7, rel=0.03))
+
+
 def test_chains_whose_strongest_paths_differ_are_not_out_of_step(rng):
     training, delays = make("qpsk:1024"), [0, 200, 390]
     gains = 5 * np.array([[1, 0.4, 0.3], [1, 0.2, 0.4j], [0.2, 1, 0.3]])[:, None]

@@ -105,6 +105,16 @@ class LearntProfile(Prior):
         size = fft.next_fast_len(2 * self.filters)
         return fft.ifft(fft.fft(gains, size) * self.spectrum(size))[..., : self.filters]
 
+    def products_by_delay(self, response: ComplexArray) -> ComplexArray:
+        size, half = fft.next_fast_len(2 * self.filters + 16), 2 * self.filters + 6
+        spectra, finer = (
+            fft.fft(response, size),
+            np.zeros((*response[:, 1:].shape[:2], 2 * size), complex),
+        )
+        bins = np.rint(fft.fftfreq(size) * size).astype(int)
+        finer[..., bins] = spectra[:, 1:] * spectra[:, :1].conj() * self.spectrum(size)
+        return 2 * fft.ifft(finer)[..., np.arange(-half, half + 1)]
+
     def ray_power(self, gains: ComplexArray) -> FloatArray:
         if self._copies.size > self.length:
             return super().ray_power(gains)

@@ -16,6 +16,7 @@ from ...settings import MAX_TAPS
 from ...training.names import time_moments
 from ...training.rows import mean_autocorrelation, mix_of
 from ...training.spectrum import grid_size, occupied_band
+from ..result import centre_slice
 
 _DEEPEST_HOLE = 0.75  # some of the coordinates are at the ends, and so outside the band
 _READ_WITHIN = 1.15  # symbols; the pulse through which an oversampled channel's phase is read
@@ -157,12 +158,12 @@ class Prior:
         return np.sinc(time) * np.exp(1j * self.band_centre * lags - (time / 3) ** 2)
 
     @cached_property
-    def to_spectrum(self) -> ComplexArray:
+    def _to_spectrum(self) -> ComplexArray:
         """(most taps, bins), with room for every lag between two responses."""
         return fft.fft(np.eye(self.most_taps), 2 * self.most_taps - 1)
 
     @cached_property
-    def to_half_samples(self) -> ComplexArray:
+    def _to_half_samples(self) -> ComplexArray:
         """From two responses' cross-spectrum to the product of their signals, at each half sample
         of delay between them."""
         taps = self.most_taps
@@ -175,6 +176,13 @@ class Prior:
         lags = np.rint(fft.fftfreq(2 * taps - 1) * (2 * taps - 1)).astype(int)
         places = np.arange(-2 * taps - 6, 2 * taps + 7) - 2 * lags[:, None]
         return fft.ifft(2 * fft.ifft(fine)[places], axis=0)
+
+    def products_by_delay(self, response: ComplexArray) -> ComplexArray:
+        """Of each later chain's signal with chain 0's, at each half sample of delay; centred."""
+        spectra = times(
+            response, self._to_spectrum[centre_slice(self.most_taps, response.shape[-1])]
+        )
+        return times(spectra[:, 1:] * spectra[:, :1].conj(), self._to_half_samples)
 
     def correlations(self, counts: list[int]) -> _kernels.Tables:
         """By count of taps: that of the sent samples that their equaliser reaches."""

@@ -40,14 +40,16 @@ def low_rank_root(covariance: FloatArray, least: float) -> FloatArray:
     return np.triu(upper)[:rank, np.argsort(order)]
 
 
-def _row_space(rows: ComplexArray, least: float) -> ComplexArray:
-    """Orthonormal rows for the directions in which `rows` have more than that energy."""
+def _row_space(rows: ComplexArray, least: float) -> tuple[ComplexArray, ComplexArray]:
+    """Orthonormal rows for the directions in which `rows` have more than that energy, and the
+    coordinates of `rows` in them."""
     if len(rows) > rows.shape[1]:
         values, vectors = np.linalg.eigh(rows.T @ rows.conj())
-        return vectors[:, values > least].T
-    blocks = np.array_split(rows, rows.size // 2**20 + 1, axis=1)  # so that no copy is large
-    values, vectors = np.linalg.eigh(sum(block @ hermitian(block) for block in blocks))
-    return hermitian(vectors[:, values > least] / np.sqrt(values[values > least])) @ rows
+        return vectors[:, values > least].T, rows @ vectors[:, values > least].conj()
+    update = linalg.get_blas_funcs("herk" if np.iscomplexobj(rows) else "syrk", [rows])
+    values, vectors = np.linalg.eigh(update(1, rows.T, trans=2, lower=True).conj())
+    vectors, lengths = vectors[:, values > least], np.sqrt(values[values > least])
+    return hermitian(vectors / lengths) @ rows, vectors * lengths
 
 
 def _sincs(lags: FloatArray, delays: FloatArray, fading: FloatArray) -> FloatArray:
@@ -91,11 +93,11 @@ class Span:
         rows = copies.reshape(-1, self._length)
         self.basis, self.size = None, self._length
         if len(rows) + sum(map(len, ends)) < _WORTH_A_BASIS * self._length or symbol > 1:
-            self.basis = _row_space(
-                np.vstack([rows, *ends]) if ends[1:] else rows, WEAKEST * self.size
-            )
+            every = np.vstack([rows, *ends]) if any(map(len, ends)) else rows
+            self.basis, every = _row_space(every, WEAKEST * self.size)
             self.size = len(self.basis)
-        self._copies, self._carrier, *self._ends = map(self.coordinates, (copies, *ends))
+            rows, *ends = np.split(every, np.cumsum([len(each) for each in (rows, *ends[:-1])]))
+        self._copies, (self._carrier, *self._ends) = rows.reshape(*copies.shape[:2], -1), ends
 
     def coordinates(self, rows: ComplexArray) -> ComplexArray:
         return rows if self.basis is None else times(rows.conj(), self.basis.T).conj()
@@ -146,7 +148,7 @@ class Span:
             shaped = [pulse_at(time * rate, rolloff) for rolloff, rate in _PULSES]
             abrupt = np.sqrt(_ABRUPT * symbol) * _sincs(near, self._places, _FADING[2:])
             pulses = np.vstack([shaped / np.sqrt(len(_PULSES)), abrupt])
-        shapes = _row_space(pulses.reshape(-1, len(near)), WEAKEST * length * _STEPS * 10)
+        shapes = _row_space(pulses.reshape(-1, len(near)), WEAKEST * length * _STEPS * 10)[0]
         self._neighbours = pulses @ shapes.T
         shapes = np.pad(shapes, [(0, 0), (0, length - len(near))])
         turn = np.exp(1j * centre * np.arange(length))
