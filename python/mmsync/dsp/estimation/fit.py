@@ -53,6 +53,7 @@ WIDEST_CFO_VAR = 1 / 12  # of a value that could be anywhere on its circle
 _MOST_ROUNDS = 10  # most frames need one or two
 _SETTLED_SHARE = 0.03  # of the residual's energy, by which a revision may change the samples
 _SETTLED_COLOUR = 0.25  # likewise for the noise where the signal is
+_FAINT_COLOUR = 1.05  # redundancy; a long frame proves less, but that changes no number
 # A receiver's filter is wider than the training's band: that is at most this share of it. Noise
 # that seems narrower holds echoes.
 _NARROWEST_NOISE = 0.6
@@ -315,7 +316,8 @@ class Fit:
             change += self._revise_phase(channel, new, residual)
         moved = ~channel.is_settled
         moved |= change > _SETTLED_SHARE * channel.left.sum(axis=1)
-        moved |= (new.noise.kind != old.noise.kind) | (new.colour.found != old.colour.found)
+        moved |= new.noise.kind != old.noise.kind
+        moved |= (new.colour.found != old.colour.found) & (new.colour.redundancy > _FAINT_COLOUR)
         moved |= np.abs(np.log(new.colour.at_signal / old.colour.at_signal)) > _SETTLED_COLOUR
         return new, moved
 

@@ -83,7 +83,12 @@ def _some_left(faulty: IntArray) -> IntArray:
 
 class Stages:
     def __init__(
-        self, prior: Prior, chains: int, settings: ModelSettings, looped: bool = False
+        self,
+        prior: Prior,
+        chains: int,
+        settings: ModelSettings,
+        looped: bool = False,
+        like: Faults | None = None,
     ) -> None:
         self.prior, self._settings, self._has_cfo = prior, settings, settings.max_cfo > 0
         self.one_tap = OneTapFit(prior.trainings, settings, prior.most_taps)
@@ -94,7 +99,7 @@ class Stages:
         self._echoes = None
         if not prior.is_for_one_frame and Echoes.may_be_seen(prior):
             self._echoes = Echoes(prior, settings.max_delay, looped)
-        self._witness, self._faults = Witness(fit), Faults(fit)
+        self._witness, self._faults = Witness(fit), Faults(fit, like)
 
     def _plain(self, frames: Frames, y: ComplexArray) -> OneTap:
         near, cfo, _ = frames.hints
@@ -182,7 +187,7 @@ class Stages:
             if not (found := echoes.learn(channel.cleaned(prior, y)[0], is_long)):
                 return
             prior, noise = found
-            stages = Stages(prior, y.shape[1], self._settings)
+            stages = Stages(prior, y.shape[1], self._settings, like=self._faults)
             channel = stages.fit(y, channel.cfo, is_close=True)
             if channel.noise_var.sum() > _FINER * noise:
                 break

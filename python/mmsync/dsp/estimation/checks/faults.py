@@ -13,7 +13,6 @@ from ...flags import Flag
 from ..channel import Channel
 from ..fit import Fit
 from ..priors.choice import fixed_taps
-from ..priors.fixed_taps import FixedTaps
 from ..terms.noise import FAULT_CHANCE, by_chance
 
 _COSTLY = 1.6  # the SNR without the fault, over that with it: 2 dB
@@ -34,8 +33,9 @@ def _is_costly(signal: FloatArray, left: FloatArray, fault: FloatArray) -> BoolA
 
 
 class Faults:
-    def __init__(self, fit: Fit) -> None:
-        self._fit, prior = fit, fit.prior
+    def __init__(self, fit: Fit, like: "Faults | None" = None) -> None:
+        """`like` is for the same training and more of its rows, and lends its tables."""
+        self._fit, self._like, prior = fit, like, fit.prior
         time = (np.arange(prior.length)[prior.rows] + 0.5) / prior.length
         self._modes = np.sqrt(2 + 0j) * np.cos(np.pi * np.outer(np.arange(1, _MODES + 1), time))
 
@@ -43,10 +43,15 @@ class Faults:
     def _copies(self) -> tuple[slice, ComplexArray]:
         """Of the conjugate training, and the rows that they fill."""
         prior = self._fit.prior
+        if self._like:
+            rows, copies = self._like._copies
+            first, stop = max(rows.start, prior.rows.start), min(rows.stop, prior.rows.stop)
+            own = copies[:, first - rows.start : stop - rows.start]
+            own = own / np.sqrt(energy_of(own) + 1e-30)[:, None]
+            return slice(first - prior.rows.start, stop - prior.rows.start), own
         taps = min(max(prior.most_taps, 3), _IMAGE_TAPS)
-        make = FixedTaps if prior.is_for_one_frame else fixed_taps
         taps = min(taps, (self._fit.rows - 2) // (prior.tx + 1))
-        copies = make(prior.trainings[:, prior.rows], taps)
+        copies = fixed_taps(prior.trainings[:, prior.rows], taps)
         return copies.rows, copies.basis.conj()
 
     def __call__(self, channel: Channel, detuning: FloatArray, slopes: FloatArray) -> IntArray:
