@@ -20,7 +20,7 @@ from ..io.reports.formats import (
     report_format,
 )
 from ..io.reports.lines import JsonLinesWriter, Writer
-from ..io.reports.records import Record
+from ..io.reports.records import ARRAY_FIELDS, CHANNEL_FIELDS, Record
 from ..io.reports.summaries import SummaryWriter
 from ..io.symbols import SymbolWriter
 from ..io.trainings import stands_for_several, training_file
@@ -31,6 +31,7 @@ from .table import TableWriter
 from .units import Relative
 
 _MOST_QUEUED = 1024  # records
+_ONLY_PLOTTED = (*ARRAY_FIELDS, *CHANNEL_FIELDS, "mean_delay", "delay_spread")
 
 
 def _period(args: argparse.Namespace, rate: float | None) -> float | None:
@@ -66,7 +67,7 @@ class Outputs:
         chains: int,
         recording: Recording | None = None,
         table: Callable[[int], Writer] | None = None,
-        plot: Callable[[Path], Writer] = TimelineWriter,
+        plot: Callable[[Path], Writer] | None = None,
         further: Mapping[Path, Callable[[Path], Writer]] = {},
     ) -> None:
         self.frames = self._clipped = self._distorted = 0
@@ -79,6 +80,9 @@ class Outputs:
                 "SigMF annotations belong to one capture in a file; use another report format"
             )
         table = table or partial(TableWriter, period_at=partial(_period, args))
+        wants_channel = bool(getattr(args, "subcarriers", None))
+        plot = plot or partial(TimelineWriter, wants_channel=wants_channel)
+        self._unreported = {"symbols", *(() if wants_channel else _ONLY_PLOTTED)}
         further = {**further, **_of_frames(args)}
         picture = [picture_path(args.plot)] if args.plot else []
         # Annotating a recording's own metadata adds to it, and is the one exception.
@@ -129,8 +133,8 @@ class Outputs:
 
     def _write(self, record: Record) -> None:
         plain = record
-        if "symbols" in record:
-            plain = {name: value for name, value in record.items() if name != "symbols"}
+        if "symbols" in record or "channel" in record:
+            plain = {name: value for name, value in record.items() if name not in self._unreported}
         for writer in self._writers:
             writer.write(record if writer.takes_symbols else plain)
 

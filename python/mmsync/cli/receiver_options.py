@@ -15,6 +15,8 @@ from ..receiver.settings import Settings
 from . import units
 from .flags import add_flags, flag_values
 
+_PLOTTED_SUBCARRIERS = 128  # only their error bars tell where the response is known
+
 Ranged = TypeVar("Ranged", bound=CfoRange)
 
 
@@ -135,5 +137,7 @@ def matrix_files(args: argparse.Namespace) -> list[Path]:
 def settings_from(args: argparse.Namespace, kind: type[Ranged], rate: float | None) -> Ranged:
     """`rate` converts the flags that have units."""
     values = flag_values(args, kind, rate)
+    if getattr(args, "plot", None) and "subcarriers" in values and values["taps"] != 1:
+        values["subcarriers"] = values["subcarriers"] or _PLOTTED_SUBCARRIERS
     # A range in Hz may be wider than the sampled band, which then is all of it.
     return kind.among(values | {"max_cfo": min(values["max_cfo"], 0.5)})

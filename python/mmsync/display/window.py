@@ -335,7 +335,7 @@ class Window(QtWidgets.QWidget):
         colours = np.repeat(_chain_colours(len(levels)), levels.shape[1]).tolist()
         rows, pane = np.vstack(levels)[:_MOST_CURVES, ::every], self.panes["response"]
         pane.show_curves(frequencies[::every] * (rate or 1) / scale, rows, colours)
-        pane.label("bottom", unit)
+        pane.label("bottom", unit if np.isfinite(rows).any() else "set subcarriers to see it")
         top = 10 * math.ceil(np.max(rows, initial=-300, where=np.isfinite(rows)) / 10)
         pane.plot.setYRange(top - _TAPS_RANGE, top, padding=0)
 

@@ -45,6 +45,13 @@ def test_every_format_and_the_picture(link, tmp_path):
     assert all(words in picture for words in ("noise floor", "frequency (MHz)", "Doppler (kHz)"))
 
 
+def test_the_picture_leaves_the_report_as_it_is(link, tmp_path):
+    np.save(tmp_path / "x.npy", link[0][:, :1200])
+    command = "estimate", "x.npy", "--training", SPEC, "--max-cfo=0.002", "--json"
+    assert run(*command, "--plot=x.svg", cwd=tmp_path).stdout == run(*command, cwd=tmp_path).stdout
+    assert "noise floor" in (tmp_path / "x.svg").read_text()
+
+
 @pytest.mark.parametrize("ending", ["csv", "mat"])
 def test_trainings_with_one_row_and_with_several_share_a_report(link, tmp_path, ending):
     lone = mmsync.simulate(2, training="qpsk:128,seed=9", chains=3, snr_db=20, cfo=1e-3)

@@ -37,8 +37,7 @@ class ChannelPanels:
     @property
     def is_worth_showing(self) -> bool:
         """One tap from one transmit chain has neither a profile nor a response to speak of."""
-        usual = np.median([each[0].size for each in self._taps])
-        return bool(usual > 1 or "channel" in self._records[0])
+        return bool(np.median([each[0].size for each in self._taps]) > 1)
 
     def draw(self, figure: Any, place: Any, side_by_side: bool) -> None:
         """Flagged frames are left out, unless all are flagged."""

@@ -118,8 +118,8 @@ class TimelineWriter(Writer):
 
     takes_symbols = True
 
-    def __init__(self, path: Path) -> None:
-        self._path, self._first = path, Record()
+    def __init__(self, path: Path, wants_channel: bool = False) -> None:
+        self._path, self._first, self._wants_channel = path, Record(), wants_channel
         self._series: dict[str, _Series] = defaultdict(_Series)
 
     def write(self, record: Record) -> None:
@@ -135,7 +135,8 @@ class TimelineWriter(Writer):
         beside, below = has_symbols and not several, has_symbols and several
         width = 4.5 * len(shown) + 1 if several else 9 + 4 * beside
         heights = [min(2.5 * over_time, 8.5) + 3.5 * below]
-        if has_channel := any(series.channel.is_worth_showing for series in shown.values()):
+        has_channel = any(series.channel.is_worth_showing for series in shown.values())
+        if has_channel := has_channel or self._wants_channel:
             width, heights = width if several else 13, [*heights, 7.5 if several else 3.5]
         figure = new_figure(width, 0.5 + sum(heights))
         upper, *lower = figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat

@@ -7,6 +7,9 @@ from ...dsp.algebra import power_of
 from ...dsp.checks import ComplexArray, FloatArray, IntArray
 from .records import Record
 
+_OVERSAMPLED_DB = 1.0
+_FAR_WORSE = 20  # an error is shown unless it is both notable and so many times the least
+
 
 def taps_of(record: Record) -> tuple[IntArray, ComplexArray]:
     """The delays, and the taps (chains, tx, delays)."""
@@ -23,16 +26,22 @@ def tap_noise(record: Record) -> float:
 def levels_by_frequency(record: Record, count: int) -> tuple[FloatArray, FloatArray]:
     """Rising frequencies in cycles per sample, and the gains in dB, (chains, tx, frequencies).
 
-    They are from `channel`, with NaN where that is mostly error; or else so many, from the taps.
+    They are from `channel`, with NaN where the training says little. Without it there are
+    `count`, from the taps.
+    Those do not show where an oversampled training has any energy, so then all are NaN.
     """
     if "channel" in record:
         power = power_of(record["channel"])
         frequencies = np.fft.fftfreq(power.shape[-1])
-        is_known = record["channel_std"] ** 2 < power.mean(axis=-1, keepdims=True) / 2
+        variance = record["channel_std"] ** 2
+        usual = np.maximum(power.mean(axis=-1), _FAR_WORSE**2 * variance.min(axis=-1))
+        is_known = variance < usual[..., None] / _FAR_WORSE
         power = np.where(is_known, power, np.nan)
     else:
         (delays, taps), frequencies = taps_of(record), np.fft.fftfreq(count)
         power = power_of(taps @ np.exp(-2j * np.pi * np.outer(delays, frequencies)))
+        if record["band_snr_db"] > record["snr_unbiased_db"] + _OVERSAMPLED_DB:
+            power *= np.nan
     return np.fft.fftshift(frequencies), 10 * np.log10(np.fft.fftshift(power, -1) + 1e-30)
 
 
