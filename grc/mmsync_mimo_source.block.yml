@@ -504,7 +504,7 @@ documentation: |-
   Carrier (Hz): for the rx_freq tag; 0 for none.
   Real time: sends at the sample rate, in place of a Throttle.
   Training: a name such as zc:63,root=25 or 80211a, a file, or a Python expression. Add ,sps=4 to
-      a name or a file to shape its symbols.
+      a name or a file to shape it, or ,tx=4 for a row on each transmit chain.
   Frames: frames before the stream ends.
   Payload (symbols): QPSK symbols after each training.
   Message: text that every payload repeats; default: random symbols.

@@ -142,7 +142,7 @@ documentation: |-
   departure from the training count as noise.
 
   Training: a name such as zc:63,root=25 or 80211a, a file, or a Python expression. Add ,sps=4 to
-      a name or a file to shape its symbols.
+      a name or a file to shape it, or ,tx=4 for a row on each transmit chain.
   Chains: receive chains, one stream each.
   Max CFO (cycles/sample): the largest CFO to look for; less is faster and more sensitive.
   Taps: of the channel, on each chain; 0 is auto.

@@ -270,8 +270,8 @@ documentation: |-
   as noise.
 
   Training: a name such as zc:63,root=25 or 80211a, a file, or a Python expression. Add ,sps=4 to
-      a name or a file to shape its symbols. For several, give a list of names, a dictionary, or
-      lte-pss:all.
+      a name or a file to shape it, or ,tx=4 for a row on each transmit chain. For
+      several senders, give a list of names, a dictionary, or lte-pss:all.
   Chains: receive chains, one stream each.
   Combiner: W, antennas by chains, as a matrix or a file name; None skips whitening.
   Max CFO (cycles/sample): the largest CFO to look for; less is faster and more sensitive.
