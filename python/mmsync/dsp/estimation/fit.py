@@ -40,6 +40,7 @@ from .terms.interference import (
     revise_tones,
 )
 from .terms.noise import (
+    CORRELATED,
     PER_CHAIN,
     TERM_CHANCE,
     Noise,
@@ -257,7 +258,8 @@ class Fit:
         floor = residual_floor(found.energy)
         left, scatter, in_beam = found.posterior.evened_out(residual, self._may_correlate, floor)
         # A transmitter's own error is all in the main beam, and so is most of what tells the CFO.
-        level = np.where(terms.noise.kind | (not self.prior.is_flat), in_beam, chain_mean(left))
+        by_beam = (terms.noise.kind == CORRELATED) | (not self.prior.is_flat)
+        level = np.where(by_beam, in_beam, chain_mean(left))
         level /= terms.noise.effective(freedom)
         # The taps also fit some noise, which tells nothing of the CFO.
         fitted = real_inner(terms.noise.weighted(found.signal), found.signal) + 1e-150

@@ -27,8 +27,7 @@ def levels_by_frequency(record: Record, count: int) -> tuple[FloatArray, FloatAr
     """Rising frequencies in cycles per sample, and the gains in dB, (chains, tx, frequencies).
 
     They are from `channel`, with NaN where the training says little. Without it there are
-    `count`, from the taps.
-    Those do not show where an oversampled training has any energy, so then all are NaN.
+    `count`, from the taps. Those do not show an oversampled training's band, so then all are NaN.
     """
     if "channel" in record:
         power = power_of(record["channel"])
