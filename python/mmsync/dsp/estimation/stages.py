@@ -15,7 +15,9 @@ from .checks.chains import clipped_chains, elsewhere, restore_chains
 from .checks.evidence import Witness
 from .checks.faults import Faults
 from .checks.idle import compare_with_idle, power_rises
-from .echoes import Echoes
+from .echoes.learning import learn_profile
+from .echoes.reach import Reach
+from .echoes.sighting import Sighting
 from .fields import add_phase_noise, channel_fields, papers_fields
 from .fit import Fit
 from .one_tap import OneTap, OneTapFit
@@ -96,9 +98,8 @@ class Stages:
         common = settings.noise == "common" or (chains == 1 and not fit.fits_terms)
         self.is_papers = settings.taps == prior.tx == 1 and common and fit.phase_noise == 0
         self.is_papers &= not settings.subcarriers
-        self._echoes = None
-        if not prior.is_for_one_frame and Echoes.may_be_seen(prior):
-            self._echoes = Echoes(prior, settings.max_delay, looped)
+        self._reach = Reach(prior, settings.max_delay, looped)
+        self._sighting = Sighting(self._reach)
         self._witness, self._faults = Witness(fit), Faults(fit, like)
 
     def _plain(self, frames: Frames, y: ComplexArray) -> OneTap:
@@ -121,11 +122,8 @@ class Stages:
         self, y: ComplexArray, near: FloatArray | None, plain: OneTap | None = None
     ) -> Channel:
         """`plain` is the one-tap fit of these samples, if that is at hand."""
-        if (
-            near is not None
-            and not self.prior.is_flat
-            and self.prior.band_share == self.prior.tx == 1
-        ):
+        is_plain = not self.prior.is_flat and self.prior.band_share == self.prior.tx == 1
+        if near is not None and is_plain:
             return self.fit(y, near, is_close=True)
         return self.fit(y, self.one_tap.starting_cfo(y, plain or self.one_tap(y, near), near))
 
@@ -151,12 +149,12 @@ class Stages:
                 y[k] = frames.own[k] * (excluded[k, :, None] == 0)
                 channel[k] = self.channel(y[k], None if near is None else near[k])
         fitted = self._witnessed(frames, y, plain, channel, faulty, excluded, delays)
-        if self._echoes:
-            is_long, is_beyond = self._echoes.seen(channel, self.prior.rows)
+        if self._reach.is_of_use:
+            is_long, is_beyond = self._sighting(channel, self.prior.rows)
             fitted.of_echoes[is_beyond] = Flag.FAR_ECHO
             # The many links of a matrix share a profile, and so show it tap by tap.
             for place in places_of((is_long | (self.prior.tx > 1)) & ~damaged).tolist():
-                self._fit_own_profile(self._echoes, fitted, place, is_long[place])
+                self._fit_own_profile(fitted, place, is_long[place])
         plain.energy[damaged] = np.nan
         return fitted
 
@@ -174,7 +172,7 @@ class Stages:
         none = np.zeros(len(y), np.int64)
         return Fitted(frames, y, plain, channel, faulty, excluded, delays, seen, slopes, none, [])
 
-    def _fit_own_profile(self, echoes: Echoes, fitted: Fitted, place: int, is_long: bool) -> None:
+    def _fit_own_profile(self, fitted: Fitted, place: int, is_long: bool) -> None:
         """A better CFO, or a tone that only now shows, lowers the noise and so lets a finer profile
         be learnt. Without long echoes, the result must also beat the usual fit's."""
         k, prior = slice(place, place + 1), self.prior
@@ -184,7 +182,7 @@ class Stages:
         excluded = _some_left(faulty)
         y = np.array(frames.own, complex, order="C") * (excluded == 0)[..., None]
         for _ in range(_MOST_PROFILES):
-            if not (found := echoes.learn(channel.cleaned(prior, y)[0], is_long)):
+            if not (found := learn_profile(self._reach, channel.cleaned(prior, y)[0], is_long)):
                 return
             prior, noise = found
             stages = Stages(prior, y.shape[1], self._settings, like=self._faults)
@@ -199,7 +197,7 @@ class Stages:
             return
         chains = faulty, excluded, fitted.delays[k] * (faulty > 0)
         own = stages._witnessed(frames, y, fitted.plain[k], channel, *chains)
-        own.of_echoes[echoes.seen(channel, prior.rows)[1]] = Flag.FAR_ECHO
+        own.of_echoes[self._sighting(channel, prior.rows)[1]] = Flag.FAR_ECHO
         # After lost samples the rest of a training passes for an echo, but neither path lasts.
         near = (fitted.channel.signal[k] * fitted.channel.turn[k, None])[..., prior.rows]
         own.of_echoes[stages._faults.fades(channel, near * channel.turn.conj())] = Flag.UNSTEADY
@@ -321,9 +319,8 @@ class Stages:
         own = self._faults(fitted.channel, fitted.evidence.detuning, fitted.slopes)
         own[(own == 0) & (np.abs(judged.bend) > _NOTABLE_BEND * fields["cfo_std"])] = Flag.UNSTEADY
         own[judged.detuned & (own != Flag.IQ_SKEW)] = Flag.CHAIN_CFO
-        own = np.where(
-            ((own == 0) | (own == Flag.UNSTEADY)) & (fitted.of_echoes > 0), fitted.of_echoes, own
-        )
+        explained = ((own == 0) | (own == Flag.UNSTEADY)) & (fitted.of_echoes > 0)
+        own[explained] = fitted.of_echoes[explained]
         flags = of_chains | own
         if fitted.frames.before:
             earlier, used = fitted.frames.earlier, fitted.excluded == 0
