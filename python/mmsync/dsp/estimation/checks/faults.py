@@ -19,7 +19,7 @@ _COSTLY = 1.6  # the SNR without the fault, over that with it: 2 dB
 _LEAST_FAULT = 3e-3  # of the signal; less is part of any radio's error floor
 _MODES = 6  # half cycles of change in gain over the training
 _SEGMENTS = 8  # of the training, whose noise levels are compared
-_IMAGE_TAPS = 9
+_IMAGE_TAPS, _LARGEST_TABLE = 9, 2**21
 _NOTABLE_DRIFT = 0.2  # radians between the chains over one training
 _CERTAIN = 3.0  # deviations
 
@@ -49,7 +49,7 @@ class Faults:
             own = copies[:, first - rows.start : stop - rows.start]
             own = own / np.sqrt(energy_of(own) + 1e-30)[:, None]
             return slice(first - prior.rows.start, stop - prior.rows.start), own
-        taps = min(max(prior.most_taps, 3), _IMAGE_TAPS)
+        taps = max(min(prior.most_taps, _IMAGE_TAPS, _LARGEST_TABLE // prior.trainings.size), 3)
         taps = min(taps, (self._fit.rows - 2) // (prior.tx + 1))
         copies = fixed_taps(prior.trainings[:, prior.rows], taps)
         return copies.rows, copies.basis.conj()

@@ -12,6 +12,7 @@ from ..priors.copies import Copies
 from ..priors.prior import Prior
 
 _FEWEST_SYMBOLS = 24  # a shorter word leaves too little to tell an echo from distortion
+_LONGEST = 2**18  # samples; looking takes some 400 bytes for each
 _EARLY_SHARE = 8  # where delays wrap around, one in so many is before the start
 LEAST_OVERLAP = 16  # one in so many of the frame's samples; a later echo cannot be seen
 _WIDER = 3  # from one scale of clusters to the next
@@ -31,7 +32,8 @@ class Reach:
 
     @cached_property
     def is_of_use(self) -> bool:
-        return not self.near.is_flat and self.near.length >= _FEWEST_SYMBOLS * self.near.stretch
+        near = self.near
+        return not near.is_flat and _FEWEST_SYMBOLS * near.stretch <= near.length <= _LONGEST
 
     @cached_property
     def ends(self) -> tuple[int, int]:

@@ -28,6 +28,7 @@ _ABRUPT = 1e-3  # of its power may be unfiltered, as at the joints of OFDM symbo
 # that is always allowed for, at this share of the power.
 _SHORT_WORD, _LEAK = 48, 3e-4
 _LONGEST_WITH_NEIGHBOURS = 2**14  # samples; beyond it their share of a frame is negligible
+_LONGEST_WITH_TAILS = 2**19  # beyond it they would take a third of the memory
 _WORTH_A_BASIS = 0.6  # of a frame's dimensions
 WEAKEST = 1e-8  # of a frame's energy, in a direction that is kept
 
@@ -118,7 +119,12 @@ class Span:
         copies = windows[:, first : first + 2 * half + 1][:, ::-1]
         farthest = min(length, _FARTHEST)
         self.filters = np.eye(2 * half + 1)
-        if self.symbol > 1 or farthest <= half + _TAILS or not self.reach:
+        if (
+            self.symbol > 1
+            or farthest <= half + _TAILS
+            or not self.reach
+            or length > _LONGEST_WITH_TAILS
+        ):
             return np.array(copies)
         lags = np.arange(-farthest, farthest + 1)
         ideal = _sincs(lags, self.delays, fading[:1])[0] * (np.abs(lags) > half)
