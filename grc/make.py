@@ -48,7 +48,10 @@ def _check(name: str, option: Option, others: list[str]) -> str:
     low = f"{option.low:.12g} <= " * (option.low > -_WORTH_SHOWING)
     high = f" <= {option.high:.12g}" * (option.high < _WORTH_SHOWING)
     within = low + name + high
-    return "${ " + " or ".join([*(f"{name} == {each}" for each in others), within]) + " }"
+    cases = [f"{name} == {each}" for each in others] + [
+        f"callable({name})"
+    ] * option.may_be_function
+    return "${ " + " or ".join([*cases, within]) + " }"
 
 
 def _add(definition: Definition, name: str, option: Option, is_required: bool) -> None:
@@ -66,14 +69,17 @@ def _add(definition: Definition, name: str, option: Option, is_required: bool) -
         parameter["option_labels"] = [labels.get(repr(each), str(each)) for each in choices]
     elif option.kind in _NUMBERS:
         others = [] if is_required or isinstance(option.default, int | float) else [option.default]
-        if others and parameter["dtype"] != "raw":  # a number stands for what is none
+        if others and parameter["default"] != repr(option.default):  # a number stands for it
             unset = parameter["default"]
             value = f"{option.default!r} if ({value}) == {unset} else ({value})"
             text += f"; {unset} is auto" if option.default else f"; {unset} leaves it unset"
             allowed = [unset]
         else:
-            allowed = list(map(repr, [*others, *option.words]))
+            allowed = list(map(repr, others))
+        if parameter["dtype"] == "raw":
+            allowed += map(repr, option.words)
             text += "".join(f"; or {word!r}" for word in option.words)
+            text += "; or a function of the header" * option.may_be_function
         own = [each for each in definition["asserts"] if _names_in(each, parameters) == {name}]
         definition["asserts"] = [each for each in definition["asserts"] if each not in own]
         definition["asserts"].append(_check(name, option, allowed))

@@ -59,6 +59,16 @@ parameters:
   dtype: string
   default: ''
   hide: ${ 'all' if link else 'part' }
+- id: constellation
+  label: Constellation
+  dtype: raw
+  default: '''qpsk'''
+  hide: ${ 'all' if link else 'part' }
+- id: layout
+  label: Layout
+  dtype: raw
+  default: None
+  hide: ${ 'all' if link else 'part' }
 - id: gap
   label: Gap (samples)
   dtype: int
@@ -443,6 +453,8 @@ templates:
         frames=${frames},
         payload=${payload},
         message=${message},
+        constellation=${constellation},
+        layout=${layout},
         gap=${gap},
         gap_jitter=${gap_jitter},
         noise_var=${noise_var},
@@ -506,8 +518,11 @@ documentation: |-
   Training: a name such as zc:63,root=25 or 80211a, a file, or a Python expression. Add ,sps=4 to
       a name or a file to shape it, or ,tx=4 for a row on each transmit chain.
   Frames: frames before the stream ends.
-  Payload (symbols): QPSK symbols after each training.
+  Payload (symbols): symbols after each training, or blocks of the layout.
   Message: text that every payload repeats; default: random symbols.
+  Constellation: the payload's: bpsk, qpsk, 4psk, 8psk, qam16 or qam64 in quotes; or points, a file
+      or a constellation object.
+  Layout: the payload's header and pilots: a mmsync.Layout, or a name, text or a file in quotes.
   Gap (samples): silent samples before each frame, and after the last.
   Gap jitter (samples): up to this many more, drawn for each gap.
   Noise variance: at each antenna, in place of snr_db.

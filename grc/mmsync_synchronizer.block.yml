@@ -119,7 +119,7 @@ parameters:
   category: Model
 - id: payload
   label: Payload (symbols)
-  dtype: int
+  dtype: raw
   default: '0'
   hide: ${ 'none' if payload else 'part' }
   category: Payload
@@ -128,6 +128,18 @@ parameters:
   dtype: raw
   default: '''qpsk'''
   hide: ${ 'none' if payload else 'part' }
+  category: Payload
+- id: layout
+  label: Layout
+  dtype: raw
+  default: None
+  hide: part
+  category: Payload
+- id: max_payload
+  label: Max payload
+  dtype: raw
+  default: None
+  hide: part
   category: Payload
 - id: sps
   label: Samples per symbol
@@ -192,6 +204,9 @@ outputs:
 - domain: message
   id: symbols
   optional: true
+- domain: message
+  id: bits
+  optional: true
 asserts:
 - ${ 1 <= chains <= 1024 }
 - ${ buffer_size == 0 or buffer_size >= 16 }
@@ -210,7 +225,8 @@ asserts:
 - ${ phase_noise == None or phase_noise == 'auto' or 0 <= phase_noise <= 4 }
 - ${ max_delay == None or 0 <= max_delay <= 4194304 }
 - ${ subcarriers == None or 1 <= subcarriers <= 65536 }
-- ${ payload == 0 or 0 <= payload <= 16777216 }
+- ${ payload == 0 or payload == 'auto' or callable(payload) or 0 <= payload <= 16777216 }
+- ${ max_payload == None or 1 <= max_payload <= 16777216 }
 - ${ sps == 0 or 1 <= sps <= 1024 }
 - ${ rolloff == None or 0 <= rolloff <= 1 }
 - ${ sample_rate == 0 or 1e-30 <= sample_rate }
@@ -249,6 +265,7 @@ templates:
         phase_noise=${phase_noise},
         payload=None if (${payload}) == 0 else (${payload}),
         constellation=${constellation},
+        layout=${layout},
         sps=None if (${sps}) == 0 else (${sps}),
         rolloff=${rolloff},
         pulse=${pulse},
@@ -257,6 +274,7 @@ templates:
         buffer=(${buffer_size}) or None,
         max_delay=${max_delay},
         subcarriers=${subcarriers},
+        max_payload=${max_payload},
     )
   callbacks:
   - set_combiner(${combiner})
@@ -284,9 +302,11 @@ documentation: |-
   FFT padding: FFT points per training sample; the paper has 1.
   Taps: of the channel, on each chain; 0 is auto.
   Noise: one level for all chains, one for each, or fitted with the radios' faults.
-  Payload (symbols): symbols after each training, which are equalised; 0 leaves it unset.
-  Constellation: 'bpsk', 'qpsk', '8psk', 'qam16', 'qam64', a list of points, or a Constellation
-      Object's name.
+  Payload (symbols): symbols after each training, or blocks of the layout; auto ends with the
+      burst; 0 leaves it unset; or 'auto'; or a function of the header.
+  Constellation: 'bpsk', 'qpsk', '4psk', '8psk', 'qam16', 'qam64', 'auto', a list of points, or a
+      Constellation Object's name.
+  Layout: '80211ad', text such as 'block=16,pilots=0,header=2', a file, or an mmsync.Layout.
   Samples per symbol: the payload's samples a symbol; by default the training's, or 1; 0 leaves it
       unset.
   Roll-off: of its pulse; by default the training's, or 0.35.
@@ -307,4 +327,5 @@ documentation: |-
       stream, 8192 keeps the controls and plots prompt.
   Max delay (samples): how late an echo may be; by default it is found.
   Subcarriers: at so many frequencies, report the channel and its delay spread.
+  Max payload: the most that auto or a header may give; by default 16,384 symbols.
 file_format: 1

@@ -6,7 +6,7 @@ namespace gr::mmsync {
 namespace {
 
 constexpr double sums_resolution = 1e-6; // of the power: what single precision leaves of a residual
-constexpr double first_snr = 30.0;       // that a tap is taken to have, before the first fit
+constexpr double least_freedom = 12.0;   // symbols that measure a noise
 // The matched filter has all but removed its band's edges, which must not be raised again.
 constexpr double least_noise_level = 0.05;
 constexpr double trimmed_share = 0.003; // of the error, that leaving out outer taps may add
@@ -46,13 +46,35 @@ ChannelSums joined(const ChannelSums& earlier, const ChannelSums& later, double 
             both(earlier.scatter, later.scatter), kept * earlier.count + later.count};
 }
 
-Reals first_profile(Index reach) {
-    return each_of(2 * reach + 1,
-                   [&](Index m) { return first_snr / square(1.0 + double(std::abs(m - reach))); });
+// Neighbours' decisions err together, as the equaliser's error is coloured. By Stein's lemma, this
+// undoes what that adds to the sums of their means.
+void add_doubt(ChannelSums& sums, const Equaliser& equaliser, double doubt, double level) {
+    const double as_if_gaussian = sums.count * level * equaliser.noise / (level + equaliser.noise);
+    const double shared = doubt * (2.0 - std::min(doubt / as_if_gaussian, 1.0));
+    const Index taps = sums.gram.rows();
+    for (Index a = 0; a < taps; a++) {
+        sums.gram.re(a)[a] += doubt;
+        for (Index l = 1; l < std::min(Index(equaliser.lags.size()), a + 1); l++) {
+            sums.gram.set(a, a - l, sums.gram(a, a - l) + shared * equaliser.lags[l]);
+            sums.gram.set(a - l, a, std::conj(sums.gram(a, a - l)));
+        }
+    }
+}
+
+Reals first_profile(const MatchedFilter& filter, Index echoes, double snr, Index symbols) {
+    const Index reach = filter.reach + echoes;
+    return each_of(2 * reach + 1, [&](Index m) {
+        const Index away = std::abs(m - reach), beyond = std::max<Index>(away - echoes, 0);
+        const size_t lag = size_t(std::max<Index>(2 * beyond - 1, 0)); // in half symbols
+        const double tail = lag < filter.noise_lags.size() ? square(filter.noise_lags[lag]) : 0.0;
+        return snr * tail / square(1.0 + double(away - beyond)) +
+               1.0 / double(symbols * (1 + beyond));
+    });
 }
 
 // One step of expectation maximisation: taps that the profile expects to be weak are shrunk.
-Channel fit_channel(const ChannelSums& sums, Index chains, const Reals& profile) {
+Channel fit_channel(const ChannelSums& sums, Index chains, const Reals& profile,
+                    double usual_noise) {
     const Index taps = sums.gram.rows(), rows = sums.cross.rows();
     const Reals doubt = each_of(taps, [&](Index m) { return 1.0 / profile[m]; });
     Channel out;
@@ -60,8 +82,11 @@ Channel fit_channel(const ChannelSums& sums, Index chains, const Reals& profile)
 
     const Reals energy = diagonal(sums.gram);
     const double spent = sum_of(taps, [&](Index m) { return energy[m] / (energy[m] + doubt[m]); });
-    const double freedom = std::max(sums.count - spent, 0.25 * sums.count);
-    Matrix noise = residual_of(sums, out.taps, chains);
+    const double left = std::max(sums.count - spent, 0.0), freedom = std::max(left, least_freedom);
+    out.level = mean(energy) / sums.count + 1e-30;
+    out.spent = std::min(spent / sums.count, 1.0);
+    Matrix noise =
+        plus_identity(residual_of(sums, out.taps, chains), (freedom - left) * usual_noise);
     // From few symbols, only the chains' strong correlations can be told.
     const double loading = square(double(chains - 1) / freedom);
     const Reals heard = diagonal(across_chains(sums.scatter, chains));
@@ -78,19 +103,25 @@ Channel fit_channel(const ChannelSums& sums, Index chains, const Reals& profile)
     return out;
 }
 
-double misfit(const ChannelSums& sums, const Channel& channel, const Matrix& whitener) {
-    const Matrix residual = residual_of(sums, channel.taps, whitener.rows());
-    return trace_product(whitener * residual, whitener);
+double misfit(const Channel& channel, const ChannelSums& sums) {
+    const Matrix& white = channel.whitener;
+    return trace_product(white * residual_of(sums, channel.taps, white.rows()), white) /
+           (sums.count * double(white.rows()));
 }
 
-double level_of(const ChannelSums& sums, const Channel& channel) {
-    const Index chains = channel.whitener.rows();
-    const Matrix white = mixed_chains(channel.whitener, channel.taps);
-    const Matrix heard = across_chains(sums.scatter, chains);
-    const Matrix signal = across_chains(scatter(white), chains);
-    const Matrix covariance = inner(channel.whitener * heard, channel.whitener);
-    return trace_product(plus_identity(scaled(covariance, {1.0 / sums.count}), -1.0), signal) /
-           (trace_product(signal, signal) + 1e-100);
+Channel in_more_noise(const Channel& channel, const ChannelSums& sums) {
+    const Matrix& white = channel.whitener;
+    const Matrix left = residual_of(sums, channel.taps, white.rows());
+    const Matrix more = scaled(inner(white * left, white), {1.0 / sums.count});
+    const double resolution = sums_resolution * sum(diagonal(more));
+    Channel out = channel;
+    out.whitener = inverse_root(plus_identity(more, 1.0 + resolution)) * white;
+    return out;
+}
+
+double log_noise(const Channel& channel) {
+    const Reals roots = diagonal(channel.whitener);
+    return -2.0 * sum_of(Index(roots.size()), [&](Index i) { return std::log(roots[i]); });
 }
 
 Index equaliser_reach(const MatchedFilter& filter, Index channel_reach) {
@@ -117,7 +148,8 @@ Equaliser WienerDesign::operator()(const Channel& channel) const {
     const auto place = [&](Index row, Index symbol) {
         return (d_branches * symbol + row / chains) & (d_size - 1);
     };
-    const Matrix white = mixed_chains(channel.whitener, channel.taps);
+    const Matrix whitener = scaled(channel.whitener, {std::sqrt(channel.level)});
+    const Matrix white = mixed_chains(whitener, channel.taps);
     Matrix response(chains, d_size);
     for (Index r = 0; r < rows; r++)
         for (Index j = -reach; j <= reach; j++)
@@ -154,7 +186,11 @@ Equaliser WienerDesign::operator()(const Channel& channel) const {
     for (Index r = 0; r < rows; r++)
         for (Index c = 0; c < count; c++)
             taps.set(r, c, filter(r % chains, place(r, first + c)));
-    return {mixed_chains(conj(adjoint(channel.whitener)), taps), first, error / gain};
+    const Matrix alike = spectra(left, d_size);
+    Complexes lags(std::min(2 * reach + 1, period / 2));
+    for (size_t l = 0; l < lags.size(); l++)
+        lags[l] = std::conj(alike(0, Index(l) * d_branches)) / alike.re(0)[0];
+    return {mixed_chains(conj(adjoint(whitener)), taps), first, channel.level * error / gain, lags};
 }
 
 } // namespace gr::mmsync

@@ -1,96 +1,133 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
-// Deciding symbols, and whether those decisions mean anything.
+// Soft decisions, and how well they fit.
 #include "payload/stages.h"
 
 namespace gr::mmsync {
 namespace {
 
-// The contrast's mean over its deviation. Below this, the carrier slips unseen.
-constexpr double least_clarity = 0.22, clarity_deviations = 3.0;
-constexpr double noise_doubt = 2.0;     // by which the training's noise may be off
-constexpr double loss_nats = 11.0;      // beyond the count's log, for a stretch without contrast
-constexpr double least_std_share = 0.5; // of the contrast: then one click is no such stretch
-constexpr double least_pull = 0.3;
-constexpr double near_the_most = 0.6; // of `most_error`
+constexpr float negligible = 9.0f; // nats by which a point is less likely than the nearest
+// In less noise than this share of the spacing's square, spinning points show in the error itself.
+constexpr double blurred = 0.04;
+constexpr double least_share = 0.01;
+constexpr double padding_nats = 4.0; // against a run of one point
 
-double at_noise(const Constellation& c, const Reals& table, double noise) {
-    return table[std::lower_bound(c.noise.begin(), c.noise.end() - 1, noise) - c.noise.begin()];
+struct Soft {
+    cf32 mean;
+    float power;  //!< expected
+    float error;  //!< from the nearest point
+    float weight; //!< of all points, over the nearest one's
+    int nearest;
+};
+
+inline Soft decided(const Slicer& s, cf32 z, float noise, float inverse_noise) {
+    const float middle = 0.5f * float(s.side), scale = middle / s.extent, last = float(s.side - 1);
+    const auto place = [=](float x) {
+        return int(std::max(0.0f, std::min(x * scale + middle, last)));
+    };
+    const Index cell = place(z.real()) * s.side + place(z.imag());
+    const uint16_t* near = &s.nearest[cell * Slicer::listed];
+    const cf32 first = s.points[near[0]];
+    Soft soft{first, power(first), power(z - first), 1.0f, near[0]};
+    if (s.margin[cell] > negligible * noise)
+        return soft;
+    const Index count = std::min(Slicer::listed, Index(s.points.size()));
+    float errors[Slicer::listed];
+    for (Index m = 0; m < count; m++)
+        if ((errors[m] = power(z - s.points[near[m]])) < soft.error)
+            soft.error = errors[m], soft.nearest = near[m];
+    soft.mean = 0.0f, soft.power = soft.weight = 0.0f;
+    for (Index m = 0; m < count; m++)
+        if (const float nats = (errors[m] - soft.error) * inverse_noise; nats < negligible) {
+            const float weight = nats > 0.0f ? std::exp(-nats) : 1.0f;
+            const cf32 point = s.points[near[m]];
+            soft.mean += weight * point, soft.power += weight * power(point), soft.weight += weight;
+        }
+    soft.mean /= soft.weight, soft.power /= soft.weight;
+    return soft;
 }
 
-Buffer<float> decision_errors(const Constellation& c, const cf32* symbols, Index count) {
-    Buffer<cf32> decided(count);
-    decide(c, symbols, count, decided.data());
-    Buffer<float> errors(count);
-    for (Index k = 0; k < count; k++)
-        errors[k] = power(symbols[k] - decided[k]);
-    return errors;
+cf32 phasor(double radians, float magnitude) {
+    return std::polar(magnitude, float(two_pi * wrap_cfo(radians / two_pi)));
 }
 
 } // namespace
 
-void turn_back(const cf32* symbols, Index count, Phase phase, cf32* out) {
-    const cf32 middle = std::polar(1.0f, -float(two_pi * wrap_cfo(phase.radians / two_pi)));
-    for (int k = 0; k < int(count); k++) {
-        const float x = float(phase.slope) * (0.5f * float(phase_block - 1) - float(k));
-        out[k] = symbols[k] * (middle * cf32(1.0f - 0.5f * x * x, x - x * x * x * (1.0f / 6)));
+double at_noise(const Slicer& s, const Reals& table, double log_noise) {
+    const double place = (log_noise - s.first_noise) / s.noise_step + 0.5;
+    return table[size_t(std::max(0.0, std::min(place, double(table.size() - 1))))];
+}
+
+const Slicer* slicer_within(const PayloadPlan& plan, Stretch symbols) {
+    for (Index k = symbols.first; k < symbols.end(); k++)
+        if (plan.slicer_of[k] >= 0)
+            return plan.slicers[plan.slicer_of[k]];
+    return nullptr;
+}
+
+Match match_points(const PayloadPlan& plan, const cf32* equalised, Stretch symbols, Gain gain,
+                   double heard_noise, const Decisions* out) {
+    const float shrink = std::exp(-float(gain.nepers)), grow = 1.0f / (shrink * shrink);
+    const float noise = float(heard_noise) / grow, inverse_noise = 1.0f / noise;
+    const double log_heard_noise = std::log(float(heard_noise));
+    const double log_noise = log_heard_noise - 2.0 * gain.nepers;
+    const Line phase = gain.at(symbols.middle()).phase;
+    cf32 back = phasor(0.5 * phase.slope * double(symbols.count - 1) - phase.value, shrink);
+    const cf32 step = phasor(-phase.slope, 1.0f);
+    Match m{};
+    double odds = 1.0, spun_odds = 1.0;
+
+    // A run of symbols shares its slicer, and is short enough for single precision.
+    for (Index k = symbols.first; k < symbols.end();) {
+        const int8_t which = plan.slicer_of[k];
+        const Slicer* s = which < 0 ? nullptr : plan.slicers[which];
+        const Index first = k, last = std::min(k + gain_block, symbols.end());
+        const bool may_spin = s && noise > blurred * square(s->spacing);
+        const cf32 half_turn = may_spin ? phasor(s->half_turn, 1.0f) : cf32();
+        cf32 score = 0.0f;
+        float heard = 0.0f, used = 0.0f, error = 0.0f, weight = 1.0f;
+        int repeats = 0, before = -1;
+        for (; k < last && plan.slicer_of[k] == which; k++, back *= step) {
+            const cf32 turn = plan.turns ? back * std::conj(plan.turns[k]) : back;
+            const cf32 z = equalised[k] * turn, known = plan.known[k];
+            const Soft soft = s ? decided(*s, z, noise, inverse_noise)
+                                : Soft{known, power(known), power(z - known), 1.0f, 0};
+            score += z * std::conj(soft.mean) - soft.power;
+            heard += power(z), used += soft.power, error += soft.error, weight *= soft.weight;
+            repeats += std::exchange(before, soft.nearest) == soft.nearest;
+            if (may_spin) {
+                const Soft other = decided(*s, z * half_turn, noise, inverse_noise);
+                const float nats = std::min((soft.error - other.error) * inverse_noise, 20.0f);
+                spun_odds *= 0.5f + 0.5f * std::exp(nats) * other.weight / soft.weight;
+            }
+            if (out) {
+                out->turned[k] = z, out->nearest[k] = uint16_t(soft.nearest);
+                out->sent[k] = soft.mean * std::conj(turn) * grow;
+                out->doubt[k] = (soft.power - power(soft.mean)) * grow;
+            }
+        }
+        const auto share = [&](const Reals& table) {
+            return std::max(at_noise(*s, table, log_noise), least_share);
+        };
+        m.phase_score += score.imag(), m.level_score += score.real();
+        m.phase_weight += used * (s ? share(s->phase_share) : 1.0);
+        m.level_weight += used * (s ? share(s->level_share) : 1.0);
+        m.error += error, m.soft_error += std::max(heard - 2.0f * score.real() - used, error);
+        m.heard += heard, m.used += used, m.known += s ? 0 : k - first;
+        if (s) {
+            const double choice = s->choice_nats;
+            m.nats -= choice * double(k - first);
+            if (repeats == gain_block - 1)
+                m.nats += std::max(choice * double(repeats) - padding_nats, 0.0);
+        }
+        odds *= weight;
+        if (k == symbols.end() || odds > 1e100 || spun_odds > 1e100) {
+            m.nats += odds > 1.0 ? std::log(std::exchange(odds, 1.0)) : 0.0;
+            m.spun += spun_odds != 1.0 ? std::log(std::exchange(spun_odds, 1.0)) : 0.0;
+        }
     }
-}
-
-void decide(const Constellation& c, const cf32* symbols, Index count, cf32* out) {
-    const float middle = 0.5f * float(c.side), scale = middle / c.extent, last = float(c.side - 1);
-    const auto cell = [=](float x) {
-        return int(std::max(0.0f, std::min(x * scale + middle, last)));
-    };
-    const cf32* points = c.points.data();
-    const uint16_t* nearest = c.nearest.data();
-    for (Index k = 0, side = c.side; k < count; k++)
-        out[k] = points[nearest[cell(symbols[k].real()) * side + cell(symbols[k].imag())]];
-}
-
-double phase_pull(const Constellation& c, double noise) {
-    return std::clamp(at_noise(c, c.pull, noise), least_pull, 1.0);
-}
-
-double decision_error(const Constellation& c, const cf32* symbols, Index count) {
-    const Buffer<float> errors = decision_errors(c, symbols, count);
-    return std::accumulate(errors.begin(), errors.end(), 0.0) / double(count);
-}
-
-// Near its ceiling, the error is believed only as far as the training bears it out.
-bool is_meaningless(const Constellation& c, double error, Index count, double noise) {
-    return error / (1.0 + clarity_deviations / double(count)) > near_the_most * c.most_error &&
-           (noise > c.most_noise ||
-            (noise * square(noise_doubt) < error && count >= 2 * phase_block));
-}
-
-// Symbols that are followed lie nearer to the points than they do when turned half way to the next
-// ambiguity. Noise, silence and a turning constellation show no such contrast, and a slip reverses
-// it. A dense constellation's decision error alone would be small for all of these.
-bool loses_lock(const Constellation& c, const cf32* symbols, Index count, double noise) {
-    Buffer<cf32> turned(count);
-    const cf32 turn = std::polar(1.0f, float(c.half_turn));
-    std::transform(symbols, symbols + count, turned.begin(), [&](cf32 z) { return z * turn; });
-    Buffer<float> contrast = decision_errors(c, turned.data(), count);
-    const Buffer<float> own = decision_errors(c, symbols, count);
-    const float most = float(4.0 * c.contrast[0]);
-    double total = 0.0, squares = 0.0;
-    for (Index k = 0; k < count; k++) {
-        contrast[k] = std::max(-most, std::min(contrast[k] - own[k], most));
-        total += contrast[k], squares += square(contrast[k]);
-    }
-    const double n = double(count), seen = total / n;
-    const double usual = std::max(seen, at_noise(c, c.contrast, noise * noise_doubt));
-    const double deviation =
-        std::max(std::sqrt(std::max(squares / n - square(seen), 0.0)), least_std_share * usual);
-    if (!(seen / deviation >= least_clarity - clarity_deviations / std::sqrt(n)))
-        return true;
-
-    // Page's test, for a stretch that has lost the contrast.
-    const double weight = usual / square(deviation), proof = loss_nats + std::log(n);
-    double nats = 0.0;
-    return std::any_of(contrast.begin(), contrast.end(), [&](float each) {
-        return (nats = std::max(nats + weight * (0.5 * usual - each), 0.0)) > proof;
-    });
+    m.nats -= double(symbols.count) * log_heard_noise + m.error * inverse_noise;
+    m.spun = m.spun != 0.0 ? m.spun + m.nats : -HUGE_VAL;
+    return m;
 }
 
 } // namespace gr::mmsync

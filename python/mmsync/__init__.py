@@ -22,10 +22,13 @@ from .dsp.estimation.bounds import Bounds, crlb
 from .dsp.estimation.estimator import estimate
 from .dsp.estimation.result import Estimate
 from .dsp.notices import SyncWarning
+from .dsp.payload.layout import Layout
+from .dsp.payload.soft_bits import soft_bits
 from .dsp.summary.summariser import summarize
 from .dsp.training.names import make_training, shape_training
 from .io.beams import read_array, read_codebook, write_array
 from .io.calibrations import read_calibration
+from .io.layouts import read_layout
 from .io.matrices import read_combiner
 from .io.recordings.formats import open_recording
 from .io.reports.formats import read_report
@@ -41,6 +44,7 @@ __all__ = [
     "Calibration",
     "Detections",
     "Estimate",
+    "Layout",
     "Link",
     "Paths",
     "SyncWarning",
@@ -60,10 +64,12 @@ __all__ = [
     "read_calibration",
     "read_codebook",
     "read_combiner",
+    "read_layout",
     "read_report",
     "read_training",
     "shape_training",
     "simulate",
+    "soft_bits",
     "summarize",
     "train_beams",
     "whiten",

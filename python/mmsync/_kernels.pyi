@@ -48,10 +48,14 @@ class Tables:
     def __setitem__(self, k: int, matrix: ComplexArray) -> None: ...
     def products(self, rows: ComplexArray, which: IntArray, width: int) -> ComplexArray: ...
 
-class PayloadPlan:
-    def __init__(
-        self, constellation: object, filter: object, training: ComplexArray, symbols: int
-    ) -> None: ...
+class Slicer:
+    def __init__(self, source: object) -> None: ...
+
+class MatchedFilter:
+    def __init__(self, source: object) -> None: ...
+
+class Motions:
+    def __init__(self, source: object) -> None: ...
 
 _Stream: TypeAlias = tuple[ComplexArray, int, int, float]
 
@@ -148,16 +152,7 @@ def fit(
     refine: bool,
     near: FloatArray | None,
 ) -> tuple[FloatArray, ComplexArray, FloatArray]: ...
-def follow_payloads(
-    plan: PayloadPlan,
-    samples: ComplexArray,
-    firsts: FloatArray,
-    cfos: FloatArray,
-    echoes: IntArray,
-    counts: IntArray,
-    threads: int,
-    checkpoint: Callable[[], None],
-) -> tuple[ComplexArray, FloatArray, BoolArray]: ...
+def follow_payloads(*plan_and_bursts: Any) -> dict[str, list[Any]]: ...
 def wiener_phase(
     phase: FloatArray, weight: FloatArray, step_vars: FloatArray
 ) -> tuple[FloatArray, FloatArray]: ...

@@ -4,6 +4,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from gnuradio import mmsync
 
 ROLLOFF, LEAD = 0.35, 60  # symbols of silence on each side
 ECHOES = ((0, 1), (1.3, 0.3), (2.7, 0.15))  # symbols late, and amplitude
@@ -63,6 +64,8 @@ class Link:
     cfo: float | None = None
     pulse: object = None
     level: float = 1.0  # of the payload, over the training's
+    content: object = None  # rng -> the symbols after the training, at most `payload` of them
+    mishap: object = None  # (symbols since the payload began, rng) -> a gain for each sample
 
     @property
     def period(self):
@@ -87,7 +90,7 @@ class Link:
 
     def burst(self, rng):
         points, n = POINTS[self.constellation], np.arange(self.period)
-        payload = rng.choice(points, self.payload)
+        payload = self.content(rng) if self.content else rng.choice(points, self.payload)
         sent, late = np.r_[self.training, self.level * payload], rng.random()
         t = (n - LEAD * self.sps - late) / self.sps / (1 + 1e-6 * self.ppm)
         delays, amplitudes = np.transpose(self.rays)
@@ -95,6 +98,8 @@ class Link:
         gains /= np.linalg.norm(amplitudes)
         pulse = self.pulse or (root_cosine if self.sps > 1 else raised_cosine)
         heard = gains @ [pulses(sent, t - delay, pulse) for delay in delays]
+        if self.mishap:
+            heard = heard * self.mishap(t - len(self.training), rng)
         cfo = rng.uniform(-0.5, 0.5) if self.cfo is None else self.cfo
         walk = np.cumsum(rng.standard_normal(len(n))) * self.phase_noise / np.sqrt(self.sps)
         noise = self.chains * 10 ** (-self.snr_db / 10)
@@ -108,11 +113,14 @@ class Link:
     def bursts(self, rng, count):
         """The stream, the payloads, and each one's least mean squared error."""
         heard, payloads, least = zip(*(self.burst(rng) for _ in range(count)), strict=True)
-        return (
-            np.concatenate(heard, axis=1).astype(np.complex64),
-            np.array(payloads),
-            np.array(least),
-        )
+        return np.concatenate(heard, axis=1).astype(np.complex64), payloads, np.array(least)
+
+    def receive(self, samples, **options):
+        """Each burst's record, by its number."""
+        pulse = "rect" if self.pulse is square else "rrc"
+        training = mmsync.shape_training(self.training, self.sps, pulse=pulse)
+        told = {"payload": self.payload, "constellation": self.constellation, "sps": self.sps}
+        return self.own(mmsync.process(samples, training, period=self.period, **told | options))
 
     def own(self, records):
         """The records that are of a burst, by its number."""
@@ -122,3 +130,59 @@ class Link:
             for record in records
             if abs(record["start"] % self.period - place) <= 3 * self.sps + 1
         }
+
+
+def fading(depth_db, symbols):
+    """The level swings by so much each way, once in so many symbols."""
+    return lambda t, rng: 10 ** (depth_db / 20 * np.sin(2 * np.pi * (t / symbols + rng.random())))
+
+
+def doppler_rate(radians):
+    """A symbol squared."""
+    return lambda t, rng: np.exp(0.5j * radians * t**2)
+
+
+def step(gain=1, radians=0, first=200, last=800):
+    """In the gain, and in the frequency, somewhere between those symbols."""
+
+    def gains(t, rng):
+        since = t - rng.uniform(first, last)
+        return np.where(since > 0, gain * np.exp(1j * radians * since), 1)
+
+    return gains
+
+
+def wrong(symbols, sent, constellation):
+    """Which decisions are."""
+    points = POINTS[constellation]
+    return abs(points[abs(symbols[:, None] - points).argmin(axis=1)] - sent) > 1e-3
+
+
+def has_slipped(symbols, sent):
+    """Some 100 symbols in a row are turned by over 45 degrees, or bear no likeness to the sent."""
+    match = np.convolve(symbols * sent.conj(), np.ones(100), "valid")
+    return bool((match.real <= abs(match.imag)).any())
+
+
+def plain_loops(link, burst, loop, agc):
+    """A textbook receiver for one chain and one ray, with a CFO under 0.004 cycles a symbol. The
+    training gives it the delay, the CFO and the gain. Then come a second-order loop and an AGC."""
+    sps, known, points = int(link.sps), len(link.training), POINTS[link.constellation]
+    lags, k = np.arange(-8 * sps, 8 * sps + 1), np.arange(known)
+    matched = np.array(
+        [
+            np.convolve(burst[0], root_cosine((lags + late) / sps), "same")[LEAD * sps :: sps]
+            for late in np.arange(0, 1.01, 0.1)
+        ]
+    )
+    speeds = np.linspace(-0.025, 0.025, 101)
+    gains = matched[:, :known] / link.training @ np.exp(-1j * np.outer(k, speeds)) / known
+    late, speed = np.unravel_index(abs(gains).argmax(), gains.shape)
+    symbols, gain, speed = matched[late, : known + link.payload], gains[late, speed], speeds[speed]
+    for n, heard in enumerate(symbols):
+        symbols[n] = z = heard / gain
+        nearest = link.training[n] if n < known else points[abs(points - z).argmin()]
+        error = (z - nearest) * nearest.conjugate()
+        speed += loop**2 * error.imag
+        gain *= np.exp(agc * error.real + 1j * (speed + 2 * loop * error.imag))
+    return symbols[known:]

@@ -7,17 +7,19 @@
 namespace gr::mmsync {
 namespace {
 
-Constellation to_constellation(const py::object& source) {
+Slicer to_slicer(const py::object& source) {
     const Attributes read(source);
-    Constellation c;
-    READ(c, points), READ(c, nearest), READ(c, side), READ(c, extent), READ(c, half_turn);
-    READ(c, noise), READ(c, contrast), READ(c, pull), READ(c, most_noise), READ(c, most_error);
-    require(c.side > 0 && Index(c.nearest.size()) == c.side * c.side &&
-                *std::max_element(c.nearest.begin(), c.nearest.end()) < c.points.size() &&
-                !c.noise.empty() && c.contrast.size() == c.noise.size() &&
-                c.pull.size() == c.noise.size(),
-            "the parts of a constellation do not fit each other");
-    return c;
+    Slicer s;
+    READ(s, points), READ(s, nearest), READ(s, margin), READ(s, side), READ(s, extent);
+    READ(s, spacing), READ(s, half_turn), READ(s, first_noise), READ(s, noise_step);
+    READ(s, phase_share), READ(s, level_share), READ(s, evidence);
+    s.choice_nats = std::log(double(s.points.size()));
+    require(s.side > 0 && Index(s.margin.size()) == s.side * s.side &&
+                s.nearest.size() == s.margin.size() * Slicer::listed &&
+                *std::max_element(s.nearest.begin(), s.nearest.end()) < s.points.size() &&
+                !s.evidence.empty() && !s.phase_share.empty() && !s.level_share.empty(),
+            "the parts of a slicer do not fit each other");
+    return s;
 }
 
 MatchedFilter to_filter(const py::object& source) {
@@ -32,53 +34,93 @@ MatchedFilter to_filter(const py::object& source) {
     return f;
 }
 
-PayloadPlan make_payload_plan(const py::object& constellation, const py::object& filter,
-                              const Dense<cf32>& training, Index symbols) {
-    require(training.size() > 0 && symbols > 0, "a burst needs a training and a payload");
-    return {to_constellation(constellation), to_filter(filter), to_vector(training), symbols};
+Motions to_motions(const py::object& source) {
+    const Attributes read(source);
+    Motions m;
+    READ(m, value_walk), READ(m, slope_walk), READ(m, curve_walk);
+    READ(m, first_slope), READ(m, first_curve), READ(m, cost);
+    for (const Reals* each :
+         {&m.value_walk, &m.slope_walk, &m.curve_walk, &m.first_slope, &m.first_curve, &m.cost})
+        require(Index(each->size()) == Motions::most, "there must be 16 motions");
+    return m;
 }
 
-// For (bursts, chains, samples): the symbols (bursts, payload), their errors, and which are lost.
-py::tuple follow(const PayloadPlan& plan, const Dense<cf32>& samples, const Dense<double>& firsts,
-                 const Dense<double>& cfos, const Dense<Index>& echoes, const Dense<Index>& counts,
-                 Index threads, const py::function& checkpoint) {
-    const Index count = firsts.size();
+// For (bursts, chains, samples): each member of `Followed`, for all of them.
+py::dict follow(const MatchedFilter& filter, const Motions& phase, const Motions& level,
+                const std::vector<const Slicer*>& slicers, const Dense<int8_t>& slicer_of,
+                const Dense<cf32>& known, const Dense<cf32>& turns, Index training,
+                bool ends_at_silence, const Dense<cf32>& samples, const Dense<double>& firsts,
+                const Dense<double>& cfos, const Dense<double>& noises, const Dense<Index>& echoes,
+                const Dense<Index>& counts, Index threads, const py::function& checkpoint) {
+    const Index count = firsts.size(), most = known.size();
     require(samples.ndim() == 3 && samples.shape(0) == count && samples.shape(1) > 0 &&
-                cfos.size() == count && echoes.size() == count && counts.size() == count,
-            "each burst needs its samples, first symbol, CFO, echoes and count");
+                cfos.size() == count && noises.size() == count && echoes.size() == count &&
+                counts.size() == count,
+            "each burst needs its samples, first symbol, CFO, noise, echoes and count");
+    require(training > 0 && most >= training && slicer_of.size() == most &&
+                (turns.size() == 0 || turns.size() == most) && !slicers.empty() &&
+                *std::max_element(slicer_of.data(), slicer_of.data() + training) < 0 &&
+                *std::max_element(slicer_of.data(), slicer_of.data() + most) <
+                    Index(slicers.size()),
+            "each symbol needs its value or its slicer");
+    const PayloadPlan plan{filter,
+                           phase,
+                           level,
+                           slicers,
+                           slicer_of.data(),
+                           known.data(),
+                           turns.size() ? turns.data() : nullptr,
+                           training,
+                           ends_at_silence};
     const Index chains = samples.shape(1), length = samples.shape(2);
     std::vector<Burst> bursts;
     for (Index k = 0; k < count; k++) {
         const Burst burst{{samples.data() + k * chains * length, chains, length, length},
                           firsts.data()[k],
                           cfos.data()[k],
+                          noises.data()[k],
                           echoes.data()[k],
                           counts.data()[k]};
         require(burst.first >= 0.0 && burst.first < double(length) && std::abs(burst.cfo) <= 1.0 &&
-                    burst.echoes >= 0 && burst.symbols >= 0 && burst.symbols <= plan.symbols,
+                    burst.echoes >= 0 && burst.symbols >= 0 && burst.symbols <= most - training,
                 "a burst does not fit its samples or the plan");
         bursts.push_back(burst);
     }
-    Dense<cf32> symbols({count, plan.symbols});
-    cf32* out = symbols.mutable_data();
     std::vector<Followed> followed;
     {
         py::gil_scoped_release unlocked;
-        std::fill_n(out, count * plan.symbols, cf32());
-        followed = follow_payloads(plan, bursts, out, running(threads, checkpoint));
+        followed = follow_payloads(plan, bursts, running(threads, checkpoint));
     }
-    Dense<double> errors(count);
-    Dense<bool> lost(count);
-    for (Index k = 0; k < count; k++)
-        std::tie(*errors.mutable_data(k), *lost.mutable_data(k)) =
-            std::tie(followed[k].error, followed[k].lost);
-    return py::make_tuple(symbols, errors, lost);
+    py::list symbols, variances;
+    for (const Followed& each : followed) {
+        symbols.append(Dense<cf32>(each.symbols.size(), each.symbols.data()));
+        variances.append(Dense<float>(each.variances.size(), each.variances.data()));
+    }
+    py::dict out(py::arg("symbols") = symbols, py::arg("variances") = variances);
+    for (const auto& [name, member] : {std::pair("evidence", &Followed::evidence),
+                                       {"error", &Followed::error},
+                                       {"noise", &Followed::noise},
+                                       {"training_noise", &Followed::training_noise},
+                                       {"variety", &Followed::variety},
+                                       {"moved", &Followed::moved},
+                                       {"silent", &Followed::silent},
+                                       {"unfollowed", &Followed::unfollowed},
+                                       {"unsure", &Followed::unsure},
+                                       {"slips", &Followed::slips}}) {
+        py::list column;
+        for (const Followed& each : followed)
+            column.append(each.*member);
+        out[name] = column;
+    }
+    return out;
 }
 
 } // namespace
 
 void bind_payload(py::module_& m) {
-    py::class_<PayloadPlan>(m, "PayloadPlan", py::module_local()).def(py::init(&make_payload_plan));
+    py::class_<Slicer>(m, "Slicer", py::module_local()).def(py::init(&to_slicer));
+    py::class_<MatchedFilter>(m, "MatchedFilter", py::module_local()).def(py::init(&to_filter));
+    py::class_<Motions>(m, "Motions", py::module_local()).def(py::init(&to_motions));
     m.def("follow_payloads", &follow);
 }
 

@@ -10,6 +10,7 @@
 #include <gnuradio/block_registry.h>
 #include <gnuradio/buffer.h>
 #include <gnuradio/buffer_reader.h>
+#include <gnuradio/tagged_stream_block.h>
 
 #include <boost/thread/thread.hpp>
 
@@ -128,15 +129,17 @@ public:
         return self->detail() && (self->detail()->done() || self->finished());
     }
 
-    //! The blocks that this one sends messages to.
-    std::vector<BlockHandle> readers() const {
+    //! The blocks that this one sends messages to, on that port or on any.
+    std::vector<BlockHandle> readers(const std::string& port) const {
         const gr::block_sptr self = block();
         std::vector<BlockHandle> found;
         const pmt::pmt_t ports = self->message_ports_out();
         for (size_t k = 0; k < pmt::length(ports); k++)
-            for (pmt::pmt_t list = self->message_subscribers(pmt::vector_ref(ports, k));
-                 pmt::is_pair(list); list = pmt::cdr(list))
-                found.emplace_back(pmt::symbol_to_string(pmt::caar(list)));
+            if (const pmt::pmt_t name = pmt::vector_ref(ports, k);
+                port.empty() || name == pmt::intern(port))
+                for (pmt::pmt_t list = self->message_subscribers(name); pmt::is_pair(list);
+                     list = pmt::cdr(list))
+                    found.emplace_back(pmt::symbol_to_string(pmt::caar(list)));
         return found;
     }
 
@@ -149,6 +152,32 @@ public:
         for (const pmt::pmt_t& port : handled_ports(self))
             count += self->nmsgs(port);
         return count;
+    }
+
+    //! For a block that turns PDUs into a stream: the items that it can write at once. Else 0.
+    int longest_packet() const {
+        const auto self = std::dynamic_pointer_cast<gr::tagged_stream_block>(block());
+        const gr::block_detail_sptr detail = self ? self->detail() : nullptr;
+        if (!detail || detail->ninputs() || !detail->noutputs())
+            return 0;
+        return int(detail->output(0)->bufsize() / 2);
+    }
+
+    //! PDUs that wait for such a block, which has no handler, but fetches them as it has room.
+    size_t unfetched() const {
+        const gr::block_sptr self = block();
+        const pmt::pmt_t ports = self->message_ports_in();
+        size_t count = 0;
+        for (size_t k = 0; k < pmt::length(ports); k++)
+            if (const pmt::pmt_t port = pmt::vector_ref(ports, k); port != pmt::intern("system"))
+                count += self->nmsgs(port);
+        return count;
+    }
+
+    //! After a call without room, the scheduler would park it for 250 ms.
+    void wake() const {
+        if (const gr::block_detail_sptr detail = block()->detail())
+            detail->d_tpb.notify_msg();
     }
 
     //! Runs the handlers on those messages. The block's own thread must have ended.
@@ -191,17 +220,31 @@ public:
             }
     }
 
-    //! Sends each row of the fields as one dictionary, and with its row of `vectors` as a PDU.
-    void publish(const std::string& port, size_t rows, const py::dict& fields,
-                 const std::string& pdu_port,
-                 const std::optional<Dense<gr_complex>>& vectors) const {
+    //! Sends each row of the fields as one dictionary.
+    void publish(const std::string& port, size_t rows, const py::dict& fields) const {
+        send(port, rows, fields, [](const pmt::pmt_t& record, size_t) { return record; });
+    }
+
+    //! Likewise, as the metadata of a PDU.
+    template <class Item>
+    void publish_pdus(const std::string& port, const py::dict& fields,
+                      const std::vector<py::array_t<Item, py::array::c_style>>& vectors) const {
+        send(port, vectors.size(), fields, [&](const pmt::pmt_t& record, size_t row) {
+            const auto& items = vectors[row];
+            if constexpr (std::is_same_v<Item, float>)
+                return pmt::cons(record, pmt::init_f32vector(items.size(), items.data()));
+            else
+                return pmt::cons(record, pmt::init_c32vector(items.size(), items.data()));
+        });
+    }
+
+private:
+    gr::block_sptr block() const { return gr::block_sptr(d_block); }
+
+    template <class Message>
+    void send(const std::string& port, size_t rows, const py::dict& fields, Message message) const {
         const gr::block_sptr self = block();
-        const pmt::pmt_t name = pmt::intern(port), pdu_name = pmt::intern(pdu_port);
-        const bool sends_pdus = vectors && pmt::is_pair(self->message_subscribers(pdu_name));
-        if (!sends_pdus && !pmt::is_pair(self->message_subscribers(name)))
-            return;
-        if (vectors && (vectors->ndim() != 2 || size_t(vectors->shape(0)) != rows))
-            throw py::value_error("each record needs one vector");
+        const pmt::pmt_t name = pmt::intern(port);
         const std::vector<Column> columns = to_columns(fields, rows);
         py::gil_scoped_release unlocked;
         std::vector<pmt::pmt_t> items(columns.size());
@@ -212,16 +255,9 @@ public:
                     items[k] = pmt::cons(columns[k].key, columns[k].value(row));
                 record = pmt::dcons(items[k], record);
             }
-            self->message_port_pub(name, record);
-            if (sends_pdus)
-                self->message_port_pub(
-                    pdu_name,
-                    pmt::cons(record, pmt::init_c32vector(vectors->shape(1), vectors->data(row))));
+            self->message_port_pub(name, message(record, row));
         }
     }
-
-private:
-    gr::block_sptr block() const { return gr::block_sptr(d_block); }
 
     std::weak_ptr<gr::block> d_block;
 };
@@ -248,11 +284,16 @@ PYBIND11_MODULE(_scheduler, m) {
         .def("writers", &BlockHandle::writers)
         .def("unread", &BlockHandle::unread)
         .def("done", &BlockHandle::done)
-        .def("readers", &BlockHandle::readers)
+        .def("readers", &BlockHandle::readers, py::arg("port") = "")
         .def("watch_thread", &BlockHandle::watch_thread)
         .def("queued", &BlockHandle::queued)
         .def("dispatch_queued", &BlockHandle::dispatch_queued)
         .def("inbox", &BlockHandle::inbox)
         .def("add_tags", &BlockHandle::add_tags)
-        .def("publish", &BlockHandle::publish);
+        .def("longest_packet", &BlockHandle::longest_packet)
+        .def("unfetched", &BlockHandle::unfetched)
+        .def("wake", &BlockHandle::wake)
+        .def("publish", &BlockHandle::publish)
+        .def("publish_pdus", &BlockHandle::publish_pdus<gr_complex>)
+        .def("publish_pdus", &BlockHandle::publish_pdus<float>);
 }

@@ -11,9 +11,9 @@ import pmt
 from ..dsp.checks import ComplexArray, positive_number
 from ..io.clock import Chunk, Mark
 from ..io.files import PathLike
+from ..io.links import with_files_read
 from ..io.recordings.formats import open_recording
 from ..io.recordings.recording import chunk_size, marked_chunks
-from ..io.trainings import read_training
 from ..sim.link.stream import Link, Truth, truth_columns
 from ..sim.link.sweeps import true_columns
 from .base import WORK_DONE, Block
@@ -145,9 +145,7 @@ class mimo_source(ChunkSource):
         buffer: int | None = None,
         **options: Any,
     ) -> None:
-        if "training" in options:
-            options["training"] = read_training(options["training"])
-        self._link = Link(**(vars(link.settings) if link else {}) | options)
+        self._link = Link(**(vars(link.settings) if link else {}) | with_files_read(options))
         self.training, self.combiner = self._link.training, self._link.combiner
         self._mark = Mark(0, sample_rate, carrier and positive_number("the carrier", carrier))
         pace = _pace(realtime, sample_rate)
@@ -192,7 +190,7 @@ class mimo_source(ChunkSource):
         columns = truth_columns(truths)
         self._outbox.publish(columns.copy)
         for sweep in filter(None, (truth.sweep for truth in truths)):
-            self._handle.publish("paths", 1, true_columns(sweep), "", None)
+            self._handle.publish("paths", 1, true_columns(sweep))
         for chain in range(self.chains):
             tags = {
                 "true_cfo": columns["cfo"],

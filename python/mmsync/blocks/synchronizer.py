@@ -9,6 +9,7 @@ import pmt
 
 from ..dsp.checks import ComplexArray
 from ..dsp.notices import warn
+from ..dsp.payload.packets import HeaderReader
 from ..io.beams import ArraySource
 from ..io.calibrations import CalibrationSource
 from ..io.matrices import MatrixSource, read_combiner
@@ -16,7 +17,7 @@ from ..io.trainings import Trainings
 from ..receiver.receiver import Receiver
 from ..receiver.recordings import Inputs
 from ..receiver.settings import Settings
-from .messages import ESTIMATES, SYMBOLS
+from .messages import BITS, ESTIMATES, SYMBOLS
 from .receiving import ReceiverBlock
 from .tags import Tag, combined_tags, detection_tags
 from .upstream import radio_marks
@@ -27,7 +28,8 @@ class synchronizer(ReceiverBlock[Receiver]):
 
     The output is the sent signal at unit gain, and may be left unconnected; each frame's record
     goes out on `estimates`. With `payload`, a PDU of that record and the equalised symbols goes out
-    on `symbols`. The other keywords are those of the five separate blocks.
+    on `symbols`, and one with their soft bits on `bits`. The other keywords are those of the five
+    separate blocks.
     """
 
     _overlaps = True
@@ -57,8 +59,10 @@ class synchronizer(ReceiverBlock[Receiver]):
         phase_noise: float | str | None = None,
         max_delay: float | None = None,
         subcarriers: int | None = None,
-        payload: int | None = None,
+        payload: int | str | HeaderReader | None = None,
+        max_payload: int | None = None,
         constellation: Any = "qpsk",
+        layout: Any = None,
         sps: float | None = None,
         rolloff: float | None = None,
         pulse: str | None = None,
@@ -72,7 +76,8 @@ class synchronizer(ReceiverBlock[Receiver]):
         receiver = Inputs.among(locals()).receiver(chains, settings, settings.sample_rate)
         receiver.prepare()
         super().__init__("synchronizer", receiver, ESTIMATES, combined=True, buffer=buffer)
-        self.message_port_register_out(pmt.intern(SYMBOLS))
+        for port in (SYMBOLS, BITS):
+            self.message_port_register_out(pmt.intern(port))
 
     def set_combiner(self, combiner: MatrixSource | None) -> None:
         matrix = None if combiner is None else read_combiner(combiner, chains=self.chains)
@@ -106,8 +111,8 @@ class synchronizer(ReceiverBlock[Receiver]):
         self._describe(self._receiver.waiting)
 
     def _describe(self, batches: int) -> None:
-        for found, estimate, columns, symbols in self._receiver.describe(batches):
-            self._outbox.publish(columns, symbols)
+        for found, estimate, columns, packets in self._receiver.describe(batches):
+            self._outbox.publish(columns, packets)
             if self._ports:
                 before = detection_tags(found.score, found.timing) | {"cfo": estimate.cfo}
                 after = combined_tags(estimate.combined_snr, found.timing, estimate._near_taps)

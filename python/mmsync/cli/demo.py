@@ -41,7 +41,7 @@ def _synchronise(link: Simulation) -> tuple[list[Record], ComplexArray]:
     """The records, and the corrected stream."""
     receiver = Receiver(link.training, _CHAINS, Settings(taps=1, noise="common"), link.combiner)
     receiver.correcting = True
-    batches = receiver.feed(link.samples) + receiver.finish()
+    batches = [*receiver.feed(link.samples), *receiver.finish()]
     corrected = np.empty(link.samples.shape[1], np.complex64)
     receiver.render(0, corrected)
     return [record for frames in batches for record in records_of(frames.columns())], corrected

@@ -49,6 +49,7 @@ _FORMS: dict[Any, tuple[Callable[[str], Any], str, str]] = {
     "antennas": (antennas, "COUNT|ROWSxCOLUMNS", ""),
     "list": (numbers, "A,B,...", ""),
     "points": (str, "NAME|FILE", ""),
+    "layout": (str, "NAME|TEXT|FILE", ""),
 }
 _UNITS = {
     "_db(fs)?$": "DB",

@@ -20,13 +20,15 @@ from ..io.reports.formats import (
     report_format,
 )
 from ..io.reports.lines import JsonLinesWriter, Writer
-from ..io.reports.records import ARRAY_FIELDS, CHANNEL_FIELDS, Record
+from ..io.reports.records import ARRAY_FIELDS, CHANNEL_FIELDS, PACKET_ARRAYS, Record
 from ..io.reports.summaries import SummaryWriter
 from ..io.symbols import SymbolWriter
 from ..io.trainings import stands_for_several, training_file
+from ..receiver.settings import PayloadSettings
 from .console import say
 from .figures.canvas import picture_path
 from .figures.timeline import TimelineWriter
+from .flags import flag_values
 from .table import TableWriter
 from .units import Relative
 
@@ -45,11 +47,15 @@ def _period(args: argparse.Namespace, rate: float | None) -> float | None:
 def _of_frames(args: argparse.Namespace) -> dict[Path, Callable[[Path], Writer]]:
     """The files that only a receiver of frames writes."""
     summary, symbols = (getattr(args, name, None) for name in ("summary", "symbols"))
-    if symbols and not args.payload:
-        raise ValueError("--symbols needs --payload, the number of symbols after each training")
+    shape: tuple[int, ...] = ()
+    if symbols:
+        told = PayloadSettings.among(flag_values(args, PayloadSettings, None))
+        if not told.payload:
+            raise ValueError("--symbols needs --payload, the number of symbols after each training")
+        shape = told.layout._shape(told.most_blocks)
     writers: list[tuple[str | None, Callable[[Path], Writer]]] = [
         (summary, partial(SummaryWriter, period_at=partial(_period, args))),
-        (symbols, lambda path: SymbolWriter(path, args.payload)),
+        (symbols, lambda path: SymbolWriter(path, shape)),
     ]
     return {Path(name).expanduser(): writer for name, writer in writers if name}
 
@@ -82,7 +88,7 @@ class Outputs:
         table = table or partial(TableWriter, period_at=partial(_period, args))
         wants_channel = bool(getattr(args, "subcarriers", None))
         plot = plot or partial(TimelineWriter, wants_channel=wants_channel)
-        self._unreported = {"symbols", *(() if wants_channel else _ONLY_PLOTTED)}
+        self._unreported = {*PACKET_ARRAYS, *(() if wants_channel else _ONLY_PLOTTED)}
         further = {**further, **_of_frames(args)}
         picture = [picture_path(args.plot)] if args.plot else []
         # Annotating a recording's own metadata adds to it, and is the one exception.

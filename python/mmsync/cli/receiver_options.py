@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from ..dsp.settings import CfoRange
 from ..io.beams import array_file
+from ..io.layouts import layout_file
 from ..io.recordings.formats import input_files
 from ..io.recordings.raw import FORMATS
 from ..io.trainings import constellation_file, training_file
@@ -127,6 +128,7 @@ def matrix_files(args: argparse.Namespace) -> list[Path]:
     named = (
         *map(training_file, args.training or ()),
         constellation_file(getattr(args, "constellation", None)),
+        layout_file(getattr(args, "layout", None)),
         getattr(args, "combiner", None),
         args.calibration,
         array_file(args.rx_array),

@@ -12,13 +12,14 @@ import numpy as np
 
 from ..dsp.notices import collecting
 from ..io.files import check_outputs, replacing
+from ..io.links import with_files_read
 from ..io.recordings.formats import input_files
 from ..io.recordings.recording import chunk_size
 from ..io.recordings.sigmf_input import DATA, META, parse_metadata
 from ..io.recordings.sigmf_output import EXTENSION, new_metadata, validate, write_metadata
 from ..io.reports.lines import JsonLinesWriter, Lines
 from ..io.reports.records import records_of
-from ..io.trainings import read_training, training_file
+from ..io.trainings import training_file
 from ..sim.link.settings import LinkSettings
 from ..sim.link.stream import Link, truth_columns
 from ..sim.link.sweeps import TrueSweep, true_columns
@@ -94,7 +95,7 @@ def run(args: argparse.Namespace) -> int:
     if args.sweep:
         unless_given(args, frames=args.sweep)
     options = flag_values(args, LinkSettings, args.rate)
-    link = Link(**options | {"training": read_training(args.training)})
+    link = Link(**with_files_read(options))
     stem = re.sub(r"\.sigmf(-meta|-data)?$", "", str(Path(args.output).expanduser()))
     endings = _ENDINGS + (_SWEEP_ENDINGS if args.sweep else ())
     meta, data, training, combiner, truth, *of_sweeps = paths = [

@@ -19,15 +19,16 @@ from ..dsp.payload.pulses import shaped_like_the_payload, symbols_of
 from ..dsp.training.pulse import Shaping
 from ..io.beams import array_file, read_array, read_codebook
 from ..io.files import check_outputs, replacing
+from ..io.layouts import layout_file
 from ..io.recordings.formats import input_files, raw_format
 from ..io.recordings.raw import FORMATS, sigmf_datatype, stored_samples
 from ..io.recordings.sigmf_input import DATA, META, parse_metadata
 from ..io.recordings.sigmf_output import new_metadata, validate, write_metadata
 from ..io.reports.lines import Lines
 from ..io.symbols import SymbolWriter
-from ..io.trainings import TrainingInput, constellation_file, training_file
+from ..io.trainings import TrainingInput, constellation_file, read_constellation, training_file
 from ..receiver.settings import PayloadSettings
-from ..sim.link.transmitter import Transmission, lead_of
+from ..sim.link.transmitter import Content, Transmission, lead_of
 from .console import Progress, command_line
 from .flags import add_flags, flag_values
 
@@ -88,10 +89,13 @@ def _period(s: WaveformSettings, symbols: int, shaping: Shaping) -> int:
 
 
 def _transmission(args: argparse.Namespace, s: WaveformSettings) -> Transmission:
-    if s.message and (s.constellation != "qpsk" or not s.payload):
+    if "auto" in (s.payload, args.constellation):
+        raise ValueError("a waveform needs a number for --payload, and one --constellation")
+    points = s.layout._own(s.points or read_constellation(args.constellation))
+    if s.message and (points.name != "qpsk" or not s.payload):
         raise ValueError("--message needs a --payload of qpsk")
     form = TrainingInput(args.training).lone_forms(s.sample_rate)[0]
-    samples, shaping = shaped_like_the_payload(form.samples, form.shaping, s.shaping)
+    samples, shaping = shaped_like_the_payload(form.samples, form.shaping, s.shaping, s.layout)
     rows = np.atleast_2d(samples)
     if len(rows) > 1 and (s.payload or args.precoders):
         raise ValueError("--payload and --precoders need a training of one row")
@@ -110,11 +114,10 @@ def _transmission(args: argparse.Namespace, s: WaveformSettings) -> Transmission
         precoders = read_codebook(args.precoders, antennas)
         if not np.isfinite(precoders).all() or not precoders.any():
             raise ValueError(f"{args.precoders} must hold finite weights, not all zero")
-    payload, frames = s.payload or 0, s.frames or (len(precoders) if args.precoders else 20)
-    period = _period(s, training.shape[-1] + payload, shaping)
-    return Transmission(
-        training, shaping, s.points, payload, s.message, s.seed, frames, period, precoders
-    )
+    frames = s.frames or (len(precoders) if args.precoders else 20)
+    content = Content(s.layout, points, s.payload or 0, s.message)
+    period = _period(s, training.shape[-1] + content.length, shaping)
+    return Transmission(training, shaping, content, s.seed, frames, period, precoders)
 
 
 def _files(args: argparse.Namespace) -> tuple[Path, Path | None, str]:
@@ -153,7 +156,7 @@ def _write(sent: Transmission, peak: float, datatype: str, file: IO[bytes]) -> t
             file.write(stored_samples(scaled, datatype))
             length, energy = length + piece.shape[1], energy + np.sum(np.abs(scaled) ** 2)
             progress.show(done)
-    loud = sent.frames * (sent.training.shape[-1] + sent.payload) * sent.shaping.sps
+    loud = sent.frames * (sent.training.shape[-1] + sent.content.length) * sent.shaping.sps
     return length, energy / (loud * sent.channels)
 
 
@@ -195,8 +198,9 @@ def _how_to_receive(
         flags = _flags(training=training + shaped, period=sent.period, precoders=args.precoders)
         command = command_line(["beams", "CAPTURE", *flags, *_flags(**arrays)])
         return f"Receive it, with your capture and your array in their places:\n  {command}\n"
-    constellation = None if s.constellation == "qpsk" or not sent.payload else args.constellation
+    constellation = None if args.constellation == "qpsk" or not s.payload else args.constellation
     flags = _flags(training=training, payload=s.payload or None, constellation=constellation)
+    flags += _flags(layout=args.layout)
     flags += _flags(subcarriers=_SUBCARRIERS if sent.channels > 1 else None)
     command = command_line(["estimate", *file, *flags, *_flags(**s.shaping, period=sent.period)])
     return f"Receive it, with your capture in place of this file:\n  {command}\n"
@@ -205,14 +209,14 @@ def _how_to_receive(
 def run(args: argparse.Namespace) -> int:
     s = WaveformSettings.among(flag_values(args, WaveformSettings, args.sample_rate))
     sent, (data, meta, datatype) = _transmission(args, s), _files(args)
-    if args.symbols and not sent.payload:
+    if args.symbols and not s.payload:
         raise ValueError("--symbols needs --payload, the number of symbols after each training")
     symbols, channels = args.symbols and Path(args.symbols).expanduser(), sent.channels
     read = [*map(training_file, args.training), constellation_file(args.constellation)]
-    read += [args.precoders, array_file(args.tx_array)]
+    read += [args.precoders, array_file(args.tx_array), layout_file(args.layout)]
     outputs = [path for path in (data, meta, symbols) if path]
     check_outputs(outputs, [file for name in read if name for file in input_files(name)])
-    saved = symbols and SymbolWriter(symbols, sent.payload)
+    saved = symbols and SymbolWriter(symbols, s.layout._shape(s.payload))
     may_replace = args.force or _is_ours(meta)
 
     with ExitStack() as together:  # no old file is replaced until the new ones are written
@@ -231,8 +235,8 @@ def run(args: argparse.Namespace) -> int:
             write_metadata(document, together.enter_context(replacing(meta)))
     if saved:
         with closing(saved):
-            for payload in sent.payloads():
-                saved.write({"symbols": payload})
+            for drawn in sent.payloads():
+                saved.write({"symbols": drawn.payload[0]})
 
     level = 10 * math.log10(power + 1e-300)
     if datatype[1] != "f":  # a step's square over 12, in each of I and Q

@@ -13,7 +13,7 @@ from typing import Any
 
 from .._kernels import EvenSample
 from ..io.reports.lines import Writer
-from ..io.reports.records import Record
+from ..io.reports.records import PACKET_ARRAYS, Record
 from .updates import KEPT, Update
 
 _FRAMES = 300
@@ -78,8 +78,8 @@ class MonitorWriter(Writer):
         return self._window.exitcode
 
     def write(self, record: Record) -> None:
-        plain = dict(record)
-        symbols = plain.pop("symbols", None)
+        plain = {name: value for name, value in record.items() if name not in PACKET_ARRAYS}
+        symbols = record["symbols"].ravel() if "symbols" in record else None
         with self._lock:
             self._flags.update(record["flags"])
             self._records.add(plain)

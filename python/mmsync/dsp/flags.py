@@ -71,18 +71,20 @@ class Flag(IntFlag):
     )
     PAYLOAD_LOST = _flag(
         "payload-lost",
-        "the payload could not be followed to its end, so its symbols may be wrong and its EVM "
-        "reads 0 dB; check --payload, --constellation and --sps, and that the SNR is enough",
+        "some or all of the payload's symbols are wrong, and its EVM reads 0 dB; check --payload, "
+        "--constellation and --sps, and that the SNR is enough",
     )
     PAYLOAD_CUT = _flag(
         "payload-cut",
-        "the stream ends or has lost samples within the payload, so its EVM reads 0 dB",
+        "the stream ends or has lost samples within the payload, or that is longer than "
+        "--max-payload, so its EVM reads 0 dB",
     )
     FAR_ECHO = _flag(
         "far-echo",
         "an echo is too late to be fitted, so it counts as noise and the channel lacks it; use a "
         "longer training, loop it and give --period, or raise --max-delay",
     )
+    PAYLOAD_HEADER = _flag("payload-header", "the header was refused, so there is no payload")
 
 
 PAYLOAD_FLAGS = {

@@ -73,7 +73,7 @@ class History:
         """Notes that samples were lost, or the radio retuned, just before this one."""
         self._breaks = np.union1d(self._breaks, [sample])
 
-    def intact(self, starts: IntArray, length: int) -> BoolArray:
+    def intact(self, starts: IntArray, length: int | IntArray) -> BoolArray:
         """Whether each window is free of non-finite samples and of breaks."""
         stops = starts + length
         clean = self._bad.searchsorted(starts) == self._bad.searchsorted(stops)

@@ -25,10 +25,12 @@ class Option:
     unit: str = ""
     words: tuple[str, ...] = ()  # allowed in place of a number, such as "auto"
     flags: tuple[str, ...] = ()  # where they are not just the name
+    may_be_function: bool = False
 
     def checked(self, name: str, value: Any) -> Any:
         is_word = isinstance(value, str) and value in self.words
-        if is_word or (value is None and self.default is None):
+        is_function = self.may_be_function and callable(value)
+        if is_word or is_function or (value is None and self.default is None):
             return value
         if isinstance(self.kind, tuple):
             return one_of(name, value, *self.kind)

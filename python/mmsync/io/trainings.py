@@ -14,7 +14,7 @@ import numpy as np
 from ..dsp.checks import ComplexArray, positive_number, whole_number
 from ..dsp.notices import warn
 from ..dsp.options import Keywords
-from ..dsp.payload.constellations import NAMED, constellation_points
+from ..dsp.payload.constellations import NAMED, Constellation
 from ..dsp.training.names import (
     GENERATORS,
     Form,
@@ -239,22 +239,21 @@ def _resampled(form: Form, ratio: float) -> Form:
 
 
 def constellation_file(source: object) -> Path | None:
-    if not isinstance(source, str | os.PathLike) or str(source).lower() in NAMED:
+    if not isinstance(source, str | os.PathLike) or str(source).lower() in (*NAMED, "auto"):
         return None
     return Path(source).expanduser()
 
 
-def read_constellation(source: Any) -> str | tuple[complex, ...]:
-    """Its name, or else its points."""
+def read_constellation(source: Any) -> Constellation:
     if (path := constellation_file(source)) is None:
-        return source if isinstance(source, str) else tuple(constellation_points(source).tolist())
+        return Constellation.of(source)
     if not path.exists():
         raise ValueError(
             f"constellation must be one of {', '.join(NAMED)}, or a file; not {source}"
         )
     values = _load(path, None, None)[0]
     with reading(path, "a constellation"):
-        return read_constellation(values)
+        return Constellation.of(values)
 
 
 def read_training(

@@ -4,6 +4,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 from ..dsp.beams.array import Array
@@ -16,13 +17,15 @@ from ..dsp.correction.whitening import Whitening
 from ..dsp.detection.detector import Detections, Detector
 from ..dsp.estimation.estimator import Estimator
 from ..dsp.estimation.result import Estimate
-from ..dsp.payload.follower import PayloadFollower
+from ..dsp.payload.demodulation import Arrivals
+from ..dsp.payload.packets import Packet, PacketReceiver
 from ..dsp.payload.pulses import shaped_like_the_payload
-from ..dsp.senders.finder import Batch, Finder, named_notices
+from ..dsp.payload.single_carrier import SingleCarrier
+from ..dsp.senders.finder import Finder, named_notices
 from ..dsp.senders.sender import Sender
 from ..dsp.training.names import Form
 from ..io.clock import Mark
-from ..io.reports.records import Columns, Record, record_columns, records_of
+from ..io.reports.records import Columns, Record, packet_fields, record_columns, records_of
 from .fitting import FitQueue
 from .pace import Pace
 from .settings import Settings
@@ -30,6 +33,7 @@ from .stream import StreamReceiver
 
 # Samples. A shorter training's tables take no time, and a longer one's too much memory to guess at.
 _SLOW_TO_PLAN = range(129, 4097)
+_SYMBOLS_AT_ONCE = 2**20  # of the payloads that are held together
 
 
 class Frames(NamedTuple):
@@ -38,7 +42,7 @@ class Frames(NamedTuple):
     found: Detections
     estimate: Estimate
     columns: Callable[[], Columns]  # makes their records, for those who read them
-    symbols: ComplexArray | None  # (frames, payload)
+    packets: list[Packet] | None
 
 
 class _Stages(Sender):
@@ -47,25 +51,28 @@ class _Stages(Sender):
     def __init__(self, form: Form, chains: int, settings: Settings, array: Array | None) -> None:
         if form.samples.ndim > 1 and settings.payload:
             raise ValueError("payload needs a training of one row, as it follows one stream")
-        training, shaping = shaped_like_the_payload(form.samples, form.shaping, settings.shaping)
+        training, shaping = shaped_like_the_payload(
+            form.samples, form.shaping, settings.shaping, settings.layout
+        )
         self.estimator = Estimator(training, chains, settings, settings.threads)
-        training, self.follower = self.estimator.training, None
+        training, self.packets = self.estimator.training, None
         if settings.payload:
-            self.follower = PayloadFollower(
-                training, shaping, settings.points, settings.payload, chains, settings.threads
-            )
+            layout, length = settings.layout, (settings.payload, settings.max_payload)
+            demodulator = SingleCarrier(training, shaping, layout, chains, settings.threads)
+            self.packets = PacketReceiver(demodulator, layout, *length, settings.points)
         self.direction_finder = (
             DirectionFinder(array, chains, training.shape[-1]) if array else None
         )
-        readers = [each for each in (self.estimator, self.follower) if each]
+        readers = [each for each in (self.estimator, self.packets) if each]
         self.look_ahead = max(each.look_ahead for each in readers)
         self.look_back = max(each.look_back for each in readers)
         super().__init__(form.name, Detector(training, chains, settings, self.look_ahead), settings)
 
 
-class Receiver(StreamReceiver[list[Frames]]):
+class Receiver(StreamReceiver[Iterator[Frames]]):
     """With `correcting` set, `render` gives the corrected and combined samples up to `settled`.
 
+    The frames that a call gives must be taken before the next call.
     `at_rate` makes the list of trainings anew, if only the stream's start tells the sample rate.
     """
 
@@ -131,6 +138,8 @@ class Receiver(StreamReceiver[list[Frames]]):
         self._fits.done.clear()
         for each in self._stages:
             each.estimator.restart(same_radios)
+            if each.packets:
+                each.packets.restart()
         self.pace = Pace(self._settings, self.seconds_at)
 
     def next_capture(self) -> None:
@@ -163,6 +172,9 @@ class Receiver(StreamReceiver[list[Frames]]):
             self.take_notices()
             + self._finder.closing_notices(self.history, rate)
             + named_notices({each.name: each.estimator.closing_notices(rate) for each in heard})
+            + named_notices(
+                {each.name: each.packets.closing_notices() for each in heard if each.packets}
+            )
         )
 
     def near_miss(self) -> str:
@@ -193,35 +205,38 @@ class Receiver(StreamReceiver[list[Frames]]):
 
     def describe(self, batches: int) -> Iterator[Frames]:
         """The second half, for so many of those that wait. It may run beside the next `search`."""
-        return (self._described(*self._fits.done.popleft()) for _ in range(batches))
+        for _ in range(batches):
+            batch, estimate = self._fits.done.popleft()
+            stages, found = batch.sender, batch.found
+            step = 1 + _SYMBOLS_AT_ONCE // (stages.packets.most_symbols if stages.packets else 1)
+            if len(found) <= step:
+                yield self._described(stages, found, estimate)
+                continue
+            for some in (itemgetter(slice(k, k + step)) for k in range(0, len(found), step)):
+                part = Detections(*map(some, vars(found).values()))
+                yield self._described(stages, part, estimate._map(some))
 
-    def _search(self) -> list[Frames]:
+    def _search(self) -> Iterator[Frames]:
         self.search()
-        return list(self.describe(self.waiting))
+        return self.describe(self.waiting)
 
-    def _described(self, batch: Batch[_Stages], estimate: Estimate) -> Frames:
-        stages, found = batch.sender, batch.found
+    def _described(self, stages: _Stages, found: Detections, estimate: Estimate) -> Frames:
         estimator, history = stages.estimator, self.history
         if self.correcting:
             filters = frame_weights(estimate), frame_cleanups(estimate)
             self._corrections.add(found.start.tolist(), estimate.cfo.tolist(), *filters)
-        payloads = stages.follower(history, found, estimate) if stages.follower else None
+        packets = stages.packets(history, Arrivals.of(found, estimate)) if stages.packets else None
         clock = self.clock.columns(found.start, estimate.cfo, estimate.cfo_std, estimate)
         frames = history.frames(found.start, estimator.length), self.whitening.inverse()
         parts = *frames, estimate, estimator.timing_error, clock, stages.direction_finder
-        columns = partial(record_columns, found, *parts, payloads, stages.name)
-        return Frames(found, estimate, columns, payloads and payloads.symbols)
+        columns = partial(record_columns, found, *parts, packets, stages.name)
+        return Frames(found, estimate, columns, packets)
 
     def render(self, first: int, out: ComplexArray) -> None:
         """Fills `out` from sample `first` on. Calls must come in order."""
         self._corrections.apply(self.history, first, [out])
 
-    def _records(self, found: list[Frames]) -> Iterable[Record]:
+    def _records(self, found: Iterator[Frames]) -> Iterable[Record]:
         for frames in found:
-            yield from _with_symbols(records_of(frames.columns()), frames.symbols)
-
-
-def _with_symbols(records: Iterator[Record], symbols: ComplexArray | None) -> Iterator[Record]:
-    if symbols is None:
-        return records
-    return (record | {"symbols": row} for record, row in zip(records, symbols, strict=True))
+            for k, record in enumerate(records_of(frames.columns())):
+                yield record | packet_fields(frames.packets[k]) if frames.packets else record

@@ -6,11 +6,14 @@ from typing import Any
 
 from ..dsp.beams.codebooks import MOST_FRAMES
 from ..dsp.beams.pursuit import MOST_PATHS
-from ..dsp.checks import ComplexArray
 from ..dsp.options import HERTZ, SAMPLES, Options, option
-from ..dsp.payload.constellations import NAMED, constellation_points
+from ..dsp.payload.constellations import NAMED, Constellation
+from ..dsp.payload.layout import MOST_SYMBOLS
+from ..dsp.payload.packets import most_blocks
+from ..dsp.payload.standards import STANDARDS, StandardLayout
 from ..dsp.settings import CfoRange, ModelSettings, SearchSettings
 from ..dsp.training.pulse import MAX_SPS, PULSES, Shaping
+from ..io.layouts import read_layout
 from ..io.trainings import read_constellation
 
 _ABOVE_ZERO = 1e-30
@@ -41,10 +44,28 @@ class InputSettings(Options):
 class PayloadSettings(Options):
     """The payload."""
 
-    payload: int | None = option(
-        None, int, "symbols after each training, which are equalised", 0, 2**24
+    payload: Any = option(
+        None,
+        int,
+        "symbols after each training, or blocks of the layout; auto ends with the burst",
+        0,
+        MOST_SYMBOLS,
+        words=("auto",),
+        may_be_function=True,
     )
-    constellation: Any = option("qpsk", "points", f"{', '.join(NAMED)}, or a file of points")
+    max_payload: int | None = option(
+        None,
+        int,
+        "the most that auto or a header may give; by default 16,384 symbols",
+        1,
+        MOST_SYMBOLS,
+    )
+    constellation: Any = option("qpsk", "points", f"{', '.join(NAMED)}, auto, or a file of points")
+    layout: Any = option(
+        None,
+        "layout",
+        f"{', '.join(STANDARDS)}, text such as block=16,pilots=0,header=2, or a file",
+    )
     sps: float | None = option(
         None, float, "the payload's samples a symbol; by default the training's, or 1", 1, MAX_SPS
     )
@@ -55,11 +76,27 @@ class PayloadSettings(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "constellation", read_constellation(self.constellation))
+        layout = read_layout(self.layout)
+        payload, points = self.payload, self.constellation
+        name = points.lower() if isinstance(points, str) else ""
+        if isinstance(layout, StandardLayout):
+            payload, name = payload or "auto", "auto" if name == "qpsk" else name
+        if not payload and (layout.block or layout.header or layout.rotation):
+            raise ValueError('a layout needs payload too: a number of blocks, or "auto"')
+        if callable(payload) and not layout.header:
+            raise ValueError("a payload function reads the header, so give a layout that has one")
+        points = name if name == "auto" else read_constellation(points)
+        for name, value in ("layout", layout), ("payload", payload), ("constellation", points):
+            object.__setattr__(self, name, value)
 
     @property
-    def points(self) -> ComplexArray:
-        return constellation_points(self.constellation)
+    def points(self) -> Constellation | None:
+        """Unless they are to be found."""
+        return self.constellation if isinstance(self.constellation, Constellation) else None
+
+    @property
+    def most_blocks(self) -> int:
+        return most_blocks(self.layout, self.payload or 0, self.max_payload)
 
     @property
     def shaping(self) -> dict[str, Any]:

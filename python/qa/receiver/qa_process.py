@@ -33,9 +33,8 @@ def test_the_receiver_in_any_chunks_is_the_synchronizer(rng, tmp_path):
     receiver = Receiver(link.training, 4, Settings(), link.combiner)
     receiver.correcting = True
     pieces = np.split(link.samples, np.sort(rng.integers(0, link.samples.shape[1], 40)), axis=1)
-    batches = [
-        frames for some in (*map(receiver.feed, pieces), receiver.finish()) for frames in some
-    ]
+    batches = [frames for piece in pieces for frames in receiver.feed(piece)]
+    batches += receiver.finish()
     corrected = np.empty(link.samples.shape[1], np.complex64)
     receiver.render(0, corrected)
     np.testing.assert_allclose(corrected, block.samples[0], atol=1e-5)

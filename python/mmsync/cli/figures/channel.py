@@ -10,7 +10,7 @@ from ...dsp.checks import ComplexArray
 from ...dsp.estimation.result import centred
 from ...dsp.summary.doppler import delay_doppler
 from ...dsp.units import prefixed
-from ...io.reports.records import Record
+from ...io.reports.records import PACKET_ARRAYS, Record
 from ...io.reports.responses import levels_by_frequency, rate_of, tap_noise, taps_of
 
 _MOST_FRAMES, _MOST_TAPS = 256, 2**22  # that are kept, from the first on
@@ -32,7 +32,9 @@ class ChannelPanels:
             self._kept += self._taps[-1].size
             is_first = not any("response" in each and not each["flags"] for each in self._records)
             wanted = record if is_first else ("start", "flags", "length", "noise_var_unbiased")
-            self._records.append({name: record[name] for name in wanted if name != "symbols"})
+            self._records.append(
+                {name: record[name] for name in wanted if name not in PACKET_ARRAYS}
+            )
 
     @property
     def is_worth_showing(self) -> bool:

@@ -51,7 +51,7 @@ class _Series:
         self._trend.add(record)
         self.channel.add(record)
         if (symbols := record.get("symbols")) is not None:
-            kept = symbols[:: -(-len(symbols) // _MOST_SYMBOLS)].copy()
+            kept = symbols.ravel()[:: -(-symbols.size // _MOST_SYMBOLS) or 1].copy()
             self._bursts[payload_holds(record)].add(kept)
 
     def draw(self, axes: list[Any], since: float, legend: bool) -> None:
@@ -101,9 +101,9 @@ class _Series:
         """Those of lost bursts would hide the others, so they show only if there are no others."""
         held = bool(self._bursts[True].count)
         symbols = np.concatenate(self._bursts[held].items)
-        symbols = symbols[:: -(-len(symbols) // _MOST_POINTS)]
+        symbols = symbols[:: -(-len(symbols) // _MOST_POINTS) or 1]
         panel.plot(symbols.real, symbols.imag, ".", color="C0" if held else "r", ms=2, alpha=0.4)
-        reach = 1.15 * max(np.quantile(np.abs([symbols.real, symbols.imag]), 0.999), 1)
+        reach = 1.15 * max(np.quantile(np.abs(np.r_[symbols.real, symbols.imag, 0]), 0.999), 1)
         panel.set(
             xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal", xlabel="I", ylabel="Q"
         )

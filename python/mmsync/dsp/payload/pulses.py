@@ -3,19 +3,24 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from ... import _kernels
 from ..checks import ComplexArray, FloatArray
 from ..training.names import shape_training
 from ..training.pulse import HALF_SPAN, Shaping, pulse_at
 from ..training.resampling import sinc_kernel
 from ..training.rows import mix_of
+from .layout import Layout
+from .standards import StandardLayout
 
 _PHASES = 512  # in a symbol, which leaves an error of -60 dB
 _TAIL = 2.5  # over the roll-off: symbols beyond which a raised cosine holds -50 dB
 _LEAST_REACH = 4
+_FEW_VALUES, _EXPLAINED = 8, 1e-3  # in a training of symbols; of its power, left by its own pulses
 _SINC_REACH, _SINC_RAYS = 32, 16  # at one sample a symbol: for the clock, and for a ray's tails
 
 
@@ -34,7 +39,7 @@ def _pulse(shaping: Shaping) -> tuple[Callable[[FloatArray], FloatArray], float,
     return faded, reach * sps, reach
 
 
-class MatchedFilter:
+class _MatchedFilter:
     """See `MatchedFilter` in include/gnuradio/mmsync/payload.h."""
 
     def __init__(self, shaping: Shaping) -> None:
@@ -52,6 +57,11 @@ class MatchedFilter:
         lags = np.arange(4 * self.reach) / 2 if self.branches > 1 else [0]
         self.noise_lags = np.array([overlap(lag) for lag in lags])
         self.slope = (overlap(0.95) - overlap(1.05)) / 0.1
+
+
+@lru_cache(16)
+def matched_filter(shaping: Shaping) -> _kernels.MatchedFilter:
+    return _kernels.MatchedFilter(_MatchedFilter(shaping))
 
 
 def symbols_of(training: ComplexArray, shaping: Shaping) -> tuple[ComplexArray, float]:
@@ -79,15 +89,34 @@ def symbols_of(training: ComplexArray, shaping: Shaping) -> tuple[ComplexArray, 
     ) ** 2
 
 
+def _is_still_symbols(training: ComplexArray, shaping: Shaping) -> bool:
+    """Of random symbols, the pulses explain only one part in `sps`. They do explain a run of equal
+    ones, but a shaped word has many values, unless its pulses are square."""
+    left = symbols_of(training, shaping)[1]
+    if left > (1 - 1 / shaping.sps) / 2:
+        return True
+    values = np.unique(np.round(training / np.abs(training).max(), 4))
+    if left < _EXPLAINED or len(values) > _FEW_VALUES:
+        return False
+    changes = np.flatnonzero(np.abs(np.diff(training)) > 1e-4 * np.abs(training).max())
+    return bool(np.any(np.diff(changes) < math.floor(shaping.sps)))
+
+
 def shaped_like_the_payload(
-    training: ComplexArray, own: Shaping, given: Mapping[str, Any]
+    training: ComplexArray, own: Shaping, given: Mapping[str, Any], layout: Layout | None = None
 ) -> tuple[ComplexArray, Shaping]:
     """The payload's shaping is the training's own, unless it is given. A training that is still
-    symbols then gets it too: of those, the pulses explain only one part in `sps`."""
+    symbols then gets it too. A standard's preamble tells the rate by its length."""
     shaping = own._replace(**given)
-    if (
-        own.sps == 1 < shaping.sps
-        and symbols_of(mix_of(training), shaping)[1] > (1 - 1 / shaping.sps) / 2
-    ):
+    if own.sps == 1 < shaping.sps and _is_still_symbols(mix_of(training), shaping):
         training = shape_training(training, shaping.sps, shaping.rolloff, pulse=shaping.pulse)
+    if isinstance(layout, StandardLayout):
+        samples, symbols = training.shape[-1], len(layout.preamble)
+        if shaping.sps == 1 and "sps" not in given:
+            shaping = shaping._replace(sps=max(round(samples / symbols, 2), 1))
+        if abs(samples / shaping.sps - symbols) > 2:
+            raise ValueError(
+                f"the layout {layout.name} needs its whole preamble as the training: {symbols} "
+                f"symbols, not {samples / shaping.sps:.0f}; give the training {layout.name}"
+            )
     return training, shaping

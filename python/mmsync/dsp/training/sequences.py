@@ -114,6 +114,11 @@ def dmg_preamble() -> ComplexArray:
     return chips * np.resize([1, 1j, -1, -1j], len(chips))
 
 
+def dmg_guard() -> FloatArray:
+    """802.11ad's Ga64, which stands before each block of a single-carrier payload."""
+    return _golay_pair([2, 1, 4, 8, 16, 32], [1, 1, -1, -1, 1, -1])[0][::-1]
+
+
 def lte_pss(sector: int = 0, fft: float = 128) -> ComplexArray:
     """One OFDM symbol without its cyclic prefix; `sector` is N_ID^(2)."""
     tones = zadoff_chu(63, (25, 29, 34)[whole_number("sector", sector, 0, 2)])

@@ -16,7 +16,7 @@ from ...dsp.estimation.result import Estimate, decibels, trimmed
 from ...dsp.estimation.timing_error import TimingError
 from ...dsp.fields import IN_SIGMF, EachChain, EachPath, Real, Text, Trait, Whole, declared
 from ...dsp.flags import PAYLOAD_FLAGS, Flag, words
-from ...dsp.payload.follower import Payloads
+from ...dsp.payload.packets import Packet
 from ...dsp.units import hertz_with_error, with_error
 
 FORMAT_VERSION = 1
@@ -52,6 +52,8 @@ class _BesideTheEstimate:
     idle_snr_db: Annotated[_Optional, IN_SIGMF]
     distortion_db: Annotated[_Optional, IN_SIGMF]
     evm_db: Annotated[Real, IN_SIGMF]
+    payload: Annotated[Whole, IN_SIGMF]
+    constellation: Annotated[Text, IN_SIGMF]
     training: Annotated[Text, IN_SIGMF]
     recording: Text
     description: Text
@@ -88,7 +90,22 @@ TEXT_FIELDS, WHOLE_FIELDS, FLAG_FIELDS = map(_with, (Trait.TEXT, Trait.WHOLE, Tr
 CHAIN_FIELDS, PATH_FIELDS = _with(Trait.EACH_CHAIN), _with(Trait.EACH_PATH)
 BEAM_FIELDS, ANNOTATED_FIELDS = _with(Trait.EACH_ANTENNA), _with(IN_SIGMF)
 ARRAY_FIELDS, CHANNEL_FIELDS = _with(Trait.EACH_SUBCARRIER), _with(Trait.OF_THE_CHANNEL)
+PACKET_ARRAYS = "symbols", "symbol_noise_var", "header"  # which no report holds
 ANGLES = tuple(name.removesuffix("_deg") for name in PATH_FIELDS if name.endswith("_deg"))
+
+
+def _packet_columns(packets: list[Packet]) -> Columns:
+    return {
+        "evm_db": np.array([each.evm_db for each in packets]),
+        "payload": np.array([len(each.symbols) for each in packets]),
+        "constellation": [each.constellation.name for each in packets],
+    }
+
+
+def packet_fields(packet: Packet) -> Record:
+    """Its `PACKET_ARRAYS`."""
+    header = {"header": packet.header} if packet.header.size else {}
+    return {"symbols": packet.symbols, "symbol_noise_var": packet.noise_var} | header
 
 
 def record_columns(
@@ -99,7 +116,7 @@ def record_columns(
     timing_error: TimingError,
     clock: Columns,
     direction_finder: DirectionFinder | None,
-    payloads: Payloads | None = None,
+    packets: list[Packet] | None = None,
     training: object = None,
 ) -> Columns:
     """`unwhitening` leads from `frames` to the radio's chains. `clock` is from `Clock.columns`."""
@@ -107,7 +124,7 @@ def record_columns(
     direction, bits = direction_finder(estimate) if direction_finder else ({}, 0)
     bits = bits | found._flag_bits | estimate._flag_bits
     bits = np.where(bits & Flag.PARTIAL, Flag.PARTIAL, bits)
-    bits |= payloads.flag_bits if payloads else 0
+    bits |= np.array([each.flag_bits for each in packets]) if packets else 0
     shape = estimate.response.shape
     columns: Columns = {
         "format_version": np.full(len(found.start), FORMAT_VERSION),
@@ -127,7 +144,7 @@ def record_columns(
             if name in FIELDS and column.size
         },
         **direction,
-        **({"evm_db": payloads.evm_db} if payloads else {}),
+        **(_packet_columns(packets) if packets else {}),
     }
     if estimate._idle_snr.any():
         for name, ratio in (

@@ -4,10 +4,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from typing import Any
 
 from ...dsp.beams.codebooks import MOST_FRAMES
 from ...dsp.checks import MAX_CHAINS, real_number
 from ...dsp.options import CYCLES, Options, option
+from ...dsp.payload.constellations import NAMED
 from ...dsp.training.names import Training
 from ...dsp.training.pulse import MAX_SPS
 from .arrays import AntennaArray, Antennas
@@ -35,7 +37,9 @@ class LinkSettings(Options):
 
     training: Training = option("qpsk", "training", "symbols, or a name such as zc:63,root=25")
     frames: int | None = option(None, int, "frames before the stream ends", 0, 2**53)
-    payload: int = option(192, int, "QPSK symbols after each training", 0, _MAX_RUN)
+    payload: int = option(
+        192, int, "symbols after each training, or blocks of the layout", 0, _MAX_RUN
+    )
     message: str = option("", "text", "text that every payload repeats; default: random symbols")
     gap: int = option(256, int, "silent samples before each frame, and after the last", 0, _MAX_RUN)
     gap_jitter: int = option(0, int, "up to this many more, drawn for each gap", 0, _MAX_RUN)
@@ -112,6 +116,10 @@ class LinkSettings(Options):
     )
     element_gain_db: float = option(0.0, float, "RMS error of each antenna's gain", 0, 20)
     element_phase_deg: float = option(0.0, float, "RMS error of each antenna's phase", 0, 180)
+    constellation: Any = option("qpsk", "points", f"the payload's: {', '.join(NAMED)}, or points")
+    layout: Any = option(
+        None, "layout", "of the payload: a name, or text such as block=16,pilots=0"
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -12,6 +12,8 @@ from ... import _kernels
 from ...dsp.algebra import chain_mean, complex_normal, energy_of
 from ...dsp.checks import ComplexArray, FloatArray, whole_number
 from ...dsp.correction.whitening import whitening_matrix
+from ...dsp.payload.constellations import Constellation
+from ...dsp.payload.layout_text import layout_of
 from ...dsp.training.names import shape_training, unit_rows
 from ...dsp.training.pulse import HALF_SPAN, Shaping, root_raised_cosine
 from ...dsp.training.resampling import REACH, resample
@@ -22,7 +24,7 @@ from .front_end import draw_element_gains, draw_front_end
 from .radio import Radio
 from .settings import LinkSettings
 from .sweeps import Schedule, TrueSweep
-from .transmitter import draw_payload, lead_of, shape_burst
+from .transmitter import Content, Drawn, lead_of, shape_burst
 
 _MAX_FRAME = 2**28  # samples, over all chains
 
@@ -43,6 +45,7 @@ class Truth:
     snr_db: float
     payload: ComplexArray
     sweep: TrueSweep | None = None  # on a sweep's first frame
+    header: ComplexArray = None
     _taps: ComplexArray = None  # (tx, chains, taps), whitened
     _first_delay: float = 0.0  # of those
 
@@ -55,7 +58,7 @@ class Truth:
 
 def truth_columns(truths: list[Truth]) -> dict[str, Any]:
     """Each reported field for all these frames."""
-    others = "payload", "sweep", "_taps", "_first_delay"
+    others = "payload", "sweep", "header", "_taps", "_first_delay"
     names = [field.name for field in dataclasses.fields(Truth) if field.name not in others]
     return {name: np.array([getattr(truth, name) for truth in truths]) for name in names}
 
@@ -80,7 +83,7 @@ class _Frame:
     first: int  # the sample at which `waveform` begins
     waveform: ComplexArray  # (tx, samples), before the channel
     path: _Path
-    payload: ComplexArray
+    sent: Drawn
     opens: bool  # a sweep, or else any frame: it gets a new CFO
 
 
@@ -101,7 +104,11 @@ class Link:
         }
         self._symbols = np.atleast_2d(unit_rows(s.training))
         self.training = shape_training(self._symbols, s.sps, s.rolloff)
-        self._tx, self._burst = len(self._symbols), (self._symbols.shape[1] + s.payload) * s.sps
+        layout = layout_of(s.layout)
+        points = layout._own(Constellation.of(s.constellation))
+        self._content = Content(layout, points, s.payload, s.message)
+        self._tx = len(self._symbols)
+        self._burst = (self._symbols.shape[1] + self._content.length) * s.sps
         if self._tx > s.tx_chains:
             raise ValueError(f"a training of {self._tx} rows needs as many tx_chains")
         if self._tx > 1 and s.sweep:
@@ -219,9 +226,8 @@ class Link:
             self._path = self._trace(self._path.channel, beams)
         self._made += 1
 
-        payload = draw_payload(self._rng["payload"], self._tx * s.payload, s.message)
-        streams = payload.reshape(self._tx, -1)
-        symbols, shaping = np.hstack([self._symbols, streams]), Shaping(s.sps, s.rolloff)
+        drawn = self._content.draw(self._rng["payload"], self._tx)
+        symbols, shaping = np.hstack([self._symbols, drawn.symbols]), Shaping(s.sps, s.rolloff)
         if s.tx_error_db is not None:
             symbols += 10 ** (s.tx_error_db / 20) * complex_normal(
                 self._rng["floor"], *symbols.shape
@@ -233,7 +239,10 @@ class Link:
             n = np.arange(-lead - REACH, round(len(rows[0]) * stretch) - lead + REACH)
             rows = [resample(row, (n + (start - exact)) / stretch + lead) for row in rows]
             lead += REACH
-        samples, sent = np.array(rows, np.complex64), streams if self._tx > 1 else payload
+        samples, sent = (
+            np.array(rows, np.complex64),
+            drawn if self._tx > 1 else Drawn(*(a[0] for a in drawn)),
+        )
         return _Frame(start, exact - start, start - lead, samples, self._path, sent, opens)
 
     def _next_segment(self) -> ComplexArray | None:
@@ -285,7 +294,8 @@ class Link:
             chain_snr=chain_snr,
             snr=snr,
             snr_db=float(10 * np.log10(snr)),
-            payload=frame.payload,
+            payload=frame.sent.payload,
+            header=frame.sent.header,
             sweep=TrueSweep.of(frame.start, self._cfo, frame.path.channel)
             if frame.opens and self.settings.sweep
             else None,

@@ -5,21 +5,62 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ...dsp.checks import ComplexArray
+from ...dsp.checks import ComplexArray, whole_number
+from ...dsp.payload.constellations import Constellation
+from ...dsp.payload.layout import MOST_SYMBOLS, Layout
+from ...dsp.payload.standards import StandardLayout
 from ...dsp.training.pulse import HALF_SPAN, Shaping, pulse_at, root_raised_cosine
 from ...dsp.training.resampling import interpolate
-from ...dsp.training.sequences import QPSK, text_qpsk
+from ...dsp.training.sequences import text_qpsk
 
 
-def draw_payload(
-    rng: np.random.Generator, count: int, message: str = "", points: ComplexArray = QPSK
-) -> ComplexArray:
-    return (
-        text_qpsk(message, count) if message else points.take(rng.integers(0, len(points), count))
-    )
+class Drawn(NamedTuple):
+    """Each has an axis of streams in front."""
+
+    header: ComplexArray
+    payload: ComplexArray
+    symbols: ComplexArray  # all that follow the training
+
+
+@dataclass(frozen=True)
+class Content:
+    """What follows each training. The header's symbols are random."""
+
+    layout: Layout
+    points: Constellation
+    blocks: int
+    message: str
+
+    def __post_init__(self) -> None:
+        if self.message and self.points.name != "qpsk":
+            raise ValueError("a message needs a payload of qpsk")
+        whole_number("a payload's symbols", self.blocks * self.layout._length, 0, MOST_SYMBOLS)
+
+    @property
+    def _trailer(self) -> ComplexArray:
+        return self.layout.trailer if isinstance(self.layout, StandardLayout) else np.empty(0)
+
+    @property
+    def length(self) -> int:
+        return (self.layout.header + self.blocks) * self.layout._length + len(self._trailer)
+
+    def draw(self, rng: np.random.Generator, streams: int = 1) -> Drawn:
+        def filled(blocks: int, points: Constellation, text: str = "") -> ComplexArray:
+            count = math.prod(shape := (streams, *self.layout._shape(blocks)))
+            if text:
+                return text_qpsk(text, count).reshape(shape)
+            return np.take(points.points, rng.integers(0, len(points.points), count)).reshape(shape)
+
+        payload = filled(self.blocks, self.points, self.message)
+        header = filled(self.layout.header, self.layout._header_points)
+        rows = [
+            np.r_[self.layout._sent(row), self._trailer] for row in np.hstack([header, payload])
+        ]
+        return Drawn(header, payload, np.array(rows))
 
 
 def lead_of(shaping: Shaping) -> int:
@@ -48,9 +89,7 @@ class Transmission:
 
     training: ComplexArray  # its symbols; with several rows, one for each channel, and no precoders
     shaping: Shaping
-    points: ComplexArray
-    payload: int
-    message: str
+    content: Content
     seed: int
     frames: int
     period: int
@@ -60,16 +99,16 @@ class Transmission:
     def channels(self) -> int:
         return len(np.atleast_2d(self.training)) * self.precoders.shape[1]
 
-    def payloads(self) -> Iterator[ComplexArray]:
+    def payloads(self) -> Iterator[Drawn]:
         rng = np.random.default_rng(self.seed)
         for _ in range(self.frames):
-            yield draw_payload(rng, self.payload, self.message, self.points)
+            yield self.content.draw(rng)
 
     def pieces(self) -> Iterator[ComplexArray]:
         """(antennas, samples): each period, and last whatever the final pulses need beyond it."""
         tails = np.zeros((self.channels, 0), complex)
-        for frame, payload in enumerate(self.payloads()):
-            rows = (np.concatenate([row, payload]) for row in np.atleast_2d(self.training))
+        for frame, drawn in enumerate(self.payloads()):
+            rows = (np.concatenate([row, drawn.symbols[0]]) for row in np.atleast_2d(self.training))
             burst = np.array([shape_burst(row, self.shaping) for row in rows])
             piece = np.zeros((len(tails), max(self.period, burst.shape[1])), complex)
             piece[:, : burst.shape[1]] = (

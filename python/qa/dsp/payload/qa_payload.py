@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""A payload's symbols, against the best linear receiver; and the bursts that must be flagged."""
+"""A payload's symbols, against the best linear receiver."""
 
 import numpy as np
 import pytest
@@ -9,21 +9,13 @@ from gnuradio.mmsync.dsp.payload.pulses import symbols_of
 from gnuradio.mmsync.dsp.training.pulse import Shaping
 from gnuradio.mmsync.receiver.receiver import Receiver
 from gnuradio.mmsync.receiver.settings import Settings
-from support import QPSK, ROUNDING, assert_same_records, column, noise, tone
-
-
-def receive(link, samples, **options):
-    training = mmsync.shape_training(
-        link.training, link.sps, pulse="rect" if link.pulse is square else "rrc"
-    )
-    told = {"payload": link.payload, "constellation": link.constellation, "sps": link.sps}
-    return link.own(mmsync.process(samples, training, period=link.period, **told | options))
+from support import QPSK, ROUNDING, assert_same_records, noise, tone
 
 
 def losses(rng, link, count, **options):
     """In dB, of the bursts that hold; and their records."""
     samples, sent, least = link.bursts(rng, count)
-    held = {k: r for k, r in receive(link, samples, **options).items() if r["evm_db"] < 0}
+    held = {k: r for k, r in link.receive(samples, **options).items() if r["evm_db"] < 0}
     errors = [np.mean(abs(r["symbols"] - sent[k]) ** 2) / least[k] for k, r in held.items()]
     return 10 * np.log10(errors), list(held.values())
 
@@ -103,6 +95,19 @@ def test_evm_is_against_the_nearest_points(rng):
         assert record["evm_db"] == pytest.approx(10 * np.log10(nearest.mean()), abs=0.02)
 
 
+@pytest.mark.parametrize("scale", [0.2, 1, 5])
+def test_symbols_suit_the_slicer_of_the_object_that_was_given(rng, scale):
+    given = digital.constellation_calcdist(
+        scale * POINTS["qam16"], [], 4, 1, digital.constellation.NO_NORMALIZATION
+    )
+    link = Link(QPSK, 200, constellation="qam16", snr_db=28)
+    samples, (sent,), _ = link.bursts(rng, 1)
+    (record,) = link.receive(samples, constellation=given).values()
+    decided = [given.decision_maker_v([z]) for z in record["symbols"]]
+    np.testing.assert_allclose(POINTS["qam16"][decided], sent)
+    assert record["symbol_noise_var"].mean() == pytest.approx(scale**2 * 10**-2.8, rel=0.5)
+
+
 @pytest.mark.parametrize("given", [7 * POINTS["qam16"], digital.constellation_16qam()])
 def test_points_in_place_of_a_name(rng, given):
     link = Link(QPSK, constellation="qam16", snr_db=25)
@@ -113,55 +118,18 @@ def test_a_jammer_is_nulled_and_dc_removed(rng):
     link = Link(QPSK, constellation="qam16", snr_db=25, chains=4, rays=((0, 1),))
     samples, sent, _ = link.bursts(rng, 4)
     samples += 10 * noise(rng, 4, 1) * noise(rng, samples.shape[1]) + noise(rng, 4, 1)
-    errors = [np.mean(abs(r["symbols"] - sent[k]) ** 2) for k, r in receive(link, samples).items()]
+    errors = [np.mean(abs(r["symbols"] - sent[k]) ** 2) for k, r in link.receive(samples).items()]
     assert len(errors) == 4
     assert -25 < 10 * np.log10(np.median(errors)) < -22  # a quarter of the gain goes to the null
 
 
-@pytest.mark.parametrize("fading", [0.3, 1.0])
+@pytest.mark.parametrize("fading", [0.3, 1.0, 3.0])
 def test_a_channel_that_changes(rng, fading):
     link = Link(QPSK, 4000, snr_db=20, chains=2, rays=((0, 1),), cfo=0.1)
     samples, sent, _ = link.bursts(rng, 1)
     samples[1] *= tone(fading / link.period, link.period)
-    (record,) = receive(link, samples).values()
+    (record,) = link.receive(samples).values()
     assert 10 * np.log10(np.mean(abs(record["symbols"] - sent) ** 2)) < -19
-
-
-MISHAPS = {
-    "silence": lambda rest, rng: 0.03 * noise(rng, *rest.shape),
-    "noise": lambda rest, rng: noise(rng, *rest.shape),
-    "zeros": lambda rest, rng: 0,
-    "a new frequency": lambda rest, rng: rest * tone(0.01, rest.shape[1]),
-    "a jump in phase": lambda rest, rng: rest * np.exp(0.9j),
-}
-
-
-@pytest.mark.parametrize(("constellation", "snr_db"), [("qpsk", 18), ("qam64", 30)])
-@pytest.mark.parametrize("mishap", MISHAPS)
-def test_a_burst_that_cannot_be_followed(rng, mishap, constellation, snr_db):
-    link = Link(QPSK, constellation=constellation, snr_db=snr_db)
-    samples = link.bursts(rng, 4)[0]
-    for burst in np.split(samples, 4, axis=1):
-        burst[:, 1500:] = MISHAPS[mishap](burst[:, 1500:], rng)
-    records = receive(link, samples).values()
-    assert [(r["flags"][-1], r["evm_db"]) for r in records] == [("payload-lost", 0)] * 4
-
-
-@pytest.mark.parametrize(
-    ("sent", "snr_db", "told"),
-    [
-        ("qpsk", 25, {"constellation": "qam16"}),
-        ("qam16", 25, {"constellation": "qam64"}),
-        ("8psk", 25, {"constellation": "qpsk"}),
-        ("qam64", 12, {}),
-        ("qam16", 25, {"payload": 1040}),
-    ],
-)
-def test_no_good_evm_where_the_decisions_mean_nothing(rng, sent, snr_db, told):
-    link = Link(QPSK, constellation=sent, snr_db=snr_db)
-    assert (
-        column(receive(link, link.bursts(rng, 4)[0], **told).values(), "evm_db").tolist() == [0] * 4
-    )
 
 
 @pytest.mark.parametrize("sps", [1, 2.5])
@@ -169,10 +137,10 @@ def test_the_streams_end(rng, sps):
     link = Link(QPSK, 200, sps, snr_db=25, rays=((0, 1),))
     samples, (sent,), _ = link.bursts(rng, 1)
     end = int((LEAD + 263) * sps) + 2
-    (whole,) = receive(link, samples[:, :end]).values()
+    (whole,) = link.receive(samples[:, :end]).values()
     assert (whole["flags"], whole["evm_db"] < -15) == ([], True)
     for missing in (4, 100, 198):
-        (cut,) = receive(link, samples[:, : end - int(missing * sps)]).values()
+        (cut,) = link.receive(samples[:, : end - int(missing * sps)]).values()
         assert (cut["flags"], cut["evm_db"], cut["symbols"][-1]) == (["payload-cut"], 0, 0)
         np.testing.assert_allclose(
             cut["symbols"][: max(190 - missing, 0)], sent[: max(190 - missing, 0)], atol=0.4
@@ -184,7 +152,7 @@ def test_a_nan_in_the_payload(rng):
     samples = link.bursts(rng, 2)[0]
     samples[0, 1000] = np.nan
     with pytest.warns(mmsync.SyncWarning, match="NaN"):
-        records = receive(link, samples).values()
+        records = link.receive(samples).values()
     assert [record["flags"] for record in records] == [["payload-cut"], []]
     assert mmsync.summarize(records)[0]["frames"] == 2  # their trainings are whole
 
@@ -193,8 +161,8 @@ def test_a_nan_in_the_payload(rng):
 def test_any_level_and_a_dead_chain(rng, scale):
     link = Link(QPSK, 300, snr_db=20)
     samples = link.bursts(rng, 1)[0]
-    (plain,) = receive(link, samples).values()
-    (odd,) = receive(link, scale * np.r_[samples, samples, 0 * samples]).values()
+    (plain,) = link.receive(samples).values()
+    (odd,) = link.receive(scale * np.r_[samples, samples, 0 * samples]).values()
     assert odd["evm_db"] == pytest.approx(plain["evm_db"], abs=0.2)
 
 
@@ -209,9 +177,11 @@ def test_the_rest_of_the_record_stays_and_chunks_do_not_matter(rng):
     small, large = (
         records(size, payload=300, sps=2, threads=n) for size, n in ((97, 1), (10**6, 2))
     )
-    np.testing.assert_array_equal(*([r.pop("symbols") for r in each] for each in (small, large)))
+    for name in ("symbols", "symbol_noise_var"):
+        np.testing.assert_array_equal(*([r.pop(name) for r in each] for each in (small, large)))
     assert_same_records(small, large, ROUNDING)
-    without = ([r | {"evm_db": 0} for r in each] for each in (small, records(10**6)))
+    added = {"evm_db": 0, "payload": 300, "constellation": "qpsk"}
+    without = ([r | added for r in each] for each in (small, records(10**6)))
     assert_same_records(*without, ROUNDING)
 
 
