@@ -296,7 +296,10 @@ class Window(QtWidgets.QWidget):
     def _draw_symbols(self, symbols: ComplexArray) -> None:
         self.symbols = symbols
         self.panes["symbols"].show_points(symbols.real, symbols.imag)
-        self.panes["symbols"].plot.setRange(xRange=(-1.5, 1.5), yRange=(-1.5, 1.5))
+        # A constellation object keeps its own scale. Whole octaves let the axes stand still.
+        rms = np.linalg.norm(symbols) / math.sqrt(np.count_nonzero(symbols) or 1)
+        reach = 1.5 * 2 ** math.ceil(math.log2((rms or 1) / 1.3))
+        self.panes["symbols"].plot.setRange(xRange=(-reach, reach), yRange=(-reach, reach))
 
     def _draw_chains(self, newest: Record, chains: int) -> None:
         x, colours = np.arange(chains, dtype=float), _chain_colours(chains)
