@@ -164,13 +164,14 @@ Lock steady_lock(const PayloadPlan& plan, const cf32* equalised, Stretch window,
         return std::min(steps_within(steady_deviations * std::sqrt(variance), step),
                         most_on_a_side);
     };
-    const int turns = steps(doubt.value, search.fine),
-              slopes = steps(doubt.slope, search.fine_slope);
+    const double along = doubt.shared / doubt.slope;
+    const double across = std::max(doubt.value - along * doubt.shared, 1e-12);
+    const int turns = steps(across, search.fine), slopes = steps(doubt.slope, search.fine_slope);
     for (int a = -slopes; a <= slopes; a++)
         for (int b = -turns; b <= turns; b++) {
             const double slope = a * search.fine_slope, turn = b * search.fine;
-            search.offer(expected.turned(turn + slope * lever, slope),
-                         0.5 * (square(turn) / doubt.value + square(slope) / doubt.slope));
+            search.offer(expected.turned(turn + slope * (along + lever), slope),
+                         0.5 * (square(turn) / across + square(slope) / doubt.slope));
         }
     Lock lock = search.weighed();
     lock.jump = 1.5 * std::sqrt(doubt.value); // a long gap may hide one

@@ -72,13 +72,35 @@ Reals first_profile(const MatchedFilter& filter, Index echoes, double snr, Index
     });
 }
 
+Matrix one_ray(const MatchedFilter& filter, const ChannelSums& sums) {
+    const Index taps = sums.gram.rows(), chains = sums.cross.rows() / filter.branches;
+    Matrix pulse(filter.branches, taps), out(sums.cross.rows(), taps);
+    for (Index b = 0; b < filter.branches; b++)
+        for (Index m = 0; m < taps; m++) {
+            const size_t lag = size_t(std::abs(filter.branches * (taps / 2 - m) + b));
+            pulse.re(b)[m] = lag < filter.noise_lags.size() ? filter.noise_lags[lag] : 0.0;
+        }
+    const Matrix heard = inner(sums.cross, pulse);
+    const double energy = sum(diagonal(inner(pulse * sums.gram, pulse))) + 1e-30;
+    for (Index i = 0; i < chains; i++) {
+        cf64 gain = 0.0;
+        for (Index b = 0; b < filter.branches; b++)
+            gain += heard(b * chains + i, b) / energy;
+        for (Index b = 0; b < filter.branches; b++)
+            for (Index m = 0; m < taps; m++)
+                out.set(b * chains + i, m, gain * pulse.re(b)[m]);
+    }
+    return out;
+}
+
 // One step of expectation maximisation: taps that the profile expects to be weak are shrunk.
-Channel fit_channel(const ChannelSums& sums, Index chains, const Reals& profile,
-                    double usual_noise) {
+Channel fit_channel(const ChannelSums& sums, Index chains, const Reals& profile, double usual_noise,
+                    const Matrix* expected) {
     const Index taps = sums.gram.rows(), rows = sums.cross.rows();
     const Reals doubt = each_of(taps, [&](Index m) { return 1.0 / profile[m]; });
     Channel out;
-    out.taps = solved(sums.cross, sums.gram + diagonal_matrix(doubt));
+    const Matrix prior = diagonal_matrix(doubt);
+    out.taps = solved(expected ? sums.cross + *expected * prior : sums.cross, sums.gram + prior);
 
     const Reals energy = diagonal(sums.gram);
     const double spent = sum_of(taps, [&](Index m) { return energy[m] / (energy[m] + doubt[m]); });

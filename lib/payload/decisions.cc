@@ -113,6 +113,7 @@ Match match_points(const PayloadPlan& plan, const cf32* equalised, Stretch symbo
         m.level_weight += used * (s ? share(s->level_share) : 1.0);
         m.error += error, m.soft_error += std::max(heard - 2.0f * score.real() - used, error);
         m.heard += heard, m.used += used, m.known += s ? 0 : k - first;
+        m.pilots += s ? 0.0f : score + used;
         if (s) {
             const double choice = s->choice_nats;
             m.nats -= choice * double(k - first);

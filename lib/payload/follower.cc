@@ -8,7 +8,6 @@ namespace gr::mmsync {
 namespace {
 
 constexpr Index longest_start = 256;      // training symbols that are fitted with no phase noise
-constexpr Index longest_step = 512;       // symbols between two fits of the channel
 constexpr Index step_after_a_change = 64; // symbols
 constexpr double channel_memory = 2048.0, memory_at_a_change = 32.0;
 constexpr double tolerated = 0.1; // of the noise, that an outdated channel may add
@@ -39,7 +38,13 @@ void Follower::first_pass() {
     d_channel.profile = first_profile(d_plan.filter, d_burst.echoes,
                                       1.0 / (d_usual_noise * double(d_chains)), known);
     absorb({0, start}, 0.0);
-    d_channel = fitted(d_sums, d_channel.profile);
+    if (d_burst.echoes || d_plan.filter.branches == 1) {
+        d_channel = fitted(d_sums, d_channel.profile);
+    } else { // the training's fit has found one ray, which takes far fewer symbols to learn
+        const Matrix ray = one_ray(d_plan.filter, d_sums);
+        const Reals beside = first_profile(d_plan.filter, 0, 0.0, known);
+        d_channel = fit_channel(d_sums, d_chains, beside, d_usual_noise, &ray);
+    }
     d_learnt = start;
 
     Gain guide{};
@@ -50,11 +55,9 @@ void Follower::first_pass() {
             if (k != start)
                 d_equaliser = d_design(d_channel);
             d_noise = d_equaliser.noise * (1.0 + d_channel.spent);
-            length = k ? std::min(round_up(Index(d_sums.count + double(k - d_summed)) / 2 + 1,
-                                           gain_block),
-                                  longest_step)
-                       : start;
+            length = Index(d_sums.count + double(k - d_summed)) / 2 + 1;
         }
+        length = k ? round_up(std::min(length, d_longest_step), gain_block) : start;
         const Stretch step{k, std::min(length, (k < known ? known : d_count) - k)};
         if (k == known) {
             d_training_noise = d_equaliser.noise;
@@ -156,17 +159,41 @@ void Follower::absorb(Stretch step, double delay) {
     if (piece.count <= 0)
         return;
     ChannelSums sums = sums_over(piece, d_equaliser);
-    const double kept = std::min(memory_before(sums) / (d_sums.count + 1e-9),
-                                 std::exp(-double(step.count) / channel_memory));
+    const double memory = memory_before(sums);
+    const bool has_moved = memory < HUGE_VAL && !d_opens;
+    d_longest_step = has_moved ? std::max(piece.count / 2, shortest_step)
+                               : std::min(d_longest_step * 3 / 2, longest_step);
+    if (has_moved && d_held_energy == 0.0)
+        d_held_energy = sum(energies(d_channel.taps));
+    double kept =
+        std::min(memory / (d_sums.count + 1e-9), std::exp(-double(step.count) / channel_memory));
+    if (d_held_energy > 0.0) // in a fade, the earlier and louder symbols would outweigh these
+        kept /= std::clamp(d_channel.level * sums.count / (sums.gram.re(0)[0] + 1e-30), 1.0, 10.0);
     d_sums = joined(d_sums, sums, kept);
     d_pieces.push_back({piece, std::move(sums), std::exchange(d_opens, false)});
     d_channel = fitted(d_sums, d_channel.profile);
+    // The channel and the gain share a factor. Where both move, it would drift if it were not held.
+    if (d_held_energy > 0.0) {
+        const double excess = (sum(energies(d_channel.taps)) + 1e-30) / d_held_energy;
+        d_channel.taps = scaled(d_channel.taps, {1.0 / std::sqrt(excess)});
+    }
     d_clock.absorb(step, delay, kept);
     d_summed = piece.end();
 }
 
 Followed follow_payload(const PayloadPlan& plan, const Burst& burst) {
-    return burst.symbols ? Follower(plan, burst).run() : Followed{};
+    Followed out = burst.symbols ? Follower(plan, burst).run() : Followed{};
+    const auto is_finite = [&](Index k) {
+        return std::isfinite(power(out.symbols[k]) + out.variances[k]);
+    };
+    const Index count = Index(out.symbols.size());
+    if (sum_of(count, is_finite) == double(count) &&
+        std::isfinite(out.evidence + out.error + out.noise))
+        return out;
+    // Chains that differ by some 160 dB are beyond single precision.
+    out = {};
+    out.symbols.resize(count), out.variances.assign(count, HUGE_VALF), out.unsure = double(count);
+    return out;
 }
 
 std::vector<Followed> follow_payloads(const PayloadPlan& plan, const std::vector<Burst>& bursts,

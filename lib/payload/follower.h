@@ -18,6 +18,7 @@ public:
     }
 
 private:
+    static constexpr Index shortest_step = 16, longest_step = 512; //!< between fits of the channel
     static constexpr Index settling = 48; //!< symbols in which a payload finds its own gain
 
     struct Piece {
@@ -83,10 +84,12 @@ private:
     double d_gain, d_usual_noise, d_training_noise = 0.0, d_unsure = 0.0, d_slips = 0.0,
                                   d_first_wander = 0.0;
     Equaliser d_equaliser;
-    double d_noise = 0.0; //!< that it is expected to leave
-    bool d_opens = false; //!< for the next piece
+    double d_noise = 0.0;                //!< that it is expected to leave
+    Index d_longest_step = longest_step; //!< it shrinks while the channel moves
+    double d_held_energy = 0.0;          //!< of its taps, once it has moved
+    bool d_opens = false;                //!< for the next piece
     ChannelSums d_sums;
-    Channel d_channel;
+    Channel d_channel{};
     Reals d_delays; //!< symbols by which each was read late
     std::vector<Piece> d_pieces;
     std::vector<Gap> d_gaps;

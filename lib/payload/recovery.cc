@@ -8,7 +8,8 @@ namespace {
 
 constexpr double gap_nats = 16.0, end_nats = 12.0; // against a gap, and for the burst's end
 constexpr double nulling_nats = 6.0;
-constexpr double more_noise = 1.5; // times the noise, from which the channel is learnt anew
+constexpr double least_proof = 0.01; // nats a symbol; under a loud burst, any lock comes near to 0
+constexpr double more_noise = 1.5;   // times the noise, from which the channel is learnt anew
 constexpr Index nulling_symbols = 256, nulling_rounds = 3;
 constexpr Index longest_stride = 512; // between two tries at a lock
 constexpr Index clear_of_a_gap = 4;   // symbols, from which on the channel is fitted again
@@ -35,7 +36,7 @@ std::optional<Lock> Follower::lock_at(const cf32* equalised, Stretch window, dou
         if (stepped.nats > lock.nats)
             lock = stepped;
     }
-    return proof(lock) > 0.0 ? std::optional(lock) : std::nullopt;
+    return proof(lock) > least_proof * double(window.count) ? std::optional(lock) : std::nullopt;
 }
 
 // It needs no decisions. First all that is heard counts as noise, and then what the equaliser's
@@ -113,7 +114,8 @@ Index Follower::recover(Stretch misfit) {
     const Lock held{d_tracker.at(double(from)), d_noise, 0.0, 0.0, 0.0, {}, {}, 0.0, 0.0};
     const double level = held.gain.power();
     const Slicer* slicer = slicer_within(d_plan, {from, d_count - from});
-    const Index length = proof_length(*(slicer ? slicer : d_plan.slicers[0]), d_noise / level);
+    const Slicer& points = *(slicer ? slicer : d_plan.slicers[0]);
+    Index length = proof_length(points, d_noise / level);
     std::optional<Lock> lock;
     std::optional<Equaliser> nulled;
     Stretch window{misfit.end(), 0};
@@ -121,7 +123,8 @@ Index Follower::recover(Stretch misfit) {
     double quiet = 0.0; // nats for silence since `loudest_end`
 
     for (;; window.first += stride, stride = std::min(stride + gain_block, longest_stride)) {
-        const Stretch fresh{ready, std::min(window.first + length, d_count) - ready};
+        const Stretch fresh{ready,
+                            std::max<Index>(std::min(window.first + length, d_count) - ready, 0)};
         equalise_into(d_equaliser, fresh, d_equalised.data());
         for (; ready < std::min(fresh.end(), d_count); ready++) {
             const double heard = power(d_equalised[ready]);
@@ -152,6 +155,11 @@ Index Follower::recover(Stretch misfit) {
         }
         if (lock)
             break;
+        // A weaker signal takes longer to prove.
+        const double heard =
+            sum_of(window.count, [&](Index n) { return power(d_equalised[window.first + n]); });
+        const double left = heard / double(window.count) - d_noise;
+        length = proof_length(points, d_noise / (left > d_noise ? std::min(left, level) : level));
     }
 
     const Stretch open{from, std::min(window.first, d_count) - from};

@@ -116,12 +116,12 @@ Followed Follower::result(const GainTracker::Smoothed& smooth) {
     };
     const Index known = d_plan.training;
     Followed out{};
-    out.training_noise = d_training_noise, out.unsure = std::max(d_unsure, smooth.unsure),
-    out.slips = d_slips + smooth.slips;
+    out.training_noise = d_training_noise, out.slips = d_slips + smooth.slips;
     const Decisions written = decisions();
     Reals errors(blocks.size()), levels(blocks.size());
     Reals energies(d_segments.size(), 0.0), counts(d_segments.size(), 1e-9);
     double followed = 1e-9, unknown = 1e-9;
+    SlipAlarm pilots(d_plan);
     for (size_t b = 0; b < blocks.size(); b++) {
         const double count = double(blocks[b].symbols.count);
         const size_t s = segment_of(b);
@@ -136,8 +136,10 @@ Followed Follower::result(const GainTracker::Smoothed& smooth) {
             followed += count, unknown += share * count;
             out.error += share * m.error;
             out.evidence += blocks[b].evidence;
+            pilots.read(m, blocks[b].symbols, noise / levels[b]);
         }
     }
+    out.unsure = std::max({d_unsure, smooth.unsure, pilots.slipped});
     out.error /= unknown, out.variety = variety(), out.moved = moved(smooth.gains);
 
     // A symbol's decision has been made without the part of its own noise that the fits take up.
@@ -148,7 +150,9 @@ Followed Follower::result(const GainTracker::Smoothed& smooth) {
         const double variance =
             (errors[b] > stray * usual ? errors[b] : usual) * (1.0 + 2.0 * spent) / levels[b];
         std::fill_n(&d_doubt[s.first], s.count, float(variance));
-        out.noise += s.first >= known ? variance * double(s.count) / followed : 0.0;
+        const double share = s.first >= known ? double(s.count) / followed : 0.0;
+        out.noise += share * variance,
+            out.unfaded_noise += share * variance * std::min(levels[b], 1.0);
     }
     size_t before = 0;
     for (const Gap& gap : d_gaps) {

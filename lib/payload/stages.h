@@ -78,9 +78,12 @@ void add_doubt(ChannelSums& sums, const Equaliser& equaliser, double doubt, doub
 //! What the training's fit says of the taps: their power over the noise is `snr`, and beyond its
 //! echoes they are too weak for so many symbols to show.
 Reals first_profile(const MatchedFilter& filter, Index echoes, double snr, Index symbols);
-//! `usual_noise` stands in as far as the taps leave too few symbols to measure it.
-Channel fit_channel(const ChannelSums& sums, Index chains, const Reals& profile,
-                    double usual_noise);
+//! The taps of one ray at the training's timing, with the gain that fits on each chain.
+Matrix one_ray(const MatchedFilter& filter, const ChannelSums& sums);
+//! `usual_noise` stands in as far as the taps leave too few symbols to measure it. With `expected`
+//! taps, `profile` is of the difference from those.
+Channel fit_channel(const ChannelSums& sums, Index chains, const Reals& profile, double usual_noise,
+                    const Matrix* expected = nullptr);
 //! What it leaves of these sums, over its noise.
 double misfit(const Channel& channel, const ChannelSums& sums);
 //! The same taps, with what they leave of these sums added to the noise.
@@ -132,6 +135,7 @@ struct Line {
 
 struct Doubt {
     double value, slope; //!< variances
+    double shared = 0.0; //!< their covariance
 };
 
 struct Reading {
@@ -197,6 +201,7 @@ struct Match {
     double nats;              //!< their likelihood before the gain is taken out, less ln(pi) each
     double spun;              //!< likewise, if half of the points were turned by `half_turn`
     Index known;
+    cf64 pilots; //!< the known symbols' correlation with what was sent
 };
 
 //! Where each symbol's results go, if they are wanted.
@@ -245,6 +250,23 @@ Lock stepped_lock(const PayloadPlan& plan, const cf32* equalised, Stretch window
 constexpr Index gain_block = 8;       //!< symbols that give one reading of the gain
 constexpr double doubtful_jump = 0.4; //!< of `half_turn`: it may as well have gone the other way
 
+//! Watches the pilots for a phase that has slipped to the next ambiguity.
+class SlipAlarm {
+public:
+    explicit SlipAlarm(const PayloadPlan& plan) : d_slip(2.0 * plan.slicers[0]->half_turn) {
+        restart(plan.training);
+    }
+    //! The radians that undo a slip, once that is proven; or else 0. `noise` is at unit gain.
+    double read(const Match& match, Stretch block, double noise);
+    void restart(Index symbol) { d_sums.fill({0.0, symbol}); }
+
+    double slipped = 0.0; //!< symbols
+
+private:
+    double d_slip;
+    std::array<std::pair<double, Index>, 2> d_sums; //!< Page's, for each side, and their onsets
+};
+
 //! Follows the complex gain of equalised symbols, block by block.
 class GainTracker {
 public:
@@ -256,9 +278,11 @@ public:
     };
 
     explicit GainTracker(const PayloadPlan& plan)
-        : d_plan(plan), d_phase(plan.phase), d_level(plan.level) {}
+        : d_plan(plan), d_phase(plan.phase), d_level(plan.level), d_slip_alarm(plan) {}
 
-    Gain at(double symbol) const { return {symbol, d_level.at(symbol).value, d_phase.at(symbol)}; }
+    Gain at(double symbol) const {
+        return {symbol, bounded(d_level.at(symbol).value), d_phase.at(symbol)};
+    }
     Doubt doubt_at(double symbol) const { return d_phase.doubt_at(symbol); }
     const Buffer<Block>& blocks() const { return d_blocks; }
 
@@ -280,6 +304,9 @@ public:
     Smoothed smoothed() const;
 
 private:
+    // Far below the noise, no reading holds the level back.
+    static double bounded(double nepers) { return std::clamp(nepers, -10.0, 10.0); }
+
     Match decide(const cf32* equalised, Block block, Gain gain, double noise, double doubt,
                  const Decisions& out);
 
@@ -288,6 +315,8 @@ private:
     const PayloadPlan& d_plan;
     Trend d_phase, d_level;
     Buffer<Block> d_blocks;
+    SlipAlarm d_slip_alarm;
+    double d_turn = 0.0;              //!< for the next block
     std::array<double, 4> d_alarms{}; //!< Page's sums, for each rival
 };
 

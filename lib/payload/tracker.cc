@@ -20,6 +20,24 @@ Stretch block_at(const PayloadPlan& plan, Index k, Index end, Index count = gain
 
 } // namespace
 
+double SlipAlarm::read(const Match& m, Stretch block, double noise) {
+    if (!m.known)
+        return 0.0;
+    for (const int side : {0, 1}) {
+        const double turn = side ? d_slip : -d_slip;
+        auto& [nats, since] = d_sums[side];
+        nats += 2.0 * (m.pilots * (std::polar(1.0, -turn) - 1.0)).real() / noise;
+        if (nats <= 0.0) {
+            nats = 0.0, since = block.end();
+        } else if (nats > alarm_nats) {
+            slipped += double(block.end() - since);
+            restart(block.end());
+            return turn;
+        }
+    }
+    return 0.0;
+}
+
 void GainTracker::read(const Block& block, const Match& m, Gain gain, double noise) {
     const double shown = m.error / double(block.symbols.count), symbol = block.symbols.middle();
     const double variance = 0.5 * (shown > outlier * noise ? shown : noise);
@@ -61,16 +79,19 @@ Stretch GainTracker::follow(const cf32* equalised, Stretch symbols, double noise
         const bool is_restless =
             d_phase.walk() * gain_block > square(restless * d_plan.slicers[0]->spacing);
         const Stretch block = block_at(d_plan, k, symbols.end(), gain_block >> is_restless);
-        const Gain gain = k < guided ? guide.at(block.middle()) : at(block.middle());
+        const double turn = std::exchange(d_turn, 0.0);
+        const Gain gain = (k < guided ? guide.at(block.middle()) : at(block.middle())).turned(turn);
         const double doubt = k < guided ? 0.0 : doubt_at(block.middle()).value;
-        const Match m =
-            decide(equalised, {block, {}, {}, 0.0, k < guided}, gain, noise, doubt, out);
+        const Match m = decide(equalised, {block, {square(turn), 0.0}, {}, 0.0, k < guided}, gain,
+                               noise, doubt, out);
         k = block.end();
         if (k <= d_plan.training) {
             onsets.fill(d_blocks.size());
             continue;
         }
         const double count = double(block.count), level = gain.power();
+        if (k > guided)
+            d_turn = d_slip_alarm.read(m, block, noise / level + doubt);
         const double rivals[] = {-d_blocks.back().evidence,
                                  -count * log_noise - level * m.heard / noise - m.nats, // silence
                                  m.spun - m.nats,
@@ -87,7 +108,8 @@ Stretch GainTracker::follow(const cf32* equalised, Stretch symbols, double noise
             onset -= onset > first && d_blocks[onset - 1].symbols.first >= d_plan.training;
             const Index from = d_blocks[onset].symbols.first;
             d_phase.rewind(onset), d_level.rewind(onset), d_blocks.resize(onset);
-            d_alarms = {};
+            d_alarms = {}, d_turn = 0.0;
+            d_slip_alarm.restart(k);
             return {from, k - from};
         }
     }
@@ -108,7 +130,8 @@ GainTracker::Smoothed GainTracker::smoothed() const {
     const Buffer<Trend::Smoothed> phases = d_phase.smoothed(), levels = d_level.smoothed();
     Smoothed out{Buffer<Gain>(d_blocks.size()), 0.0, 0.0, 0.0};
     for (size_t b = 0; b < d_blocks.size(); b++) {
-        out.gains[b] = {d_blocks[b].symbols.middle(), levels[b].line.value, phases[b].line};
+        out.gains[b] = {d_blocks[b].symbols.middle(), bounded(levels[b].line.value),
+                        phases[b].line};
         out.spent += 0.25 * (phases[b].weight + levels[b].weight);
         const Slicer* slicer = slicer_within(d_plan, d_blocks[b].symbols);
         if (!slicer || d_blocks[b].is_guided)

@@ -84,7 +84,8 @@ Doubt Trend::doubt_at(double symbol) const {
     const double walked = d_motions.value_walk[k] + t * t * d_motions.slope_walk[k] / 3.0;
     return {f.vv[k] + t * (2.0 * f.vs[k] + t * f.ss[k] + walked) +
                 u * (2.0 * (f.vc[k] + t * f.sc[k]) + u * f.cc[k]),
-            f.ss[k] + t * (2.0 * f.sc[k] + t * f.cc[k] + d_motions.slope_walk[k])};
+            f.ss[k] + t * (2.0 * f.sc[k] + t * f.cc[k] + d_motions.slope_walk[k]),
+            f.vs[k] + t * (f.ss[k] + f.vc[k]) + u * (3.0 * f.sc[k] + t * f.cc[k])};
 }
 
 void Trend::read(const Reading& reading) {

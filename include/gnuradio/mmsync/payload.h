@@ -81,6 +81,7 @@ struct Followed {
     double evidence;              //!< nats for the points, against Gaussian noise
     double error;                 //!< the mean squared distance from the nearest points
     double noise, training_noise; //!< mean variances, where the points were followed
+    double unfaded_noise;         //!< likewise, without what a fall in the level has added
     double variety;               //!< the share of the points that is in use, but for runs of one
     double moved;              //!< nepers or radians, by which the gain starts off the training's
     double silent, unfollowed; //!< counts of symbols

@@ -101,6 +101,7 @@ py::dict follow(const MatchedFilter& filter, const Motions& phase, const Motions
                                        {"error", &Followed::error},
                                        {"noise", &Followed::noise},
                                        {"training_noise", &Followed::training_noise},
+                                       {"unfaded_noise", &Followed::unfaded_noise},
                                        {"variety", &Followed::variety},
                                        {"moved", &Followed::moved},
                                        {"silent", &Followed::silent},

@@ -31,6 +31,7 @@ _SPARED = 2, 0.01  # a right payload may miss so many symbols, or that share of 
 _MOST_SLIPS = 0.2  # that are expected in one
 _FEW_POINTS, _MOVED = 0.55, 0.05  # see `variety` and `moved`
 _RISEN_NOISE, _BLURRED = 3.5, 0.1  # times the training's noise; times the spacing's square
+_HARD_TO_DECIDE = 0.2  # noise over the spacing's square: 4 dB for QPSK
 _GAUSSIAN_KURTOSIS = 1.8  # OFDM has 2, and no QAM more than 1.4
 _FALSE_TRAINING_NATS = 8.0
 
@@ -44,6 +45,7 @@ class _Followed(NamedTuple):
     error: float
     noise: float
     training_noise: float
+    unfaded_noise: float
     variety: float
     moved: float
     silent: float
@@ -55,7 +57,7 @@ class _Followed(NamedTuple):
 def _fault(f: _Followed, slicer: Slicer) -> Fault | None:
     count = len(f.symbols)
     spared = max(_SPARED[0], _SPARED[1] * count)
-    has_risen = f.noise > max(_RISEN_NOISE * f.training_noise, _BLURRED * slicer.spacing**2)
+    has_risen = f.unfaded_noise > max(_RISEN_NOISE * f.training_noise, _BLURRED * slicer.spacing**2)
     # The gain can settle where some of the points fit well, as QPSK does on 16-QAM's corners.
     is_misscaled = f.variety < _FEW_POINTS and f.moved > _MOVED
     is_sure = f.unsure <= spared and f.slips <= _MOST_SLIPS and f.noise <= slicer.most_noise
@@ -63,7 +65,7 @@ def _fault(f: _Followed, slicer: Slicer) -> Fault | None:
         return None
     if f.silent > max(spared, f.unfollowed):
         return Fault.ENDS_EARLY
-    if f.training_noise > slicer.most_noise / 2:
+    if f.training_noise > min(slicer.most_noise / 2, _HARD_TO_DECIDE * slicer.spacing**2):
         return Fault.TOO_NOISY
     if not (has_risen or is_misscaled or f.unfollowed > count / 2):
         return Fault.INTERRUPTED
