@@ -5,13 +5,14 @@ Writes payload.png.
 """
 
 import tempfile
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pmt
-from bursts import ECHOES, LEAD, Link
+from bursts import ECHOES, LEAD, Link, doppler_rate, fading, has_slipped, plain_loops, step
 from gnuradio import blocks, digital, filter, gr, mmsync, pdu
 from gnuradio.mmsync.cli.figures.canvas import new_figure, save_figure
 from measure import enlarged, heading, in_turn, row
@@ -19,6 +20,7 @@ from measure import enlarged, heading, in_turn, row
 _TRAINING = mmsync.make_training("qpsk:64")
 _SPS = 4
 _TIMING_BANDWIDTHS = 0.03, 0.06, 0.1  # the stock loops get the best of these at each SNR
+_LOOPS = (0.005, 0.003), (0.015, 0.01), (0.04, 0.03), (0.08, 0.1)  # the plain ones: phase, and AGC
 
 
 def _ours(link: Link, samples: np.ndarray, **options: Any) -> dict[int, Any]:
@@ -41,6 +43,57 @@ def _loss_row(sps: float, constellation: str, snr_db: float, **options: Any) -> 
     kind = ", ".join([f"{sps:g}", *["no aliasing"] * ("pulse" in options)])
     levels = (f"{x:+.2f}" for x in (np.mean(losses), np.quantile(losses, 0.95), np.mean(optimism)))
     row(constellation, snr_db, kind, link.chains, f"{count - len(losses)} of {count}", *levels)
+
+
+def _situations() -> dict[str, Link]:
+    link = Link(_TRAINING, 2000, _SPS, rays=ECHOES[:1], cfo=2e-4, ppm=0)
+    dense = replace(link, constellation="qam16", snr_db=26)
+    barker = np.array([1, 1, 1, 1, 1, -1, -1, 1, 1, -1, 1, -1, 1], complex)
+    satellite = replace(link, constellation="bpsk", snr_db=12, mishap=doppler_rate(2e-4))
+    weak = replace(link, training=_TRAINING[:40], payload=240, snr_db=3)
+    return {
+        "fading of ±3 dB every 2,000 symbols": replace(dense, mishap=fading(3, 2000)),
+        "fading of ±6 dB every 500": replace(link, snr_db=20, mishap=fading(6, 500)),
+        "the gain falls by 3 dB": replace(dense, mishap=step(0.7)),
+        "the gain falls by 6 dB": replace(link, snr_db=13, mishap=step(0.5)),
+        "a Doppler rate of 2e-4 radians a symbol squared": satellite,
+        "the frequency steps by 0.05 radians a symbol": replace(
+            link, snr_db=15, mishap=step(1, 0.05)
+        ),
+        "the phase jumps by 12°": replace(link, snr_db=15, mishap=step(np.exp(0.2j))),
+        "the phase jumps by 60°": replace(link, snr_db=15, mishap=step(np.exp(1.05j))),
+        "phase noise of 0.03 radians a symbol": replace(link, snr_db=12, phase_noise=0.03),
+        "a Barker word of 13": replace(link, training=barker, payload=1000, snr_db=12),
+        "a word of 40, and 240 symbols": weak,
+        "a word of 64, and 2,000 symbols": replace(link, snr_db=3),
+    }
+
+
+def _situation_row(name: str, link: Link, count: int = 100) -> None:
+    samples, sent, _ = link.bursts(np.random.default_rng(0), count)
+    with warnings.catch_warnings(action="ignore"):
+        records = _ours(link, samples, max_cfo=0.005)
+    bursts, sent = np.split(samples, count, axis=1), [sent[k] for k in records]
+
+    def judged(heard: list[np.ndarray]) -> tuple[float, np.ndarray]:
+        errors = np.mean(np.abs(np.subtract(heard, sent)) ** 2, axis=1)
+        return 10 * np.log10(np.median(errors)), np.array(list(map(has_slipped, heard, sent)))
+
+    error, slipped = judged([record["symbols"] for record in records.values()])
+    plain = [judged([plain_loops(link, bursts[k], *each) for k in records]) for each in _LOOPS]
+    plain_error, plain_slipped = min(plain, key=lambda each: (each[1].sum(), each[0]))
+    lost = np.array(["payload-lost" in record["flags"] for record in records.values()])
+    flags = np.sum(lost & ~slipped), np.sum(slipped & ~lost)
+    errors = f"{error:.1f}", f"{plain_error:.1f}"
+    row(
+        name,
+        f"{link.constellation}, {link.snr_db}",
+        len(records),
+        *errors,
+        slipped.sum(),
+        plain_slipped.sum(),
+        *flags,
+    )
 
 
 def _stock_loops(bandwidth: float = _TIMING_BANDWIDTHS[0]) -> list[Any]:
@@ -141,4 +194,8 @@ def main() -> None:
     _loss_row(2, "qam16", 18, chains=4)
     for constellation, snr_db in (("qpsk", 5), ("qam16", 13), ("qam64", 24), ("qam64", 40)):
         _loss_row(2, constellation, snr_db)
+    columns = "points, Es/N0", "found", "error (dB)", "plain", "slipped", "plain"
+    heading("Within a burst", "situation", *columns, "flagged, no slip", "slip, no flag")
+    for name, link in _situations().items():
+        _situation_row(name, link)
     _draw_error_rates()
