@@ -5,31 +5,6 @@
 #include <algorithm>
 
 namespace gr::mmsync {
-namespace {
-
-// Of a diagonal entry. Rounding can leave less than nothing of a row that the others explain.
-constexpr double least_pivot = 1e-16;
-
-// Interleaved and lower triangular, with each diagonal entry inverted.
-Complexes cholesky(const Matrix& a) {
-    const Index size = a.rows();
-    Complexes lower(size * size);
-    for (Index i = 0; i < size; i++) {
-        cf64* row = &lower[i * size];
-        double left = a.re(i)[i];
-        for (Index j = 0; j < i; j++) {
-            const cf64* above = &lower[j * size];
-            cf64 entry = a(i, j);
-            for (Index k = 0; k < j; k++)
-                entry -= row[k] * std::conj(above[k]);
-            left -= power(row[j] = entry * above[j].real());
-        }
-        row[i] = 1.0 / std::sqrt(std::max(left, least_pivot * std::abs(a.re(i)[i]) + 1e-300));
-    }
-    return lower;
-}
-
-} // namespace
 
 Matrix::Matrix(Index rows, Index columns) : Matrix(blank(rows, columns)) {
     std::fill_n(d_data, 2 * d_rows * d_width, 0.0);
@@ -106,40 +81,18 @@ double trace_product(const Matrix& a, const Matrix& hermitian) {
 
 Matrix inverse_root(const Matrix& a) {
     const Index size = a.rows();
-    const Complexes lower = cholesky(a);
+    const Matrix upper = cholesky(adjoint(a));
     Matrix inverse(size, size);
     for (Index i = 0; i < size; i++) {
-        const double scale = inverse.re(i)[i] = lower[i * size + i].real();
+        const double scale = inverse.re(i)[i] = 1.0 / upper.re(i)[i];
         for (Index j = 0; j < i; j++) {
             cf64 entry = 0.0;
             for (Index k = j; k < i; k++)
-                entry -= lower[i * size + k] * inverse(k, j);
+                entry -= std::conj(upper(k, i)) * inverse(k, j);
             inverse.set(i, j, entry * scale);
         }
     }
     return inverse;
-}
-
-Matrix solved(const Matrix& b, const Matrix& a) {
-    const Index size = a.rows();
-    const Complexes lower = cholesky(a);
-    Matrix out(b.rows(), size);
-    Complexes x(size);
-    for (Index r = 0; r < b.rows(); r++) {
-        for (Index i = 0; i < size; i++) {
-            cf64 entry = b(r, i);
-            for (Index k = 0; k < i; k++)
-                entry -= x[k] * std::conj(lower[i * size + k]);
-            x[i] = entry * lower[i * size + i].real();
-        }
-        for (Index i = size; i-- > 0;) {
-            const cf64 entry = x[i] * lower[i * size + i].real();
-            out.set(r, i, entry);
-            for (Index k = 0; k < i; k++)
-                x[k] -= entry * lower[i * size + k];
-        }
-    }
-    return out;
 }
 
 } // namespace gr::mmsync

@@ -322,6 +322,54 @@ Matrix row_spectra(const Matrix& a, Index size) {
     return scale_rows(out, {gain});
 }
 
+Matrix upper_factor(const Matrix& a) {
+    // Of a diagonal entry. Rounding can leave less than nothing of a row that the others explain.
+    constexpr double least_pivot = 1e-16;
+    Matrix u = a;
+    const Index size = a.rows();
+    for (Index i = 0; i < size; i++) {
+        const Row row(u, i);
+        const double pivot = std::max(row.re[i], least_pivot * std::abs(a.re(i)[i]) + 1e-300);
+        const double inverse = 1.0 / std::sqrt(pivot);
+        for (Index n = i / step * step; n < size; n += step)
+            row.put(n, scale(row[n], splat(inverse)));
+        std::fill_n(row.re, i, 0.0), std::fill_n(row.im, i + 1, 0.0);
+        row.re[i] = pivot * inverse;
+        for (Index k = i + 1; k < size; k++) {
+            const Row later(u, k);
+            const Cx<double> weight = splat(cf64(row.re[k], -row.im[k]));
+            for (Index n = k / step * step; n < size; n += step)
+                later.put(n, mul_sub(row[n], weight, later[n]));
+        }
+    }
+    return u;
+}
+
+Matrix solve_rows(const Matrix& b, const Matrix& a) {
+    const Matrix u = upper_factor(a);
+    const Index size = a.rows();
+    Matrix left = b, halfway(b.rows(), size), out(b.rows(), size);
+    for (Index i = 0; i < size; i++) {
+        const Row factor(u, i);
+        const double inverse = 1.0 / factor.re[i];
+        for (Index r = 0; r < b.rows(); r++) {
+            const Row row(left, r);
+            const cf64 entry = left(r, i) * inverse;
+            halfway.set(r, i, entry);
+            for (Index n = i / step * step; n < size; n += step)
+                row.put(n, mul_sub(factor[n], splat(entry), row[n]));
+        }
+    }
+    for (Index i = size; i-- > 0;)
+        for (Index r = 0; r < b.rows(); r++) {
+            Cx<double> later = splat(cf64());
+            for (Index n = (size - 1) / step * step; n + step > i + 1; n -= step)
+                later = mul_conj_add(load(out, r, n), load(u, i, n), later);
+            out.set(r, i, (halfway(r, i) - total(later)) * (1.0 / u.re(i)[i]));
+        }
+    return out;
+}
+
 } // namespace gr::mmsync::HWY_NAMESPACE
 HWY_AFTER_NAMESPACE();
 
@@ -358,6 +406,8 @@ EXPORT(void count_extremes(const Matrix& a, Index i, double share, double* out),
 EXPORT(Matrix phasors(double f, Index first, Index count), make_phasors, f, first, count)
 EXPORT(Complexes lag_sums(const Matrix& a, Index lags), sum_lags, a, lags)
 EXPORT(Matrix spectra(const Matrix& a, Index size), row_spectra, a, size)
+EXPORT(Matrix cholesky(const Matrix& a), upper_factor, a)
+EXPORT(Matrix solved(const Matrix& b, const Matrix& a), solve_rows, b, a)
 // clang-format on
 
 } // namespace gr::mmsync

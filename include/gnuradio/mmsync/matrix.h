@@ -116,7 +116,9 @@ double trace_product(const Matrix& a, const Matrix& hermitian);
 
 //! The inverse of the lower Cholesky factor. It reads a positive definite lower triangle.
 Matrix inverse_root(const Matrix& a);
-//! b a^-1, likewise.
+//! b a^-1, for a positive definite `a`.
 Matrix solved(const Matrix& b, const Matrix& a);
+//! The upper triangular U with U^H U = a.
+Matrix cholesky(const Matrix& a);
 
 } // namespace gr::mmsync
