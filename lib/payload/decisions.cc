@@ -64,8 +64,8 @@ const Slicer* slicer_within(const PayloadPlan& plan, Stretch symbols) {
     return nullptr;
 }
 
-Match match_points(const PayloadPlan& plan, const cf32* equalised, Stretch symbols, Gain gain,
-                   double heard_noise, const Decisions* out) {
+Match match_points(const PayloadPlan& plan, const cf32* equalised, Stretch symbols,
+                   const Gain& gain, double heard_noise, const Decisions* out) {
     const float shrink = std::exp(-float(gain.nepers)), grow = 1.0f / (shrink * shrink);
     const float noise = float(heard_noise) / grow, inverse_noise = 1.0f / noise;
     const double log_heard_noise = std::log(float(heard_noise));

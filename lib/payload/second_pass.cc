@@ -62,17 +62,17 @@ const Follower::Segment& Follower::segment_at(double symbol) const {
 GainTracker::Smoothed Follower::smoothed_again(const Buffer<Gain>& gains) {
     d_segments.clear();
     equalise_pieces(0, Index(d_pieces.size()));
-    GainTracker tracker(d_plan);
+    d_tracker.start_over();
     const Decisions written = decisions();
     for (size_t b = 0; b < gains.size(); b++) {
         const GainTracker::Block& block = d_tracker.blocks()[b];
         const double noise = segment_at(gains[b].symbol).equaliser.noise;
-        tracker.read(
+        d_tracker.read(
             block,
             match_points(d_plan, d_equalised.data(), block.symbols, gains[b], noise, &written),
             gains[b], noise / gains[b].power());
     }
-    return tracker.smoothed();
+    return d_tracker.smoothed();
 }
 
 Followed Follower::second_pass() {

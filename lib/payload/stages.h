@@ -156,6 +156,8 @@ public:
     };
 
     explicit Trend(const Motions& motions);
+    //! From now on it only keeps the readings, to smooth them by the motion that has won so far.
+    void start_over() { d_readings.clear(), d_is_filtering = false; }
     Line at(double symbol) const;
     Doubt doubt_at(double symbol) const;
     double walk() const { return d_motions.value_walk[size_t(d_now.leader)]; }
@@ -176,6 +178,7 @@ private:
     const Motions& d_motions;
     Filters d_now{}, d_settled;
     size_t d_settled_count = 0;
+    bool d_is_filtering = true;
     Buffer<Reading> d_readings;
 };
 
@@ -213,8 +216,8 @@ struct Decisions {
 };
 
 //! `noise` is the variance of `equalised`, which starts at the training as `out` does.
-Match match_points(const PayloadPlan& plan, const cf32* equalised, Stretch symbols, Gain gain,
-                   double noise, const Decisions* out = nullptr);
+Match match_points(const PayloadPlan& plan, const cf32* equalised, Stretch symbols,
+                   const Gain& gain, double noise, const Decisions* out = nullptr);
 //! The likelihood of symbols of that energy, as Gaussian noise of that power.
 inline double gaussian_nats(Index count, double energy, double power) {
     return -double(count) * std::log(power) - energy / power;
@@ -293,8 +296,10 @@ public:
     //! Decides all by a lock, whose steps come first.
     void follow_lock(const cf32* equalised, Stretch symbols, const Lock& lock,
                      const Decisions& out);
+    //! For a later pass, which then reads each block again.
+    void start_over() { d_phase.start_over(), d_level.start_over(); }
     //! Takes a block that was matched at that gain.
-    void read(const Block& block, const Match& match, Gain gain, double noise);
+    void read(const Block& block, const Match& match, const Gain& gain, double noise);
 
     struct Smoothed {
         Buffer<Gain> gains;  //!< of each block
@@ -307,7 +312,7 @@ private:
     // Far below the noise, no reading holds the level back.
     static double bounded(double nepers) { return std::clamp(nepers, -10.0, 10.0); }
 
-    Match decide(const cf32* equalised, Block block, Gain gain, double noise, double doubt,
+    Match decide(const cf32* equalised, Block block, const Gain& gain, double noise, double doubt,
                  const Decisions& out);
 
     double after_a_slip(const Buffer<Trend::Smoothed>& phases) const;

@@ -38,7 +38,7 @@ double SlipAlarm::read(const Match& m, Stretch block, double noise) {
     return 0.0;
 }
 
-void GainTracker::read(const Block& block, const Match& m, Gain gain, double noise) {
+void GainTracker::read(const Block& block, const Match& m, const Gain& gain, double noise) {
     const double shown = m.error / double(block.symbols.count), symbol = block.symbols.middle();
     const double variance = 0.5 * (shown > outlier * noise ? shown : noise);
     const auto reading = [&](double value, double score, double weight, Doubt step) {
@@ -49,15 +49,15 @@ void GainTracker::read(const Block& block, const Match& m, Gain gain, double noi
     d_phase.read(
         reading(gain.at(symbol).phase.value, m.phase_score, m.phase_weight, block.phase_step));
     d_level.read(reading(gain.nepers, m.level_score, m.level_weight, block.level_step));
-    d_blocks.push_back(block);
 }
 
-Match GainTracker::decide(const cf32* equalised, Block block, Gain gain, double noise, double doubt,
-                          const Decisions& out) {
+Match GainTracker::decide(const cf32* equalised, Block block, const Gain& gain, double noise,
+                          double doubt, const Decisions& out) {
     const double level = gain.power(), blurred = noise + level * doubt;
     const Match m = match_points(d_plan, equalised, block.symbols, gain, blurred, &out);
     block.evidence += m.nats - gaussian_nats(block.symbols.count, level * m.heard, level + noise);
     read(block, m, gain, noise / level);
+    d_blocks.push_back(block);
     if (block.is_guided)
         return m;
     const Gain learnt = at(gain.symbol);

@@ -90,6 +90,8 @@ Doubt Trend::doubt_at(double symbol) const {
 
 void Trend::read(const Reading& reading) {
     d_readings.push_back(reading);
+    if (!d_is_filtering)
+        return;
     HWY_DYNAMIC_DISPATCH(filter_lanes)(d_motions, reading, d_now);
     vote(d_now);
 }
