@@ -247,8 +247,9 @@ class Window(QtWidgets.QWidget):
         has_matrix, has_echoes = "tx" in newest, "channel" in newest or newest.get("taps", 1) > 1
         self._is_wide |= has_echoes or has_matrix  # panes that came and went would flicker
         of_chains = ["snr", *["phase"] * (chains > 1)]
-        if self._is_wide:
-            lower = [of_chains + ["matrix"] * has_matrix, ["taps", "response"]]
+        if self._is_wide:  # one chain's SNR would fill a row with a point that the history shows
+            lower = [of_chains + ["matrix"] * has_matrix] * (chains > 1 or has_matrix)
+            lower.append(["taps", "response"])
         else:
             lower = [[*of_chains, "taps"]]
         self._arrange([upper, *lower * bool(chains)])
@@ -339,7 +340,7 @@ class Window(QtWidgets.QWidget):
         rows, pane = np.vstack(levels)[:_MOST_CURVES, ::every], self.panes["response"]
         pane.show_curves(frequencies[::every] * (rate or 1) / scale, rows, colours)
         pane.label("bottom", unit if np.isfinite(rows).any() else "set subcarriers to see it")
-        top = 10 * math.ceil(np.max(rows, initial=-300, where=np.isfinite(rows)) / 10)
+        top = 10 * math.ceil(np.nanmax(rows) / 10) if np.isfinite(rows).any() else 0
         pane.plot.setYRange(top - _TAPS_RANGE, top, padding=0)
 
     def _draw_matrix(self, taps: ComplexArray) -> None:
