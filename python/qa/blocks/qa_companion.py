@@ -125,15 +125,6 @@ def test_stock_blocks_recover_the_sent_bits(compiled):
     ).read_text() == 80 * "Synchronised by gr-mmsync, decoded by stock blocks.\n"
 
 
-def test_text_crosses_a_link_of_stock_framing_and_our_symbols(compiled):
-    execute(compiled, sys.executable, "packet_link.py")
-    lines = [
-        f"Packet {k:02}: found by gr-mmsync, framed and checked by stock blocks.\n"
-        for k in range(20)
-    ]
-    assert (compiled / "packets.txt").read_text() == "".join(lines)
-
-
 def run_until(folder, example, condition, actions=""):
     if not shutil.which("xvfb-run"):
         pytest.skip("Xvfb is not installed")
@@ -161,6 +152,13 @@ os._exit(0)
 def test_the_qt_example_follows_its_sliders(compiled):
     follows = "abs(shown[-1]['cfo_hz'] + 15e3) < 50 and abs(shown[-1]['snr_db'] - 25) < 1"
     assert run_until(compiled, "paper_link", follows, "top.set_snr_db(25); top.set_cfo_hz(-15e3)")
+
+
+def test_text_crosses_a_link_of_stock_framing_and_a_stock_code(compiled):
+    text = "".join(f"Packet {k:02} is s{'o' * (1 + 7 * k % 40)} long.\n" for k in range(20))
+    is_whole = f"os.path.getsize('packets.txt') >= {len(text)}"
+    assert run_until(compiled, "packet_link", f"{is_whole} and top.watch.widget.symbols is not None")
+    assert (compiled / "packets.txt").read_text() == text
 
 
 @pytest.mark.slow
