@@ -157,7 +157,9 @@ def test_the_qt_example_follows_its_sliders(compiled):
 def test_text_crosses_a_link_of_stock_framing_and_a_stock_code(compiled):
     text = "".join(f"Packet {k:02} is s{'o' * (1 + 7 * k % 40)} long.\n" for k in range(20))
     is_whole = f"os.path.getsize('packets.txt') >= {len(text)}"
-    assert run_until(compiled, "packet_link", f"{is_whole} and top.watch.widget.symbols is not None")
+    assert run_until(
+        compiled, "packet_link", f"{is_whole} and top.watch.widget.symbols is not None"
+    )
     assert (compiled / "packets.txt").read_text() == text
 
 

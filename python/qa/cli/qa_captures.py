@@ -120,6 +120,15 @@ def test_80211ad(training):
     assert column(records, "snr_db").min() >= 24
 
 
+def test_80211ad_payloads():
+    options = {"sample_rate": 3.52e9, "max_cfo": 6e-4, "layout": "80211ad"}
+    *whole, last = mmsync.process(FOLDER / "80211ad/loopback.ci16", "80211ad", **options)
+    found = [(r["symbols"].shape, r["constellation"], r["flags"]) for r in whole]
+    assert found == [((12, 448), "4psk", [])] * 9
+    assert column(whole, "evm_db").max() < -25
+    assert last["flags"] == ["payload-cut"]
+
+
 def test_a_satellite_in_audio():
     marker = f"{FOLDER}/satellite/marker.csv,sps=5"
     records = estimate("satellite/lilacsat1.wav", "--real", training=marker)

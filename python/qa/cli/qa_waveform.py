@@ -6,7 +6,7 @@ import shlex
 
 import numpy as np
 import pytest
-from bursts import pulses, root_cosine
+from bursts import POINTS, pulses, root_cosine
 from gnuradio import mmsync
 from scipy import signal
 from support import QPSK, column, json_lines, noise, run
@@ -35,6 +35,41 @@ def test_the_printed_command_gives_the_sent_symbols(tmp_path, name, flags, worst
     assert [(r["flags"], "symbols" in r) for r in json_lines(heard.stdout)] == [([], False)] * 3
     symbols = np.fromfile(tmp_path / "heard.cf32", "<c8").reshape(3, 200)
     np.testing.assert_allclose(symbols, np.load(tmp_path / "sent.npy"), atol=worst)
+
+
+@pytest.mark.parametrize(
+    ("flags", "shape"),
+    [
+        ("--training qpsk --layout block=8,pilots=0,header=2 --constellation qam16", (3, 4, 7)),
+        ("--training 80211ad --layout 80211ad", (3, 4, 448)),
+        ("--training golay --layout layout.json", (3, 4, 3)),
+    ],
+)
+def test_any_layout_is_sent_and_received(tmp_path, flags, shape):
+    (tmp_path / "layout.json").write_text('{"block": 4, "pilots": [3], "rotation": 0.5}')
+    more = "--sps=2", "--payload=4", "--frames=3", "--symbols=sent.npy"
+    done = run("waveform", "tx.cf32", *flags.split(), *more, cwd=tmp_path)
+    heard = run(*receiving_command(done), "--symbols=heard.npy", cwd=tmp_path)
+    sent, symbols = (np.load(tmp_path / name) for name in ("sent.npy", "heard.npy"))
+    assert (done.stderr, heard.stderr, symbols.shape) == ("", "", shape)
+    np.testing.assert_allclose(symbols, sent, atol=0.02)
+
+
+def test_packets_of_any_length_in_every_output(tmp_path, rng):
+    pytest.importorskip("sigmf")
+    kinds = [(120, "qam16"), (70, "bpsk"), (0, "bpsk")]
+    sent = [rng.choice(POINTS[name], count) for count, name in kinds]
+    samples = np.concatenate([np.pad(np.r_[QPSK, each], 200) for each in sent])
+    (samples + 0.02 * noise(rng, len(samples))).astype("<c8").tofile(tmp_path / "x.cf32")
+    reports = [f"r.{ending}" for ending in ("jsonl", "csv", "npz", "mat", "sigmf-meta")]
+    flags = "--training=qpsk", "--payload=auto", "--max-payload=150", "--constellation=auto"
+    files = "--symbols=s.npy", "--plot=p.png", *(f"--output={each}" for each in reports)
+    assert run("estimate", "x.cf32", *flags, *files, cwd=tmp_path).stderr == ""
+    for row, each in zip(np.load(tmp_path / "s.npy"), sent, strict=True):
+        np.testing.assert_allclose(row, np.pad(each, (0, 150 - len(each))), atol=0.1)
+    for report in reports:
+        read = mmsync.read_report(tmp_path / report)
+        assert [(r["payload"], r["constellation"]) for r in read] == kinds
 
 
 @pytest.mark.parametrize("sps", [4, 2.5])
@@ -93,6 +128,7 @@ def test_it_replaces_only_its_own_files(tmp_path):
         ("x.cf32 --period 500 --gap 3", "not both"),
         ("x.cf32 --message hi", "--payload of qpsk"),
         ("x.cf32 --symbols s.npy", "needs --payload"),
+        ("x.cf32 --payload auto", "a number for --payload"),
         ("x.cf32 --peak 3", "peak_dbfs"),
         ("x.cf32 --training golay", "give one training"),
     ],
