@@ -48,7 +48,7 @@ class Constellation:
         if isinstance(given, Constellation):
             return given
         if isinstance(given, str):
-            points, labels = _NAMED[name := one_of(what, given.lower(), *NAMED)]
+            points, labels = _NAMED[name := one_of(what, given.strip().lower(), *NAMED)]
             return cls(name, tuple(points.tolist()), tuple(labels.tolist()))
         has_a_slicer = hasattr(given, "points")
         points = numeric_array(what, given.points() if has_a_slicer else given)
