@@ -12,20 +12,16 @@ from typing import Any
 
 import numpy as np
 import pmt
-from bursts import ECHOES, LEAD, Link, doppler_rate, fading, has_slipped, plain_loops, step
+from bursts import ECHOES, LEAD, POINTS, Link, doppler_rate, fading, has_slipped, plain_loops, step
 from gnuradio import blocks, digital, filter, gr, mmsync, pdu
 from gnuradio.mmsync.cli.figures.canvas import new_figure, save_figure
 from measure import enlarged, heading, in_turn, row
+from scipy.special import erfc, expit
 
 _TRAINING = mmsync.make_training("qpsk:64")
 _SPS = 4
 _TIMING_BANDWIDTHS = 0.03, 0.06, 0.1  # the stock loops get the best of these at each SNR
 _LOOPS = (0.005, 0.003), (0.015, 0.01), (0.04, 0.03), (0.08, 0.1)  # the plain ones: phase, and AGC
-
-
-def _ours(link: Link, samples: np.ndarray, **options: Any) -> dict[int, Any]:
-    told = {"payload": link.payload, "constellation": link.constellation, "sps": link.sps}
-    return link.own(mmsync.process(samples, link.training, period=link.period, **told, **options))
 
 
 def _loss_row(sps: float, constellation: str, snr_db: float, **options: Any) -> None:
@@ -35,7 +31,7 @@ def _loss_row(sps: float, constellation: str, snr_db: float, **options: Any) -> 
         link = Link(training, payload, sps, constellation, snr_db, **options)
         samples, sent, least = link.bursts(rng, 40)
         count += len(sent)
-        for k, record in _ours(link, samples).items():
+        for k, record in link.receive(samples).items():
             if record["evm_db"] < 0:
                 error_db = 10 * np.log10(np.mean(np.abs(record["symbols"] - sent[k]) ** 2))
                 losses.append(error_db - 10 * np.log10(least[k]))
@@ -61,6 +57,7 @@ def _situations() -> dict[str, Link]:
             link, snr_db=15, mishap=step(1, 0.05)
         ),
         "the phase jumps by 12°": replace(link, snr_db=15, mishap=step(np.exp(0.2j))),
+        "the phase jumps by 20°": replace(link, snr_db=15, mishap=step(np.exp(0.35j))),
         "the phase jumps by 60°": replace(link, snr_db=15, mishap=step(np.exp(1.05j))),
         "phase noise of 0.03 radians a symbol": replace(link, snr_db=12, phase_noise=0.03),
         "a Barker word of 13": replace(link, training=barker, payload=1000, snr_db=12),
@@ -72,7 +69,7 @@ def _situations() -> dict[str, Link]:
 def _situation_row(name: str, link: Link, count: int = 100) -> None:
     samples, sent, _ = link.bursts(np.random.default_rng(0), count)
     with warnings.catch_warnings(action="ignore"):
-        records = _ours(link, samples, max_cfo=0.005)
+        records = link.receive(samples, max_cfo=0.005)
     bursts, sent = np.split(samples, count, axis=1), [sent[k] for k in records]
 
     def judged(heard: list[np.ndarray]) -> tuple[float, np.ndarray]:
@@ -94,6 +91,33 @@ def _situation_row(name: str, link: Link, count: int = 100) -> None:
         plain_slipped.sum(),
         *flags,
     )
+
+
+def _found_row(snr_db: float, count: int = 500) -> None:
+    rng = np.random.default_rng(0)
+    kinds = [(rng.choice(list(POINTS)), rng.integers(100, 1201)) for _ in range(count)]
+    contents = (rng.choice(POINTS[name], size) for name, size in kinds)
+    link = Link(_TRAINING, 1200, snr_db=snr_db, content=lambda _: next(contents))
+    records = link.receive(link.bursts(rng, count)[0], payload="auto", constellation="auto")
+    right = np.array(
+        [
+            (abs(r["payload"] - kinds[k][1]) <= 1, r["constellation"] == kinds[k][0])
+            for k, r in records.items()
+        ]
+    )
+    row(snr_db, *(f"{each.sum() / count:.1%}" for each in (*right.T, right.all(axis=1))))
+
+
+def _soft_bits_row(name: str, link: Link) -> None:
+    samples, sent, _ = link.bursts(np.random.default_rng(0), 100)
+    promised = made = 0.0
+    for k, record in link.receive(samples).items():
+        if record["evm_db"] < 0:
+            heard = record["symbols"], record["symbol_noise_var"]
+            ratios = mmsync.soft_bits(*heard, link.constellation)
+            made += np.sum(ratios * mmsync.soft_bits(sent[k], 1e-3, link.constellation) < 0)
+            promised += expit(-np.abs(ratios)).sum()
+    row(name, link.constellation, link.snr_db, int(made), f"{promised / made:.2f}")
 
 
 def _stock_loops(bandwidth: float = _TIMING_BANDWIDTHS[0]) -> list[Any]:
@@ -123,8 +147,6 @@ def _stock_errors(samples: np.ndarray, sent: np.ndarray, bandwidth: float) -> fl
 
 
 def _draw_error_rates() -> None:
-    from scipy.special import erfc
-
     figure, levels = new_figure(10, 4.2), np.arange(4, 17)
     panels = {"One path": ECHOES[:1], "Echoes of 0.3 and 0.15": ECHOES}
     for axes, (title, rays) in zip(figure.subplots(1, 2, sharey=True), panels.items(), strict=True):
@@ -132,7 +154,7 @@ def _draw_error_rates() -> None:
         for level in levels:
             link = Link(_TRAINING, 2000, _SPS, snr_db=level, rays=rays, cfo=2e-4)
             samples, sent, least = link.bursts(np.random.default_rng(1), 50)
-            found = _ours(link, samples, max_cfo=0.002)
+            found = link.receive(samples, max_cfo=0.002)
             ours = [
                 _wrong(found[k]["symbols"], s) if k in found else 0.75 for k, s in enumerate(sent)
             ]
@@ -198,4 +220,11 @@ def main() -> None:
     heading("Within a burst", "situation", *columns, "flagged, no slip", "slip, no flag")
     for name, link in _situations().items():
         _situation_row(name, link)
+    heading("Found without being told", "Es/N0 (dB)", "length", "constellation", "both")
+    for snr_db in (26, 20):
+        _found_row(snr_db)
+    heading("Soft bits", "link", "constellation", "Es/N0 (dB)", "errors made", "promised over made")
+    for constellation, snr_db in (("qpsk", 5), ("qpsk", 10), ("qam16", 15), ("qam64", 22)):
+        _soft_bits_row("steady", Link(_TRAINING, 2000, 2, constellation, snr_db))
+    _soft_bits_row("fading", Link(_TRAINING, 2000, 2, "qam16", 18, mishap=fading(3, 2000)))
     _draw_error_rates()
