@@ -122,7 +122,8 @@ def test_kernels_under_the_sanitizers(tmp_path):
             "detection/qa_lock",
             "detection/qa_sparse",
             "payload/qa_payload",
-            "estimation/qa_fit",
+            "payload/qa_following",
+            "payload/qa_packets",
             "estimation/qa_estimation",
             "../receiver/qa_threads",
         )
