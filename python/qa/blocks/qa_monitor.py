@@ -55,6 +55,7 @@ def test_it_shows_the_newest_payload(rng):
     assert f"EVM {newest['evm_db']:.1f} dB" in monitor.widget.status.text()
 
 
+@pytest.mark.slow
 def test_a_window_that_nobody_draws_holds_nothing_up_and_counts_every_frame():
     link = mmsync.simulate(9000, chains=1, payload=0, gap=16, snr_db=20, clip_db=-3)
     monitor = mmsync.monitor()

@@ -55,6 +55,7 @@ def test_work_boundaries_change_nothing(rng, receiver, chunk):
     np.testing.assert_allclose(cut.samples, whole.samples, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_training_longer_than_the_default_buffer(rng, receiver):
     t = mmsync.make_training("qpsk:16384")
     result = play(stream(rng, [5000], 30000, 0, t, 2, cfo=1e-4)[0], *receiver(t, 2, max_cfo=1e-3))
@@ -199,6 +200,7 @@ print(block())
 
 
 @pytest.mark.parametrize("options", [{}, {"period": 700}])
+@pytest.mark.slow
 def test_a_block_that_sends_while_it_searches(rng, options):
     samples = through_rays(rng, QPSK, 150, 3, 15, lambda rng: rng.uniform(0, 3, 3), period=700)[0]
     samples = np.tile(samples[:, :-300], 3)

@@ -100,6 +100,7 @@ def test_the_cells_sector(name, every, sent):
     assert "swap-iq" not in done.stderr
 
 
+@pytest.mark.slow
 def test_six_users(tmp_path):
     sent = FOLDER / "six-users/sent.npy"
     flags = "--payload=3840", "--max-cfo=1e-3", f"--symbols={tmp_path}/s.npy"

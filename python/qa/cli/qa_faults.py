@@ -152,9 +152,8 @@ def test_memory_on_a_2_gb_capture(tmp_path):
     assert len(mmsync.read_report(tmp_path / "out.npz")) == pytest.approx(64 * 256, abs=4)
 
 
-@pytest.mark.parametrize(
-    "stop", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_a_long_search_says_so_and_can_be_stopped(tmp_path, stop):
     with (tmp_path / "x.cf32").open("wb") as file:
         file.truncate(2**30)

@@ -47,9 +47,8 @@ def loss_db(h, found):
     return 20 * np.log10(np.linalg.norm(h, 2) / abs(found.combiner.conj() @ h @ found.precoder))
 
 
-@pytest.mark.parametrize(
-    ("chains", "count", "snr_db"), [(4, 32, -10), pytest.param(1, 64, 0, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("chains", "count", "snr_db"), [(4, 32, -10), (1, 64, 0)])
+@pytest.mark.slow
 def test_one_paths_error_bars(rng, chains, count, snr_db):
     errors = []
     for _ in range(100):
@@ -88,6 +87,7 @@ def test_clusters(rng):
 
 @pytest.mark.parametrize("noise_var", [None, 1.0])
 @pytest.mark.parametrize(("chains", "coherent"), [(4, False), (4, True), (1, False)])
+@pytest.mark.slow
 def test_noise_alone_gives_no_path(rng, chains, coherent, noise_var):
     for _ in range(5):
         sweep = beams(rng, 32, chains)

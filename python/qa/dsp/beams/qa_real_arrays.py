@@ -125,6 +125,7 @@ def test_missed_readings_are_left_out(rng):
     assert found.arrival == without.arrival == pytest.approx(0.4, abs=0.01)
 
 
+@pytest.mark.slow
 def test_magnitudes_of_noise_give_no_path_or_a_flagged_one(rng):
     with pytest.warns(mmsync.SyncWarning):
         found = [
@@ -180,6 +181,7 @@ def test_a_phase_that_narrow_beams_cannot_tell_is_not_relied_on(rng):
         (lambda w, f: {"tx": None, "precoders": None}, "give its array and precoders"),
     ],
 )
+@pytest.mark.slow
 def test_a_mistake_in_the_codebook_is_named(rng, mistake, cause, snr_db):
     w, f = random_beams(rng, 48, 4, LINE)
     h = 16 * (LINE.steering([0.3, -0.5]) * [1, 0.5]) @ LINE.steering([-0.2, 0.6]).conj().T

@@ -29,6 +29,7 @@ def without_training(rng, kind):
 @pytest.mark.parametrize(
     "kind", ["payload", "oversampled", "filtered noise", "dc", "tone", "gain steps", "zeros"]
 )
+@pytest.mark.slow
 def test_what_radios_deliver_makes_no_frames(rng, kind, spec):
     assert len(mmsync.detect(without_training(rng, kind), spec, pfa=1e-6)) <= 2
 

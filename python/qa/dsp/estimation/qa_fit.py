@@ -105,6 +105,7 @@ def test_error_bars_are_the_inverse_of_a_numerical_fisher_matrix(rng, model):
 
 
 @pytest.mark.parametrize("model", MIXING)
+@pytest.mark.slow
 def test_powers_are_unbiased_and_scatter_as_their_error_bars_say(rng, model):
     t = symbols(rng, 200)  # the bars are bounds, which only a long training reaches
     y = received(rng, 3000, model=model, t=t) + 6 * MIXING[model] @ noise(rng, 3000, 3, 200)

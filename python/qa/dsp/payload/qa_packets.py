@@ -97,6 +97,7 @@ def test_pilots_undo_a_quarter_turn(rng):
 
 
 @pytest.mark.filterwarnings("ignore:.*payloads are lost")
+@pytest.mark.slow
 def test_pilots_prevent_slips(rng):
     link = Link(QPSK, 960, snr_db=6, phase_noise=0.04, content=piloted)
     samples, sent, _ = link.bursts(rng, 100)
@@ -132,6 +133,7 @@ def test_places_in_the_order_of_data_with_silent_ones_and_a_rotation(rng):
         ("80211ad", {"layout": "80211ad"}, {}),
     ],
 )
+@pytest.mark.slow
 def test_the_simulator_sends_any_layout(training, sent, told):
     link = mmsync.simulate(2, training=training, chains=2, sps=2, snr_db=28, payload=5, **sent)
     records = mmsync.process(link.samples, link.training, sps=2, max_cfo=0.5, **sent | told)
