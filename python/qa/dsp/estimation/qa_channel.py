@@ -261,3 +261,13 @@ def test_the_delay_doppler_map_follows_each_path(rng):
     dopplers = np.fft.fftshift(np.fft.fftfreq(len(power)))
     assert (period, *dopplers[power[:, [4, 7]].argmax(axis=0)]) == pytest.approx((100, 0, 0.25))
     assert delay_doppler(np.cumsum(rng.uniform(100, 200, 30)), taps) is None
+
+
+def test_a_payload_of_chirps_does_not_pass_for_echoes(rng):
+    """Taps can imitate the last of them, if the others are left out as neighbours."""
+    n = np.arange(128)
+    up = np.exp(2j * np.pi * (n * n / 256 - n / 2))
+    t = np.r_[np.tile(up, 8), np.roll(up, -8), np.roll(up, -16), np.tile(up.conj(), 3)[:288]]
+    chirps = up[(n + rng.integers(0, 128, (12, 8, 1))) % 128].reshape(12, 1, -1)
+    heard = 6 * np.pad(chirps[..., 64:], ((0, 0), (0, 0), (0, 608))) + noise(rng, 12, 1, len(t))
+    assert np.median(mmsync.estimate(heard, t, taps="auto", noise="auto").snr_db) < -10

@@ -64,11 +64,19 @@ def _clear_rows(reach: Reach, residual: ComplexArray, rows: slice, delays: IntAr
     return rows
 
 
+def _is_refuted(x: ComplexArray, residual: ComplexArray, rows: slice) -> bool:
+    """Whether the samples outside those rows are clearly likelier without the taps' signal.
+    The neighbours only add to it there, but taps that imitate a payload get it wrong."""
+    heard, left = (np.delete(each, rows, axis=1) for each in (x, residual))
+    ratios = (energy_of(left) + 1e-30) / (energy_of(heard) + 1e-30)
+    return bool(heard.shape[1] * np.log(ratios).sum() > _NEIGHBOURS_PROOF)
+
+
 def learn_profile(
     reach: Reach, x: ComplexArray, is_long: bool
 ) -> tuple[LearntProfile, float] | None:
     """From (chains, N) without CFO or interference. Also gives the mean noise that it leaves.
-    None if no delay stands out."""
+    None if no delay stands out, or those that do are no channel."""
     copies = reach.copies if is_long else reach.near_copies
     length, stretch = reach.near.length, reach.near.stretch
     scale = np.sqrt(power_of(x).mean()) + 1e-150
@@ -101,6 +109,8 @@ def learn_profile(
         taps = copies.posterior_mean(x, used, energies, ratios, tolerance, taps)
         residual = x - copies.heard(taps)
         rows = _clear_rows(reach, residual, rows, delays)
+    if _is_refuted(x, residual, rows):
+        return None
     learnt = Learnt(ratios, rows, float((power_of(x).mean(axis=1) / noise).max()))
     left_over = power_of(residual[:, rows]).sum() / max(rows.stop - rows.start - rank, 1)
     return LearntProfile(reach.near, copies, learnt), float(left_over * scale**2)
