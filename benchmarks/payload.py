@@ -12,11 +12,22 @@ from typing import Any
 
 import numpy as np
 import pmt
-from bursts import ECHOES, LEAD, POINTS, Link, doppler_rate, fading, has_slipped, plain_loops, step
+from bursts import (
+    ECHOES,
+    LEAD,
+    POINTS,
+    Link,
+    bit_errors,
+    doppler_rate,
+    fading,
+    has_slipped,
+    plain_loops,
+    step,
+)
 from gnuradio import blocks, digital, filter, gr, mmsync, pdu
 from gnuradio.mmsync.cli.figures.canvas import new_figure, save_figure
 from measure import enlarged, heading, in_turn, row
-from scipy.special import erfc, expit
+from scipy.special import erfc
 
 _TRAINING = mmsync.make_training("qpsk:64")
 _SPS = 4
@@ -109,14 +120,7 @@ def _found_row(snr_db: float, count: int = 500) -> None:
 
 
 def _soft_bits_row(name: str, link: Link) -> None:
-    samples, sent, _ = link.bursts(np.random.default_rng(0), 100)
-    promised = made = 0.0
-    for k, record in link.receive(samples).items():
-        if record["evm_db"] < 0:
-            heard = record["symbols"], record["symbol_noise_var"]
-            ratios = mmsync.soft_bits(*heard, link.constellation)
-            made += np.sum(ratios * mmsync.soft_bits(sent[k], 1e-3, link.constellation) < 0)
-            promised += expit(-np.abs(ratios)).sum()
+    _, promised, made = bit_errors(link, np.random.default_rng(0), 100)
     row(name, link.constellation, link.snr_db, int(made), f"{promised / made:.2f}")
 
 

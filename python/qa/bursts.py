@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from gnuradio import mmsync
+from scipy.special import expit
 
 ROLLOFF, LEAD = 0.35, 60  # symbols of silence on each side
 ECHOES = ((0, 1), (1.3, 0.3), (2.7, 0.15))  # symbols late, and amplitude
@@ -162,6 +163,20 @@ def has_slipped(symbols, sent):
     """Some 100 symbols in a row are turned by over 45 degrees, or bear no likeness to the sent."""
     match = np.convolve(symbols * sent.conj(), np.ones(100), "valid")
     return bool((match.real <= abs(match.imag)).any())
+
+
+def hard_bits(symbols, constellation):
+    return mmsync.soft_bits(symbols, 1e-3, constellation) > 0
+
+
+def bit_errors(link, rng, count):
+    """The payloads that are not lost, the errors that their soft bits promise, and those made."""
+    samples, sent, _ = link.bursts(rng, count)
+    held = {k: r for k, r in link.receive(samples).items() if r["evm_db"] < 0}
+    heard = ([r[name] for r in held.values()] for name in ("symbols", "symbol_noise_var"))
+    ratios = mmsync.soft_bits(*heard, link.constellation)
+    made = np.sum((ratios > 0) != hard_bits([sent[k] for k in held], link.constellation))
+    return len(held), expit(-abs(ratios)).sum(), made
 
 
 def plain_loops(link, burst, loop, agc):

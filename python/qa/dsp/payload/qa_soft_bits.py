@@ -1,14 +1,10 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 import numpy as np
 import pytest
-from bursts import POINTS, Link, fading, step
+from bursts import POINTS, Link, bit_errors, fading, hard_bits, step
 from gnuradio import digital, mmsync
-from scipy.special import expit, logsumexp
-from support import QPSK, column, noise
-
-
-def hard_bits(symbols, constellation):
-    return mmsync.soft_bits(symbols, 1e-3, constellation) > 0
+from scipy.special import logsumexp
+from support import QPSK, noise
 
 
 def test_against_the_definition(rng):
@@ -58,14 +54,9 @@ def test_the_bits_are_those_of_gnu_radios_slicer(rng, stock, name):
     ids=["qpsk", "four chains", "qam64", "fading", "the gain falls"],
 )
 def test_they_promise_the_errors_that_are_made(rng, options):
-    link = Link(QPSK, 2000, **options)
-    samples, sent, _ = link.bursts(rng, 12)
-    held = {k: r for k, r in link.receive(samples).items() if r["evm_db"] < 0}
-    heard = (column(held.values(), name) for name in ("symbols", "symbol_noise_var"))
-    ratios = mmsync.soft_bits(*heard, link.constellation)
-    made = np.sum((ratios > 0) != hard_bits([sent[k] for k in held], link.constellation))
-    assert len(held) >= 11 and made > 200
-    assert expit(-abs(ratios)).sum() == pytest.approx(made, rel=0.25)
+    held, promised, made = bit_errors(Link(QPSK, 2000, **options), rng, 12)
+    assert held >= 11 and made > 200
+    assert promised == pytest.approx(made, rel=0.25)
 
 
 def test_symbols_that_the_stream_lacks_say_nothing(rng):
