@@ -124,6 +124,7 @@ def test_kernels_under_the_sanitizers(tmp_path):
             "payload/qa_payload",
             "payload/qa_following",
             "payload/qa_packets",
+            "estimation/qa_fit",
             "estimation/qa_estimation",
             "../receiver/qa_threads",
         )
