@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The detectors that gr-mmsync is measured against."""
+"""The receivers that gr-mmsync is measured against."""
 
 import ctypes
 import functools
@@ -16,13 +16,17 @@ LIQUID_RANGE = 0.5  # rad/sample: the widest that liquid-dsp 1.5 allows
 
 
 @functools.cache
-def _liquid() -> Any:
+def _compiled(name: str) -> ctypes.CDLL:
     with tempfile.TemporaryDirectory() as folder:
-        library, source = Path(folder) / "qdetector.so", Path(__file__).with_name("qdetector.cc")
+        library, source = Path(folder) / f"{name}.so", Path(__file__).with_name(f"{name}.cc")
         subprocess.run(
             ["g++", "-O2", "-shared", "-fPIC", source, "-o", library, "-lliquid"], check=True
         )
-        detect = ctypes.CDLL(str(library)).detect
+        return ctypes.CDLL(str(library))
+
+
+def _liquid() -> Any:
+    detect = _compiled("qdetector").detect
     pointer, real, count = ctypes.c_void_p, ctypes.c_float, ctypes.c_long
     detect.argtypes = [pointer, ctypes.c_uint, real, real, pointer, count, pointer, count]
     detect.restype = count
@@ -39,6 +43,19 @@ def qdetector(
         t.ctypes.data, len(t), threshold, reach, x.ctypes.data, len(x), rows.ctypes.data, len(rows)
     )
     return rows[:found, 0].astype(int), rows[:found, 1] / (2 * np.pi)
+
+
+def flexframe(payload: bytes) -> np.ndarray:
+    """liquid-dsp's OFDM frame, at unit power."""
+    out = np.zeros(80 * (len(payload) + 40), np.complex64)
+    count = _compiled("ofdmflexframe").transmit(payload, len(payload), out.ctypes)
+    frame = np.trim_zeros(out[:count])
+    return frame / np.sqrt(np.mean(np.abs(frame) ** 2))
+
+
+def flexframes_received(samples: np.ndarray) -> int:
+    x = np.ascontiguousarray(samples, np.complex64)
+    return _compiled("ofdmflexframe").receive(x.ctypes, len(x))
 
 
 def corr_est(training: np.ndarray, threshold: float) -> Any:

@@ -22,6 +22,7 @@ PARTS = (
     "channel",
     "peers",
     "payload",
+    "ofdm",
     "beams",
     "captures",
 )

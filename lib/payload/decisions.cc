@@ -1,50 +1,15 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
 // Soft decisions, and how well they fit.
+#include "payload/soft_point.h"
 #include "payload/stages.h"
 
 namespace gr::mmsync {
 namespace {
 
-constexpr float negligible = 9.0f; // nats by which a point is less likely than the nearest
 // In less noise than this share of the spacing's square, spinning points show in the error itself.
 constexpr double blurred = 0.04;
 constexpr double least_share = 0.01;
 constexpr double padding_nats = 4.0; // against a run of one point
-
-struct Soft {
-    cf32 mean;
-    float power;  //!< expected
-    float error;  //!< from the nearest point
-    float weight; //!< of all points, over the nearest one's
-    int nearest;
-};
-
-inline Soft decided(const Slicer& s, cf32 z, float noise, float inverse_noise) {
-    const float middle = 0.5f * float(s.side), scale = middle / s.extent, last = float(s.side - 1);
-    const auto place = [=](float x) {
-        return int(std::max(0.0f, std::min(x * scale + middle, last)));
-    };
-    const Index cell = place(z.real()) * s.side + place(z.imag());
-    const uint16_t* near = &s.nearest[cell * Slicer::listed];
-    const cf32 first = s.points[near[0]];
-    Soft soft{first, power(first), power(z - first), 1.0f, near[0]};
-    if (s.margin[cell] > negligible * noise)
-        return soft;
-    const Index count = std::min(Slicer::listed, Index(s.points.size()));
-    float errors[Slicer::listed];
-    for (Index m = 0; m < count; m++)
-        if ((errors[m] = power(z - s.points[near[m]])) < soft.error)
-            soft.error = errors[m], soft.nearest = near[m];
-    soft.mean = 0.0f, soft.power = soft.weight = 0.0f;
-    for (Index m = 0; m < count; m++)
-        if (const float nats = (errors[m] - soft.error) * inverse_noise; nats < negligible) {
-            const float weight = nats > 0.0f ? std::exp(-nats) : 1.0f;
-            const cf32 point = s.points[near[m]];
-            soft.mean += weight * point, soft.power += weight * power(point), soft.weight += weight;
-        }
-    soft.mean /= soft.weight, soft.power /= soft.weight;
-    return soft;
-}
 
 cf32 phasor(double radians, float magnitude) {
     return std::polar(magnitude, float(two_pi * wrap_cfo(radians / two_pi)));

@@ -153,12 +153,16 @@ public:
         Each cost, total; //!< -2 ln likelihood: of late, and throughout
         double symbol;
         Index leader;
+
+        Line at(double when) const;
+        void read(const Motions& motions, const Reading& reading);
+        void vote();
     };
 
     explicit Trend(const Motions& motions);
     //! From now on it only keeps the readings, to smooth them by the motion that has won so far.
     void start_over() { d_readings.clear(), d_is_filtering = false; }
-    Line at(double symbol) const;
+    Line at(double symbol) const { return d_now.at(symbol); }
     Doubt doubt_at(double symbol) const;
     double walk() const { return d_motions.value_walk[size_t(d_now.leader)]; }
     void read(const Reading& reading);

@@ -49,18 +49,22 @@ namespace gr::mmsync {
 
 HWY_EXPORT(filter_lanes);
 
-namespace {
-
-constexpr double most_behind = 24.0; // of -2 ln likelihood, so that any motion can lead again
-
-void vote(Trend::Filters& f) {
-    f.leader = std::min_element(f.cost.begin(), f.cost.end()) - f.cost.begin();
-    const double least = f.cost[f.leader];
-    for (double& cost : f.cost)
-        cost = std::min(cost - least, most_behind);
+void Trend::Filters::vote() {
+    constexpr double most_behind = 24.0; // of -2 ln likelihood, so that any motion can lead again
+    leader = std::min_element(cost.begin(), cost.end()) - cost.begin();
+    const double least = cost[leader];
+    for (double& each : cost)
+        each = std::min(each - least, most_behind);
 }
 
-} // namespace
+Line Trend::Filters::at(double when) const {
+    return Line{value[leader], slope[leader], curve[leader]}.after(when - symbol);
+}
+
+void Trend::Filters::read(const Motions& motions, const Reading& reading) {
+    HWY_DYNAMIC_DISPATCH(filter_lanes)(motions, reading, *this);
+    vote();
+}
 
 Trend::Trend(const Motions& motions) : d_motions(motions) {
     d_now.vv.fill(1.0);
@@ -68,13 +72,8 @@ Trend::Trend(const Motions& motions) : d_motions(motions) {
     std::copy_n(motions.first_curve.begin(), Motions::most, d_now.cc.begin());
     std::copy_n(motions.cost.begin(), Motions::most, d_now.cost.begin());
     d_now.total = d_now.cost;
-    vote(d_now);
+    d_now.vote();
     settle();
-}
-
-Line Trend::at(double symbol) const {
-    const Index k = d_now.leader;
-    return Line{d_now.value[k], d_now.slope[k], d_now.curve[k]}.after(symbol - d_now.symbol);
 }
 
 Doubt Trend::doubt_at(double symbol) const {
@@ -90,10 +89,8 @@ Doubt Trend::doubt_at(double symbol) const {
 
 void Trend::read(const Reading& reading) {
     d_readings.push_back(reading);
-    if (!d_is_filtering)
-        return;
-    HWY_DYNAMIC_DISPATCH(filter_lanes)(d_motions, reading, d_now);
-    vote(d_now);
+    if (d_is_filtering)
+        d_now.read(d_motions, reading);
 }
 
 void Trend::rewind(size_t count) {

@@ -23,6 +23,7 @@ POINTS = {
     "8psk": 1j ** (np.arange(8) / 2),
     "qam16": square_points(4),
     "qam64": square_points(8),
+    "qam256": square_points(16),
 }
 
 
@@ -51,7 +52,8 @@ def pulses(symbols, t, pulse):
 @dataclass
 class Link:
     """`snr_db` is Es/N0 over all chains. At one sample a symbol, the default pulse is that behind
-    a matched filter, and so is aliased. Each burst has a new delay and new phases."""
+    a matched filter, and so is aliased. Each burst has a new delay and new phases. A training of
+    several rows is followed by as many streams, each with that SNR."""
 
     training: np.ndarray
     payload: int = 1000
@@ -70,37 +72,40 @@ class Link:
 
     @property
     def period(self):
-        return int((len(self.training) + self.payload + 2 * LEAD) * self.sps)
+        return int((self.training.shape[-1] + self.payload + 2 * LEAD) * self.sps)
 
     def _least_error(self, gains, delays, late, noise):
-        """The unbiased Wiener equaliser's, from the spectrum folded to the symbol rate."""
+        """The unbiased Wiener equaliser's, from the spectrum folded to the symbol rate. `gains` is
+        (streams, chains, rays)."""
         f = (np.arange(256) + 0.5) / 256 - 0.5
         if self.sps > 1 or self.pulse is np.sinc:
             f = f + np.array([-1, 0, 1])[:, None]
             width = ROLLOFF if self.sps > 1 else 1e-9
             shape = np.cos(np.pi / 2 * np.clip((abs(f) - 0.5) / width + 0.5, 0, 1)) ** 2
-            response = np.exp(-2j * np.pi * f[..., None] * delays) @ gains.T
-            folded = (shape * (abs(response) ** 2).sum(axis=-1)).sum(axis=0)
+            rays = np.sqrt(shape)[..., None] * np.exp(-2j * np.pi * f[..., None] * delays)
+            folded = np.einsum("afr,scr,afq,tcq->fst", rays, gains, rays.conj(), gains.conj())
         else:  # an aliased channel changes as the clock drifts
-            taps = (
-                raised_cosine(np.arange(-20, 21)[:, None] - delays - late[:, None, None]) @ gains.T
-            )
-            folded = (abs(np.fft.fft(taps, 256, axis=1)) ** 2).sum(axis=-1)
-        error = np.mean(1 / (1 + folded / noise), axis=-1)
+            rays = raised_cosine(np.arange(-20, 21)[:, None] - delays - late[:, None, None])
+            response = np.einsum("lfr,scr->lfsc", np.fft.fft(rays, 256, axis=1), gains)
+            folded = response @ response.conj().swapaxes(-1, -2)
+        wiener = np.linalg.inv(np.eye(len(gains)) + folded / noise)
+        error = np.einsum("...fss->...s", wiener).real / 256
         return np.mean(error / (1 - error))
 
     def burst(self, rng):
         points, n = POINTS[self.constellation], np.arange(self.period)
-        payload = self.content(rng) if self.content else rng.choice(points, self.payload)
-        sent, late = np.r_[self.training, self.level * payload], rng.random()
+        shape = *self.training.shape[:-1], self.payload
+        payload = self.content(rng) if self.content else rng.choice(points, shape)
+        sent, late = np.atleast_2d(np.hstack([self.training, self.level * payload])), rng.random()
         t = (n - LEAD * self.sps - late) / self.sps / (1 + 1e-6 * self.ppm)
         delays, amplitudes = np.transpose(self.rays)
-        gains = amplitudes * np.exp(2j * np.pi * rng.random((self.chains, len(delays))))
+        gains = amplitudes * np.exp(2j * np.pi * rng.random((len(sent), self.chains, len(delays))))
         gains /= np.linalg.norm(amplitudes)
         pulse = self.pulse or (root_cosine if self.sps > 1 else raised_cosine)
-        heard = gains @ [pulses(sent, t - delay, pulse) for delay in delays]
+        each = ([pulses(row, t - delay, pulse) for delay in delays] for row in sent)
+        heard = sum(map(np.matmul, gains, each))
         if self.mishap:
-            heard = heard * self.mishap(t - len(self.training), rng)
+            heard = heard * self.mishap(t - self.training.shape[-1], rng)
         cfo = rng.uniform(-0.5, 0.5) if self.cfo is None else self.cfo
         walk = np.cumsum(rng.standard_normal(len(n))) * self.phase_noise / np.sqrt(self.sps)
         noise = self.chains * 10 ** (-self.snr_db / 10)
@@ -108,7 +113,7 @@ class Link:
         heard = heard * np.exp(1j * (2 * np.pi * cfo * n + walk)) + white * np.sqrt(
             noise * self.sps / 2
         )
-        drifting = late + 1e-6 * self.ppm * np.linspace(0, len(sent), 8)
+        drifting = late + 1e-6 * self.ppm * np.linspace(0, sent.shape[1], 8)
         return heard, payload, self._least_error(gains, delays, drifting, noise) / self.level**2
 
     def bursts(self, rng, count):

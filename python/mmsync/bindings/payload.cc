@@ -2,6 +2,7 @@
 // The payload's part of gnuradio.mmsync._kernels.
 #include "arrays.h"
 
+#include <gnuradio/mmsync/ofdm.h>
 #include <gnuradio/mmsync/payload.h>
 
 namespace gr::mmsync {
@@ -116,6 +117,45 @@ py::dict follow(const MatchedFilter& filter, const Motions& phase, const Motions
     return out;
 }
 
+// For (streams, blocks, subcarriers): each output of `TrackedStream`, and the filters afterwards.
+py::tuple track(const Slicer& slicer, const std::array<const Motions*, 3>& motions,
+                const Dense<Index>& places, const Dense<cf32>& cells, const Dense<float>& variances,
+                const Dense<cf32>& pilots, const Dense<Index>& counts, const Dense<double>& since,
+                const Dense<double>& filters) {
+    require(cells.ndim() == 3 && pilots.ndim() == 3, "the cells and the pilots need three axes");
+    const Index streams = cells.shape(0), blocks = cells.shape(1), width = cells.shape(2);
+    const Index known = pilots.shape(2), area = blocks * width;
+    require(known < width && places.size() == width && variances.size() == streams * width &&
+                pilots.size() == streams * blocks * known && counts.size() == streams &&
+                since.size() == streams && filters.size() == streams * TrackedStream::state_size &&
+                *std::min_element(places.data(), places.data() + width) == 0 &&
+                std::all_of(
+                    counts.data(), counts.data() + streams,
+                    [&](Index n) { return n >= 0 && n <= blocks * (width - known); }),
+            "the tracker's arrays do not fit each other");
+    const std::vector<Index> shape{streams, blocks, width};
+    Dense<cf32> symbols(shape), sent(shape);
+    Dense<float> doubts(shape), errors(shape);
+    Dense<uint16_t> nearest(shape);
+    Dense<double> readings({streams, blocks, TrackedStream::readings_size});
+    Dense<double> after(std::vector<Index>(filters.shape(), filters.shape() + filters.ndim()),
+                        filters.data());
+    {
+        py::gil_scoped_release unlocked;
+        const BlockPlan plan{slicer, motions, places.data(), width, known, blocks};
+        for (Index s = 0; s < streams; s++)
+            track_blocks(plan,
+                         {cells.data() + s * area, variances.data() + s * width,
+                          pilots.data() + s * blocks * known, counts.data()[s], since.data()[s],
+                          after.mutable_data() + s * TrackedStream::state_size,
+                          symbols.mutable_data() + s * area, sent.mutable_data() + s * area,
+                          doubts.mutable_data() + s * area, errors.mutable_data() + s * area,
+                          nearest.mutable_data() + s * area,
+                          readings.mutable_data() + s * blocks * TrackedStream::readings_size});
+    }
+    return py::make_tuple(symbols, sent, doubts, errors, nearest, readings, after);
+}
+
 } // namespace
 
 void bind_payload(py::module_& m) {
@@ -123,6 +163,7 @@ void bind_payload(py::module_& m) {
     py::class_<MatchedFilter>(m, "MatchedFilter", py::module_local()).def(py::init(&to_filter));
     py::class_<Motions>(m, "Motions", py::module_local()).def(py::init(&to_motions));
     m.def("follow_payloads", &follow);
+    m.def("track_blocks", &track);
 }
 
 } // namespace gr::mmsync

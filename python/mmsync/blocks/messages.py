@@ -17,7 +17,7 @@ from ..dsp.checks import FloatArray
 from ..dsp.notices import warn
 from ..dsp.payload.packets import Packet
 from ..dsp.payload.soft_bits import soft_bits
-from ..io.reports.records import Columns
+from ..io.reports.records import Columns, describing_columns
 
 ESTIMATES, BEAMS, SYMBOLS, BITS = "estimates", "beams", "symbols", "bits"
 # GNU Radio's async_decoder makes a byte of 48 times a soft bit, and lets that overflow.
@@ -69,13 +69,17 @@ class Outbox:
         if self._handle.readers(self._port):
             self._handle.publish(self._port, len(columns["start"]), columns)
         if packets and self._handle.readers(SYMBOLS):
-            self._send_pdus(SYMBOLS, columns, [each.symbols for each in packets])
-        if packets and self._handle.readers(BITS):
-            # A stock decoder fails on an empty PDU.
-            for k in (k for k, each in enumerate(packets) if each.symbols.size):
-                bits, scale = _scaled_bits(packets[k])
-                row = {name: column[k : k + 1] for name, column in columns.items()}
-                self._send_pdus(BITS, row | {"llr_scale": np.array([scale])}, [bits])
+            described = columns | describing_columns(packets)
+            self._send_pdus(SYMBOLS, described, [each.symbols for each in packets])
+        # A stock decoder fails on an empty PDU.
+        filled = [k for k, each in enumerate(packets or ()) if each.symbols.size]
+        if packets and filled and self._handle.readers(BITS):
+            bits, scales = zip(*(_scaled_bits(packets[k]) for k in filled), strict=True)
+            rows = {
+                name: [column[k] for k in filled] if isinstance(column, list) else column[filled]
+                for name, column in columns.items()
+            }
+            self._send_pdus(BITS, rows | {"llr_scale": np.array(scales)}, list(bits))
 
     def _send_pdus(self, port: str, columns: Columns, vectors: list[Any]) -> None:
         longest = max(each.size for each in vectors)

@@ -9,8 +9,9 @@ import pmt
 
 from ..display.updates import KEPT, Update
 from ..display.window import Window, application
-from ..dsp.checks import ComplexArray, whole_number
-from ..io.reports.records import finish_record
+from ..dsp.checks import whole_number
+from ..io.reports.payloads import streams_of
+from ..io.reports.records import Record, finish_record
 from .base import Block
 from .messages import ESTIMATES, SYMBOLS
 from .tags import message_fields
@@ -40,11 +41,16 @@ class monitor(Block):
         for message in messages:
             with suppress(ValueError):  # another block's dictionary
                 records.append(finish_record(message_fields(pmt.deserialize_str(message))))
-        return Update(frames, flags, records, self._newest_symbols())
+        return Update(frames, flags, records, self._newest_payload())
 
-    def _newest_symbols(self) -> ComplexArray | None:
+    def _newest_payload(self) -> Record | None:
         for message in self._payloads.take()[2][-1:]:
             pdu = pmt.deserialize_str(message)
             if pmt.is_pair(pdu) and pmt.is_c32vector(pmt.cdr(pdu)):
-                return np.array(pmt.c32vector_elements(pmt.cdr(pdu)), np.complex64)
+                payload = {"symbols": np.array(pmt.c32vector_elements(pmt.cdr(pdu)), np.complex64)}
+                with suppress(ValueError):  # another block's PDU
+                    described = message_fields(pmt.car(pdu)) | payload
+                    streams_of(described)
+                    return described
+                return payload
         return None

@@ -113,7 +113,7 @@ def _run_batch(args: argparse.Namespace) -> int:
     failures = 0
     chains = args.chains or _most_chains(args)
     with (
-        Outputs(args, read, chains) as outputs,
+        Outputs(args, read, chains, streams=inputs.most_rows()) as outputs,
         closing(streams),
         Progress(len(names), "file") as progress,
     ):
@@ -164,8 +164,9 @@ def run(args: argparse.Namespace) -> int:
         receiver = _receiver(args, inputs, recording)
     if args.annotate:
         args.output.append(str(recording.metadata or recording.files[0].with_suffix(".sigmf-meta")))
+    read = recording.files + matrix_files(args)
     with (
-        Outputs(args, recording.files + matrix_files(args), recording.chains, recording) as outputs,
+        Outputs(args, read, recording.chains, recording, streams=receiver.streams) as outputs,
         Progress(recording.known_length, "S") as progress,
         Stopping() as stopping,
     ):

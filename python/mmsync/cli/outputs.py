@@ -44,7 +44,7 @@ def _period(args: argparse.Namespace, rate: float | None) -> float | None:
     return period and float(period)
 
 
-def _of_frames(args: argparse.Namespace) -> dict[Path, Callable[[Path], Writer]]:
+def _of_frames(args: argparse.Namespace, streams: int) -> dict[Path, Callable[[Path], Writer]]:
     """The files that only a receiver of frames writes."""
     summary, symbols = (getattr(args, name, None) for name in ("summary", "symbols"))
     shape: tuple[int, ...] = ()
@@ -52,7 +52,7 @@ def _of_frames(args: argparse.Namespace) -> dict[Path, Callable[[Path], Writer]]
         told = PayloadSettings.among(flag_values(args, PayloadSettings, None))
         if not told.payload:
             raise ValueError("--symbols needs --payload, the number of symbols after each training")
-        shape = told.layout._shape(told.most_blocks)
+        shape = told.layout._shape(told.most_blocks, streams)
     writers: list[tuple[str | None, Callable[[Path], Writer]]] = [
         (summary, partial(SummaryWriter, period_at=partial(_period, args))),
         (symbols, lambda path: SymbolWriter(path, shape)),
@@ -75,6 +75,7 @@ class Outputs:
         table: Callable[[int], Writer] | None = None,
         plot: Callable[[Path], Writer] | None = None,
         further: Mapping[Path, Callable[[Path], Writer]] = {},
+        streams: int = 1,
     ) -> None:
         self.frames = self._clipped = self._distorted = 0
         self._typed, self._heard = args.training or [], set[str]()
@@ -89,7 +90,7 @@ class Outputs:
         wants_channel = bool(getattr(args, "subcarriers", None))
         plot = plot or partial(TimelineWriter, wants_channel=wants_channel)
         self._unreported = {*PACKET_ARRAYS, *(() if wants_channel else _ONLY_PLOTTED)}
-        further = {**further, **_of_frames(args)}
+        further = {**further, **_of_frames(args, streams)}
         picture = [picture_path(args.plot)] if args.plot else []
         # Annotating a recording's own metadata adds to it, and is the one exception.
         own = recording.metadata if recording else None

@@ -107,7 +107,8 @@ def run(args: argparse.Namespace) -> int:
     implied = 1 if combiner is None else combiner.shape[1]
     chains = chain_count(implied if args.chains is None else args.chains)
     inputs = replace(inputs, training=inputs.without_files(), combiner=combiner)
-    with Outputs(args, matrix_files(args), chains) as outputs, _monitor(args) as window:
+    outputs = Outputs(args, matrix_files(args), chains, streams=inputs.most_rows())
+    with outputs, _monitor(args) as window:
         radio = _open_radio(args, chains)
         settings = settings_from(args, Settings, radio.rate)
         if args.zmq is None:  # a device's own marks say what it was really tuned to

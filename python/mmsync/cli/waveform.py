@@ -89,7 +89,7 @@ def _period(s: WaveformSettings, symbols: int, shaping: Shaping) -> int:
 
 
 def _transmission(args: argparse.Namespace, s: WaveformSettings) -> Transmission:
-    if "auto" in (s.payload, args.constellation):
+    if "auto" in (s.payload, args.constellation) or callable(s.payload):
         raise ValueError("a waveform needs a number for --payload, and one --constellation")
     points = s.layout._own(s.points or read_constellation(args.constellation))
     if s.message and (points.name != "qpsk" or not s.payload):
@@ -97,8 +97,8 @@ def _transmission(args: argparse.Namespace, s: WaveformSettings) -> Transmission
     form = TrainingInput(args.training).lone_forms(s.sample_rate)[0]
     samples, shaping = shaped_like_the_payload(form.samples, form.shaping, s.shaping, s.layout)
     rows = np.atleast_2d(samples)
-    if len(rows) > 1 and (s.payload or args.precoders):
-        raise ValueError("--payload and --precoders need a training of one row")
+    if len(rows) > 1 and args.precoders:
+        raise ValueError("--precoders needs a training of one row")
     symbols, shares = zip(*(symbols_of(row, shaping) for row in rows), strict=True)
     training = symbols[0]
     if len(rows) > 1:  # each at its own level
@@ -115,7 +115,9 @@ def _transmission(args: argparse.Namespace, s: WaveformSettings) -> Transmission
         if not np.isfinite(precoders).all() or not precoders.any():
             raise ValueError(f"{args.precoders} must hold finite weights, not all zero")
     frames = s.frames or (len(precoders) if args.precoders else 20)
-    content = Content(s.layout, points, s.payload or 0, s.message)
+    content = Content(
+        s.layout, points, s.payload or 0, s.message, form._replace(samples=samples, shaping=shaping)
+    )
     period = _period(s, training.shape[-1] + content.length, shaping)
     return Transmission(training, shaping, content, s.seed, frames, period, precoders)
 
@@ -201,7 +203,7 @@ def _how_to_receive(
     constellation = None if args.constellation == "qpsk" or not s.payload else args.constellation
     flags = _flags(training=training, payload=s.payload or None, constellation=constellation)
     flags += _flags(layout=args.layout)
-    flags += _flags(subcarriers=_SUBCARRIERS if sent.channels > 1 else None)
+    flags += _flags(subcarriers=_SUBCARRIERS if sent.channels > 1 and not s.payload else None)
     command = command_line(["estimate", *file, *flags, *_flags(**s.shaping, period=sent.period)])
     return f"Receive it, with your capture in place of this file:\n  {command}\n"
 
@@ -216,7 +218,7 @@ def run(args: argparse.Namespace) -> int:
     read += [args.precoders, array_file(args.tx_array), layout_file(args.layout)]
     outputs = [path for path in (data, meta, symbols) if path]
     check_outputs(outputs, [file for name in read if name for file in input_files(name)])
-    saved = symbols and SymbolWriter(symbols, s.layout._shape(s.payload))
+    saved = symbols and SymbolWriter(symbols, s.layout._shape(s.payload, sent.content.streams))
     may_replace = args.force or _is_ours(meta)
 
     with ExitStack() as together:  # no old file is replaced until the new ones are written
@@ -236,7 +238,9 @@ def run(args: argparse.Namespace) -> int:
     if saved:
         with closing(saved):
             for drawn in sent.payloads():
-                saved.write({"symbols": drawn.payload[0]})
+                saved.write(
+                    {"symbols": drawn.payload if len(drawn.payload) > 1 else drawn.payload[0]}
+                )
 
     level = 10 * math.log10(power + 1e-300)
     if datatype[1] != "f":  # a step's square over 12, in each of I and Q

@@ -59,7 +59,7 @@ class MonitorWriter(Writer):
     def _forget(self) -> None:
         self._flags: Counter[str] = Counter()
         self._records = EvenSample(KEPT)
-        self._symbols = None
+        self._payload: Record | None = None
 
     def _answer(self, connection: Any) -> None:
         with suppress(EOFError, OSError):
@@ -67,7 +67,7 @@ class MonitorWriter(Writer):
                 connection.recv()
                 with self._lock:
                     update = Update(
-                        self._records.count, self._flags, self._records.items, self._symbols
+                        self._records.count, self._flags, self._records.items, self._payload
                     )
                     self._forget()
                 connection.send(update)
@@ -79,11 +79,10 @@ class MonitorWriter(Writer):
 
     def write(self, record: Record) -> None:
         plain = {name: value for name, value in record.items() if name not in PACKET_ARRAYS}
-        symbols = record["symbols"].ravel() if "symbols" in record else None
         with self._lock:
             self._flags.update(record["flags"])
             self._records.add(plain)
-            self._symbols = symbols
+            self._payload = record if "symbols" in record else None
 
     def close(self) -> None:
         self._window.terminate()

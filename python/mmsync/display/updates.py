@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..dsp.checks import ComplexArray, FloatArray
+from ..dsp.checks import FloatArray
 from ..io.reports.records import Record
 
 KEPT = 32  # records a look; of a faster stream the others are only counted
@@ -21,7 +21,7 @@ class Update(NamedTuple):
     frames: int  # since the last look
     flags: dict[str, int]  # of all those
     records: list[Record]  # evenly spaced ones, and the newest
-    symbols: ComplexArray | None = None  # of the newest payload
+    payload: Record | None = None  # the newest one's `symbols`, with the fields that describe them
 
 
 class Trace:

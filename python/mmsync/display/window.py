@@ -27,6 +27,7 @@ from ..dsp.algebra import power_of
 from ..dsp.checks import ComplexArray, FloatArray, IntArray
 from ..dsp.flags import ADVICE
 from ..dsp.units import prefixed, snr_text, with_error
+from ..io.reports.payloads import errors_of, in_decibels, streams_of
 from ..io.reports.records import Record, cfo_text, payload_holds
 from ..io.reports.responses import levels_by_frequency, rate_of, taps_of
 from .updates import SYMBOLS_SHOWN, Trace, Update
@@ -39,7 +40,7 @@ _MOST_BUSY = 0.05  # of the time. Drawing holds Python's lock, which a receiver'
 _EQUAL_SHARE = 1000  # pixels that each pane asks for, whatever its title's width
 _TAPS_RANGE = 40  # dB
 _MOST_STEMS, _FREQUENCIES, _MOST_CURVES = 256, 256, 16
-_MOST_NUMBERS = 32
+_MOST_NUMBERS, _MOST_STREAMS = 32, 4
 _TICK_PIXELS = 65  # between an axis's labels, at most
 
 
@@ -105,8 +106,8 @@ class _Pane:
             x[seen], y[seen], brush=[self._brushes[colours[k]] for k in seen], size=size
         )
 
-    def show_points(self, x: FloatArray, y: FloatArray) -> None:
-        self._points.setData(x, y, brush=self._brushes[_COLOURS[0]], size=3)
+    def show_points(self, x: FloatArray, y: FloatArray, colour: str) -> None:
+        self._points.setData(x, y, brush=self._brushes[colour], size=3)
 
     def show_errors(
         self, x: FloatArray, y: FloatArray, error: FloatArray, colours: list[str], size: int
@@ -193,6 +194,9 @@ class Window(QtWidgets.QWidget):
             "response": _Pane("Response", "cycles/sample"),
             "matrix": _Pane("Matrix (dB)", "transmit chain"),
             "symbols": _Pane("Symbols", "I"),
+            **{f"stream {k}": _Pane(f"Stream {k}", "I") for k in range(_MOST_STREAMS)},
+            "subcarrier": _Pane("EVM", "subcarrier"),
+            "block": _Pane("EVM", "symbol"),
         }
         for name, unit in (
             ("direction", "degrees"),
@@ -202,10 +206,14 @@ class Window(QtWidgets.QWidget):
             ("matrix", "chain"),
             ("phase", "rad"),
             ("taps", "dB"),
-            ("symbols", "Q"),
+            ("subcarrier", "dB"),
+            ("block", "dB"),
         ):
             self.panes[name].label("left", unit)
-        self.panes["symbols"].plot.setAspectLocked()
+        for name in ("symbols", *(f"stream {k}" for k in range(_MOST_STREAMS))):
+            self.panes[name].label("left", "Q")
+            self.panes[name].plot.setAspectLocked()
+        self._of_the_payload: list[str] = []  # its panes
         self.symbols: ComplexArray | None = None  # those that are shown
         self._trainings: dict[str, int] = {}
         self._shown: list[list[str]] = []
@@ -217,9 +225,9 @@ class Window(QtWidgets.QWidget):
     def refresh(self) -> None:
         began, update = time.thread_time(), self._look()
         self.trace.add(update)
-        if update.symbols is not None:
-            self._draw_symbols(update.symbols[:: -(-len(update.symbols) // SYMBOLS_SHOWN) or 1])
-        if self.trace.records and (update.records or update.symbols is not None):
+        if update.payload:
+            self._draw_payload(update.payload)
+        if self.trace.records and (update.records or update.payload):
             self._draw(self.trace.records[-1])
         self._tell()
         spent = time.thread_time() - began + self._canvas.painting
@@ -243,16 +251,19 @@ class Window(QtWidgets.QWidget):
     def _draw(self, newest: Record) -> None:
         chains = len(newest.get("chain_snr_unbiased", ()))
         over_time = ["cfo", *["history"] * bool(chains), *["direction"] * ("arrival_deg" in newest)]
-        upper = over_time + ["symbols"] * (self.symbols is not None)
+        has_a_row = len(self._of_the_payload) > 1
+        upper = over_time + self._of_the_payload * (not has_a_row)
         has_matrix, has_echoes = "tx" in newest, "channel" in newest or newest.get("taps", 1) > 1
         self._is_wide |= has_echoes or has_matrix  # panes that came and went would flicker
         of_chains = ["snr", *["phase"] * (chains > 1)]
         if self._is_wide:  # one chain's SNR would fill a row with a point that the history shows
             lower = [of_chains + ["matrix"] * has_matrix] * (chains > 1 or has_matrix)
             lower.append(["taps", "response"])
+            if has_a_row:  # a fourth row would leave each too low
+                lower = [[name for row in lower for name in row if name != "phase"]]
         else:
             lower = [[*of_chains, "taps"]]
-        self._arrange([upper, *lower * bool(chains)])
+        self._arrange([upper, self._of_the_payload * has_a_row, *lower * bool(chains)])
         self._draw_history(over_time)
         if chains:
             self._draw_chains(newest, chains)
@@ -294,13 +305,27 @@ class Window(QtWidgets.QWidget):
         for name in names:
             self.panes[name].label("bottom", f"from the newest frame ({along})")
 
-    def _draw_symbols(self, symbols: ComplexArray) -> None:
-        self.symbols = symbols
-        self.panes["symbols"].show_points(symbols.real, symbols.imag)
+    def _draw_payload(self, payload: Record) -> None:
+        streams = streams_of(payload)[:_MOST_STREAMS]
+        names = [f"stream {k}" for k in range(len(streams))] if len(streams) > 1 else ["symbols"]
+        flat = streams.reshape(len(streams), streams[0].size)
+        self.symbols = (flat := flat[:, :: -(-flat.shape[1] // SYMBOLS_SHOWN) or 1]).ravel()
         # A constellation object keeps its own scale. Whole octaves let the axes stand still.
-        rms = np.linalg.norm(symbols) / math.sqrt(np.count_nonzero(symbols) or 1)
+        rms = np.linalg.norm(flat) / math.sqrt(np.count_nonzero(flat) or 1)
         reach = 1.5 * 2 ** math.ceil(math.log2((rms or 1) / 1.3))
-        self.panes["symbols"].plot.setRange(xRange=(-reach, reach), yRange=(-reach, reach))
+        for name, row, colour in zip(names, flat, _COLOURS, strict=False):
+            self.panes[name].show_points(row[row != 0].real, row[row != 0].imag, colour)
+            self.panes[name].plot.setRange(xRange=(-reach, reach), yRange=(-reach, reach))
+        is_ofdm = "data_subcarriers" in payload
+        alongs = ["subcarrier"] * is_ofdm + ["block"] * (is_ofdm or len(streams) > 1)
+        self._of_the_payload = names + alongs
+        for along, errors in errors_of(payload).items() if alongs else ():
+            places, levels = in_decibels(errors, _FREQUENCIES // 2)
+            levels, pane = levels[:_MOST_STREAMS], self.panes[along]
+            pane.show_curves(places, levels, _chain_colours(len(levels)))
+            if np.isfinite(levels).any():
+                low, high = np.nanmin(levels), np.nanmax(levels)
+                pane.plot.setYRange(10 * math.floor(low / 10), 10 * math.ceil(high / 10))
 
     def _draw_chains(self, newest: Record, chains: int) -> None:
         x, colours = np.arange(chains, dtype=float), _chain_colours(chains)

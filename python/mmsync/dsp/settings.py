@@ -97,3 +97,7 @@ class ModelSettings(CfoRange):
     subcarriers: int | None = option(
         None, int, "at so many frequencies, report the channel and its delay spread", 1, 2**16
     )
+
+    def needs_impulse(self, tx: int) -> bool:
+        """Whether a later stage starts from the whole impulse response."""
+        return False

@@ -67,7 +67,9 @@ class SymbolWriter(Writer):
 
     def write(self, record: Record) -> None:
         row = np.zeros((1, *self._shape), _ITEM)  # a shorter payload is followed by zeros
-        row[0, : len(record["symbols"])] = record["symbols"]
+        symbols = record["symbols"]  # among several trainings, one may have fewer streams
+        symbols = symbols.reshape((1,) * (row.ndim - symbols.ndim) + symbols.shape)
+        row[tuple(map(slice, symbols.shape))] = symbols
         self._add(row)
 
     def close(self) -> None:

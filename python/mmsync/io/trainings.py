@@ -23,6 +23,7 @@ from ..dsp.training.names import (
     is_training_name,
     named_forms,
     parse_values,
+    rows_named,
     shape_training,
     unit_rows,
 )
@@ -166,6 +167,16 @@ class TrainingInput(Keywords):
     def without_files(self) -> Trainings:
         return {name: self._loaded(source) for name, source in self._by_name().items()}
 
+    def most_rows(self) -> int:
+        """Of any of them: the transmit chains."""
+        loaded = [self._loaded(source) for source in self._by_name().values()]
+        return max(
+            rows_named(each)
+            if isinstance(each, str)
+            else len(np.atleast_2d(self._forms_of(each, self.training_rate)[0].samples))
+            for each in loaded
+        )
+
     def _forms_of(self, source: OneTraining, sample_rate: float | None) -> list[Form]:
         if isinstance(source, str) and self.training_rate is None:
             return named_forms(source, sample_rate)
@@ -235,7 +246,7 @@ def _is_typed(source: object) -> bool:
 
 def _resampled(form: Form, ratio: float) -> Form:
     shaping = form.shaping._replace(sps=form.shaping.sps * ratio)
-    return Form(resample_training(form.samples, ratio), shaping)
+    return Form(resample_training(form.samples, ratio), shaping, None, form.duration * ratio)
 
 
 def constellation_file(source: object) -> Path | None:

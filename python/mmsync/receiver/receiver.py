@@ -7,6 +7,8 @@ from functools import partial
 from operator import itemgetter
 from typing import NamedTuple
 
+import numpy as np
+
 from ..dsp.beams.array import Array
 from ..dsp.beams.direction import DirectionFinder
 from ..dsp.checks import ComplexArray, chain_count
@@ -17,13 +19,16 @@ from ..dsp.correction.whitening import Whitening
 from ..dsp.detection.detector import Detections, Detector
 from ..dsp.estimation.estimator import Estimator
 from ..dsp.estimation.result import Estimate
-from ..dsp.payload.demodulation import Arrivals
+from ..dsp.payload.demodulation import Arrivals, Demodulator
+from ..dsp.payload.ofdm.demodulator import Ofdm
 from ..dsp.payload.packets import Packet, PacketReceiver
 from ..dsp.payload.pulses import shaped_like_the_payload
 from ..dsp.payload.single_carrier import SingleCarrier
+from ..dsp.payload.streams import Streams
 from ..dsp.senders.finder import Finder, named_notices
 from ..dsp.senders.sender import Sender
 from ..dsp.training.names import Form
+from ..dsp.training.pulse import Shaping
 from ..io.clock import Mark
 from ..io.reports.records import Columns, Record, packet_fields, record_columns, records_of
 from .fitting import FitQueue
@@ -33,7 +38,6 @@ from .stream import StreamReceiver
 
 # Samples. A shorter training's tables take no time, and a longer one's too much memory to guess at.
 _SLOW_TO_PLAN = range(129, 4097)
-_SYMBOLS_AT_ONCE = 2**20  # of the payloads that are held together
 
 
 class Frames(NamedTuple):
@@ -45,21 +49,39 @@ class Frames(NamedTuple):
     packets: list[Packet] | None
 
 
+def _demodulator(
+    training: ComplexArray, duration: float, shaping: Shaping, chains: int, settings: Settings
+) -> Demodulator:
+    layout, streams = settings.layout, len(np.atleast_2d(training))
+    layout._check_streams(streams)
+    if streams > chains:
+        raise ValueError(
+            f"the training's {streams} rows send as many streams, but {chains} chain(s) can "
+            f"separate at most {chains}; leave out payload to get only the channel"
+        )
+    if layout.fft:
+        anywhere = replace(settings, period=None, start=None, integrate=1, threads=1)
+        detector = Detector(training, chains, anywhere) if settings.payload == "auto" else None
+        return Ofdm(
+            training, duration, layout, chains, layout.header + settings.most_blocks, detector
+        )
+    kind = Streams if streams > 1 else SingleCarrier
+    return kind(training, shaping, layout, chains, settings.threads)
+
+
 class _Stages(Sender):
     """All that one form of a training has for itself."""
 
     def __init__(self, form: Form, chains: int, settings: Settings, array: Array | None) -> None:
-        if form.samples.ndim > 1 and settings.payload:
-            raise ValueError("payload needs a training of one row, as it follows one stream")
         training, shaping = shaped_like_the_payload(
             form.samples, form.shaping, settings.shaping, settings.layout
         )
         self.estimator = Estimator(training, chains, settings, settings.threads)
         training, self.packets = self.estimator.training, None
         if settings.payload:
-            layout, length = settings.layout, (settings.payload, settings.max_payload)
-            demodulator = SingleCarrier(training, shaping, layout, chains, settings.threads)
-            self.packets = PacketReceiver(demodulator, layout, *length, settings.points)
+            demodulator = _demodulator(training, form.duration, shaping, chains, settings)
+            told = settings.layout, settings.payload, settings.max_payload, settings.points
+            self.packets = PacketReceiver(demodulator, *told)
         self.direction_finder = (
             DirectionFinder(array, chains, training.shape[-1]) if array else None
         )
@@ -105,6 +127,7 @@ class Receiver(StreamReceiver[Iterator[Frames]]):
         for name in errors.keys() - {each.name for each in stages}:
             raise errors[name] if name is None else ValueError(f"{name}: {errors[name]}")
         self._stages = stages[::-1]
+        self.streams = max(len(np.atleast_2d(each.training)) for each in stages)
         self._finder = Finder(self._stages, max(each.look_ahead for each in stages))
         self.look_back = max(self._finder.look_back, *(each.look_back for each in stages))
         # Samples that `render` reads on each side of those that it writes.
@@ -208,7 +231,7 @@ class Receiver(StreamReceiver[Iterator[Frames]]):
         for _ in range(batches):
             batch, estimate = self._fits.done.popleft()
             stages, found = batch.sender, batch.found
-            step = 1 + _SYMBOLS_AT_ONCE // (stages.packets.most_symbols if stages.packets else 1)
+            step = stages.packets.frames_at_once if stages.packets else len(found)
             if len(found) <= step:
                 yield self._described(stages, found, estimate)
                 continue

@@ -10,7 +10,8 @@ from ..dsp.options import HERTZ, SAMPLES, Options, option
 from ..dsp.payload.constellations import NAMED, Constellation
 from ..dsp.payload.layout import MOST_SYMBOLS
 from ..dsp.payload.packets import most_blocks
-from ..dsp.payload.standards import STANDARDS, StandardLayout
+from ..dsp.payload.standards.names import STANDARDS
+from ..dsp.payload.standards.standard import ReadableLayout, StandardLayout
 from ..dsp.settings import CfoRange, ModelSettings, SearchSettings
 from ..dsp.training.pulse import MAX_SPS, PULSES, Shaping
 from ..io.layouts import read_layout
@@ -64,7 +65,7 @@ class PayloadSettings(Options):
     layout: Any = option(
         None,
         "layout",
-        f"{', '.join(STANDARDS)}, text such as block=16,pilots=0,header=2, or a file",
+        f"{', '.join(STANDARDS)}, text such as fft=64,cp=16 or block=16,pilots=0, or a file",
     )
     sps: float | None = option(
         None, float, "the payload's samples a symbol; by default the training's, or 1", 1, MAX_SPS
@@ -80,8 +81,14 @@ class PayloadSettings(Options):
         payload, points = self.payload, self.constellation
         name = points.lower() if isinstance(points, str) else ""
         if isinstance(layout, StandardLayout):
-            payload, name = payload or "auto", "auto" if name == "qpsk" else name
-        if not payload and (layout.block or layout.header or layout.rotation):
+            payload = payload or (layout._read if isinstance(layout, ReadableLayout) else "auto")
+            name = "auto" if name == "qpsk" else name
+        if layout.fft and self.shaping not in ({}, {"sps": 1}):
+            raise ValueError(
+                "sps, rolloff and pulse shape a single carrier; for OFDM, give fft and cp in the "
+                "recording's samples"
+            )
+        if not payload and (layout._has_places or layout.header or layout.rotation):
             raise ValueError('a layout needs payload too: a number of blocks, or "auto"')
         if callable(payload) and not layout.header:
             raise ValueError("a payload function reads the header, so give a layout that has one")
@@ -107,7 +114,8 @@ class PayloadSettings(Options):
 
 @dataclass(frozen=True)
 class Settings(InputSettings, ClockSettings, PayloadSettings, ModelSettings, SearchSettings):
-    pass
+    def needs_impulse(self, tx: int) -> bool:
+        return bool(self.payload and (self.layout.fft or tx > 1))
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import wifi
 from gnuradio import mmsync
+from ofdm_bursts import WIFI_DATA, WIFI_PILOTS, error_db
 from support import ROOT, column, json_lines, run
 
 FOLDER = Path(os.environ.get("MMSYNC_RECORDINGS", ROOT.parent / "shared" / "recordings"))
@@ -158,3 +160,43 @@ def test_annotating_a_real_sigmf_recording(tmp_path):
     assert [a for a in after["annotations"] if "mmsync:cfo" not in a] == before["annotations"]
     assert len(after["annotations"]) == 20
     sigmf.sigmffile.fromfile(str(meta)).validate()
+
+
+def wifi_like(fft, pilot_values):
+    return mmsync.Layout(
+        fft=fft, cp=fft // 4, data=WIFI_DATA, pilots=WIFI_PILOTS, pilot_values=pilot_values
+    )
+
+
+def test_every_wifi_crc_holds():
+    records = mmsync.process(FOLDER / "wifi/cabled.ci16", "80211a", layout="80211a", max_cfo=0.01)
+    contents = list(map(wifi.decoded, records))
+    assert len(contents) == 19 and all(contents)
+    for record, content in zip(records, contents, strict=True):
+        assert (record["payload_bytes"], record["flags"]) == (len(content) + 4, [])
+        assert record["evm_db"] < -30.9
+
+
+def test_two_ofdm_streams_of_a_capture():
+    heard, training, sent = (
+        np.load(FOLDER / f"2x2/{n}.npy") for n in ("heard", "training", "symbols")
+    )
+    told = {"layout": wifi_like(128, [1, 1, 1, -1]), "payload": 2, "start": 1938}
+    (record,) = mmsync.process(heard, training, **told)
+    assert max(map(error_db, record["symbols"], sent)) < -23.5 and record["flags"] == []
+
+
+def test_two_users_send_at_once():
+    turns = np.kron(np.eye(2), mmsync.make_training("80211a-long"))
+    told = {"layout": wifi_like(64, [-1, 1, 1, 1]), "payload": "auto", "constellation": "auto"}
+    (record,) = mmsync.process(FOLDER / "array/eight-antennas.mat", turns, max_cfo=0.001, **told)
+    assert (record["symbols"].shape, record["constellation"]) == ((2, 44, 48), "qam16")
+    assert record["evm_db"] < -15
+
+
+@pytest.mark.slow
+def test_six_single_carrier_streams():
+    heard, sent = (np.load(FOLDER / f"six-users/{name}.npy") for name in ("heard", "sent"))
+    (record,) = mmsync.process(heard, sent[:, :685], payload=3840, max_cfo=1e-3)
+    errors = list(map(error_db, record["symbols"], sent[:, 685:] / abs(sent[:, 685:])))
+    assert np.less(errors, [-25, -24, -20, -19, -17, -18]).all()

@@ -17,11 +17,10 @@ from ...io.reports.lines import Writer
 from ...io.reports.records import Record, payload_holds
 from .canvas import new_figure, save_figure
 from .channel import ChannelPanels
+from .payload import PayloadPanels
 
 _MOST_CHAINS = 10  # as many as there are colours
 _MOST_FRAMES, _MOST_TRAININGS = 4096, 8
-_MOST_BURSTS, _MOST_SYMBOLS = 32, 4096  # that are kept, and of each
-_MOST_POINTS = 8000
 _LEGEND = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
 
 
@@ -35,8 +34,7 @@ class _Series:
 
     def __init__(self) -> None:
         self.rows, self._trend = EvenSample(_MOST_FRAMES), Summariser()
-        self._bursts = {held: EvenSample(_MOST_BURSTS) for held in (True, False)}
-        self._along, self.channel = "sample", ChannelPanels()
+        self._along, self.channel, self.payload = "sample", ChannelPanels(), PayloadPanels()
 
     def add(self, record: Record) -> None:
         scalars = ("start", "time", "cfo", "cfo_std", "cfo_hz", "cfo_std_hz")
@@ -50,9 +48,7 @@ class _Series:
         self.rows.add(row)
         self._trend.add(record)
         self.channel.add(record)
-        if (symbols := record.get("symbols")) is not None:
-            kept = symbols.ravel()[:: -(-symbols.size // _MOST_SYMBOLS) or 1].copy()
-            self._bursts[payload_holds(record)].add(kept)
+        self.payload.add(record)
 
     def draw(self, axes: list[Any], since: float, legend: bool) -> None:
         """The panels are those of CFO, SNR, phase if there are several chains, and EVM if any."""
@@ -97,21 +93,6 @@ class _Series:
             panel.grid(alpha=0.3)
         axes[-1].set_xlabel("time from the first frame (ms)" if timed else self._along)
 
-    def draw_symbols(self, panel: Any) -> None:
-        """Those of lost bursts would hide the others, so they show only if there are no others."""
-        held = bool(self._bursts[True].count)
-        symbols = np.concatenate(self._bursts[held].items)
-        symbols = symbols[:: -(-len(symbols) // _MOST_POINTS) or 1]
-        panel.plot(symbols.real, symbols.imag, ".", color="C0" if held else "r", ms=2, alpha=0.4)
-        reach = 1.15 * max(np.quantile(np.abs(np.r_[symbols.real, symbols.imag, 0]), 0.999), 1)
-        panel.set(
-            xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal", xlabel="I", ylabel="Q"
-        )
-        panel.set_title(
-            "symbols" if held else "symbols, all of flagged payloads", fontsize="medium"
-        )
-        panel.grid(alpha=0.3)
-
 
 class TimelineWriter(Writer):
     """Gives each training a column of panels."""
@@ -132,18 +113,25 @@ class TimelineWriter(Writer):
         shown = dict(sorted(self._series.items())[:_MOST_TRAININGS])
         has_symbols, several = "symbols" in self._first, len(shown) > 1
         over_time = 2 + (len(self._first["phase"]) > 1) + has_symbols
-        beside, below = has_symbols and not several, has_symbols and several
-        width = 4.5 * len(shown) + 1 if several else 9 + 4 * beside
+        has_a_row = any(series.payload.needs_a_row for series in shown.values())
+        beside, below = (has_symbols and not has_a_row and x for x in (not several, several))
+        width = 4.5 * len(shown) + 1 if several else 9 + 4 * has_symbols
         heights = [min(2.5 * over_time, 8.5) + 3.5 * below]
-        has_channel = any(series.channel.is_worth_showing for series in shown.values())
-        if has_channel := has_channel or self._wants_channel:
-            width, heights = width if several else 13, [*heights, 7.5 if several else 3.5]
+        rows: list[list[ChannelPanels | PayloadPanels]] = []
+        if has_a_row:
+            rows.append([series.payload for series in shown.values()])
+        if self._wants_channel or any(each.channel.is_worth_showing for each in shown.values()):
+            rows.append([series.channel for series in shown.values()])
+        if rows:
+            width, heights = (
+                width if several else 13,
+                heights + [7.5 if several else 3.5] * len(rows),
+            )
         figure = new_figure(width, 0.5 + sum(heights))
         upper, *lower = figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat
-        if has_channel:
-            places = lower[0].add_gridspec(1, len(shown))
-            for column, series in enumerate(shown.values()):
-                series.channel.draw(lower[0], places[column], side_by_side=not several)
+        for part, row in zip(lower, rows, strict=True):
+            for panels, place in zip(row, part.add_gridspec(1, len(shown)), strict=True):
+                panels.draw(part, place, side_by_side=not several)
         grid = upper.add_gridspec(
             over_time + below,
             len(shown) + beside,
@@ -157,8 +145,9 @@ class TimelineWriter(Writer):
                 panel.tick_params(labelbottom=False)
             series.draw(axes, self._first.get("time", math.nan), column == len(shown) - 1)
             axes[0].set_title(_plain(Path(name).name), fontsize="medium", pad=14 * bool(name))
-            if has_symbols:
-                series.draw_symbols(upper.add_subplot(grid[:, 1] if beside else grid[-1, column]))
+            if beside or below:
+                place = grid[:, 1] if beside else grid[-1, column]
+                series.payload.draw_symbols(upper.add_subplot(place))
         count = sum(series.rows.count for series in self._series.values())
         stride = max(series.rows.stride for series in shown.values())
         parts = [f"{count} frames", *[f"1 in {stride} shown"] * (stride > 1)]

@@ -16,7 +16,7 @@ from .powers import correlated_error_bars, power_fields
 from .priors.prior import Prior, Response
 from .result import NOTHING_DB, Fields, centred, decibels
 from .terms.interference import Interference
-from .terms.noise import COMMON, CORRELATED, Noise, residual_floor
+from .terms.noise import COMMON, CORRELATED, Noise, correlation_of, residual_floor
 
 _NOISE_NAMES = np.array(["common", "per-chain", "per-chain"])  # the last is correlated too
 _DC_WIDTH = 0.5  # cycles over the training, within which a tone is DC
@@ -36,7 +36,9 @@ def _plain_fields(frames: int, chains: int) -> Fields:
         "noise": _NOISE_NAMES[np.zeros(frames, int)],
         "noise_correlated": np.zeros(frames, bool),
         "chain_delay": np.zeros((frames, chains)),
-        "_cleanup": np.zeros((frames, chains, 0), complex),
+        "_colour": np.ones(frames),
+        **{name: np.zeros((frames, chains, 0), complex) for name in ("_cleanup", "_correlation")},
+        "_impulse": np.zeros((frames, chains, 1, 0), complex),
     }
 
 
@@ -106,6 +108,8 @@ def channel_fields(prior: Prior, channel: Channel, has_cfo: bool) -> Fields:
         bars = correlated_error_bars(inner(signal, signal), scatter, rows[mixed])
         fields["snr_std"][mixed], fields["noise_var_std"][mixed] = bars
         shared_noise[mixed] = scatter[..., 0] * (scale / rows)[mixed, None]
+        fields["_correlation"] = np.zeros((frames, chains, chains), complex)
+        fields["_correlation"][mixed] = correlation_of(scatter) - np.eye(chains)
     fields["noise_var_std"] *= ((rows - 1) / (rows - rank)) ** 1.5  # as the unbiased value scatters
 
     tap_noise = fields["chain_noise_var"] * scale[:, None]
@@ -141,6 +145,7 @@ def channel_fields(prior: Prior, channel: Channel, has_cfo: bool) -> Fields:
     in_band = terms.colour.in_band * prior.band_share * 10 ** (-fields["snr_unbiased_db"] / 10)
     fields |= zip(("relative_phase", "relative_phase_std", "chain_delay"), relative, strict=True)
     fields |= {
+        "_colour": colour,
         "cfo": terms.cfo,
         "cfo_std": np.sqrt(cfo_var),
         "phase": phase,

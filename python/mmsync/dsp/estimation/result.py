@@ -66,6 +66,10 @@ class Estimate:
     channel_std: Annotated[EachSubcarrier, IN_SIGMF] = None
     mean_delay: Annotated[Real, IN_SIGMF] = None
     delay_spread: Annotated[Real, IN_SIGMF] = None
+    # Only for a payload: as `response`, but with all that the fit has found.
+    _impulse: ComplexArray = None
+    _colour: FloatArray = None  # the noise's density where the signal is, over its mean
+    _correlation: ComplexArray = None  # of the chains' noise, less the identity; or of no columns
 
     @property
     def flags(self) -> NDArray[Any]:

@@ -26,7 +26,7 @@ from .radios import Evidence, Judgement
 from .result import Fields, joined, with_frames
 from .terms import phase_noise
 from .terms.noise import PER_CHAIN, Noise
-from .wideband import no_wideband_fields, wideband_fields
+from .wideband import no_wideband_fields, whole_impulse, wideband_fields
 
 _NOTABLE_BEND = 3.0  # error bars of the CFO
 _MOST_PROFILES, _FINER = 3, 0.85  # a fit that leaves less than that share of the noise is better
@@ -262,6 +262,8 @@ class Stages:
                 exact = papers_fields(self.prior, fitted.plain[is_papers], self._has_cfo)
                 fields = with_frames(fields, places_of(is_papers), exact)
         fields |= self._wideband(channel, added[1])
+        if self._settings.needs_impulse(self.prior.tx):
+            fields["_impulse"] = whole_impulse(self.prior, channel)
         if len(k := places_of(excluded.any(axis=1))):
             restore_chains(fields, k, self._in_step(fitted, k), excluded[k] > 0, fitted.delays[k])
         add_phase_noise(fields, *added)

@@ -49,6 +49,20 @@ def no_wideband_fields(frames: int) -> Fields:
     return {name: np.zeros((frames, 0)) for name in names}
 
 
+def whole_impulse(prior: Prior, channel: Channel) -> ComplexArray:
+    """(frames, chains, tx, lags), centred."""
+    coordinates = channel.coordinates
+    if prior.is_flat:
+        noise = channel.noise_var * channel.terms.colour.at_signal[:, None]
+        coordinates = coordinates * prior.determined(
+            energy_of(channel.signal) / (prior.length * noise)
+        )
+    gains = prior.gains(coordinates, channel.terms.profile)
+    impulse = prior.impulse(gains.reshape(*gains.shape[:2], prior.tx, -1))
+    early, late = -prior.first_lag, prior.first_lag + impulse.shape[-1] - 1
+    return np.pad(impulse, [(0, 0)] * 3 + [(max(late - early, 0), max(early - late, 0))])
+
+
 def wideband_fields(
     prior: Prior, channel: Channel, count: int, cfo_var: FloatArray, phase_var: FloatArray
 ) -> Fields:

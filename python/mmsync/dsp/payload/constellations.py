@@ -31,8 +31,12 @@ _NAMED = {
     "8psk": (np.exp(0.25j * np.pi * np.arange(8)), _gray(8)),
     "qam16": _square(4),
     "qam64": _square(8),
+    "qam256": _square(16),
+    # as GNU Radio's constellation_8psk
+    "gr-8psk": (np.exp(0.125j * np.pi * np.array([1, 7, 15, 9, 3, 5, 13, 11])), np.arange(8)),
 }
 NAMED = tuple(_NAMED)
+USUAL = NAMED[:-1]  # among which "auto" chooses
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,11 @@ class Constellation:
         rms = float(np.sqrt(np.mean(np.abs(points) ** 2)))
         unit, labels = tuple((points / rms).tolist()), tuple(range(len(points)))
         return cls("custom", unit, labels, rms * peak if has_a_slicer else 1.0)
+
+    @property
+    def by_label(self) -> ComplexArray:
+        """Point k carries the bits of k. They are at the symbols' scale."""
+        return self.scale * np.array(self.points)[np.argsort(self.labels)]
 
     @property
     def bits(self) -> int:

@@ -6,7 +6,7 @@ import re
 from typing import Any
 
 from .layout import Layout
-from .standards import STANDARDS
+from .standards.names import STANDARDS
 
 _FIELDS = tuple(inspect.signature(Layout).parameters)
 _PLAIN = Layout()

@@ -24,7 +24,7 @@ _FADING_SYMBOLS = 2e4 / 2 ** np.arange(11)  # in which the level moves by about 
 _LEVEL_WALKS = 1e-6 * 10.0 ** np.arange(4)
 
 
-def _motions(*rows: tuple[float, ...]) -> _kernels.Motions:
+def motions(*rows: tuple[float, ...]) -> _kernels.Motions:
     names = "value_walk", "slope_walk", "curve_walk", "first_slope", "first_curve", "cost"
     return _kernels.Motions(SimpleNamespace(**dict(zip(names, np.array(rows).T, strict=True))))
 
@@ -42,7 +42,7 @@ def phase_motions(training: int) -> _kernels.Motions:
         return *walks, (2 * np.pi / training) ** 2, rate**2, cost
 
     agile = (way(_USUAL_WALK, 0, each) for each in _FREQUENCY_WALKS)
-    return _motions(*map(way, range(8)), *(way(*each) for each in _RATES), *agile)
+    return motions(*map(way, range(8)), *(way(*each) for each in _RATES), *agile)
 
 
 @cache
@@ -50,4 +50,4 @@ def level_motions() -> _kernels.Motions:
     """In nepers: it holds, or fades smoothly, or wanders."""
     fading = ((0, 0.1 / t**3, 0, 0.1 / t**2, 0, _FADING_COST) for t in _FADING_SYMBOLS)
     wandering = ((walk, 0, 0, 0, 0, _FADING_COST) for walk in _LEVEL_WALKS)
-    return _motions((1e-10, 0, 0, 0, 0, 0), *fading, *wandering)
+    return motions((1e-10, 0, 0, 0, 0, 0), *fading, *wandering)

@@ -15,7 +15,7 @@ from ..training.pulse import HALF_SPAN, Shaping, pulse_at
 from ..training.resampling import sinc_kernel
 from ..training.rows import mix_of
 from .layout import Layout
-from .standards import StandardLayout
+from .standards.standard import StandardLayout
 
 _PHASES = 512  # in a symbol, which leaves an error of -60 dB
 _TAIL = 2.5  # over the roll-off: symbols beyond which a raised cosine holds -50 dB
@@ -37,6 +37,12 @@ def _pulse(shaping: Shaping) -> tuple[Callable[[FloatArray], FloatArray], float,
         return pulse_at(n / sps, shaping.rolloff) * np.clip(reach - np.abs(n) / sps, 0, 1)
 
     return faded, reach * sps, reach
+
+
+def pulse_spectrum(shaping: Shaping, count: int) -> FloatArray:
+    """Its power at `numpy.fft.fftfreq(count)`, with a mean of 1."""
+    power = np.abs(np.fft.fft(_pulse(shaping)[0](np.arange(count) - count // 2))) ** 2
+    return power / power.mean()
 
 
 class _MatchedFilter:
@@ -110,7 +116,7 @@ def shaped_like_the_payload(
     shaping = own._replace(**given)
     if own.sps == 1 < shaping.sps and _is_still_symbols(mix_of(training), shaping):
         training = shape_training(training, shaping.sps, shaping.rolloff, pulse=shaping.pulse)
-    if isinstance(layout, StandardLayout):
+    if isinstance(layout, StandardLayout) and not layout.fft:
         samples, symbols = training.shape[-1], len(layout.preamble)
         if shaping.sps == 1 and "sps" not in given:
             shaping = shaping._replace(sps=max(round(samples / symbols, 2), 1))

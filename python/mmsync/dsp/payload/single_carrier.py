@@ -9,24 +9,24 @@ from scipy import fft
 
 from ... import _kernels
 from ..algebra import wrap_cfo
-from ..checks import ComplexArray, FloatArray, IntArray, real_number, whole_number
+from ..checks import BoolArray, ComplexArray, FloatArray, IntArray, real_number, whole_number
 from ..correction.cleanup import cleaned
 from ..history import History
 from ..interruption import checkpoint
 from ..training.pulse import MAX_SPS, Shaping
 from .constellations import Constellation
-from .demodulation import Arrivals, Demodulated, Fault
+from .demodulation import MOST_SAMPLES, Arrivals, Bursts, Demodulated, Fault
 from .layout import Layout
 from .motion import level_motions, phase_motions
 from .pulses import matched_filter, symbols_of
 from .slicer import Slicer, slicer_of
-from .standards import StandardLayout
+from .standards.standard import StandardLayout
 
 _AROUND = 24, 128  # read on each side of a burst: so many symbols, and at least so many samples
 _MOST_ECHOES = 64  # symbols on each side
 _ON_THE_GRID = 0.03  # samples
 _MOST_CLOCK_OFFSET = 0.01
-_BATCH_SAMPLES, _MOST_SAMPLES = 2**19, 2**27  # of all chains: copied at once, and in one burst
+_BATCH_SAMPLES = 2**19  # of all chains, that are copied at once
 _SPARED = 2, 0.01  # a right payload may miss so many symbols, or that share of them
 _MOST_SLIPS = 0.2  # that are expected in one
 _FEW_POINTS, _MOVED = 0.55, 0.05  # see `variety` and `moved`
@@ -34,9 +34,10 @@ _RISEN_NOISE, _BLURRED = 3.5, 0.1  # times the training's noise; times the spaci
 _HARD_TO_DECIDE = 0.2  # noise over the spacing's square: 4 dB for QPSK
 _GAUSSIAN_KURTOSIS = 1.8  # OFDM has 2, and no QAM more than 1.4
 _FALSE_TRAINING_NATS = 8.0
+_SILENT = 0.01  # of a training's largest symbol
 
 
-class _Followed(NamedTuple):
+class Followed(NamedTuple):
     """See `Followed` in include/gnuradio/mmsync/payload.h."""
 
     symbols: ComplexArray
@@ -54,7 +55,7 @@ class _Followed(NamedTuple):
     slips: float
 
 
-def _fault(f: _Followed, slicer: Slicer) -> Fault | None:
+def _fault(f: Followed, slicer: Slicer) -> Fault | None:
     count = len(f.symbols)
     spared = max(_SPARED[0], _SPARED[1] * count)
     has_risen = f.unfaded_noise > max(_RISEN_NOISE * f.training_noise, _BLURRED * slicer.spacing**2)
@@ -77,9 +78,19 @@ def _fault(f: _Followed, slicer: Slicer) -> Fault | None:
 class SingleCarrier:
     """A `Demodulator` for one training, after whose last symbol the blocks begin."""
 
+    streams = 1
+
     def __init__(
-        self, training: ComplexArray, shaping: Shaping, layout: Layout, chains: int, threads: int
+        self,
+        training: ComplexArray,
+        shaping: Shaping,
+        layout: Layout,
+        chains: int,
+        threads: int,
+        stream: int | None = None,
     ) -> None:
+        """`stream` is its number, if it is one of several."""
+        self._stream = stream or 0
         self._sps = sps = real_number("the payload's sps", shaping.sps, 1, MAX_SPS)
         if isinstance(layout, StandardLayout):
             self._training = layout.preamble
@@ -88,6 +99,9 @@ class SingleCarrier:
         self._layout, self._chains, self._threads = layout, chains, threads
         self._filter, self._training_samples = matched_filter(shaping), len(training)
         self._middle = (sps - 1) / 2 * (shaping.pulse == "rect")  # of the first symbol
+        if stream is not None:  # it may be silent while the others train
+            quiet = int(np.argmax(np.abs(self._training) > _SILENT * np.abs(self._training).max()))
+            self._training, self._middle = self._training[quiet:], self._middle + quiet * sps
         self.look_back = max(math.ceil(_AROUND[0] * sps), _AROUND[1])
 
     def _samples_of(self, symbols: Any) -> Any:
@@ -100,17 +114,28 @@ class SingleCarrier:
 
     def look_ahead(self, blocks: int) -> int:
         size = self._size(blocks * self._layout._length)
-        whole_number("a burst's samples on all chains", size * self._chains, 1, _MOST_SAMPLES)
+        whole_number("a burst's samples on all chains", size * self._chains, 1, MOST_SAMPLES)
         return size - self.look_back - self._training_samples
 
-    def __call__(
+    def __call__(self, history: History, arrivals: Arrivals) -> Bursts:
+        def demodulate(
+            some: IntArray, counts: IntArray, points: Constellation, until_silence: bool
+        ) -> list[Demodulated]:
+            blocks = self._layout.header + counts // len(self._layout.data)
+            found = self.follow(history, arrivals[some], blocks, points, until_silence)
+            return [self.demodulated(*each, points) for each in found]
+
+        return demodulate
+
+    def follow(
         self,
         history: History,
         arrivals: Arrivals,
         blocks: IntArray,
         points: Constellation,
         until_silence: bool,
-    ) -> list[Demodulated]:
+    ) -> list[tuple[Followed, int, bool]]:
+        """Also gives the symbols that each burst should have, and whether it is cut."""
         length, slicer = self._layout._length, slicer_of(points.points)
         # At one sample a symbol the signal may be aliased, so the equaliser takes the delay.
         first = self._middle + arrivals.timing * (self._sps > 1)
@@ -126,24 +151,23 @@ class SingleCarrier:
                 own = arrivals[again], first[again], np.minimum(wanted, counts)[again]
                 for k, each in zip(again, self._follow(history, *own, slicer, False), strict=True):
                     followed[k] = each
-        is_cut = (counts < wanted) | ~history.intact(arrivals.start, self._samples_of(wanted))
-        return [
-            Demodulated(
-                self._data(f.symbols[:count]),
-                self._data(f.variances[:count], np.inf),
-                f.error,
-                f.evidence,
-                _fault(f, slicer),
-                cut,
-            )
-            for f, count, cut in zip(followed, wanted.tolist(), is_cut.tolist(), strict=True)
-        ]
+        is_cut = (counts < wanted) | ~self.is_intact(history, arrivals, wanted)
+        return list(zip(followed, wanted.tolist(), is_cut.tolist(), strict=True))
+
+    def is_intact(self, history: History, arrivals: Arrivals, symbols: Any) -> BoolArray:
+        return history.intact(arrivals.start, self._samples_of(symbols))
+
+    def demodulated(
+        self, f: Followed, count: int, is_cut: bool, points: Constellation
+    ) -> Demodulated:
+        data = self._data(f.symbols[:count]), self._data(f.variances[:count], np.inf)
+        return Demodulated(*data, f.error, f.evidence, _fault(f, slicer_of(points.points)), is_cut)
 
     def _data(self, values: Any, missing: float = 0) -> Any:
         if (length := self._layout._length) == 1:
-            return values[:, None]
+            return values[None, :, None]
         whole = np.pad(values, (0, -len(values) % length), constant_values=missing)
-        return whole.reshape(-1, length)[:, self._layout.data]
+        return whole.reshape(1, -1, length)[..., self._layout.data]
 
     def _before_a_training(self, symbols: ComplexArray) -> int:
         """The symbols up to where the next burst begins, if it follows without a gap."""
@@ -172,7 +196,9 @@ class SingleCarrier:
         return (
             *(self._filter, phase_motions(known), level_motions(), [slicer.kernel, header.kernel]),
             np.concatenate([np.full(known, -1, np.int8), which.ravel()]),
-            np.concatenate([self._training, layout._known(blocks).ravel()], dtype=np.complex64),
+            np.concatenate(
+                [self._training, layout._known(blocks, self._stream).ravel()], dtype=np.complex64
+            ),
             np.asarray(turns, np.complex64),
             known,
         )
@@ -185,7 +211,7 @@ class SingleCarrier:
         counts: IntArray,
         slicer: Slicer,
         until_silence: bool,
-    ) -> list[_Followed]:
+    ) -> list[Followed]:
         plan, size = self._plan(most := int(counts.max()), slicer), self._size(most)
         echoes = np.minimum(np.ceil(arrivals.taps // 2 / self._sps), _MOST_ECHOES)
         each = (
@@ -196,12 +222,12 @@ class SingleCarrier:
             counts,
         )
 
-        def follow(samples: ComplexArray, some: IntArray) -> list[_Followed]:
+        def follow(samples: ComplexArray, some: IntArray) -> list[Followed]:
             bursts = samples, *(column[some] for column in each)
             found = _kernels.follow_payloads(
                 *plan, until_silence, *bursts, self._threads, checkpoint
             )
-            return list(map(_Followed, *(found[name] for name in _Followed._fields)))
+            return list(map(Followed, *(found[name] for name in Followed._fields)))
 
         step, followed = _BATCH_SAMPLES // (size * self._chains) + 1, []
         for some in np.split(np.arange(len(counts)), range(step, len(counts), step)):

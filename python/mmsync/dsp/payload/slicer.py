@@ -33,9 +33,25 @@ class Slicer:
             for order in range(ring, 0, -1)
             if self._tree.query(_pairs(points * np.exp(2j * np.pi / order)))[0].max() < spacing / 8
         )
+        self.kurtosis = round(float(np.mean(np.abs(points) ** 4)), 3)  # 1 on one ring
         self._make_grid()
         self._measure_in_noise()
         self.kernel = _kernels.Slicer(self)
+
+    def share_at(self, noise: FloatArray) -> FloatArray:
+        """Of what known symbols would tell of the gain, the share that decided ones do."""
+        levels = self.first_noise + self.noise_step * np.arange(len(self.phase_share))
+        return np.interp(np.log(noise), levels, np.maximum(self.phase_share, self.level_share))
+
+    def errors(self, symbols: ComplexArray) -> FloatArray:
+        """The squared distances from the nearest points."""
+        return self._tree.query(_pairs(symbols))[0] ** 2
+
+    def expected(self, symbols: ComplexArray, noise: FloatArray) -> ComplexArray:
+        """The mean of what may have been sent."""
+        errors, which = self._near(symbols)
+        weights = np.exp((errors[..., :1] - errors) / (noise[..., None] + 1e-12))
+        return (weights * self.points[which]).sum(axis=-1) / weights.sum(axis=-1)
 
     def _near(self, symbols: ComplexArray) -> tuple[FloatArray, FloatArray]:
         """The squared distances to the nearest points, and which those are."""

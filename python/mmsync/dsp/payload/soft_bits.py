@@ -30,7 +30,7 @@ def soft_bits(symbols: ArrayLike, noise_var: ArrayLike, constellation: Any) -> F
         raise ValueError(
             f"noise_var of shape {variance.shape} does not fit symbols of shape {z.shape}"
         ) from None
-    by_label = points.scale * np.array(points.points)[np.argsort(points.labels)]
+    by_label = points.by_label
     # -|z - point|^2, but for what all points share
     terms = np.stack([2 * by_label.real, 2 * by_label.imag, -(np.abs(by_label) ** 2)], axis=-1)
     parts = np.stack([z.real.ravel(), z.imag.ravel(), np.ones(z.size)]) / variance.ravel()

@@ -2,6 +2,7 @@
 """Trainings by name, and the checks and scaling that every training goes through."""
 
 import inspect
+import math
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -37,6 +38,7 @@ GENERATORS: dict[str, Callable[..., ComplexArray]] = {
     "80211a": sequences.wifi_preamble,
     "80211a-long": sequences.wifi_long_training,
     "80211ad": sequences.dmg_preamble,
+    "gnuradio-ofdm": sequences.gnuradio_sync_words,
     "lte-pss": sequences.lte_pss,
     "nr-pss": sequences.nr_pss,
 }
@@ -59,6 +61,14 @@ class Form(NamedTuple):
     samples: ComplexArray  # (N,), or (tx, N)
     shaping: Shaping = Shaping()  # as far as its name tells
     name: object = None  # among several trainings
+    exact_duration: float | None = None  # if its rate leaves a fraction of a sample
+
+    @property
+    def duration(self) -> float:
+        """Samples from its start to that of what follows it."""
+        sps, length = self.shaping.sps, self.samples.shape[-1]
+        symbols = math.ceil(length / sps - 1e-9)
+        return self.exact_duration or (length if self.shaping.pulse == "rect" else symbols * sps)
 
 
 def is_training_name(spec: str) -> bool:
@@ -159,7 +169,12 @@ def _form(spec: str, **rate: float) -> Form:
     if name == "80211ad" and "rate" in settings:
         settings["sps"] = settings["rate"] / _STANDARDS[name]
     shaping = Shaping(**{key: settings[key] for key in Shaping._fields if key in settings})
-    return Form(make_training(spec, **rate), shaping)
+    form = Form(make_training(spec, **rate), shaping)
+    if name.startswith("80211a") and name != "80211ad" and shaping.sps == 1:
+        spacing = settings.get("scs", _STANDARDS[name])
+        fft = settings["rate"] / spacing if "rate" in settings else settings.get("fft", 64)
+        return form._replace(exact_duration=fft * (5 if name == "80211a" else 2.5))
+    return form
 
 
 def named_forms(spec: str, rate: float | None) -> list[Form]:
@@ -176,6 +191,10 @@ def named_forms(spec: str, rate: float | None) -> list[Form]:
         if not is_same_training(fitted.samples, plain.samples):
             return [fitted, plain]
     return [plain]
+
+
+def rows_named(spec: str) -> int:
+    return whole_number("tx", _parse_spec(spec)[1].get("tx", 1), 1, MAX_ROWS)
 
 
 def is_same_training(a: ComplexArray, b: ComplexArray) -> bool:

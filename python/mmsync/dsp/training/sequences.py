@@ -106,6 +106,13 @@ def wifi_preamble(fft: float = 64) -> ComplexArray:
     return np.concatenate([_ofdm(tones, -24, fft, 0, 2.5), _wifi_long(fft, 2.5)])
 
 
+def gnuradio_sync_words() -> ComplexArray:
+    """The two OFDM symbols that GNU Radio's `ofdm_tx` sends by default, each with its prefix."""
+    first = np.sqrt(2) * _signs("0+0-0+0-0-0-0+0-0+0-0-0-0-0+0-0+0+0+0-0+0+0+0-0+0+0+0")
+    second = _signs("----++---+-+++++-----+--+-0+-+++-+++-++++-+---+-+----")
+    return np.concatenate([_ofdm(tones, -26, 64, -0.25) for tones in (first, second)])
+
+
 def dmg_preamble() -> ComplexArray:
     """802.11ad, single carrier: short training and channel estimation fields, a sample a chip."""
     pair = _golay_pair([1, 8, 2, 4, 16, 32, 64], [-1, -1, -1, -1, 1, -1, -1])

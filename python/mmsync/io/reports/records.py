@@ -54,6 +54,8 @@ class _BesideTheEstimate:
     evm_db: Annotated[Real, IN_SIGMF]
     payload: Annotated[Whole, IN_SIGMF]
     constellation: Annotated[Text, IN_SIGMF]
+    payload_bytes: Annotated[Whole, IN_SIGMF]
+    code_rate: Annotated[Real, IN_SIGMF]
     training: Annotated[Text, IN_SIGMF]
     recording: Text
     description: Text
@@ -90,22 +92,36 @@ TEXT_FIELDS, WHOLE_FIELDS, FLAG_FIELDS = map(_with, (Trait.TEXT, Trait.WHOLE, Tr
 CHAIN_FIELDS, PATH_FIELDS = _with(Trait.EACH_CHAIN), _with(Trait.EACH_PATH)
 BEAM_FIELDS, ANNOTATED_FIELDS = _with(Trait.EACH_ANTENNA), _with(IN_SIGMF)
 ARRAY_FIELDS, CHANNEL_FIELDS = _with(Trait.EACH_SUBCARRIER), _with(Trait.OF_THE_CHANNEL)
-PACKET_ARRAYS = "symbols", "symbol_noise_var", "header"  # which no report holds
+# No report holds these.
+PACKET_ARRAYS = "symbols", "symbol_noise_var", "header", "data_subcarriers", "constellation_points"
 ANGLES = tuple(name.removesuffix("_deg") for name in PATH_FIELDS if name.endswith("_deg"))
 
 
 def _packet_columns(packets: list[Packet]) -> Columns:
     return {
         "evm_db": np.array([each.evm_db for each in packets]),
-        "payload": np.array([len(each.symbols) for each in packets]),
+        "payload": np.array([each.blocks for each in packets]),
         "constellation": [each.constellation.name for each in packets],
+        **{name: np.array([each.fields[name] for each in packets]) for name in packets[0].fields},
     }
 
 
 def packet_fields(packet: Packet) -> Record:
     """Its `PACKET_ARRAYS`."""
-    header = {"header": packet.header} if packet.header.size else {}
-    return {"symbols": packet.symbols, "symbol_noise_var": packet.noise_var} | header
+    fields = {"symbols": packet.symbols, "symbol_noise_var": packet.noise_var}
+    fields |= {"header": packet.header} if packet.header.size else {}
+    return fields | {name: each[0] for name, each in describing_columns([packet]).items()}
+
+
+def describing_columns(packets: list[Packet]) -> Columns:
+    """What it takes to interpret their symbols, beyond a report's fields."""
+    columns: Columns = {}
+    if (subcarriers := packets[0].subcarriers) is not None:
+        columns["data_subcarriers"] = np.tile(subcarriers, (len(packets), 1))
+    if any(each.constellation.name == "custom" for each in packets):
+        points = (each.constellation for each in packets)
+        columns["constellation_points"] = [each.by_label for each in points]
+    return columns
 
 
 def record_columns(

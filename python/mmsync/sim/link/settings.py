@@ -117,9 +117,7 @@ class LinkSettings(Options):
     element_gain_db: float = option(0.0, float, "RMS error of each antenna's gain", 0, 20)
     element_phase_deg: float = option(0.0, float, "RMS error of each antenna's phase", 0, 180)
     constellation: Any = option("qpsk", "points", f"the payload's: {', '.join(NAMED)}, or points")
-    layout: Any = option(
-        None, "layout", "of the payload: a name, or text such as block=16,pilots=0"
-    )
+    layout: Any = option(None, "layout", "of the payload: a name, or text such as fft=64,cp=16")
 
     def __post_init__(self) -> None:
         super().__post_init__()

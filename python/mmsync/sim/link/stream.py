@@ -14,7 +14,7 @@ from ...dsp.checks import ComplexArray, FloatArray, whole_number
 from ...dsp.correction.whitening import whitening_matrix
 from ...dsp.payload.constellations import Constellation
 from ...dsp.payload.layout_text import layout_of
-from ...dsp.training.names import shape_training, unit_rows
+from ...dsp.training.names import Form, shape_training, unit_rows
 from ...dsp.training.pulse import HALF_SPAN, Shaping, root_raised_cosine
 from ...dsp.training.resampling import REACH, resample
 from .arrays import AntennaArray
@@ -104,9 +104,10 @@ class Link:
         }
         self._symbols = np.atleast_2d(unit_rows(s.training))
         self.training = shape_training(self._symbols, s.sps, s.rolloff)
+        form = Form(self.training, Shaping(s.sps, s.rolloff))
         layout = layout_of(s.layout)
         points = layout._own(Constellation.of(s.constellation))
-        self._content = Content(layout, points, s.payload, s.message)
+        self._content = Content(layout, points, s.payload, s.message, form)
         self._tx = len(self._symbols)
         self._burst = (self._symbols.shape[1] + self._content.length) * s.sps
         if self._tx > s.tx_chains:
@@ -226,7 +227,7 @@ class Link:
             self._path = self._trace(self._path.channel, beams)
         self._made += 1
 
-        drawn = self._content.draw(self._rng["payload"], self._tx)
+        drawn = self._content.draw(self._rng["payload"])
         symbols, shaping = np.hstack([self._symbols, drawn.symbols]), Shaping(s.sps, s.rolloff)
         if s.tx_error_db is not None:
             symbols += 10 ** (s.tx_error_db / 20) * complex_normal(

@@ -4,7 +4,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,9 @@ import numpy as np
 from ...dsp.checks import ComplexArray, whole_number
 from ...dsp.payload.constellations import Constellation
 from ...dsp.payload.layout import MOST_SYMBOLS, Layout
-from ...dsp.payload.standards import StandardLayout
+from ...dsp.payload.ofdm.grid import Grid
+from ...dsp.payload.standards.standard import ReadableLayout, StandardLayout
+from ...dsp.training.names import Form
 from ...dsp.training.pulse import HALF_SPAN, Shaping, pulse_at, root_raised_cosine
 from ...dsp.training.resampling import interpolate
 from ...dsp.training.sequences import text_qpsk
@@ -23,22 +25,36 @@ class Drawn(NamedTuple):
 
     header: ComplexArray
     payload: ComplexArray
-    symbols: ComplexArray  # all that follow the training
+    symbols: ComplexArray  # all that follow the training; of OFDM, the samples
 
 
 @dataclass(frozen=True)
 class Content:
-    """What follows each training. The header's symbols are random."""
+    """What follows each training. The header's symbols are random, unless a standard sets them."""
 
     layout: Layout
     points: Constellation
     blocks: int
     message: str
+    training: Form  # as it is sent
 
     def __post_init__(self) -> None:
+        self.layout._check_streams(self.streams)
+        if self.layout.fft and self.training.shaping.sps != 1:
+            raise ValueError("sps shapes a single carrier; give OFDM's fft and cp in samples")
         if self.message and self.points.name != "qpsk":
             raise ValueError("a message needs a payload of qpsk")
         whole_number("a payload's symbols", self.blocks * self.layout._length, 0, MOST_SYMBOLS)
+        if isinstance(self.layout, ReadableLayout):
+            self.layout._header(self.blocks, self.points)  # which checks them
+
+    @property
+    def streams(self) -> int:
+        return len(np.atleast_2d(self.training.samples))
+
+    @cached_property
+    def _grid(self) -> Grid:
+        return Grid(self.layout, self.training.samples, self.training.duration)
 
     @property
     def _trailer(self) -> ComplexArray:
@@ -46,20 +62,29 @@ class Content:
 
     @property
     def length(self) -> int:
-        return (self.layout.header + self.blocks) * self.layout._length + len(self._trailer)
+        blocks = self.layout.header + self.blocks
+        if self.layout.fft:
+            return self._grid.length(blocks)
+        return blocks * self.layout._length + len(self._trailer)
 
-    def draw(self, rng: np.random.Generator, streams: int = 1) -> Drawn:
+    def _sent(self, data: ComplexArray, stream: int) -> ComplexArray:
+        symbols = self.layout._sent(data, stream)
+        if self.layout.fft:
+            return self._grid.samples(symbols.reshape(-1, self.layout.fft))
+        return np.r_[symbols, self._trailer]
+
+    def draw(self, rng: np.random.Generator) -> Drawn:
         def filled(blocks: int, points: Constellation, text: str = "") -> ComplexArray:
-            count = math.prod(shape := (streams, *self.layout._shape(blocks)))
+            count = math.prod(shape := (self.streams, *self.layout._shape(blocks)))
             if text:
                 return text_qpsk(text, count).reshape(shape)
             return np.take(points.points, rng.integers(0, len(points.points), count)).reshape(shape)
 
         payload = filled(self.blocks, self.points, self.message)
         header = filled(self.layout.header, self.layout._header_points)
-        rows = [
-            np.r_[self.layout._sent(row), self._trailer] for row in np.hstack([header, payload])
-        ]
+        if isinstance(self.layout, ReadableLayout):
+            header[:] = self.layout._header(self.blocks, self.points)
+        rows = [self._sent(row, k) for k, row in enumerate(np.hstack([header, payload]))]
         return Drawn(header, payload, np.array(rows))
 
 
@@ -108,7 +133,7 @@ class Transmission:
         """(antennas, samples): each period, and last whatever the final pulses need beyond it."""
         tails = np.zeros((self.channels, 0), complex)
         for frame, drawn in enumerate(self.payloads()):
-            rows = (np.concatenate([row, drawn.symbols[0]]) for row in np.atleast_2d(self.training))
+            rows = np.hstack([np.atleast_2d(self.training), drawn.symbols])
             burst = np.array([shape_burst(row, self.shaping) for row in rows])
             piece = np.zeros((len(tails), max(self.period, burst.shape[1])), complex)
             piece[:, : burst.shape[1]] = (

@@ -219,7 +219,7 @@ def test_rows_that_cannot_be_told_apart(rng):
         mmsync.detect(noise(rng, 999), [WHOLE, 0 * WHOLE])
     with pytest.warns(mmsync.SyncWarning, match="resemble each other 2 sample"):
         mmsync.detect(noise(rng, 999), [WHOLE, np.roll(WHOLE, 2)], max_cfo=1e-3)
-    with pytest.raises(ValueError, match="payload needs a training of one row"):
+    with pytest.raises(ValueError, match="2 rows send as many streams, but 1 chain"):
         mmsync.process(noise(rng, 999), "qpsk:64,tx=2", payload=10)
 
 

@@ -169,7 +169,7 @@ def test_text_and_files_give_the_same_layout(tmp_path):
         ("blocks=4", "no field 'blocks'"),
         ("block=four", "'four' is not a number"),
         ("header=2,header_constellation=ook", "header_constellation must be one of"),
-        ("80211zz", "must be a Layout, 80211ad"),
+        ("80211zz", "must be a Layout, 80211a, "),
         ('{"format_version": 2}', "newer gr-mmsync"),
         ("[1]", "one JSON object"),
     ],
