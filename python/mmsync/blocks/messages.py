@@ -7,6 +7,8 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
+from itertools import groupby
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,7 @@ from .._scheduler import BlockHandle, stop_requested
 from ..dsp.checks import FloatArray
 from ..dsp.notices import warn
 from ..dsp.payload.packets import Packet
-from ..dsp.payload.soft_bits import soft_bits
+from ..dsp.payload.soft_bits import ratios_of
 from ..io.reports.records import Columns, describing_columns
 
 ESTIMATES, BEAMS, SYMBOLS, BITS = "estimates", "beams", "symbols", "bits"
@@ -30,10 +32,20 @@ _LONGEST_START = 1.0
 _standing_in = threading.RLock()  # handlers expect one message at a time
 
 
-def _scaled_bits(packet: Packet) -> tuple[FloatArray, float]:
-    ratios = soft_bits(packet.symbols, packet.noise_var, packet.constellation)
-    scale = _LARGEST_SOFT_BIT / max(float(np.abs(ratios).max()), _LARGEST_SOFT_BIT)
-    return (ratios * scale).astype(np.float32), scale
+def _scaled_bits(packets: list[Packet]) -> tuple[list[FloatArray], FloatArray]:
+    """Of packets that are not empty; and the factors that have scaled them."""
+    bits, scales = [], []
+    for points, run in groupby(packets, attrgetter("constellation")):
+        symbols, variances = zip(
+            *((p.symbols.ravel(), p.noise_var.ravel()) for p in run), strict=True
+        )
+        ratios = ratios_of(np.concatenate(symbols), np.concatenate(variances), points).ravel()
+        sizes = points.bits * np.array(list(map(len, symbols)))
+        largest = np.maximum.reduceat(np.abs(ratios), firsts := sizes.cumsum() - sizes)
+        scales.append(_LARGEST_SOFT_BIT / np.maximum(largest, _LARGEST_SOFT_BIT))
+        ratios = (ratios * scales[-1].repeat(sizes)).astype(np.float32)
+        bits += [ratios[k : k + n] for k, n in zip(firsts.tolist(), sizes.tolist(), strict=True)]
+    return bits, np.concatenate(scales)
 
 
 class Outbox:
@@ -74,12 +86,12 @@ class Outbox:
         # A stock decoder fails on an empty PDU.
         filled = [k for k, each in enumerate(packets or ()) if each.symbols.size]
         if packets and filled and self._handle.readers(BITS):
-            bits, scales = zip(*(_scaled_bits(packets[k]) for k in filled), strict=True)
+            bits, scales = _scaled_bits([packets[k] for k in filled])
             rows = {
                 name: [column[k] for k in filled] if isinstance(column, list) else column[filled]
                 for name, column in columns.items()
             }
-            self._send_pdus(BITS, rows | {"llr_scale": np.array(scales)}, list(bits))
+            self._send_pdus(BITS, rows | {"llr_scale": scales}, bits)
 
     def _send_pdus(self, port: str, columns: Columns, vectors: list[Any]) -> None:
         longest = max(each.size for each in vectors)

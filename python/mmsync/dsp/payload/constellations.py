@@ -2,6 +2,7 @@
 """A payload's points, and the bits that they carry."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -52,8 +53,7 @@ class Constellation:
         if isinstance(given, Constellation):
             return given
         if isinstance(given, str):
-            points, labels = _NAMED[name := one_of(what, given.strip().lower(), *NAMED)]
-            return cls(name, tuple(points.tolist()), tuple(labels.tolist()))
+            return _BY_NAME[one_of(what, given.strip().lower(), *NAMED)]
         has_a_slicer = hasattr(given, "points")
         points = numeric_array(what, given.points() if has_a_slicer else given)
         if points.size != max(points.shape, default=1) or not 2 <= points.size <= MOST_POINTS:
@@ -69,14 +69,25 @@ class Constellation:
         unit, labels = tuple((points / rms).tolist()), tuple(range(len(points)))
         return cls("custom", unit, labels, rms * peak if has_a_slicer else 1.0)
 
+    def __hash__(self) -> int:
+        return hash(
+            (self.name, len(self.points))
+        )  # all the points would take long, packet by packet
+
     @property
     def by_label(self) -> ComplexArray:
         """Point k carries the bits of k. They are at the symbols' scale."""
         return self.scale * np.array(self.points)[np.argsort(self.labels)]
 
-    @property
+    @cached_property
     def bits(self) -> int:
         """In a symbol."""
         if (count := len(self.points)) & (count - 1):
             raise ValueError(f"soft bits need a power of two of points, not {count}")
         return count.bit_length() - 1
+
+
+_BY_NAME = {
+    name: Constellation(name, tuple(points.tolist()), tuple(labels.tolist()))
+    for name, (points, labels) in _NAMED.items()
+}
