@@ -84,7 +84,7 @@ def _delivery() -> None:
     rng, figure = np.random.default_rng(0), new_figure(11, 4)
     packets = [rng.bytes(_BYTES) for _ in range(_PACKETS)]
     bursts = {_THEIRS: transmitted(packets), _LIQUID: list(map(baselines.flexframe, packets))}
-    studies = {
+    studies: dict[str, tuple[str, dict[Any, Any]]] = {
         "one ray": (
             "SNR (dB)",
             {snr: (snr, 0) for snr in (2, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 30)},
@@ -127,7 +127,6 @@ def _speed() -> None:
     with tempfile.TemporaryDirectory() as folder:
         samples.tofile(path := Path(folder) / "packets.cf32")
         for max_cfo, port, threads in (
-            (0.012, "symbols", 2),
             (0.012, "bits", 2),
             (0.012, "bits", 1),
             (0.1, "bits", 2),

@@ -106,7 +106,7 @@ def _situation_row(name: str, link: Link, count: int = 100) -> None:
 
 def _found_row(snr_db: float, count: int = 500) -> None:
     rng = np.random.default_rng(0)
-    kinds = [(rng.choice(list(POINTS)), rng.integers(100, 1201)) for _ in range(count)]
+    kinds = [(rng.choice(list(POINTS)[:5]), rng.integers(100, 1201)) for _ in range(count)]
     contents = (rng.choice(POINTS[name], size) for name, size in kinds)
     link = Link(_TRAINING, 1200, snr_db=snr_db, content=lambda _: next(contents))
     records = link.receive(link.bursts(rng, count)[0], payload="auto", constellation="auto")

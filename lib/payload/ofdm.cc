@@ -18,6 +18,9 @@ constexpr double suspect_nats = 6.0;     // for a jump, from the pilots alone
 constexpr double jump_nats = 8.0;        // against one
 constexpr double faintest_pilots = 0.04; // of their power; below it the burst has ended
 constexpr double widest_step = 0.35, widest_level = 10.0, fewest_share = 0.03;
+// A block's phase is searched for if its error is so many times the last one's, and so much of the
+// spacing's square; in steps of so much of the spacing, up to so many radians.
+constexpr double risen = 2.0, blurred_block = 0.07, search_step = 0.35, widest_search = 0.45;
 constexpr int most_steps = 10;
 
 std::array<Trend::Filters::Each*, 10> members(Trend::Filters& f) {
@@ -51,10 +54,11 @@ public:
         }
         d_harmless = std::max(harmless_of_spacing * square(std::min(plan.slicer.spacing, 1.5)),
                               harmless_of_noise * double(plan.width) / precision);
+        d_blurred = blurred_block * square(plan.slicer.spacing) * precision / double(plan.width);
     }
 
     void run() {
-        Filters now{};
+        Filters& now = d_now->filters;
         double* state = d_stream.filters;
         for (Trend::Filters& f : now) {
             for (auto* each : members(f))
@@ -66,10 +70,10 @@ public:
             d_used = std::clamp(d_stream.count - d_block * d_data, Index(0), d_data);
             clear_unused();
             if (d_used)
-                follow(now);
+                follow();
         }
         state = d_stream.filters;
-        for (Trend::Filters& f : now)
+        for (Trend::Filters& f : d_now->filters)
             for (auto* each : members(f))
                 state = std::copy(each->begin(), each->end(), state);
     }
@@ -89,7 +93,7 @@ private:
     struct Settled {
         Filters filters;
         Triple gain;
-        double nats, log_weight;
+        double nats, log_weight, misfit;
     };
 
     std::pair<float, float> shares_at(float noise) const {
@@ -108,7 +112,7 @@ private:
     void turn_by(const Triple& gain) {
         const double step = -gain[2] / d_half;
         const double first = wrap_cfo((-gain[1] - 0.5 * step * double(d_span)) / two_pi);
-        cf64 turn = std::polar(std::exp(-gain[0]), two_pi * first);
+        cf64 turn = std::polar(std::exp(-float(gain[0])), float(two_pi * first));
         const cf64 once = std::polar(1.0, step), twice = once * once;
         for (Index n = 0; n <= d_span; n += 2, turn *= twice) {
             d_ramp[n] = cf32(turn);
@@ -142,7 +146,8 @@ private:
             if ((weight *= soft.weight) > 1e100)
                 s.log_weight += std::log(std::exchange(weight, 1.0));
         }
-        s.log_weight += std::log(weight), s.misfit /= float(d_used + d_plan.pilots);
+        s.log_weight += weight > 1.0 ? std::log(weight) : 0.0,
+            s.misfit /= float(d_used + d_plan.pilots);
         return s;
     }
 
@@ -176,7 +181,7 @@ private:
             const double distance = square(moved[0]) + square(moved[1]) + square(moved[2]);
             if (step == most_steps || (!is_rough && distance < d_harmless)) {
                 const double misfit = s.misfit < 1.0f ? s.misfit : 1.0 + std::log(s.misfit);
-                out.gain = gain, out.log_weight = s.log_weight;
+                out.gain = gain, out.log_weight = s.log_weight, out.misfit = s.misfit;
                 out.nats = s.log_weight - double(d_used + d_plan.pilots) * misfit;
                 return;
             }
@@ -194,15 +199,35 @@ private:
         return {match / weight, std::exp(-2.0 * level) / weight};
     }
 
-    void follow(Filters& now) {
+    //! Dense points hold a phase that is off by a few times their spacing, so others are tried.
+    void search_phase(const Filters& now, const Triple& expected, Triple doubt, Settled& best) {
+        const double step = search_step * d_plan.slicer.spacing, least = best.nats + jump_nats;
+        const int steps = int(std::min(widest_search / step, 8.0));
+        if (!steps)
+            return;
+        Settled other;
+        doubt[1] = square(step) / 8.0;
+        for (int k = -steps; k <= steps; k++) {
+            const Triple gain{expected[0], expected[1] + k * step, expected[2]};
+            settle(now, gain, doubt, {0.0, square(k * step), 0.0}, other);
+            if (other.nats > std::max(least, best.nats))
+                best = other;
+        }
+        decide(best.gain, nullptr);
+    }
+
+    void follow() {
+        const Filters& now = d_now->filters;
         Triple expected, doubt;
         for (int which = 0; which < 3; which++) {
             expected[which] = now[which].at(double(d_block)).value;
             doubt[which] = widest_doubt(now[which], *d_plan.motions[which], double(d_block));
         }
         expected[0] = std::clamp(expected[0], -widest_level, widest_level);
-        Settled best;
+        Settled& best = *d_next;
         settle(now, expected, doubt, {}, best);
+        if (best.misfit > risen * std::max(d_now->misfit, 1.0) && best.misfit > d_blurred)
+            search_phase(now, expected, doubt, best);
         turn_by(best.gain);
         write(best, expected, false);
         const auto [left, variance] = by_the_pilots(best.gain[0]);
@@ -217,7 +242,7 @@ private:
             if (other.nats > best.nats + jump_nats)
                 turn_by((best = other).gain), write(best, expected, true);
         }
-        now = best.filters;
+        std::swap(d_now, d_next);
     }
 
     //! After `turn_by`.
@@ -258,7 +283,9 @@ private:
     std::vector<cf32> d_ramp;
     std::vector<Carrier> d_carriers;
     std::vector<Soft> d_soft;
-    double d_harmless;
+    std::array<Settled, 2> d_settled{};
+    Settled *d_now = &d_settled[0], *d_next = &d_settled[1];
+    double d_harmless, d_blurred;  //!< the second as a misfit
     Index d_block = 0, d_used = 0; //!< and its data symbols
 };
 

@@ -12,7 +12,7 @@ KEY = "packet_length"
 
 
 def transmitted(packets, bits=1, **options):
-    """Each packet's burst, with a training of unit power. They may have up to 29 symbols, or it hangs."""
+    """Each packet's burst, at unit power. On one of over 29 symbols, `ofdm_tx` hangs."""
     starts, top = np.cumsum([0, *map(len, packets)]), gr.top_block()
     tags = [
         tag(int(k), KEY, pmt.from_long(len(each))) for k, each in zip(starts, packets, strict=False)

@@ -72,7 +72,7 @@ class Flag(IntFlag):
     PAYLOAD_LOST = _flag(
         "payload-lost",
         "some or all of the payload's symbols are wrong, and its EVM reads 0 dB; check --payload, "
-        "--constellation and --sps, and that the SNR is enough",
+        "--constellation, --layout and --sps, and that the SNR is enough",
     )
     PAYLOAD_CUT = _flag(
         "payload-cut",

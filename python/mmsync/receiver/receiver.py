@@ -63,7 +63,13 @@ def _demodulator(
         anywhere = replace(settings, period=None, start=None, integrate=1, threads=1)
         detector = Detector(training, chains, anywhere) if settings.payload == "auto" else None
         return Ofdm(
-            training, duration, layout, chains, layout.header + settings.most_blocks, detector
+            training,
+            duration,
+            layout,
+            chains,
+            layout.header + settings.most_blocks,
+            detector,
+            settings.threads,
         )
     kind = Streams if streams > 1 else SingleCarrier
     return kind(training, shaping, layout, chains, settings.threads)

@@ -84,11 +84,13 @@ class Fault(Enum):
 
 
 class Demodulated(NamedTuple):
-    """From the header on, as far as the symbols exist."""
+    """Arrays are (streams, blocks, data) at unit gain, as far as the symbols exist."""
 
-    symbols: ComplexArray  # (streams, blocks, data) at unit gain
-    variances: FloatArray  # of their errors
-    error: float  # the mean squared distance from the nearest points
+    header: ComplexArray
+    header_variances: FloatArray  # of their errors
+    symbols: ComplexArray
+    variances: FloatArray
+    error: float  # the payload's mean squared distance from the nearest points
     evidence: float  # nats for those points
     fault: Fault | None
     is_cut: bool  # by the stream's end, or by lost samples

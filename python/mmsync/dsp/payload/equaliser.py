@@ -13,6 +13,17 @@ def inverse(matrices: ComplexArray) -> ComplexArray:
     return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
 
 
+def times(a: ComplexArray, b: ComplexArray) -> ComplexArray:
+    """a @ b, which NumPy is slow at where that is a plain product."""
+    return a * b if a.shape[-1] == 1 else a @ b
+
+
+def energies(cells: ComplexArray) -> FloatArray:
+    """Summed over the blocks."""
+    parts = np.square(cells.view(cells.real.dtype)).sum(axis=2)
+    return parts[..., ::2] + parts[..., 1::2]
+
+
 def product(matrices: ComplexArray, cells: ComplexArray) -> ComplexArray:
     """(frames, subcarriers, rows, columns) times (frames, columns, blocks, subcarriers)."""
     matrices = np.ascontiguousarray(np.moveaxis(matrices, 1, -1), cells.dtype)[:, :, :, None]
@@ -24,6 +35,8 @@ def product(matrices: ComplexArray, cells: ComplexArray) -> ComplexArray:
 
 def scatter(a: ComplexArray, b: ComplexArray) -> ComplexArray:
     """The sum of a b^H over the blocks: (frames, subcarriers, a's rows, b's rows)."""
+    if a is b and a.shape[1] == 1:
+        return energies(a).swapaxes(1, 2)[..., None].astype(complex)
     if a.shape[1] * b.shape[1] <= 4:
         return np.moveaxis((a[:, :, None] * b.conj()[:, None]).sum(axis=3), -1, 1).astype(complex)
     a, b = (np.moveaxis(each, -1, 1).astype(complex, order="C") for each in (a, b))

@@ -20,10 +20,11 @@ _USUAL_MOST = 2**14, 64  # without `max_payload`: so many symbols, and at least 
 _TELLING = 256  # symbols that choose among constellations
 _PLAINLY = 0.7  # nats a symbol, which BPSK reaches at 4 dB and no other points come near
 _FAULT_NATS = 40.0  # against points that fit only after a jump, as QPSK does on the axes
-_NO_SYMBOL = 1e30  # the variance of one that the stream lacks; its soft bits are then 0
+_NO_SYMBOL = np.float32(1e30)  # the variance of one that the stream lacks; its soft bits are then 0
 _MOST_PADDING = 2**16  # variances that are stored for such symbols
 _SYMBOLS_AT_ONCE = 2**20  # of the payloads that are held together
-_SHORT_PACKET = 2**12  # symbols; a standard's longest packets cannot also be close together
+_SHORT_PACKET = 2**10  # symbols; a standard's longest packets cannot also be close together
+_CUT, _LOST = int(Flag.PAYLOAD_CUT), int(Flag.PAYLOAD_LOST)
 
 HeaderReader = Callable[[ComplexArray], Any]
 
@@ -55,7 +56,7 @@ def most_blocks(layout: Layout, payload: Any, max_payload: int | None) -> int:
     return most
 
 
-def _padded(values: Any, blocks: int, fill: float = 0) -> Any:
+def _padded(values: Any, blocks: int, fill: Any = 0) -> Any:
     """Of (streams, blocks, data). The system gives zeros no memory until they are written."""
     if (given := values.shape[1]) == blocks:
         return values
@@ -116,7 +117,7 @@ class PacketReceiver:
         found = {}
         if self._reader:  # its first choice is the usual one, and saves trying the others
             found = self._demodulated(bursts, told, points)
-            least = [_PLAINLY * self._count(each, self._choices[0]) for each in told]
+            least = {k: _PLAINLY * self._count(told[k], points[k]) for k in unknown}
             unknown = [k for k in unknown if found[k].fault or found[k].evidence < least[k]]
         for k, chosen in self._choose(bursts, told, unknown).items():
             if chosen != points[k]:
@@ -142,16 +143,18 @@ class PacketReceiver:
         return found
 
     def _header_of(self, found: Demodulated) -> ComplexArray:
-        layout = self._layout
-        header = _padded(found.symbols[:, : layout.header], layout.header)
-        shape = layout._shape(layout.header, len(header))
-        return header.reshape(shape) * layout._header_points.scale
+        layout, scale = self._layout, self._layout._header_points.scale
+        header = _padded(found.header, layout.header)
+        header = header.reshape(layout._shape(layout.header, len(header)))
+        return header if scale == 1 else header * scale
 
     def _told_by(self, headers: list[Demodulated]) -> list[Told | Flag]:
         whole = [each for each in headers if not each.is_cut]
         if self._reader and whole:
-            rows = np.array([each.symbols.ravel() for each in whole])
-            told = iter(self._reader._read(rows, np.array([h.variances.ravel() for h in whole])))
+            rows = np.array([each.header.ravel() for each in whole])
+            told = iter(
+                self._reader._read(rows, np.array([h.header_variances.ravel() for h in whole]))
+            )
         else:
             told = map(self._answer_to, whole)
         return [
@@ -194,21 +197,26 @@ class PacketReceiver:
         return {k: self._choices[n] for k, n in zip(some, np.argmax(evidence, 0), strict=True)}
 
     def _packet(self, found: Demodulated, answer: Told | Flag, points: Constellation) -> Packet:
-        layout, header, width = self._layout, self._layout.header, len(self._layout.data)
+        layout, width = self._layout, len(self._layout.data)
         told, flags = (answer, 0) if isinstance(answer, Told) else (Told(), int(answer))
         blocks = -(-told.symbols(points, width) // width)
         if self._payload == "auto":
-            blocks = max(found.symbols.shape[1] - header, 0)
-        flags = flags or Flag.PAYLOAD_CUT * (found.is_cut or blocks > self._most)
+            blocks = found.symbols.shape[1]
+        flags = flags or _CUT * (found.is_cut or blocks > self._most)
         blocks = min(blocks, self._most)
         if not flags:
             self._faults[found.fault] += 1
-            flags = Flag.PAYLOAD_LOST * (found.fault is not None)
-        own, shape = slice(header, header + blocks), layout._shape(blocks, len(found.symbols))
-        symbols = _padded(found.symbols[:, own] * np.float32(points.scale), blocks)
-        variances = np.minimum(found.variances[:, own] * np.float32(points.scale**2), _NO_SYMBOL)
+            flags = _LOST * (found.fault is not None)
+        shape = layout._shape(blocks, len(found.symbols))
+        symbols, variances = found.symbols[:, :blocks], found.variances[:, :blocks]
+        if points.scale != 1:
+            symbols, variances = (
+                symbols * np.float32(points.scale),
+                variances * np.float32(points.scale**2),
+            )
+        symbols, variances = _padded(symbols.copy(), blocks), np.minimum(variances, _NO_SYMBOL)
         if symbols.size - variances.size > max(variances.size, _MOST_PADDING):
-            variances = np.broadcast_to(np.float32(_NO_SYMBOL), shape)
+            variances = np.broadcast_to(_NO_SYMBOL, shape)
         else:
             variances = _padded(variances, blocks, _NO_SYMBOL).reshape(shape)
         # Even noise lies near some point of a dense constellation.

@@ -161,7 +161,11 @@ class SingleCarrier:
         self, f: Followed, count: int, is_cut: bool, points: Constellation
     ) -> Demodulated:
         data = self._data(f.symbols[:count]), self._data(f.variances[:count], np.inf)
-        return Demodulated(*data, f.error, f.evidence, _fault(f, slicer_of(points.points)), is_cut)
+        header = self._layout.header
+        own, rest = ((data[0][:, k], data[1][:, k]) for k in (slice(header), slice(header, None)))
+        return Demodulated(
+            *own, *rest, f.error, f.evidence, _fault(f, slicer_of(points.points)), is_cut
+        )
 
     def _data(self, values: Any, missing: float = 0) -> Any:
         if (length := self._layout._length) == 1:

@@ -144,9 +144,11 @@ class Streams:
             carrier.demodulated(each, wanted, is_cut, points)
             for carrier, each in zip(self._each, followed, strict=True)
         ]
+        header, doubts, symbols, variances = map(
+            np.concatenate, zip(*(p[:4] for p in parts), strict=True)
+        )
         return Demodulated(
-            np.concatenate([each.symbols for each in parts]),
-            np.concatenate([each.variances for each in parts]),
+            *(header, doubts, symbols, variances),
             float(np.mean([each.error for each in parts])),
             sum(each.evidence for each in parts),
             next((each.fault for each in parts if each.fault), None),

@@ -4,8 +4,8 @@
 import numpy as np
 import pytest
 import wifi
-from gnuradio import blocks, mmsync
-from ofdm_bursts import error_db, over_the_air
+from gnuradio import blocks, digital, fft, gr, mmsync
+from ofdm_bursts import WIFI_DATA, WIFI_PILOTS, error_db, over_the_air
 from stock_ofdm import packet_of, stock_packets, transmitted
 from support import column, noise, symbols
 
@@ -115,3 +115,35 @@ def test_the_simulator_writes_a_true_header(name, points):
         mmsync.simulate(1, payload=1000, constellation=points, **told)
     with pytest.raises(ValueError, match="not qam256"):
         mmsync.simulate(1, constellation="qam256", **told)
+
+
+def test_the_tags_start_gnu_radios_own_ofdm_blocks(rng):
+    """As in its rx_ofdm example, with the synchronizer in the place of Schmidl and Cox."""
+    bursts = transmitted([rng.bytes(20 + 6 * k) for k in range(5)])
+    samples, top = over_the_air(bursts, rng, 15, 0.5, chains=2), gr.top_block()
+    block = mmsync.synchronizer("gnuradio-ofdm", 2, **NARROW)
+    for port, chain in enumerate(samples):
+        top.connect(blocks.vector_source_c(chain), (block, port))
+    demux = digital.header_payload_demux(3, 64, 16, "frame_len", "corr_start", True)
+    words = np.fft.fftshift(np.fft.fft(bursts[0][:160].reshape(2, 80)[:, 16:]), 1) * 52**0.5 / 64
+    points, carriers = digital.constellation_bpsk().base(), [WIFI_DATA]
+    equaliser = digital.ofdm_equalizer_simpledfe(
+        64, points, carriers, [WIFI_PILOTS], [[1, 1, 1, -1]]
+    )
+    header = digital.packet_header_ofdm(carriers, 1, "packet_len", "frame_len", "packet_num", 1, 1)
+    parser, payloads = digital.packet_headerparser_b(header.formatter()), blocks.vector_sink_c(64)
+    top.connect(
+        *(block, demux, fft.fft_vcc(64, True, (), True)),
+        digital.ofdm_chanest_vcvc(*words.round(4).tolist(), 1),
+        digital.ofdm_frame_equalizer_vcvc(equaliser.base(), 16, "frame_len", True, 1),
+        *(
+            digital.ofdm_serializer_vcc(64, carriers, "frame_len"),
+            digital.constellation_decoder_cb(points),
+            parser,
+        ),
+    )
+    top.connect((demux, 1), payloads)
+    top.msg_connect(parser, "header_data", demux, "header_data")
+    top.run()
+    sent = np.concatenate([each[240:].reshape(-1, 80)[:, 16:] for each in bursts])
+    assert error_db(np.reshape(payloads.data(), sent.shape), sent) < -8

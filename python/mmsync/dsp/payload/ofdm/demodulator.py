@@ -17,7 +17,7 @@ from ..layout import Layout
 from ..slicer import slicer_of
 from ..standards.wifi import Wifi
 from .grid import Grid
-from .measures import COUNT, ERROR, NATS, PLAIN_ERROR
+from .measures import COUNT, ERROR, NATS, PLAIN_ERROR, TURN
 from .state import MOST_CLOCK_OFFSET, first_state
 from .verdict import faults
 from .walk import Ending, Walk
@@ -39,7 +39,9 @@ class Ofdm:
         chains: int,
         blocks: int,
         detector: Detector | None,
+        threads: int,
     ) -> None:
+        self.threads = threads
         self.training, self.layout, self.most_blocks = np.atleast_2d(training), layout, blocks
         self.grid = grid = Grid(layout, training, duration)
         self.streams, self._chains, self.detector = len(self.training), chains, detector
@@ -72,7 +74,8 @@ class _Bursts:
         ofdm, layout, history = self._ofdm, self._ofdm.layout, self._history
         state = first_state(history, ofdm.grid, self._arrivals, ofdm.training, ofdm.most_blocks)
         counts = np.full(len(state.start), layout.header * len(layout.data))
-        return Walk(history, ofdm.grid, state, 0, counts, slicer_of(layout._header_points.points))
+        slicer = slicer_of(layout._header_points.points)
+        return Walk(history, ofdm.grid, state, 0, counts, slicer, is_header=True)
 
     def __call__(
         self, some: IntArray, counts: IntArray, points: Constellation, until_silence: bool
@@ -82,33 +85,43 @@ class _Bursts:
         with single_threaded_blas():
             headers = self._headers
             if not (counts := counts * ~headers.is_cut[some]).any():
-                return [
-                    Demodulated(*headers.of(k), 0.0, 0.0, None, headers.is_cut[k]) for k in some
-                ]
+                return [self._header_alone(frame) for frame in some.tolist()]
             state = headers.state[some]
-            walk = Walk(self._history, ofdm.grid, state, layout.header, counts, slicer, ending)
+            walk = Walk(
+                self._history,
+                ofdm.grid,
+                state,
+                layout.header,
+                counts,
+                slicer,
+                ending,
+                threads=ofdm.threads,
+            )
         measures, variances = walk.blocks.measures, walk.blocks.variances
         found, misfits = faults(measures, slicer, ofdm.grid.has_pilots, walk.is_misplaced)
         drowned = _DROWNED * measures[..., ERROR][misfits, None]
         variances[misfits] = np.maximum(variances[misfits], drowned)
         if isinstance(layout, Wifi) and points.name == "bpsk":
-            found = _of_later_standards(found, misfits)
+            found = _of_later_standards(found, misfits | (np.abs(measures[..., TURN]) > 1))
         sums, is_cut = measures.sum(axis=(1, 2)), (headers.is_cut[some] | walk.is_cut).tolist()
         errors = (sums[:, PLAIN_ERROR] / np.maximum(sums[:, COUNT], 1)).tolist()
         sums[walk.is_misplaced, NATS] = np.minimum(
             sums[walk.is_misplaced, NATS], 0
         )  # other points'
-        demodulated = []
-        for k, frame in enumerate(some.tolist()):
-            symbols, variances = map(np.hstack, zip(headers.of(frame), walk.of(k), strict=True))
-            judged = errors[k], sums[k, NATS], found[k], is_cut[k]
-            demodulated.append(Demodulated(symbols, variances, *judged))
-        return demodulated
+        nats = sums[:, NATS].tolist()
+        return [
+            Demodulated(*headers.of(frame), *walk.of(k), errors[k], nats[k], found[k], is_cut[k])
+            for k, frame in enumerate(some.tolist())
+        ]
+
+    def _header_alone(self, frame: int) -> Demodulated:
+        (symbols, variances), is_cut = self._headers.of(frame), self._headers.is_cut[frame]
+        return Demodulated(symbols, variances, symbols[:, :0], variances[:, :0], 0, 0, None, is_cut)
 
 
-def _of_later_standards(found: list[Fault | None], misfits: BoolArray) -> list[Fault | None]:
+def _of_later_standards(found: list[Fault | None], is_odd: BoolArray) -> list[Fault | None]:
     """802.11n and 802.11ac announce BPSK, and turn one or both of the next blocks by a quarter."""
-    is_turned = misfits[:, 0, :2].any(axis=1).tolist()
+    is_turned = is_odd[:, 0, :2].any(axis=1).tolist()
     return [
         Fault.OTHER_STANDARD if turned and fault is not Fault.TOO_NOISY else fault
         for fault, turned in zip(found, is_turned, strict=True)

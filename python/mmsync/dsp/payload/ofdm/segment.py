@@ -8,24 +8,23 @@ import numpy as np
 
 from ...algebra import diagonal, hermitian, power_of
 from ...batches import PerFrame
-from ...checks import ComplexArray, FloatArray, IntArray
+from ...checks import BoolArray, ComplexArray, FloatArray, IntArray
 from ...interruption import checkpoint
-from ..equaliser import mmse, product, scatter
+from ..equaliser import energies, mmse, product, scatter, times
 from ..slicer import Slicer
 from .grid import Grid
-from .learning import correction
-from .noise import banded
-from .state import LEAST_NOISE, State
-from .tracking import Tracked, track, weighted_sum
+from .learning import Sums, learn
+from .state import State
+from .tracking import Tracked, track
 
 _MOST_ROUNDS = 6
 # Changes of the equalised cells, over their noise, after which they are decided again; and after
 # which the channel is then also learnt again.
 _WORTH_DECIDING, _WORTH_LEARNING = 0.015, 0.15
-_EARLIER_BLOCKS = 1.0  # that the noise known so far counts for
 _DISTURBED = 2.0  # times the expected error, from which a block counts for less
 _NEW_JAMMER = 4.0, 0.1  # it has at least so much of the known noise, and of the whole power
 _DRIFT_DEVIATIONS = 4.0
+_WITH_EASE = 0.1  # of the spacing's square, that no error reaches
 
 
 @dataclass
@@ -87,78 +86,84 @@ def drift(grid: Grid, state: State, segment: Segment, tracked: Tracked) -> Float
     blocks = -(-segment.counts // grid.data)[:, None]
     time = np.arange(segment.cells.shape[2]) - (blocks - 1) / 2
     sent = tracked.sent * time.astype(np.float32)[:, None, :, None]
-    slopes = np.einsum("fsmk,fsmk->fsk", segment.equalised - tracked.sent, sent.conj())
-    nats = power_of(slopes) / (power_of(sent).sum(axis=2) * state.variance + 1e-30)
+    slopes = ((segment.equalised - tracked.sent) * sent.conj()).sum(axis=2)
+    nats = power_of(slopes) / (energies(sent) * state.variance + 1e-30)
     # The pilots show it also where it is too much for the decisions.
     parts = [nats, nats[..., grid.data :]][: 1 + grid.has_pilots]
     excess = [x.mean(axis=(1, 2)) - 1 - _DRIFT_DEVIATIONS / np.sqrt(x[0].size) for x in parts]
-    return np.max(excess, axis=0) / blocks[:, 0]
+    return np.max(excess, axis=0) / blocks[:, 0] * (blocks[:, 0] > 2)
 
 
-def _learn(grid: Grid, slicer: Slicer, state: State, segment: Segment, tracked: Tracked) -> None:
-    """One step of expectation and maximisation. With x the sent symbols, r = y - H x."""
+def _sums(state: State, segment: Segment, tracked: Tracked) -> Sums:
+    """As expected under the soft decisions. Disturbed blocks count for less."""
     used, response = segment.used, state.response
-    chains, streams = response.shape[2:]
     misfit = tracked.misfits(state.variance).mean(axis=1) / np.maximum(used.sum(axis=-1)[:, 0], 1)
     weight = used[:, 0, :, 0] / np.maximum(misfit, _DISTURBED)
-    used = used * np.sqrt(weight / weight.max(axis=1, keepdims=True))[:, None, :, None].astype(
-        np.float32
-    )
-    sent, residual = tracked.sent * used, (segment.cells - product(response, tracked.sent)) * used
-    used **= 2
-    counts = used.sum(axis=2, dtype=float)[:, 0]
-    doubt = np.einsum("fsmk,fsmk->fks", tracked.doubts, np.broadcast_to(used, sent.shape))
+    weight /= weight.max(axis=1, keepdims=True)
+    sent, doubts = tracked.sent, tracked.doubts
+    residual = segment.cells - product(response, sent)
+    if weight.min() < 1 or not used[:, :, -1].all():
+        used = used * weight[:, None, :, None].astype(np.float32)
+        sent, residual, doubts = sent * (root := np.sqrt(used)), residual * root, doubts * used
+    doubt = doubts.sum(axis=2).swapaxes(1, 2)
     blur = response * doubt[:, :, None]
-    gram = scatter(sent, sent) + doubt[..., None] * np.eye(streams)
-    cross = scatter(residual, sent) - blur
-    left = scatter(residual, residual) + _times(blur, hermitian(response))
-
-    shares = slicer.share_at(state.variance)
-    shares[..., grid.data :] = 1
-    change, spent = correction(cross, gram, left, counts, state.covariance, shares, grid.places)
-    gained = _times(change, hermitian(cross - _times(change, gram) / 2))
-    left -= gained + hermitian(gained)
-    left += LEAST_NOISE * np.eye(chains) * (1 + 1e5 * diagonal(left).mean(axis=-1))[..., None, None]
-    freedom = np.maximum(counts - spent, counts / 4) + _EARLIER_BLOCKS
-    state.response = response + change
-    state.covariance = banded(left + _EARLIER_BLOCKS * state.covariance, freedom, grid.order)
-    state.weights, variance = mmse(state.response, state.covariance)
-    if chains > 1:  # a band's covariance cannot hold the transmitter's noise, which turns with H
-        leak = state.weights @ state.response - np.eye(streams)
-        parts = (state.weights, left), (leak, gram)
-        error = sum(np.einsum("fksi,fksi->fsk", a @ b, a.conj()).real for a, b in parts)
-        excess = (error / variance + _EARLIER_BLOCKS).reshape(-1, len(grid.order), 1, 1)
-        variance = variance * banded(excess, freedom.repeat(streams, 0), grid.order).reshape(
-            variance.shape
-        )
-    state.variance = variance
+    return Sums(
+        cross=scatter(residual, sent) - blur,
+        gram=scatter(sent, sent) + doubt[..., None] * np.eye(sent.shape[1]),
+        left=scatter(residual, residual) + times(blur, hermitian(response)),
+        counts=used.sum(axis=2)[:, 0].astype(float),
+    )
 
 
-def _times(a: ComplexArray, b: ComplexArray) -> ComplexArray:
-    return a * b if a.shape[-1] == 1 else a @ b
+def _learn(
+    grid: Grid, slicer: Slicer, state: State, segment: Segment, tracked: Tracked
+) -> FloatArray:
+    """Equalises anew. Gives the change that this makes, over the noise."""
+    cells, variance = segment.equalised, state.variance
+    learn(grid, slicer, state, _sums(state, segment, tracked))
+    segment.equalised = product(state.weights, segment.cells)
+    shift = (power_of(segment.equalised - cells) * segment.used).sum(axis=2)
+    moved = (shift / state.variance).sum(axis=2) / segment.counts[:, None]
+    return (moved + np.square(np.log(state.variance / variance)).mean(axis=2) / 2).max(axis=1)
 
 
-def follow(grid: Grid, slicer: Slicer, state: State, segment: Segment) -> Tracked:
-    """It updates the state, but for its place."""
-    whole = tracked = segment.tracked(grid, slicer, state)
-    active, own = np.arange(len(segment.counts)), state
-    for _ in range(_MOST_ROUNDS):
-        checkpoint()
-        before = segment.equalised, own.variance
-        _learn(grid, slicer, own, segment, tracked)
-        if own is not state:
-            state[active] = own
-        segment.equalised = product(own.weights, segment.cells)
-        shift = power_of(segment.equalised - before[0]) * segment.used
-        moved = weighted_sum(shift, 1 / own.variance)[0].sum(axis=2) / segment.counts[:, None]
-        moved = (moved + np.square(np.log(own.variance / before[1])).mean(axis=2) / 2).max(axis=1)
-        if not (again := moved > _WORTH_DECIDING).any():
-            break
-        if not again.all():
-            active, own, segment, moved = active[again], own[again], segment[again], moved[again]
-        whole[active] = tracked = segment.tracked(grid, slicer, own)
-        if not (again := moved > _WORTH_LEARNING).any():
-            break
-        active, own, segment, tracked = active[again], own[again], segment[again], tracked[again]
-    state.filters = whole.filters
-    return whole
+def _refine(
+    grid: Grid, slicer: Slicer, state: State, segment: Segment, tracked: Tracked, rounds: int
+) -> Tracked:
+    checkpoint()
+    moved = _learn(grid, slicer, state, segment, tracked)
+    if (again := moved > _WORTH_DECIDING).all():
+        tracked = segment.tracked(grid, slicer, state)
+    elif again.any():
+        tracked[again] = segment[again].tracked(grid, slicer, state[again])
+    if rounds > 1:
+        _refine_some(grid, slicer, state, segment, tracked, rounds - 1, moved > _WORTH_LEARNING)
+    return tracked
+
+
+def _refine_some(
+    grid: Grid,
+    slicer: Slicer,
+    state: State,
+    segment: Segment,
+    tracked: Tracked,
+    rounds: int,
+    some: BoolArray,
+) -> None:
+    if some.any():
+        own = state[some]
+        tracked[some] = _refine(grid, slicer, own, segment[some], tracked[some], rounds)
+        state[some] = own
+
+
+def follow(grid: Grid, slicer: Slicer, state: State, segment: Segment, is_brief: bool) -> Tracked:
+    """It updates the state, but for its place. A header of one block `is_brief`: it has little to
+    teach, unless it is hard to decide."""
+    tracked = segment.tracked(grid, slicer, state)
+    if is_brief:
+        is_hard = tracked.errors.max(axis=(1, 2, 3)) > _WITH_EASE * slicer.spacing**2
+        _refine_some(grid, slicer, state, segment, tracked, _MOST_ROUNDS, is_hard)
+    else:
+        tracked = _refine(grid, slicer, state, segment, tracked, _MOST_ROUNDS)
+    state.filters = tracked.filters
+    return tracked

@@ -9,6 +9,7 @@ import numpy as np
 from ...checks import BoolArray, ComplexArray, FloatArray, IntArray
 from ...detection.detector import Detector
 from ...history import History
+from ...threads import side_by_side
 from ..slicer import Slicer
 from .ends import blocks_before_silence, leave_out_empty_cells, next_training
 from .grid import Grid
@@ -18,10 +19,9 @@ from .measures import NATS, Blocks, measured
 from .segment import Segment, drift, follow, notice_jammers
 from .state import MOST_CLOCK_OFFSET, State
 
-_BATCH_SAMPLES = 2**18  # of all chains, that are worked on at once
+_BATCH_SAMPLES, _WORTH_A_THREAD = 2**19, 2**16  # of all chains, that are worked on at once
 _MOST_DRIFT = 0.06  # of a segment's error; after one that shows none, the next is longer
 _FEWEST_SAMPLES = 16  # of a window that the stream's end cuts, to tell whether it is silent
-_SPARED_SAMPLES = 2  # that a whole window may lack
 
 
 class Ending(NamedTuple):
@@ -33,7 +33,8 @@ class Ending(NamedTuple):
 
 class Walk:
     """Through `counts` data symbols in each stream, from block `first` on. Afterwards `state`
-    stands behind them, and `counts` has those that there were."""
+    stands behind them, and `counts` has those that there were. A header is not
+    judged, as it has a check of its own."""
 
     def __init__(
         self,
@@ -44,7 +45,11 @@ class Walk:
         counts: IntArray,
         slicer: Slicer,
         ending: Ending | None = None,
+        is_header: bool = False,
+        threads: int = 1,
     ) -> None:
+        threads = 1 if ending else threads  # a detector serves one at a time
+        self._is_header, self._is_brief = is_header, is_header and counts.max() <= grid.data
         self._history, self._grid, self._first = history, grid, first
         self.state, self._slicer, self._ending = state, slicer, ending
         # No more than the stream holds, since a wrong header may announce millions.
@@ -60,16 +65,21 @@ class Walk:
             # Bursts of like lengths go together, as the shorter ones are padded.
             active = np.argsort(-left, kind="stable")[: np.count_nonzero(left)]
             size = state.response.shape[2] * grid.span(-(-left.max() // grid.data))
-            for some in np.array_split(active, len(active) * size // _BATCH_SAMPLES + 1):
-                if len(some):
-                    self._step(some, left[some])
-        self.is_misplaced |= has_a_seam(grid, first_response, state)
+            rounds = len(active) * size // (_BATCH_SAMPLES * threads) + 1
+            for batch in np.array_split(active, min(rounds, len(active))):
+                parts = np.array_split(
+                    batch, min(threads, len(batch), len(batch) * size // _WORTH_A_THREAD + 1)
+                )
+                side_by_side(self._step, parts, [left[some] for some in parts])
+        if not is_header:
+            self.is_misplaced |= has_a_seam(grid, first_response, state)
+        self._lengths = self._done.tolist()
         lengths = np.maximum(state.window - grid.prefix, 0).astype(int)
         self.is_cut |= ~history.intact(state.start, lengths)
 
     def of(self, frame: int) -> tuple[ComplexArray, FloatArray]:
         """Its symbols and their variances."""
-        own = frame, slice(None), slice(self._done[frame])
+        own = frame, slice(None), slice(self._lengths[frame])
         return self.blocks.symbols[own], self.blocks.variances[own]
 
     def _step(self, some: IntArray, counts: IntArray) -> None:
@@ -97,9 +107,9 @@ class Walk:
         leave_out_empty_cells(
             grid, state, segment, is_last & (segment.counts == blocks * grid.data)
         )
-        tracked = follow(grid, slicer, state, segment)
+        tracked = follow(grid, slicer, state, segment, self._is_brief)
         found = measured(grid, slicer, state, segment, tracked)
-        if is_first:
+        if is_first and not self._is_header:
             self.is_misplaced[some], cost = misplacement(
                 grid, slicer, state, segment, tracked, earlier
             )
@@ -107,7 +117,7 @@ class Walk:
 
         # Where the channel has moved, the segment is done again in two halves.
         shortest, longest = grid.paces(state.level.shape[1])
-        moved = drift(grid, state, segment, tracked)
+        moved = drift(grid, state, segment, tracked) if blocks.max() > 2 else 0.0 * blocks
         holds = (moved < _MOST_DRIFT) | (blocks < 2 * shortest)
         state.pace = np.minimum(state.pace * (1 + (moved < 0)), longest)
         state.advance(grid, blocks)
@@ -146,7 +156,7 @@ class Walk:
     def _whole_blocks(self, state: State, cells: ComplexArray) -> IntArray:
         """Before the stream's end. The next one is scaled to the power that it would have."""
         grid, room = self._grid, self._room(state)
-        whole = np.maximum((room - grid.window + _SPARED_SAMPLES) // grid.period + 1, 0).astype(int)
+        whole = np.maximum((room - grid.window) // grid.period + 1, 0).astype(int)
         for k in np.flatnonzero(whole < cells.shape[2]):
             cells[k, :, whole[k]] *= math.sqrt(
                 grid.window / max(room[k] - whole[k] * grid.period, 1)

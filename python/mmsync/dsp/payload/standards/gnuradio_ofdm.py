@@ -16,14 +16,14 @@ _SCRAMBLER = np.array(list("111101100110101011111100000100001100010100111101"), 
 _MOST_WRONG_PADDING = 4  # of the 16 zeros that end a header
 
 
-def _header_bits(count: int, number: int) -> IntArray:
+def _header_bits(counts: IntArray, numbers: IntArray) -> IntArray:
     """Each field has its lowest bit first. The CRC is x^8 + x^2 + x + 1, from all ones."""
-    crc = 0xFF
-    for byte in (count & 0xFF, count >> 8, number & 0xFF, number >> 8):
-        crc ^= byte
+    crc = np.full_like(counts, 0xFF)
+    for byte in (counts & 0xFF, counts >> 8, numbers & 0xFF, numbers >> 8):
+        crc = crc ^ byte
         for _ in range(8):
             crc = crc << 1 ^ 0x107 * (crc >> 7)
-    return (count | number << 12 | crc << 24) >> np.arange(48) & 1
+    return (counts | numbers << 12 | crc << 24)[:, None] >> np.arange(48) & 1
 
 
 class GnuRadioOfdm(ReadableLayout):
@@ -45,15 +45,17 @@ class GnuRadioOfdm(ReadableLayout):
         # `scramble_bits` shows in the padding.
         is_scrambled = (bits ^ _SCRAMBLER)[:, 32:].sum(axis=1) < bits[:, 32:].sum(axis=1)
         bits ^= np.outer(is_scrambled, _SCRAMBLER)
-        told: list[Told | None] = []
-        fields = bits[:, :24].reshape(-1, 2, 12) @ 2 ** np.arange(12)
-        for heard, (count, number) in zip(bits, fields.tolist(), strict=True):
-            wrong = heard != _header_bits(count, number)
-            holds = count and not wrong[:32].any() and wrong.sum() <= _MOST_WRONG_PADDING
-            told.append(Told(bits=8 * count, fields={"payload_bytes": count}) if holds else None)
-        return told
+        counts, numbers = (bits[:, :24].reshape(-1, 2, 12) @ 2 ** np.arange(12)).T
+        wrong = bits != _header_bits(counts, numbers)
+        holds = ~wrong[:, :32].any(axis=1) & (wrong.sum(axis=1) <= _MOST_WRONG_PADDING)
+        return [
+            Told(bits=8 * count, fields={"payload_bytes": count}) if count else None
+            for count in (counts * holds).tolist()
+        ]
 
     def _header(self, blocks: int, points: Constellation) -> ComplexArray:
         self._check_sent(blocks, points, self.most_blocks)
         self._check_sent(blocks, points, _MOST_BYTES // (6 * points.bits))
-        return 2.0 * _header_bits(6 * points.bits * blocks, 0) - 1 + 0j
+        return (
+            2.0 * _header_bits(np.array([6 * points.bits * blocks]), np.zeros(1, int))[0] - 1 + 0j
+        )
