@@ -15,7 +15,15 @@ from gnuradio.mmsync.sim.link.settings import LinkSettings
 from support import COMMAND, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = ("studies.md", "command.md", "beams.md", "your-capture.md", "first-link.md", "channel.md")
+SLOW = (
+    "studies.md",
+    "command.md",
+    "beams.md",
+    "your-capture.md",
+    "first-link.md",
+    "channel.md",
+    "ofdm.md",
+)
 # `./run test` is what runs this, and `./run companion` needs a person.
 SHELL = (
     f'set -e; mmsync() {{ case $1 in test|companion) ;; *) {shlex.join(COMMAND)} "$@";; esac; }}\n'

@@ -247,7 +247,8 @@ def run(args: argparse.Namespace) -> int:
         rounding = 10 * math.log10(4.0 ** (1 - int(datatype[2:].partition("_")[0])) / 6) - level
         if rounding > _NOTABLE_ROUNDING_DB:
             warn(f"rounding to {datatype} adds an error of {rounding:.0f} dB; raise --peak")
-    described = [meta or data, *_flags(format=args.format, rate=s.sample_rate) * (not meta)]
+    told = _flags(format=args.format, rate=s.sample_rate, chains=channels if channels > 1 else None)
+    described = [meta or data, *told * (not meta)]
     Lines(args.stdout).write(
         f"Wrote {sent.frames} frame(s), one every {sent.period} samples from sample "
         f"{lead_of(sent.shaping)}: {length} samples of {datatype} on {channels} "

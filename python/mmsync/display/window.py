@@ -213,6 +213,7 @@ class Window(QtWidgets.QWidget):
         for name in ("symbols", *(f"stream {k}" for k in range(_MOST_STREAMS))):
             self.panes[name].label("left", "Q")
             self.panes[name].plot.setAspectLocked()
+        self.panes["cfo"].plot.getAxis("left").setWidth(78)  # its numbers are long
         self._of_the_payload: list[str] = []  # its panes
         self.symbols: ComplexArray | None = None  # those that are shown
         self._trainings: dict[str, int] = {}

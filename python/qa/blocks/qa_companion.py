@@ -164,6 +164,21 @@ def test_text_crosses_a_link_of_stock_framing_and_a_stock_code(compiled):
 
 
 @pytest.mark.slow
+def test_text_crosses_two_ofdm_streams(compiled):
+    line = (
+        "Packet {:02}: its first half went over one stream, and this half over the other, both at "
+        "once.\n"
+    )
+    text = "".join(map(line.format, range(40)))
+    is_shown = "top.watch.widget.panes['subcarrier'].plot.scene()"
+    is_whole = f"os.path.getsize('streams.txt') >= {len(text)}"
+    assert run_until(
+        compiled, "ofdm_streams", f"{is_whole} and {is_shown}", "top.pace.set_sample_rate(4e3)"
+    )
+    assert (compiled / "streams.txt").read_text().startswith(text)
+
+
+@pytest.mark.slow
 def test_the_beam_example_closes_its_loop(compiled):
     assert run_until(compiled, "beam_loop", "top.trained.latest('snr_unbiased_db') > 15")
 

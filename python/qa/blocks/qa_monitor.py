@@ -20,8 +20,8 @@ def offscreen(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_RUNTIME_DIR", str(tmp_path))
 
 
-def shown(samples, monitor, **options):
-    top, receiver = gr.top_block(), mmsync.synchronizer(QPSK, len(samples), **options)
+def shown(samples, monitor, training=QPSK, **options):
+    top, receiver = gr.top_block(), mmsync.synchronizer(training, len(samples), **options)
     for port, chain in enumerate(samples):
         top.connect(blocks.vector_source_c(chain), (receiver, port))
     top.msg_connect(receiver, "estimates", monitor, "estimates")
@@ -53,6 +53,21 @@ def test_it_shows_the_newest_payload(rng):
     newest = mmsync.process(samples, QPSK, payload=300)[-1]
     np.testing.assert_array_equal(points, [newest["symbols"].real, newest["symbols"].imag])
     assert f"EVM {newest['evm_db']:.1f} dB" in monitor.widget.status.text()
+
+
+def test_it_shows_each_stream_and_where_the_errors_are():
+    told = {"layout": "fft=32,cp=8,data=3:12,-9:-2", "payload": 12, "max_cfo": 0.01}
+    link, monitor = mmsync.simulate(1, training="qpsk:64,tx=2", snr_db=25, **told), mmsync.monitor()
+    points = shown(link.samples, monitor, link.training, **told)[1]
+    (record,) = mmsync.process(link.samples, link.training, **told)
+    errors = abs(record["symbols"] - link.truth[0].payload) ** 2
+    for k, symbols in enumerate(record["symbols"]):
+        assert points[f"stream {k}"][0] == pytest.approx(symbols.real.ravel(), abs=1e-5)
+        x, y = monitor.widget.panes["subcarrier"]._curves[k].getData()
+        assert list(x) == [*range(-9, -1), *range(3, 13)]
+        assert y == pytest.approx(10 * np.log10(np.roll(errors[k].mean(axis=0), 8)), abs=0.01)
+        y = monitor.widget.panes["block"]._curves[k].getData()[1]
+        assert y == pytest.approx(10 * np.log10(errors[k].mean(axis=1)), abs=0.01)
 
 
 @pytest.mark.slow

@@ -103,6 +103,7 @@ def test_the_cells_sector(name, every, sent):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_six_users(tmp_path):
     sent = FOLDER / "six-users/sent.npy"
     flags = "--payload=3840", "--max-cfo=1e-3", f"--symbols={tmp_path}/s.npy"

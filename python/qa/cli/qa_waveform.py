@@ -40,16 +40,25 @@ def test_the_printed_command_gives_the_sent_symbols(tmp_path, name, flags, worst
 @pytest.mark.parametrize(
     ("flags", "shape"),
     [
-        ("--training qpsk --layout block=8,pilots=0,header=2 --constellation qam16", (3, 4, 7)),
-        ("--training 80211ad --layout 80211ad", (3, 4, 448)),
-        ("--training golay --layout layout.json", (3, 4, 3)),
+        (
+            "--training qpsk,sps=2 --layout block=8,pilots=0,header=2 --constellation qam16",
+            (3, 4, 7),
+        ),
+        pytest.param(
+            "--training 80211ad --layout 80211ad --sps 2", (3, 4, 448), marks=pytest.mark.slow
+        ),
+        ("--training golay --layout layout.json --sps 2", (3, 4, 3)),
+        ("--training qpsk,tx=2 --layout layout.json --sps 2", (3, 2, 4, 3)),
+        ("--training qpsk,tx=2 --layout fft=32,cp=4,data=1:9 --constellation qam256", (3, 2, 4, 9)),
+        ("--training 80211a --layout 80211a --rate 30.72M", (3, 4, 48)),
     ],
 )
 def test_any_layout_is_sent_and_received(tmp_path, flags, shape):
     (tmp_path / "layout.json").write_text('{"block": 4, "pilots": [3], "rotation": 0.5}')
-    more = "--sps=2", "--payload=4", "--frames=3", "--symbols=sent.npy"
+    more = "--payload=4", "--frames=3", "--symbols=sent.npy"
     done = run("waveform", "tx.cf32", *flags.split(), *more, cwd=tmp_path)
-    heard = run(*receiving_command(done), "--symbols=heard.npy", cwd=tmp_path)
+    more = "--symbols=heard.npy", "--max-cfo=0.01", *["--plot=p.png"] * ("fft" in flags)
+    heard = run(*receiving_command(done), *more, cwd=tmp_path)
     sent, symbols = (np.load(tmp_path / name) for name in ("sent.npy", "heard.npy"))
     assert (done.stderr, heard.stderr, symbols.shape) == ("", "", shape)
     np.testing.assert_allclose(symbols, sent, atol=0.02)
