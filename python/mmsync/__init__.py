@@ -8,12 +8,12 @@ Arrays are (..., chains, samples), CFO is in cycles per sample, and phase is in 
 import importlib
 from typing import Any
 
-from .dsp.beams.array import Array
-from .dsp.beams.array_calibration import calibrate_array
-from .dsp.beams.codebooks import make_codebooks
-from .dsp.beams.gains import find_paths
-from .dsp.beams.paths import Paths
-from .dsp.beams.training import train_beams
+from .dsp.beams.arrays.array import Array
+from .dsp.beams.arrays.calibration import calibrate_array
+from .dsp.beams.arrays.codebooks import make_codebooks
+from .dsp.beams.paths.result import Paths
+from .dsp.beams.sweeps.gains import find_paths
+from .dsp.beams.sweeps.training import train_beams
 from .dsp.correction.calibration import Calibration
 from .dsp.correction.derotation import combine, correct
 from .dsp.correction.whitening import whiten

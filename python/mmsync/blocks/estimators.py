@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pmt
 
-from ..dsp.beams.direction import DirectionFinder
+from ..dsp.beams.paths.direction import DirectionFinder
 from ..dsp.checks import ComplexArray
 from ..dsp.correction.cleanup import is_needed
 from ..dsp.correction.derotation import frame_cleanups, frame_weights

@@ -7,7 +7,7 @@ from functools import partial
 from itertools import chain
 from pathlib import Path
 
-from ..dsp.beams.sweep import Sweep
+from ..dsp.beams.sweeps.sweep import Sweep
 from ..dsp.notices import warn
 from ..dsp.units import with_error
 from ..io.beams import array_file

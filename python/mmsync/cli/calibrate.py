@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..dsp.beams.array_calibration import calibrate_array
+from ..dsp.beams.arrays.calibration import calibrate_array
 from ..dsp.notices import warn
 from ..dsp.units import with_error
 from ..io.beams import array_file, is_saved_array, write_array

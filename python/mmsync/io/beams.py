@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..dsp.beams.array import Array, as_array
+from ..dsp.beams.arrays.array import Array, as_array
 from ..dsp.checks import ComplexArray, numeric_array, whole_number
 from ..dsp.notices import warn
 from .columns import positions_in

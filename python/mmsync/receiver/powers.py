@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..dsp.beams.gains import find_paths
-from ..dsp.beams.sweep import Sweep
+from ..dsp.beams.sweeps.gains import find_paths
+from ..dsp.beams.sweeps.sweep import Sweep
 from ..dsp.checks import FloatArray
 from ..dsp.notices import RepeatedNotices, collecting, warn
 from ..io.reports.records import Record, records_of

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..dsp.beams.array import Array
-from ..dsp.beams.direction import DirectionFinder
+from ..dsp.beams.arrays.array import Array
+from ..dsp.beams.paths.direction import DirectionFinder
 from ..dsp.checks import ComplexArray, chain_count
 from ..dsp.correction.calibration import Calibration
 from ..dsp.correction.combining import filter_length

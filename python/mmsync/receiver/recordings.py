@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..dsp.beams.array import Array, checked_direction
+from ..dsp.beams.arrays.array import Array, checked_direction
 from ..dsp.checks import ComplexArray, chains_by_samples
 from ..dsp.correction.calibration import Calibration
 from ..dsp.estimation.chain_errors import measure_calibration

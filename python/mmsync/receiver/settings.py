@@ -4,8 +4,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ..dsp.beams.codebooks import MOST_FRAMES
-from ..dsp.beams.pursuit import MOST_PATHS
+from ..dsp.beams.arrays.codebooks import MOST_FRAMES
+from ..dsp.beams.paths.pursuit import MOST_PATHS
 from ..dsp.options import HERTZ, SAMPLES, Options, option
 from ..dsp.payload.constellations import NAMED, Constellation
 from ..dsp.payload.layout import MOST_SYMBOLS

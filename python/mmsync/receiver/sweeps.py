@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..dsp.beams.alignment import Aligned, Aligner, frames_at
-from ..dsp.beams.paths import path_count
-from ..dsp.beams.schedule import Locator, Place, Schedule
-from ..dsp.beams.solution import solve
-from ..dsp.beams.sweep import Sweep
-from ..dsp.beams.training import report, sweep_training
+from ..dsp.beams.paths.result import path_count
+from ..dsp.beams.paths.solution import solve
+from ..dsp.beams.sweeps.alignment import Aligned, Aligner, frames_at
+from ..dsp.beams.sweeps.schedule import Locator, Place, Schedule
+from ..dsp.beams.sweeps.sweep import Sweep
+from ..dsp.beams.sweeps.training import report, sweep_training
 from ..dsp.checks import ComplexArray, FloatArray, chain_count, real_number
 from ..dsp.correction.calibration import Calibration
 from ..dsp.correction.whitening import Whitening

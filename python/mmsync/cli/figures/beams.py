@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...dsp.beams.array import Array
+from ...dsp.beams.arrays.array import Array
 from ...dsp.checks import ComplexArray, FloatArray
 from ...io.reports.lines import Writer
 from ...io.reports.records import Record

@@ -12,7 +12,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from ...dsp.beams.pursuit import MOST_PATHS
+from ...dsp.beams.paths.pursuit import MOST_PATHS
 from ...dsp.checks import whole_number
 from ...dsp.notices import warn
 from ..files import decode_text, replacing

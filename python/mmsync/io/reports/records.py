@@ -9,7 +9,7 @@ from typing import Annotated, Any, TypeAlias
 import numpy as np
 
 from ...dsp.algebra import energy_of
-from ...dsp.beams.direction import DirectionFinder
+from ...dsp.beams.paths.direction import DirectionFinder
 from ...dsp.checks import ComplexArray
 from ...dsp.detection.detector import Detections
 from ...dsp.estimation.result import Estimate, decibels, trimmed

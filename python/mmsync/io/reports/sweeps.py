@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...dsp.algebra import energy_of
-from ...dsp.beams.paths import Paths
+from ...dsp.beams.paths.result import Paths
 from ...dsp.checks import ComplexArray
 from ...dsp.estimation.result import decibels
 from ..clock import Clock

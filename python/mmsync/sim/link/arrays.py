@@ -3,8 +3,8 @@
 
 import numpy as np
 
-from ...dsp.beams.array import MOST_ANTENNAS, Array
-from ...dsp.beams.manifolds import plane_waves
+from ...dsp.beams.arrays.array import MOST_ANTENNAS, Array
+from ...dsp.beams.arrays.manifolds import plane_waves
 from ...dsp.checks import ComplexArray, whole_number
 
 Antennas = int | tuple[int, int]

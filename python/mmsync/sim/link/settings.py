@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
-from ...dsp.beams.codebooks import MOST_FRAMES
+from ...dsp.beams.arrays.codebooks import MOST_FRAMES
 from ...dsp.checks import MAX_CHAINS, real_number
 from ...dsp.options import CYCLES, Options, option
 from ...dsp.payload.constellations import NAMED

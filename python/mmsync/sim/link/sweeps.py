@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...dsp.beams.codebooks import make_codebooks
+from ...dsp.beams.arrays.codebooks import make_codebooks
 from ...dsp.checks import ComplexArray, FloatArray, numeric_array
 from ...dsp.correction.whitening import colouring_matrix
 from .channel import Channel

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ...dsp.algebra import complex_normal, wrap_cfo
-from ...dsp.beams.array import Array
-from ...dsp.beams.codebooks import dft_beams
-from ...dsp.beams.likelihood import Fit, Likelihood, Phases
-from ...dsp.beams.paths import Paths
-from ...dsp.beams.sweep import Sweep
-from ...dsp.beams.training import train_beams
+from ...dsp.beams.arrays.array import Array
+from ...dsp.beams.arrays.codebooks import dft_beams
+from ...dsp.beams.paths.likelihood import Fit, Likelihood, Phases
+from ...dsp.beams.paths.result import Paths
+from ...dsp.beams.sweeps.sweep import Sweep
+from ...dsp.beams.sweeps.training import train_beams
 from ...dsp.checks import ComplexArray
 from ...dsp.notices import collecting
 from ..link.stream import Link, Truth

@@ -4,9 +4,9 @@
 import numpy as np
 import pytest
 from gnuradio import mmsync
-from gnuradio.mmsync.dsp.beams.likelihood import Fit, Likelihood, Phases
-from gnuradio.mmsync.dsp.beams.readings import Readings
-from gnuradio.mmsync.dsp.beams.sweep import Sweep
+from gnuradio.mmsync.dsp.beams.paths.likelihood import Fit, Likelihood, Phases
+from gnuradio.mmsync.dsp.beams.paths.readings import Readings
+from gnuradio.mmsync.dsp.beams.sweeps.sweep import Sweep
 from support import QPSK, noise, symbols, tone
 
 pytestmark = pytest.mark.filterwarnings("ignore:path .* is ambiguous")

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..algebra import energy_of, wrap_cfo
-from ..checks import ComplexArray, FloatArray, IntArray
-from ..history import History
-from ..settings import CfoRange
-from .likelihood import Likelihood
+from ...algebra import energy_of, wrap_cfo
+from ...checks import ComplexArray, FloatArray, IntArray
+from ...history import History
+from ...settings import CfoRange
+from ..paths.likelihood import Likelihood
+from ..paths.pursuit import MOST_STARTS, Pursuit
 from .measurement import Measured, measure
-from .pursuit import MOST_STARTS, Pursuit
 from .silence import silence_around
 from .sweep import Sweep
 from .training import likelihood

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..algebra import energy_of, hermitian
-from ..checks import ComplexArray, numeric_array
-from ..notices import warn
+from ...algebra import energy_of, hermitian
+from ...checks import ComplexArray, numeric_array
+from ...notices import warn
+from ..paths.likelihood import Fit, Likelihood
+from ..sweeps.gains import model_of
 from .array import Array, as_array, checked_direction
-from .gains import model_of
-from .likelihood import Fit, Likelihood
 
 _STARTS, _POLISHED, _PROJECTIONS = 24, 4, 150
 _WIDEST = np.array([[0.5], [3.0]])  # variances of the log of a gain, and of a phase

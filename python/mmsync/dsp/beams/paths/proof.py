@@ -6,7 +6,7 @@ Through unknown beams, a path's gain in each frame is a Gaussian number. That is
 
 import numpy as np
 
-from ..algebra import energy_of, hermitian
+from ...algebra import energy_of, hermitian
 from .likelihood import Fit, Likelihood
 
 _OWN_VALUES = 1.5  # nats that a path gains by chance from its gain and its exact angle

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from ..algebra import energy_of
-from ..checks import BoolArray, FloatArray
+from ...algebra import energy_of
+from ...checks import BoolArray, FloatArray
 from .ambiguity import mirror
 from .array_errors import is_plausible, most_from_errors, stands_out_of_errors, with_errors
 from .likelihood import Fit, Likelihood, Phases

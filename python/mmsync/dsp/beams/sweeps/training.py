@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..algebra import energy_of, wrap_cfo
-from ..checks import ComplexArray, FloatArray, real_number
-from ..notices import warn
-from ..settings import CfoRange
-from ..training.names import Training, unit_training
+from ...algebra import energy_of, wrap_cfo
+from ...checks import ComplexArray, FloatArray, real_number
+from ...notices import warn
+from ...settings import CfoRange
+from ...training.names import Training, unit_training
+from ..paths.likelihood import Fit, Likelihood, Phases
+from ..paths.result import Paths, describe, path_count
+from ..paths.solution import Solution, solve
 from .gains import checked_frames
-from .likelihood import Fit, Likelihood, Phases
 from .measurement import Measured, measure
-from .paths import Paths, describe, path_count
-from .solution import Solution, solve
 from .sweep import Sweep
 
 _UNWRAPS = 4.0  # deviations of the frames' own CFO within half a turn of the step between frames

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..algebra import hermitian, inverse_root
-from ..checks import ComplexArray, FloatArray, numeric_array
-from ..correction.whitening import whitening_matrix
-from .array import Array, as_array
+from ...algebra import hermitian, inverse_root
+from ...checks import ComplexArray, FloatArray, numeric_array
+from ...correction.whitening import whitening_matrix
+from ..arrays.array import Array, as_array
 
 _FINE_CELLS, _MOST_CELLS = 2**19, 2**25  # pairs of directions
 _DARKEST = 1e-4  # of the mean; it keeps a direction that no beam covers from scoring

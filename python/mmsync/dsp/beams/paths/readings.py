@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..checks import ComplexArray, FloatArray
+from ...checks import ComplexArray, FloatArray
+from ..sweeps.sweep import Sweep
 from .likelihood import Fit, Likelihood, Phases
-from .sweep import Sweep
 
 _COMPRESSIONS = np.array([1e-6, 1, 3, 8])  # over the readings' RMS
 # Each comparison tries these pedestals: shares of the mean power, low readings, and multiples of

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from ..algebra import energy_of
-from ..checks import ComplexArray, FloatArray
+from ...algebra import energy_of
+from ...checks import ComplexArray, FloatArray
 from .likelihood import Fit, Likelihood, Phases
 
 _MOST_ANTENNAS, _MOST_SLOPES = 512, 2**23  # beyond these, the errors count as noise

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import ComplexArray, numeric_array, real_number
-from ..notices import warn
-from .likelihood import Likelihood, Phases
-from .paths import DELAY_STEP, Paths, Taps, describe, path_count
-from .pursuit import Pursuit
-from .readings import Readings
-from .solution import solve
+from ...checks import ComplexArray, numeric_array, real_number
+from ...notices import warn
+from ..paths.likelihood import Likelihood, Phases
+from ..paths.pursuit import Pursuit
+from ..paths.readings import Readings
+from ..paths.result import DELAY_STEP, Paths, Taps, describe, path_count
+from ..paths.solution import solve
 from .sweep import Sweep
 
 _DB_RANGE = 5, 150  # the least spread and the highest value of readings that could be in dB

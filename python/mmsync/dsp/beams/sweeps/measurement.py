@@ -7,16 +7,16 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, special
 
-from ... import _kernels
-from ..algebra import energy_of
-from ..checks import ComplexArray, IntArray
-from ..estimation.channel import Channel
-from ..estimation.fit import Fit
-from ..estimation.priors.choice import prior_for
-from ..interruption import checkpoint
-from ..settings import CfoRange, ModelSettings
-from ..threads import single_threaded_blas
-from .paths import DELAY_STEP, Taps
+from .... import _kernels
+from ...algebra import energy_of
+from ...checks import ComplexArray, IntArray
+from ...estimation.channel import Channel
+from ...estimation.fit import Fit
+from ...estimation.priors.choice import prior_for
+from ...interruption import checkpoint
+from ...settings import CfoRange, ModelSettings
+from ...threads import single_threaded_blas
+from ..paths.result import DELAY_STEP, Taps
 
 _FARTHEST = 64  # samples of delay on each side, and a quarter of the training at the most
 _FALSE_TAP = 1e-3

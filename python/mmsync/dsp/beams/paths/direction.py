@@ -3,15 +3,15 @@
 
 import numpy as np
 
-from ..checks import FloatArray, IntArray
-from ..estimation.result import Estimate
-from ..flags import Flag
-from .array import Array
+from ...checks import FloatArray, IntArray
+from ...estimation.result import Estimate
+from ...flags import Flag
+from ..arrays.array import Array
+from ..sweeps.sweep import Sweep
 from .likelihood import Likelihood, Phases
-from .paths import Taps, describe
 from .pursuit import Pursuit
+from .result import Taps, describe
 from .solution import Solution
-from .sweep import Sweep
 
 _FIELDS = ("arrival", "arrival_std", "arrival_elevation", "arrival_elevation_std")
 

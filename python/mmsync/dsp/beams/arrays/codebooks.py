@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra import energy_of, hermitian
-from ..checks import ComplexArray, numeric_array, one_of, whole_number
+from ...algebra import energy_of, hermitian
+from ...checks import ComplexArray, numeric_array, one_of, whole_number
 from .array import Array, as_array
 
 MOST_FRAMES = 2**16

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from ..algebra import energy_of, hermitian
-from ..checks import ComplexArray, FloatArray
+from ...algebra import energy_of, hermitian
+from ...checks import ComplexArray, FloatArray
 from .ambiguity import mirror
 from .array_errors import twin_of
 from .likelihood import Fit, Likelihood, Phases

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from ..algebra import energy_of, wrap_cfo
-from ..checks import ComplexArray, FloatArray
-from ..history import History
-from ..settings import CfoRange
+from ...algebra import energy_of, wrap_cfo
+from ...checks import ComplexArray, FloatArray
+from ...history import History
+from ...settings import CfoRange
 from .measurement import reach_of, strongest_lag
 from .sweep import Sweep
 

@@ -5,9 +5,9 @@ import itertools
 
 import numpy as np
 
-from ..checks import ComplexArray, FloatArray
+from ...checks import ComplexArray, FloatArray
+from ..sweeps.sweep import Sweep
 from .likelihood import Fit, Likelihood, Phases
-from .sweep import Sweep
 
 _TIE = 5.0  # nats by which an ambiguous direction may fit worse
 _APART = 4.0  # standard deviations; a nearer direction is within the error bar

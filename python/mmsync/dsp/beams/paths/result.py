@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..algebra import energy_of
-from ..checks import BoolArray, ComplexArray, FloatArray, whole_number
+from ...algebra import energy_of
+from ...checks import BoolArray, ComplexArray, FloatArray, whole_number
+from ..arrays.array import Array
+from ..arrays.codebooks import best_beams, best_choice
 from .ambiguity import ambiguous_direction
-from .array import Array
-from .codebooks import best_beams, best_choice
 from .likelihood import Likelihood
 from .pursuit import MOST_PATHS
 from .solution import Solution

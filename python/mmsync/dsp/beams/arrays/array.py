@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import (
+from ...checks import (
     ComplexArray,
     FloatArray,
     numeric_array,

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from ..algebra import energy_of, hermitian
-from ..checks import ComplexArray, FloatArray
-from ..interruption import checkpoint
-from .sweep import Sweep
+from ...algebra import energy_of, hermitian
+from ...checks import ComplexArray, FloatArray
+from ...interruption import checkpoint
+from ..sweeps.sweep import Sweep
 
 _QUIETEST = 1e-10  # of the mean power: the least noise that is believed
 # Times the power of a path that holds all of the energy. It stops two paths from cancelling, and a

@@ -4,8 +4,8 @@
 import numpy as np
 from scipy import special
 
-from ..algebra import energy_of
-from ..checks import ComplexArray, FloatArray, IntArray
+from ...algebra import energy_of
+from ...checks import ComplexArray, FloatArray, IntArray
 
 _CERTAIN = 25.0  # nats; a louder frame is no more surely sent
 _DECISIVE, _TIE = 6.0, 4.0  # nats

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..algebra import energy_of
-from ..checks import ComplexArray, FloatArray
+from ...algebra import energy_of
+from ...checks import ComplexArray, FloatArray
 
 _SLOPE_STEP = 1e-5  # of a resolution cell
 _MOST_MEASURED_CELLS, _MOST_ON_AN_AXIS = 512, 32  # the second if there are two
