@@ -9,6 +9,7 @@ from gnuradio import mmsync
 from gnuradio.mmsync.dsp.algebra import complex_normal
 from gnuradio.mmsync.sim.studies.beams import beam_loss_db
 from measure import heading, row
+from rough_arrays import FAULTS, SWEEPS, misses
 
 _TRIALS = 100
 _TRAINING = mmsync.make_training("qpsk:64")
@@ -148,6 +149,20 @@ def _trial(case: _Case, seed: int) -> list[float]:
     ]
 
 
+def _wrong_descriptions() -> None:
+    heading(
+        "The 90% angle error in beamwidths: default / paths=1 / correlation",
+        "the real array",
+        *SWEEPS,
+    )
+    for fault, echo in [*((fault, 0.0) for fault in FAULTS), ("none", 0.5)]:
+        cells = []
+        for name in SWEEPS:
+            seen = [misses(np.random.default_rng(seed), name, fault, echo)[0] for seed in range(40)]
+            cells.append(" / ".join(f"{x:.2f}" for x in np.percentile(seen, 90, axis=0)[:, 0]))
+        row("an echo 6 dB down" if echo else fault.replace("none", "as described"), *cells)
+
+
 def main() -> None:
     columns = (
         "loss (dB)",
@@ -162,10 +177,11 @@ def main() -> None:
     for case in _CASES:
         seen = np.array([_trial(case, seed) for seed in range(_TRIALS)])
         losses = (f"{np.median(each):.2f} ({np.percentile(each, 90):.2f})" for each in seen.T[:3])
-        paths, misses, flagged, seconds = seen.T[3:]
+        paths, errors, flagged, seconds = seen.T[3:]
         rest = (
             f"{paths.mean():.1f}",
-            f"{np.nanpercentile(misses, 68.3):.2f}",
+            f"{np.nanpercentile(errors, 68.3):.2f}",
             f"{flagged.mean():.0%}",
         )
         row(case, *losses, *rest, f"{1e3 * np.median(seconds):.0f}")
+    _wrong_descriptions()

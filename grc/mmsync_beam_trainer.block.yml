@@ -119,6 +119,21 @@ parameters:
   dtype: int
   default: '0'
   hide: part
+- id: streams
+  label: Streams
+  dtype: raw
+  default: None
+  hide: part
+- id: tx_chains
+  label: Tx chains
+  dtype: raw
+  default: None
+  hide: part
+- id: track
+  label: Track
+  dtype: bool
+  default: 'False'
+  hide: part
 inputs:
 - label: in
   domain: stream
@@ -141,6 +156,8 @@ asserts:
 - ${ frames == None or 1 <= frames <= 65536 }
 - ${ paths == 0 or 1 <= paths <= 32 }
 - ${ phase_bits == 0 or 1 <= phase_bits <= 16 }
+- ${ streams == None or 1 <= streams <= 1024 }
+- ${ tx_chains == None or 1 <= tx_chains <= 1024 }
 templates:
   imports: from gnuradio import mmsync
   make: |-
@@ -176,6 +193,9 @@ templates:
         training_rate=(${training_rate}) or None,
         carrier=None if (${carrier}) == 0 else (${carrier}),
         buffer=(${buffer_size}) or None,
+        streams=${streams},
+        tx_chains=${tx_chains},
+        track=${track},
     )
 documentation: |-
   Finds each sweep of beams, and sends its paths and the best combiner and precoder on beams.
@@ -206,4 +226,7 @@ documentation: |-
   Training rate (Hz): that at which the training is given, to resample it to the sample
       rate; 0 if it is at that rate.
   Buffer (samples): samples to ask for on each stream; 0 is up to 524,288.
+  Streams: also give hybrid matrices for so many.
+  Tx chains: for those; by default one each.
+  Track: follow the paths from sweep to sweep.
 file_format: 1

@@ -12,8 +12,10 @@ from .dsp.beams.arrays.array import Array
 from .dsp.beams.arrays.calibration import calibrate_array
 from .dsp.beams.arrays.codebooks import make_codebooks
 from .dsp.beams.paths.result import Paths
+from .dsp.beams.precoding.hybrid import HybridBeams, hybrid_beams
 from .dsp.beams.sweeps.gains import find_paths
 from .dsp.beams.sweeps.training import train_beams
+from .dsp.beams.tracking.tracker import BeamTracker
 from .dsp.correction.calibration import Calibration
 from .dsp.correction.derotation import combine, correct
 from .dsp.correction.whitening import whiten
@@ -40,10 +42,12 @@ __version__ = "1.4.0"
 
 __all__ = [
     "Array",
+    "BeamTracker",
     "Bounds",
     "Calibration",
     "Detections",
     "Estimate",
+    "HybridBeams",
     "Layout",
     "Link",
     "Paths",
@@ -56,6 +60,7 @@ __all__ = [
     "detect",
     "estimate",
     "find_paths",
+    "hybrid_beams",
     "make_codebooks",
     "make_training",
     "open_recording",

@@ -44,12 +44,15 @@ class beam_trainer(ReceiverBlock[SweepReceiver]):
         buffer: int | None = None,
         rx_choices: MatrixSource | None = None,
         tx_choices: MatrixSource | None = None,
+        streams: int | None = None,
+        tx_chains: int | None = None,
+        track: bool = False,
     ) -> None:
         settings, inputs = SweepSettings.among(locals()), SweepInputs.among(locals())
         errors = None if calibration is None else read_calibration(calibration)
         sweep = inputs.sweep(chains, settings.frames, settings.carrier)
         samples = TrainingInput.among(locals()).as_told(sample_rate)
-        receiver = SweepReceiver(samples, sweep, settings, errors, inputs.offer(sweep, phase_bits))
+        receiver = SweepReceiver(samples, sweep, settings, errors, inputs.offer(sweep, settings))
         receiver.names_ambiguities = False  # a live link has them often, and they harm no beam
         super().__init__("beam_trainer", receiver, BEAMS, combined=False, buffer=buffer)
 

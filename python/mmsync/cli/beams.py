@@ -58,14 +58,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--tx-array", metavar="ARRAY", help="likewise, if the transmitter sweeps")
     add("--combiners", metavar="FILE", help="frames by antennas by chains; none if fully digital")
-    add("--precoders", metavar="FILE", help="frames by antennas")
+    add(
+        "--precoders",
+        metavar="FILE",
+        help="frames by antennas, and by rows if the training has several",
+    )
     add("--combiners-variable", metavar="NAME", help="which array of a .mat or .npz")
     add("--precoders-variable", metavar="NAME", help="likewise")
     add("--rx-choices", metavar="FILE", help="the beams that the receiver offers, one in each row")
     add("--tx-choices", metavar="FILE", help="likewise; the record names the best of each")
     add_flags(parser, SweepSettings)
     add = add_report_arguments(parser, "sweep", "the last sweep's paths and beams")
-    add("--weights", metavar="FILE", help="the last sweep's best beams as CSV, ready to load")
+    add(
+        "--weights", metavar="FILE", help="the last sweep's beams or matrices as CSV, ready to load"
+    )
 
 
 def sweep_text(record: Record) -> str:
@@ -79,14 +85,28 @@ def sweep_text(record: Record) -> str:
     for beam in ("combiner", "precoder"):
         if f"{beam}_index" in record:
             text += f" Load {beam} {record[f'{beam}_index']}."
+    if "streams" in record:
+        text += (
+            f" {record['streams']} stream(s) carry {record['spectral_efficiency']:.1f} bit/s/Hz."
+        )
     text += "".join(f"  ! {flag}" for flag in record["flags"])
     angles = [name for name in _ANGLES if f"{name}_deg" in record]
     row = ("\n{:>6}" + "{:>20}" * len(angles) + "{:>11}" + "{:>17}" * ("delay" in record)).format
-    text += row("path", *(_ANGLES[name] for name in angles), "gain (dB)", "delay (samples)")
+    text += row(
+        "track" if "track" in record else "path",
+        *(_ANGLES[name] for name in angles),
+        "gain (dB)",
+        "delay (samples)",
+    )
     for k in range(record["paths"]):
         shown = (with_error(record[f"{x}_deg"][k], record[f"{x}_std_deg"][k]) for x in angles)
         delay = f"{record['delay'][k]:+.2f}" if "delay" in record else ""
-        text += row(k, *shown, f"{record['gain_db'][k]:.1f}", delay)
+        text += row(
+            record["track"][k] if "track" in record else k,
+            *shown,
+            f"{record['gain_db'][k]:.1f}",
+            delay,
+        )
     return text + "\n\n"
 
 
@@ -119,13 +139,13 @@ def _of_a_log(args: argparse.Namespace) -> None:
     sweep = inputs.of_readings(settings.frames, settings.carrier)
     powers, offer = (
         read_powers(args.powers, sweep.frames, args.variable),
-        inputs.offer(sweep, settings.phase_bits),
+        inputs.offer(sweep, settings),
     )
     with (
         _outputs(args, sweep, input_files(args.powers), None) as outputs,
         Progress(len(powers), "sweep") as progress,
     ):
-        for record in power_records(powers, args.floor, sweep, settings.paths, offer):
+        for record in power_records(powers, args.floor, sweep, settings, offer):
             outputs.write(record)
             progress.show(record["sweep"] + 1)
 
@@ -147,9 +167,7 @@ def _of_a_recording(args: argparse.Namespace) -> None:
     if set(others) - {last}:
         warn(f"a sweep has one training, so {last} replaces {others[0]}")
     training = TrainingInput.among(vars(args) | {"training": last}).as_told(rate)
-    receiver = SweepReceiver(
-        training, sweep, settings, calibration, inputs.offer(sweep, settings.phase_bits)
-    )
+    receiver = SweepReceiver(training, sweep, settings, calibration, inputs.offer(sweep, settings))
     with (
         _outputs(args, sweep, recording.files, recording) as outputs,
         Progress(recording.known_length, "S") as progress,
@@ -163,6 +181,8 @@ def _of_a_recording(args: argparse.Namespace) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    check_one_input(args, "training", "period", "start", "sweep_period", "coherent", "calibration")
+    check_one_input(
+        args, "training", "period", "start", "sweep_period", "coherent", "calibration", "streams"
+    )
     (_of_a_log if args.powers else _of_a_recording)(args)
     return 0

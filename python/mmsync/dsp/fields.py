@@ -16,6 +16,7 @@ class Trait(Enum):
     EACH_CHAIN = auto()
     EACH_PATH = auto()  # of a sweep; a frame may have one direction
     EACH_ANTENNA = auto()  # as [re, im]
+    MATRIX = auto()  # of a hybrid link, likewise; a message holds it row after row
     EACH_SUBCARRIER = auto()  # (chains, tx, subcarriers); a record holds it as an array
     OPTIONAL = auto()  # a record lacks it where it is not known, and a message may hold NaN
     OF_THE_CLOCK = auto()

@@ -111,7 +111,8 @@ def read_codebook(
     *,
     variable: str | None = None,
 ) -> ComplexArray:
-    """Combiners (frames, antennas, chains), or without `chains` precoders (frames, antennas).
+    """Combiners (frames, antennas, chains), or without `chains` precoders (frames, antennas) or
+    (frames, antennas, tx).
 
     A table has one beam in each row, frame after frame. Without `antennas`, its columns count.
     """
@@ -127,7 +128,7 @@ def read_codebook(
         with reading(path, f"the {name}"):
             return read_codebook(values, antennas, chains)
     beams = numeric_array(f"the {name}", source)
-    if beams.ndim == 3 and chains:
+    if beams.ndim == 3:
         return beams
     antennas = antennas or np.atleast_1d(beams).shape[-1]
     if beams.ndim != 2 or beams.shape[1] != antennas or len(beams) % (chains or 1):

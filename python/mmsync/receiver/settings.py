@@ -6,6 +6,7 @@ from typing import Any
 
 from ..dsp.beams.arrays.codebooks import MOST_FRAMES
 from ..dsp.beams.paths.pursuit import MOST_PATHS
+from ..dsp.checks import MAX_CHAINS
 from ..dsp.options import HERTZ, SAMPLES, Options, option
 from ..dsp.payload.constellations import NAMED, Constellation
 from ..dsp.payload.layout import MOST_SYMBOLS
@@ -143,3 +144,6 @@ class SweepSettings(InputSettings, ClockSettings, CfoRange):
         words=("auto",),
     )
     phase_bits: int | None = option(None, int, "quantise the best beams' phases", 1, 16)
+    streams: int | None = option(None, int, "also give hybrid matrices for so many", 1, MAX_CHAINS)
+    tx_chains: int | None = option(None, int, "for those; by default one each", 1, MAX_CHAINS)
+    track: bool = option(False, bool, "follow the paths from sweep to sweep")

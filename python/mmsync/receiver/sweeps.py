@@ -7,12 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..dsp.beams.paths.result import path_count
+from ..dsp.beams.paths.result import Paths, path_count
 from ..dsp.beams.paths.solution import solve
+from ..dsp.beams.precoding.hybrid import check_chains
 from ..dsp.beams.sweeps.alignment import Aligned, Aligner, frames_at
-from ..dsp.beams.sweeps.schedule import Locator, Place, Schedule
+from ..dsp.beams.sweeps.schedule import Delays, Locator, Place, Schedule
 from ..dsp.beams.sweeps.sweep import Sweep
 from ..dsp.beams.sweeps.training import report, sweep_training
+from ..dsp.beams.tracking.follower import Follower
+from ..dsp.beams.tracking.labels import Labels
 from ..dsp.checks import ComplexArray, FloatArray, chain_count, real_number
 from ..dsp.correction.calibration import Calibration
 from ..dsp.correction.whitening import Whitening
@@ -43,13 +46,24 @@ class SweepInputs(Keywords):
     rx_choices: MatrixSource | None = None
     tx_choices: MatrixSource | None = None
 
-    def offer(self, sweep: Sweep, phase_bits: int | None) -> Offer:
+    def offer(self, sweep: Sweep, settings: SweepSettings) -> Offer:
+        streams = None
+        if settings.streams:
+            if not sweep.has_tx:
+                raise ValueError("streams needs the transmit array, and the precoders of the sweep")
+            streams = (
+                settings.streams,
+                sweep.chains,
+                settings.tx_chains or max(settings.streams, sweep.rows),
+            )
+            check_chains((sweep.rx.size, sweep.tx.size), *streams)
+        elif settings.tx_chains:
+            raise ValueError("tx_chains needs streams")
         if self.tx_choices is not None and not sweep.has_tx:
             raise ValueError("tx_choices needs the transmit array, and the precoders of the sweep")
         combiners = read_choices(self.rx_choices, sweep.rx.size, "combiners")
-        return Offer(
-            phase_bits, combiners, read_choices(self.tx_choices, sweep.tx.size, "precoders")
-        )
+        precoders = read_choices(self.tx_choices, sweep.tx.size, "precoders")
+        return Offer(settings.phase_bits, combiners, precoders, streams)
 
     def of_readings(self, frames: int | None, carrier: float | None) -> Sweep:
         """On one chain. Without combiners, an array of measured sectors takes each in turn."""
@@ -86,13 +100,13 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
         calibration: Calibration | None,
         offer: Offer | None = None,
     ) -> None:
-        self._offer = offer or Offer(settings.phase_bits)
-        self.sweep, self._settings, t = sweep, settings, sweep_training(training)
-        self._length = len(t)
-        self._period = real_number("period (samples between frames)", settings.period, len(t))
-        self._span = round((sweep.frames - 1) * self._period) + len(t)
+        self._offer = offer or SweepInputs(sweep.rx).offer(sweep, settings)
+        self.sweep, self._settings, t = sweep, settings, sweep_training(training, sweep.rows)
+        self._length = t.shape[1]
+        self._period = real_number("period (samples between frames)", settings.period, t.shape[1])
+        self._span = round((sweep.periods - 1) * self._period) + t.shape[1]
         # Every sweep then covers a whole group, whatever comes before and after it.
-        self._summed = min(max(sweep.frames // 2, 1), _MOST_SUMMED)
+        self._summed = min(max(sweep.periods // 2, 1), _MOST_SUMMED)
         self._detector: Detector | None = None
         if settings.sweep_period is None:
             search = SearchSettings(
@@ -105,7 +119,7 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
             real_number("sweep_period (samples)", settings.sweep_period, self._span)
         self._aligner = Aligner(sweep, t, settings, settings.coherent)
         self._locate = Locator(sweep, t, settings, self._period)
-        self._pause = max(sweep.frames // 2, _LEAST_PAUSE)
+        self._pause = max(sweep.periods // 2, _LEAST_PAUSE)
         self._margin = _MARGIN + self._locate.margin
         self.look_back = self._span + self._margin
         if self._detector:
@@ -124,7 +138,8 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
         self._free = float(start or 0)  # no sweep starts before this
         self._doubt: int | None = None  # frames from the last sweep's start to its alias, or 0
         self._frames = self._sweeps = self._broken = self._unheard = 0
-        self._repeats = RepeatedNotices()
+        self._repeats, self._labels, self._delays = RepeatedNotices(), Labels(self.sweep), Delays()
+        self._follower = Follower(self.sweep) if self._settings.track else None
 
     @property
     def settled(self) -> int:
@@ -166,17 +181,18 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
         while self._schedule and self._has_arrived(end := self._schedule.due + self._span):
             if end > self.history.end + self._locate.echoes:
                 break
-            found += self._as_scheduled(self._schedule.take(self.history))
+            found += self._as_scheduled(self._schedule.find(self.history))
+            self._schedule.advance()
             self._schedule = (self._settings.sweep_period and self._schedule) or None
         # A summed group may have begun before the sweep, and the sweep long before the group.
-        around = self.sweep.frames + self._pause
+        around = self.sweep.periods + self._pause
         periods = np.arange(1 - around, self._summed + around)
         while self._heard and not self._schedule:
             start, cfo = self._heard[0]
             if start < self._free - self._period / 2:
                 self._heard.popleft()
             elif self._has_arrived(start + self._period * periods[-1] + self._length):
-                before = (self.sweep.frames - self._summed) // 2  # frames, to centre the group
+                before = (self.sweep.periods - self._summed) // 2  # frames, to centre the group
                 line = self._drifting(Place(start - before * self._period, self._period, cfo, True))
                 found += self._among(line.start + line.period * (periods + before), line)
                 while self._heard and self._heard[0][0] < start + self._summed * self._period:
@@ -189,7 +205,7 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
         return self.history.ended or sample + self._margin <= self.history.end
 
     def _at(self, place: Place) -> Aligned:
-        starts = place.start + place.period * np.arange(self.sweep.frames)
+        starts = place.start + place.period * np.arange(self.sweep.periods)
         return self._aligner.at(
             frames_at(self.history, starts, self._length, place.cfo), 0, place.cfo
         )
@@ -206,7 +222,9 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
             starts[-1 - self._pause],
         )
         starts = starts[(starts >= -1) & (starts + self._length <= self.history.end + 1)]
-        firsts = np.flatnonzero((starts >= low) & (starts <= high))[: 1 - self.sweep.frames or None]
+        firsts = np.flatnonzero((starts >= low) & (starts <= high))[
+            : 1 - self.sweep.periods or None
+        ]
         if len(firsts) == 0:
             return []
         follows = self._doubt is not None and abs(starts[firsts[0]] - self._free) < self._length / 4
@@ -233,9 +251,24 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
         found = self._locate(self.history, place.start, reach, self._period, place.cfo)
         return place if found.period == place.period == self._period else found
 
+    def _in_step(self, window: float, paths: Paths) -> tuple[float, Paths]:
+        """The start from which the paths keep their delays, for paths that were fitted there."""
+        labels = self._labels(paths._points)
+        arrivals = window + (np.zeros(len(paths)) if paths.delay is None else paths.delay)
+        exact, is_known = self._delays.start_of(labels, arrivals)
+        if self._schedule:
+            start = self._schedule.in_whole_samples(exact := self._schedule.follow(exact, is_known))
+        else:
+            exact = exact if is_known and abs(exact - window) < self._length / 2 else window
+            start = window + round(exact - window)
+        self._delays.learn(labels, arrivals - exact)
+        return start, replace(
+            paths, delay=arrivals - start, track=labels if self._follower else None
+        )
+
     def _report(self, place: Place, aligned: Aligned) -> list[Columns]:
         start = place.start
-        self._free, first = start + self.sweep.frames * place.period, max(round(start), 0)
+        self._free, first = start + self.sweep.periods * place.period, max(round(start), 0)
         self._doubt = 0 if aligned.alias is None else aligned.alias - aligned.first
         if not self.history.intact(np.array([first]), self._span)[0]:
             self._broken += 1
@@ -245,11 +278,15 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
         paths = report(
             aligned.model, solve(aligned.model, wanted, begun), aligned.seen, place.period
         )
+        if self._follower:
+            paths = self._follower(paths, aligned.seen.taps)
         if not len(paths):
             self._unheard += not place.is_heard
             why = paths._notices[-1] if place.is_heard else "it was not heard"
             self._notices += self._repeats.few_of(f"the sweep that was due at {first}", [why])
             return []
+        start, paths = self._in_step(start, paths)
+        self._free, first = start + self.sweep.periods * place.period, max(round(start), 0)
         notices = [*paths._notices, *paths._ambiguities * self.names_ambiguities]
         if aligned.alias is not None:
             other = round(start + (aligned.alias - aligned.first) * self._period)

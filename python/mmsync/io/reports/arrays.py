@@ -19,6 +19,7 @@ from .records import (
     CHAIN_FIELDS,
     FLAG_FIELDS,
     FORMAT_VERSION,
+    MATRIX_FIELDS,
     PATH_FIELDS,
     TEXT_FIELDS,
     WHOLE_FIELDS,
@@ -84,7 +85,7 @@ class SpooledWriter(Writer):
 
 
 def _as_array(name: str, value: Any) -> NDArray[Any]:
-    if name in ("response", "channel", *BEAM_FIELDS):
+    if name in ("response", "channel", *BEAM_FIELDS, *MATRIX_FIELDS):
         return np.array(value, float).view(complex)[..., 0]
     plain = name in _TEXTS + WHOLE_FIELDS + FLAG_FIELDS
     return np.array(value) if plain else np.array(value, float)
@@ -200,8 +201,10 @@ def read_arrays(path: Path) -> Iterator[Record]:
             elif name in CHAIN_FIELDS:
                 record[name] = values[:chains].tolist()
             elif name in PATH_FIELDS and "paths" in row:
-                record[name] = values[: int(row["paths"][0])].tolist()
-            elif name in BEAM_FIELDS:
+                if not np.isnan(values).all():
+                    record[name] = values[: int(row["paths"][0])].tolist()
+            elif name in BEAM_FIELDS + MATRIX_FIELDS:
+                values = arrays[name][frame] if name in MATRIX_FIELDS else values
                 record[name] = np.stack([values.real, values.imag], axis=-1).tolist()
             elif name == "flags":
                 record[name] = values.item().split()

@@ -23,6 +23,7 @@ from .records import (
     CLOCK_FIELDS,
     FIELDS,
     FLAG_FIELDS,
+    MATRIX_FIELDS,
     OPTIONAL_FIELDS,
     TEXT_FIELDS,
     WHOLE_FIELDS,
@@ -33,7 +34,7 @@ from .records import (
 
 # A spreadsheet runs a cell that starts with one of these; an apostrophe in front makes it text.
 _FORMULA = re.compile(r"\s*[=+\-@]|['\t\r\n]")
-_JSON_CELLS = ("response", *BEAM_FIELDS, *ARRAY_FIELDS)
+_JSON_CELLS = ("response", *BEAM_FIELDS, *MATRIX_FIELDS, *ARRAY_FIELDS)
 _OPTIONAL_ORIGIN = ("description", "capture")  # only some of a batch's files have them
 _compact_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 

@@ -78,6 +78,14 @@ class _BesideTheEstimate:
     precoder: Annotated[Real, Trait.EACH_ANTENNA]
     combiner_index: Whole
     precoder_index: Whole
+    doppler: EachPath
+    track: EachPath
+    streams: Whole
+    spectral_efficiency: Real
+    analog_precoder: Annotated[Real, Trait.MATRIX]
+    baseband_precoder: Annotated[Real, Trait.MATRIX]
+    analog_combiner: Annotated[Real, Trait.MATRIX]
+    baseband_combiner: Annotated[Real, Trait.MATRIX]
 
 
 FIELDS = declared(Estimate, _BesideTheEstimate)
@@ -92,6 +100,7 @@ TEXT_FIELDS, WHOLE_FIELDS, FLAG_FIELDS = map(_with, (Trait.TEXT, Trait.WHOLE, Tr
 CHAIN_FIELDS, PATH_FIELDS = _with(Trait.EACH_CHAIN), _with(Trait.EACH_PATH)
 BEAM_FIELDS, ANNOTATED_FIELDS = _with(Trait.EACH_ANTENNA), _with(IN_SIGMF)
 ARRAY_FIELDS, CHANNEL_FIELDS = _with(Trait.EACH_SUBCARRIER), _with(Trait.OF_THE_CHANNEL)
+MATRIX_FIELDS = _with(Trait.MATRIX)
 # No report holds these.
 PACKET_ARRAYS = "symbols", "symbol_noise_var", "header", "data_subcarriers", "constellation_points"
 ANGLES = tuple(name.removesuffix("_deg") for name in PATH_FIELDS if name.endswith("_deg"))
@@ -190,6 +199,15 @@ def records_of(columns: Columns) -> Iterator[Record]:
         yield finish_record(dict(zip(plain, values, strict=True)))
 
 
+def matrices_of(flat: Record) -> dict[str, ComplexArray]:
+    """A sweep's hybrid matrices, if it has them, from the vectors that a message holds."""
+    matrices = {}
+    for end in ("precoder", "combiner") if MATRIX_FIELDS[0] in flat else ():
+        analog = matrices[f"analog_{end}"] = np.reshape(flat[f"analog_{end}"], (len(flat[end]), -1))
+        matrices[f"baseband_{end}"] = np.reshape(flat[f"baseband_{end}"], (analog.shape[1], -1))
+    return matrices
+
+
 def finish_record(message: Record) -> Record:
     """Drops a message's unknown values, and unfolds its vectors: `response` to (chains, taps,
     [re, im]), with an axis for several transmit chains, and `channel` to (chains, tx, K)."""
@@ -200,9 +218,10 @@ def finish_record(message: Record) -> Record:
     }
     if "flags" in record:
         record["flags"] = list(record["flags"])
-    for name in BEAM_FIELDS:
-        if name in record:
-            record[name] = [[w.real, w.imag] for w in np.asarray(record[name]).tolist()]
+    for name, beams in (
+        {k: record[k] for k in BEAM_FIELDS if k in record} | matrices_of(record)
+    ).items():
+        record[name] = np.stack([np.real(beams), np.imag(beams)], axis=-1).tolist()
     if "response" in record:
         pairs = [[tap.real, tap.imag] for tap in record["response"]]
         taps = record["taps"]

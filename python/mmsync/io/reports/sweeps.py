@@ -7,10 +7,11 @@ import numpy as np
 
 from ...dsp.algebra import energy_of
 from ...dsp.beams.paths.result import Paths
+from ...dsp.beams.precoding.hybrid import hybrid_beams
 from ...dsp.checks import ComplexArray
 from ...dsp.estimation.result import decibels
 from ..clock import Clock
-from .records import ANGLES, FORMAT_VERSION, Columns
+from .records import ANGLES, FORMAT_VERSION, MATRIX_FIELDS, Columns
 
 
 class Offer(NamedTuple):
@@ -19,6 +20,7 @@ class Offer(NamedTuple):
     phase_bits: int | None = None
     combiners: ComplexArray | None = None
     precoders: ComplexArray | None = None
+    streams: tuple[int, int, int] | None = None  # with the receiver's and the sender's chains
 
 
 def path_columns(paths: Paths, first: dict[str, Any], flags: list[str], offer: Offer) -> Columns:
@@ -30,13 +32,15 @@ def path_columns(paths: Paths, first: dict[str, Any], flags: list[str], offer: O
         **first,
         "paths": len(paths),
         "gain_db": decibels(np.abs(paths.gain) ** 2),
-        "gain_phase": np.angle(paths.gain / paths.gain[0]),
     }
+    if paths._has_phases:
+        values["gain_phase"] = np.angle(paths.gain / paths.gain[0])
+    values |= {k: v for k in ("doppler", "track") if (v := getattr(paths, k)) is not None}
     for name in ANGLES:
         if (angles := getattr(paths, name)) is not None:
             values[f"{name}_deg"] = np.degrees(angles)
     if offer.combiners is not None or offer.precoders is not None:
-        indices = zip(("combiner_index", "precoder_index"), paths.choose(*offer[1:]), strict=True)
+        indices = zip(("combiner_index", "precoder_index"), paths.choose(*offer[1:3]), strict=True)
         values |= {name: index for name, index in indices if index is not None}
     columns: Columns = {name: np.asarray(value)[None] for name, value in values.items()}
     return columns | {"flags": [tuple(flags)], "combiner": [combiner], "precoder": [precoder]}
@@ -59,5 +63,12 @@ def sweep_columns(
         "beam_snr_db": decibels(energy_of(caught) / noise_var),
         "delay": np.zeros(len(paths)) if paths.delay is None else paths.delay,
     }
+    if offer.streams:
+        sizes = dict(zip(("streams", "rx_chains", "tx_chains"), offer.streams, strict=True))
+        link = hybrid_beams(
+            paths, **sizes, snr_db=float(-decibels(noise_var)), phase_bits=offer.phase_bits
+        )
+        values |= {"streams": sizes["streams"], "spectral_efficiency": link.spectral_efficiency}
+        columns |= {name: [getattr(link, name).ravel()] for name in MATRIX_FIELDS}
     columns |= {name: np.asarray(value)[None] for name, value in values.items()}
     return columns | clock.columns(*(columns[name] for name in ("start", "cfo", "cfo_std")))

@@ -126,13 +126,12 @@ def test_missed_readings_are_left_out(rng):
 
 
 @pytest.mark.slow
-def test_magnitudes_of_noise_give_no_path_or_a_flagged_one(rng):
+def test_magnitudes_of_noise_give_a_flagged_path(rng):
     with pytest.warns(mmsync.SyncWarning):
         found = [
             mmsync.find_paths(abs(noise(rng, 32)), rx=LINE, combiners=STEERED) for _ in range(6)
         ]
-    assert sum(map(len, found)) <= 1
-    assert all(each.flags for each in found if len(each))
+    assert all(len(each) == 1 and "distorted" in each.flags for each in found)
 
 
 def test_a_steady_noise_level_is_no_path(rng):
@@ -205,11 +204,29 @@ def test_frames_that_begin_late(rng, late):
     assert (*found.delay, abs(found.gain[0])) == pytest.approx((late, 2), abs=0.1)
 
 
-def test_a_path_that_is_too_late_is_warned_of(rng):
-    w, late = random_beams(rng, 32, 4)[0], np.pad(QPSK, (25, 0))[:64]
-    r = frames(rng, w, 4 * LINE.steering(0.3)) + frames(rng, w, 6 * LINE.steering(-0.4), late)
-    with pytest.warns(mmsync.SyncWarning, match=r"arrives at \+25 samples"):
-        assert "distorted" in mmsync.train_beams(r, QPSK, rx=LINE, combiners=w).flags
+def late_echo(rng, length, lag, gain):
+    w, t = random_beams(rng, 32, 4)[0], symbols(rng, length)
+    late = np.fft.ifft(
+        np.fft.fft(t, 4 * length) * np.exp(-2j * np.pi * lag * np.fft.fftfreq(4 * length))
+    )[:length]
+    x = 4 * np.outer(LINE.steering(0.3), t) + gain * np.outer(LINE.steering(-0.4), late)
+    turns = np.exp(2j * np.pi * rng.random((32, 1, 1)))
+    r = w.conj().swapaxes(1, 2) @ (turns * x + noise(rng, 32, 16, length))
+    return mmsync.train_beams(r, t, rx=LINE, combiners=w, max_cfo=1e-3)
+
+
+@pytest.mark.parametrize(("length", "lag", "gain"), [(64, 25, 3), (512, 150.4, 1)])
+def test_paths_reach_to_half_the_training(rng, length, lag, gain):
+    found = late_echo(rng, length, lag, gain)
+    assert found.flags == []
+    assert found.arrival == pytest.approx([0.3, -0.4], abs=0.005)
+    assert found.delay == pytest.approx([0, lag], abs=0.1)
+    assert abs(found.gain) == pytest.approx([4, gain], rel=0.07)
+
+
+def test_a_path_that_is_later_still_is_warned_of(rng):
+    with pytest.warns(mmsync.SyncWarning, match=r"arrives at \+40 samples"):
+        assert "distorted" in late_echo(rng, 64, 40, 4).flags
 
 
 def test_the_best_of_a_radios_beams_is_chosen(rng):

@@ -65,7 +65,7 @@ def _uncertainty(model: Likelihood, fit: Fit) -> ComplexArray:
     fisher, count = model.posterior(fit)[1], model.sweep.rx.size
     against = np.kron(np.eye(2), np.pad(np.eye(count) - 1 / count, [(0, 0), (0, 1)]))
     against = np.pad(against, [(0, 0), (len(fisher) - against.shape[1], 0)])
-    return np.einsum("ak,ka->a", against, model.solve(fisher, against.T, 1)).reshape(2, -1)
+    return np.einsum("ak,ka->a", against, model.solve(fisher, against.T, fit)).reshape(2, -1)
 
 
 def _twins(model: Likelihood, heard: ComplexArray, ideal: ComplexArray) -> list[ComplexArray]:

@@ -32,7 +32,7 @@ def dft_beams(array: Array) -> ComplexArray:
     return np.kron(*sides)
 
 
-def _random_beams(rng: np.random.Generator, bits: int, *shape: int) -> ComplexArray:
+def random_beams(rng: np.random.Generator, bits: int, *shape: int) -> ComplexArray:
     """(frames, chains, antennas)."""
     whole_number("frames times chains times antennas", int(np.prod(shape)), 1, _MOST_WEIGHTS)
     beams, singular = np.empty(shape, complex), np.ones(shape[0], bool)
@@ -40,6 +40,12 @@ def _random_beams(rng: np.random.Generator, bits: int, *shape: int) -> ComplexAr
         beams[singular] = quantise(np.exp(2j * np.pi * rng.random(beams[singular].shape)), bits)
         singular = np.linalg.cond(beams) > _WORST_CONDITION
     return beams
+
+
+def _in_groups(array: Array, groups: int, chains: int) -> ComplexArray:
+    """Its DFT beams as (groups, antennas, chains)."""
+    beams = dft_beams(array)[np.arange(groups * chains) % array.size]
+    return beams.reshape(groups, chains, -1).swapaxes(1, 2)
 
 
 def make_codebooks(
@@ -51,26 +57,32 @@ def make_codebooks(
     kind: str = "random",
     phase_bits: int = 2,
     seed: int = 0,
+    tx_chains: int = 1,
 ) -> tuple[ComplexArray, ComplexArray | None]:
     """A sweep's combiners (frames, antennas, chains), and its precoders (frames, antennas) or None.
 
     kind: "random" phases; or "dft", every pair of beams, with the receiver's changing fastest.
+    With several `tx_chains`, the precoders are (frames, antennas, tx_chains).
     """
     rx, tx = as_array(rx), None if tx is None else as_array(tx)
     chains = whole_number("chains", chains, 1, rx.size)
+    rows = whole_number("tx_chains", tx_chains, 1, tx.size if tx else 1)
+    columns = slice(None) if rows > 1 else 0
     if one_of("kind", kind, "random", "dft") == "random":
         frames = whole_number("frames", frames, 1, MOST_FRAMES)
         rng = np.random.default_rng(whole_number("seed", seed, 0))
-        combiners = _random_beams(rng, phase_bits, frames, chains, rx.size).swapaxes(1, 2)
-        return combiners, tx and _random_beams(rng, phase_bits, frames, 1, tx.size)[:, 0]
-    groups, sent = -(-rx.size // chains), tx.size if tx else 1
+        combiners = random_beams(rng, phase_bits, frames, chains, rx.size).swapaxes(1, 2)
+        return combiners, tx and random_beams(rng, phase_bits, frames, rows, tx.size).swapaxes(
+            1, 2
+        )[..., columns]
+    groups, sent = -(-rx.size // chains), -(-tx.size // rows) if tx else 1
     if frames not in (None, groups * sent):
         raise ValueError(f"a DFT sweep of these arrays has {groups * sent} frames, not {frames}")
     whole_number(
         "frames times chains times antennas", groups * sent * chains * rx.size, 1, _MOST_WEIGHTS
     )
-    heard = dft_beams(rx)[np.arange(groups * chains) % rx.size].reshape(groups, chains, -1)
-    return np.tile(heard.swapaxes(1, 2), (sent, 1, 1)), tx and dft_beams(tx).repeat(groups, axis=0)
+    combiners = np.tile(_in_groups(rx, groups, chains), (sent, 1, 1))
+    return combiners, tx and _in_groups(tx, sent, rows).repeat(groups, axis=0)[..., columns]
 
 
 def best_beams(taps: ComplexArray, bits: int | None = None) -> tuple[ComplexArray, ComplexArray]:

@@ -8,10 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ...algebra import energy_of
+from ...algebra import clipped, energy_of
 from ...checks import ComplexArray, FloatArray
 
 _SLOPE_STEP = 1e-5  # of a resolution cell
+_AT_HALF_A_BEAM = 0.4  # of a line's gain
 _MOST_MEASURED_CELLS, _MOST_ON_AN_AXIS = 512, 32  # the second if there are two
 
 
@@ -39,6 +40,10 @@ class Manifold:
     @property
     def dims(self) -> int:
         return len(self.low)
+
+    @property
+    def beamwidth(self) -> FloatArray:
+        return self.cell
 
     @cached_property
     def spread(self) -> FloatArray:
@@ -70,7 +75,7 @@ class Manifold:
         slopes = all_[:, 1 : 1 + self.dims] - all_[:, 1 + self.dims :]
         return np.concatenate([all_[:, :1], slopes / (2 * np.diag(steps))[:, None]], axis=1)
 
-    def grid(self, oversampling: int) -> FloatArray:
+    def grid(self, oversampling: float) -> FloatArray:
         counts = np.ceil(oversampling * (self.high - self.low) / self.cell - 1e-9).astype(int)
         axes = map(np.linspace, self.low, self.high, counts + 1)
         return np.stack([axis.ravel() for axis in np.meshgrid(*axes)], axis=1)
@@ -81,12 +86,19 @@ class Manifold:
         return (
             points
             if repeats.all()
-            else np.where(repeats, points, np.clip(points, self.low, self.high))
+            else np.where(repeats, points, clipped(points, self.low, self.high))
         )
 
     def fold(self, points: FloatArray) -> FloatArray:
-        period = np.where(np.isfinite(self.period), self.period, 1e9)
-        return np.clip(points - period * np.round(points / period), self.low, self.high)
+        return clipped(self._wrapped(points), self.low, self.high)
+
+    def _wrapped(self, points: FloatArray) -> FloatArray:
+        period = np.minimum(self.period, 1e9)
+        return points - period * np.rint(points / period)
+
+    def beamwidths_apart(self, a: FloatArray, b: FloatArray) -> FloatArray:
+        """In each dim; directions that look alike are close."""
+        return np.abs(self._wrapped(a - b)) / self.beamwidth
 
     def distance(self, a: FloatArray, b: FloatArray) -> FloatArray:
         """In each dim, between two directions; those that merely look alike are far apart."""
@@ -117,14 +129,14 @@ class Cosines(Manifold):
     def with_slopes(self, points: FloatArray) -> ComplexArray:
         return self.response(points)[:, None] * self._factors
 
-    def grid(self, oversampling: int) -> FloatArray:
+    def grid(self, oversampling: float) -> FloatArray:
         points = super().grid(oversampling)
         return points[np.linalg.norm(points, axis=1) <= 1 + self.cell.min() / oversampling]
 
     def angles(self, points: FloatArray) -> FloatArray:
-        up = np.clip(points[:, 1:], -1, 1)
+        up = clipped(points[:, 1:], -1, 1)
         flat = np.sqrt(1 - (up**2).sum(axis=1, keepdims=True)) + 1e-300
-        return np.arcsin(np.hstack([np.clip(points[:, :1] / flat, -1, 1), up]))
+        return np.arcsin(np.hstack([clipped(points[:, :1] / flat, -1, 1), up]))
 
 
 class Angles(Manifold):
@@ -161,7 +173,25 @@ def _in_step(rows: ComplexArray) -> ComplexArray:
     return np.concatenate([rows[:1], rows[1:] * np.exp(-1j * turns.cumsum(axis=0))])
 
 
-class Table(Manifold):
+class _Measured(Manifold):
+    """Its cells are the measurements' steps, which may be far finer than a beam."""
+
+    @cached_property
+    def beamwidth(self) -> FloatArray:
+        span, widths = self.high - self.low, []
+        points = np.linspace(self.low + span / 8, self.high - span / 4, 16)
+        for axis in np.diag(span):
+            shares = np.geomspace(1 / 512, 1 / 4, 32)
+            moved = self.response((points + shares[:, None, None] * axis).reshape(-1, self.dims))
+            products = (
+                moved.reshape(len(moved), 32, -1) * self.response(points).conj()[:, None]
+            ).sum(0)
+            alike = np.median(np.abs(products) ** 2, axis=1) > _AT_HALF_A_BEAM
+            widths.append(2 * axis.sum() * shares[min(alike.cumprod().sum(), 31)])
+        return np.maximum(widths, self.cell)
+
+
+class Table(_Measured):
     """Measured responses (angles, antennas) at rising azimuths."""
 
     def __init__(self, azimuth: FloatArray, responses: ComplexArray) -> None:
@@ -185,7 +215,7 @@ class Table(Manifold):
         return self.confine(points)
 
 
-class GridTable(Manifold):
+class GridTable(_Measured):
     """Measured responses (azimuths, elevations, antennas), at rising angles."""
 
     def __init__(self, axes: list[FloatArray], responses: ComplexArray) -> None:

@@ -48,12 +48,22 @@ def _mixtures(model: Likelihood, fit: Fit, slopes: ComplexArray, scales: Any = 1
     own = len(gradient) - 2 * slopes.shape[-1]
     scales = np.r_[np.ones(own), np.broadcast_to(scales, len(gradient) - own)]
     gradient, fisher = gradient * scales, fisher * np.outer(scales, scales)
-    taken = model.solve(fisher[:own, :own], fisher[:own, own:], len(fit.points)).T
+    taken = model.solve(fisher[:own, :own], fisher[:own, own:], fit).T
     left = fisher[own:, own:] - taken @ fisher[:own, own:]
     information, vectors = linalg.eigh(left, driver="evd", check_finite=False)
     scores = (gradient[own:] - taken @ gradient[:own]) @ vectors
     usual = np.sum(fisher[own:, own:] ** 2) / (np.trace(fisher[own:, own:]) + 1e-300)
     return _Mixtures(np.maximum(information, 0), vectors, scores, float(usual))
+
+
+def spare_values(model: Likelihood, fit: Fit) -> float:
+    """The real values of the sweep that errors could change, and that the paths cannot."""
+    if not _is_affordable(model):
+        return 2 * model.freedom(len(fit.points))
+    errors = _mixtures(
+        model, fit, model.sweep.error_slopes(fit.points, fit.gains, None, fit.doppler)
+    )
+    return int(np.sum(errors.information > _SEEN * errors.usual))
 
 
 def is_plausible(fit: Fit) -> bool:
@@ -93,7 +103,8 @@ def stands_out_of_errors(model: Likelihood, fit: Fit, path: int, nats: float, pf
         reach = likeness[1 - side] * in_delay
         if sweep.arrays[side].size == 1 or reach.max() < _SHARES_A_SIDE:
             continue
-        slopes = sweep.error_slopes(fit.points[[path]], fit.gains[[path]], None)[..., antennas]
+        own = fit.of_paths(np.array([path]))
+        slopes = sweep.error_slopes(own.points, own.gains, None, own.doppler)[..., antennas]
         errors = _mixtures(model, fit, slopes)
         seen = errors.information > _SEEN * errors.usual
         left, freedom = (
@@ -120,7 +131,7 @@ def _with_their_own_variances(model: Likelihood, fit: Fit) -> tuple[Fit, float, 
     """
     fit = model.at_variance(fit, max(fit.variance / _NOISES[-1], model.least_variance))
     shape = fit.error_vars / fit.error_vars.sum(axis=0).mean()
-    slopes = model.sweep.error_slopes(fit.points, fit.gains, fit.errors)
+    slopes = model.sweep.error_slopes(fit.points, fit.gains, fit.errors, fit.doppler)
     errors = _mixtures(model, fit, slopes, np.sqrt(shape).ravel())
     now = (fit.errors / np.sqrt(shape)).ravel() @ errors.vectors
     scores = errors.scores + errors.information * now  # as they would be without errors
@@ -184,18 +195,11 @@ def with_errors(model: Likelihood, fit: Fit) -> Fit:
 
 def unproven_path(model: Likelihood, fit: Fit, threshold: float) -> int | None:
     """The weakest path that the errors could stand in for, if there is one."""
-    paths, dims = fit.points.shape
-    if not fit.has_errors or paths < 2:
+    if not fit.has_errors or len(fit.points) < 2:
         return None
-    fisher, gains = (
-        model.posterior(fit)[1],
-        fit.gains / np.linalg.norm(fit.gains, axis=1, keepdims=True),
-    )
-    along = (np.eye(paths)[:, :, None] * gains).reshape(paths, -1)  # each path's amplitude
-    along = np.pad(np.hstack([along.real, along.imag]), [(0, 0), (dims * paths, fit.errors.size)])
-    variances = np.einsum("pk,kp->p", along, model.solve(fisher, along.T, paths))
-    nats = energy_of(fit.gains) / variances / 2
-    nats[energy_of(fit.gains).argmax()] = np.inf
+    power = energy_of(fit.gains)
+    nats = power / model.amplitude_variances(fit) / 2
+    nats[np.argmax(power * fit.lighting)] = np.inf
     # Two close paths are both uncertain, and yet needed. So the fit without it has the last word.
     if nats.min() > threshold:
         return None
@@ -216,7 +220,8 @@ def twin_of(model: Likelihood, fit: Fit) -> Fit | None:
             [1],
             [-1],
         ]
-    twin = model.at(fit._replace(gains=fit.gains.conj(), errors=errors))
+    doppler = None if fit.doppler is None else -fit.doppler
+    twin = model.at(fit._replace(gains=fit.gains.conj(), doppler=doppler, errors=errors))
     return (
         model.climb(twin, steps=_ROUNDS, keeps_variance=True)
         if twin.misfit < 4 * fit.misfit + 0.003 * model.energy

@@ -32,9 +32,9 @@ def _mistakes(model: Likelihood) -> Iterator[tuple[str, Likelihood]]:
             model.under(sweep, Phases.FREE),
         )
     changes = {
-        "are each a frame late in their file": lambda beams: np.roll(beams, -1, axis=0),
-        "are each a frame early in their file": lambda beams: np.roll(beams, 1, axis=0),
-        "are in reverse order": lambda beams: beams[::-1],
+        "are each a frame late in their file": lambda beams: np.roll(beams, -sweep.rows, axis=0),
+        "are each a frame early in their file": lambda beams: np.roll(beams, sweep.rows, axis=0),
+        "are in reverse order": lambda beams: beams[np.argsort(-sweep.order, kind="stable")],
         "need conjugating": np.conj,
     }
     ends = {"combiners": (1, 0)} | (

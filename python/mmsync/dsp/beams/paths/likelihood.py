@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg, special
 
 from ...algebra import energy_of, hermitian
-from ...checks import ComplexArray, FloatArray
+from ...checks import BoolArray, ComplexArray, FloatArray, IntArray
 from ...interruption import checkpoint
 from ..sweeps.sweep import Sweep
 
@@ -40,6 +40,7 @@ class Fit(NamedTuple):
     gains: ComplexArray  # (paths, taps)
     variance: float  # of the noise, with whatever else the paths leave
     step: float = 0.0  # radians a frame
+    doppler: FloatArray = None  # each path's own, likewise; None if the paths keep in step
     pedestal: float = 0.0  # see `Readings`
     compression: float = 0.0
     # The log of each antenna's gain, the receiver's first: (2, antennas), real and imaginary.
@@ -56,11 +57,21 @@ class Fit(NamedTuple):
     def has_errors(self) -> bool:
         return self.errors is not None and bool(self.errors.any())
 
+    def of_paths(self, which: IntArray | BoolArray) -> "Fit":
+        doppler = None if self.doppler is None else self.doppler[which]
+        return self._replace(points=self.points[which], gains=self.gains[which], doppler=doppler)
+
+    @property
+    def lighting(self) -> FloatArray:
+        """The energy that the sweep takes in from each path at unit gain."""
+        return energy_of(self.atoms[:, :, 0].reshape(-1, len(self.points)).T) + 1e-300
+
 
 class Likelihood:
     """Of complex gains in white Gaussian noise."""
 
     unknowns = 0  # real ones, beside the paths', that have no prior to speak of
+    shows_doppler = True
     censored = 0  # frames that give only a limit
 
     def __init__(
@@ -72,7 +83,7 @@ class Likelihood:
         self.energy = energy = float(energy_of(y.ravel()))
         self.least_variance = max(noise_var or 0, _QUIETEST * energy / y.size, 1e-200)
         self.prior = _PRIOR * max(energy, self.least_variance) / sweep.atom_energy.mean()
-        self.order = np.arange(len(y)) - (len(y) - 1) / 2
+        self.order = sweep.order
         self.strongest_tap = y[..., 0]  # in which the first path is looked for
         variance = max(energy / y.size, self.least_variance)
         silence = Fit(np.empty((0, len(sweep.free))), y[:0, 0], variance, signal=0 * y)
@@ -103,7 +114,7 @@ class Likelihood:
         )
 
     def at(self, fit: Fit) -> Fit:
-        atoms = self.sweep.atoms(fit.points, fit.errors)
+        atoms = self.sweep.atoms(fit.points, fit.errors, fit.doppler)
         signal = atoms[:, :, 0] @ fit.gains
         return self._scored(self._compared(fit._replace(atoms=atoms, signal=signal)))
 
@@ -111,8 +122,7 @@ class Likelihood:
         return self._scored(self._compared(fit._replace(signal=signal))).nats
 
     def without(self, fit: Fit, path: int) -> Fit:
-        kept = np.arange(len(fit.points)) != path
-        return self.at(fit._replace(points=fit.points[kept], gains=fit.gains[kept]))
+        return self.at(fit.of_paths(np.arange(len(fit.points)) != path))
 
     def _compared(self, fit: Fit) -> Fit:
         """With the phases at which its signal fits best, and the misfit there."""
@@ -177,8 +187,8 @@ class Likelihood:
         return np.maximum(np.abs(fit.phasors), _LEAST_CERTAINTY)
 
     def information(self, fit: Fit, further: ComplexArray = None) -> tuple[FloatArray, FloatArray]:
-        """The gradient and Fisher matrix: of the coordinates, the real and imaginary gains, and
-        the real and imaginary factors of `further` signals, (frames, chains, taps, count)."""
+        """The gradient and Fisher matrix: of the coordinates, any Dopplers, the gains, and the
+        factors of `further` signals (frames, chains, taps, count); real parts before imaginary."""
         frames, _, slots, paths = fit.atoms.shape
         taps, columns = self.y.shape[2], fit.atoms.reshape(frames, -1, slots * paths)
         # Each derivative is one column of the atoms, times one row of values over the taps.
@@ -228,7 +238,7 @@ class Likelihood:
         """`information` of everything that the fit holds, with the errors last."""
         if fit.errors is None:
             return self.information(fit)
-        slopes = self.sweep.error_slopes(fit.points, fit.gains, fit.errors)
+        slopes = self.sweep.error_slopes(fit.points, fit.gains, fit.errors, fit.doppler)
         gradient, fisher = self.information(fit, slopes)
         of_errors = np.arange(-fit.errors.size, 0)
         gradient[of_errors] -= (fit.errors / fit.error_vars).ravel()
@@ -236,9 +246,12 @@ class Likelihood:
         return gradient, fisher
 
     def solve(
-        self, fisher: FloatArray, right: FloatArray, paths: int, damping: float = 1e-10
+        self, fisher: FloatArray, right: FloatArray, fit: Fit, damping: float = 1e-10
     ) -> FloatArray:
-        spread = np.concatenate([manifold.spread for manifold in self.sweep.manifolds])
+        spreads = [manifold.spread for manifold in self.sweep.manifolds]
+        if fit.doppler is not None:  # this holds their common part, which the frames' phases hide
+            spreads.append(np.array([2 * np.pi / self.sweep.periods]))
+        spread, paths = np.concatenate(spreads), len(fit.points)
         load = damping * np.diag(fisher)
         load[: len(spread) * paths] += (1 / spread**2).repeat(paths)
         factor = linalg.cho_factor(fisher + np.diag(load), check_finite=False)
@@ -248,17 +261,25 @@ class Likelihood:
         """(paths, coordinates, coordinates)."""
         paths, dims = fit.points.shape
         fisher = self.posterior(fit)[1]
-        inverse = self.solve(fisher, np.eye(len(fisher), dims * paths), paths)
+        inverse = self.solve(fisher, np.eye(len(fisher), dims * paths), fit)
         return np.einsum("apbp->pab", inverse[: dims * paths].reshape(dims, paths, dims, paths))
+
+    def amplitude_variances(self, fit: Fit) -> FloatArray:
+        paths, fisher = len(fit.points), self.posterior(fit)[1]
+        units = fit.gains / np.linalg.norm(fit.gains, axis=1, keepdims=True)
+        along = (np.eye(paths)[:, :, None] * units).reshape(paths, -1)
+        others = (fit.atoms.shape[2] - 1) * paths, 0 if fit.errors is None else fit.errors.size
+        along = np.pad(np.hstack([along.real, along.imag]), [(0, 0), others])
+        return np.einsum("pk,kp->p", along, self.solve(fisher, along.T, fit))
 
     def _moved(self, fit: Fit, step: FloatArray) -> Fit:
         paths, dims = fit.points.shape
-        of_points, of_gains, of_errors = np.split(
-            step, np.cumsum([dims * paths, 2 * fit.gains.size])
-        )
+        sizes = [dims * paths, paths * (fit.doppler is not None), 2 * fit.gains.size]
+        of_points, of_doppler, of_gains, of_errors = np.split(step, np.cumsum(sizes))
         real, imaginary = of_gains.reshape(2, paths, -1)
         moved = fit._replace(
             points=self.sweep.confine(fit.points + of_points.reshape(dims, paths).T),
+            doppler=None if fit.doppler is None else fit.doppler + of_doppler,
             gains=fit.gains + real + 1j * imaginary,
             errors=None
             if fit.errors is None
@@ -279,7 +300,7 @@ class Likelihood:
             checkpoint()
             gradient, fisher = self.posterior(fit)
             while True:
-                step = self.solve(fisher, gradient, len(fit.points), damping)
+                step = self.solve(fisher, gradient, fit, damping)
                 if step @ gradient < 2 * settled:
                     return fit
                 if (trial := self._moved(fit, step)).nats > fit.nats:

@@ -10,6 +10,7 @@ from ...algebra import energy_of
 from ...checks import BoolArray, FloatArray
 from .ambiguity import mirror
 from .array_errors import is_plausible, most_from_errors, stands_out_of_errors, with_errors
+from .doppler import dopplers_of, with_a_moving_path
 from .likelihood import Fit, Likelihood, Phases
 from .proof import least_proof
 
@@ -29,9 +30,9 @@ _HOPELESS = 0.2  # of the threshold: a cell with less is not worth refining
 
 
 class Pursuit:
-    def __init__(self, model: Likelihood, paths: int | None, pfa: float = FALSE_PATH) -> None:
-        """`paths` is None to let the test decide."""
-        self._model, self._wanted, sweep = model, paths, model.sweep
+    def __init__(self, model: Likelihood, paths: int | None, moving: bool = False) -> None:
+        """`paths` is None to let the test decide. If `moving`, each has a Doppler of its own."""
+        self._model, self._wanted, self._moving, sweep = model, paths, moving, model.sweep
         most = int((model.freedom(0) - 0.5) / (model.freedom(0) - model.freedom(1)) + 1e-9)
         if most < (paths or 1) or sweep.frames <= sweep.sides(sweep.free)[1].sum():
             raise ValueError(
@@ -39,8 +40,8 @@ class Pursuit:
                 f"{paths or 1} path(s)"
             )
         self._most = paths or min(max(most // 2, 1 + (model.freedom(2) >= 1.5)), MOST_PATHS)
-        cells = sweep.cells_of(0) * sweep.cells_of(1)
-        self.threshold = special.gammainccinv(model.y.shape[2], pfa / cells)
+        cells = sweep.cells_of(0) * sweep.cells_of(1) * (dopplers_of(sweep) if moving else 1)
+        self.threshold = special.gammainccinv(model.y.shape[2], FALSE_PATH / cells)
         self._search, self._starts, self._leader = self._best_so_far(), 0, model.null
         self._strongest = model.null
         self._polished: Fit | None = None
@@ -146,7 +147,8 @@ class Pursuit:
         while score.flat[cell := int(score.argmax())] >= 0:
             point, gains = sweep.at_cell(cell), np.zeros((1, model.y.shape[2]), complex)
             gains[0, 0] = match.flat[cell] / sweep.atom_energy.flat[cell]
-            seed = model.at(Fit(point[None], gains, model.null.variance, steps.flat[cell]))
+            doppler = np.zeros(1) if self._moving else None
+            seed = model.at(Fit(point[None], gains, model.null.variance, steps.flat[cell], doppler))
             yield model.at_its_best_phases(seed)
             lobes = (
                 (np.abs(grid - side) < manifold.cell).all(axis=1)
@@ -239,6 +241,8 @@ class Pursuit:
 
     def _with_one_more(self, fit: Fit) -> Fit | None:
         model, sweep = self._model, self._model.sweep
+        if self._moving:
+            return with_a_moving_path(model, fit)[0]
         searches = [(model.residual(fit), True)]
         # Narrow beams may hear a path only in frames whose phases the others do not tell.
         if model.phases is Phases.FREE and (unheard := model.unheard(fit)) is not None:
@@ -271,7 +275,7 @@ class Pursuit:
             if weakest == len(own) - 1 or own.min() > 2 * self.threshold * fit.variance:
                 break
             order = np.argsort(np.arange(len(own)) == weakest, kind="stable")
-            more = model.at(fit._replace(points=fit.points[order], gains=fit.gains[order]))
+            more = model.at(fit.of_paths(order))
             if self._proven(fewer := model.climb(model.without(fit, weakest), _ROUGHLY), more):
                 break
             fit = fewer

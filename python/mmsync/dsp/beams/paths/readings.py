@@ -23,11 +23,14 @@ _PEDESTALS = np.array([0, 0.001, 0.004, 0.015, 0.05, 0.15, 0.4])
 _PEDESTAL_STEPS = np.array([0.6, 0.85, 0.96, 1, 1.04, 1.15, 1.6])
 _WIDER = np.array([1, 1.5, 2.5, 4, 8, 16])  # than the misfit shows, if readings lie on the floor
 _AKAIKE, _FEW = 1.0, 16.0
-_FINEST_STEP, _UNSTEADY = 0.25, 2.0  # dB, of an RSSI; a ratio of amplitudes
+_ROUGHEST = 0.17  # 1.5 dB, RMS
+_STEADY = 0.12  # 1 dB
 _PILE = 0.25  # of the readings; if so many are the lowest, that is a floor
 
 
 class Readings(Likelihood):
+    shows_doppler = False
+
     def __init__(
         self, sweep: Sweep, readings: FloatArray, noise_var: float | None, floor: float | None
     ) -> None:
@@ -50,13 +53,10 @@ class Readings(Likelihood):
         )
 
     @property
-    def shows_a_signal(self) -> bool:
-        """A radio averages its RSSI, so noise reads steady. Steps in dB or a floor mark an RSSI."""
-        readings, _, floor = self._given
-        db = 20 * np.log10(readings[readings > max(floor or 0, 0)])
-        steps = (db - db[:1]) / _FINEST_STEP
-        is_rssi = floor is not None or np.allclose(steps, np.rint(steps), atol=0.01)
-        return bool(is_rssi and self._y.max() > _UNSTEADY * self._y.min())
+    def varies(self) -> bool:
+        """A radio averages its RSSI, so noise reads steady."""
+        y = self._y
+        return bool(y.std() > _STEADY * y.mean() or y.max() > 2 * y.min())
 
     def under(self, sweep: Sweep, phases: Phases) -> Likelihood:
         return Readings(sweep, *self._given)
@@ -125,6 +125,9 @@ class Readings(Likelihood):
         )
         nats = self._nats(excess, variance) + spent * np.log(wider[:, 0])
         nats[1:] -= self._cost(True)
+        # More is an error of the description, whose side lobes must then not get the weight.
+        relative = np.sqrt(variance / 2) * compression / self._stretch(compression)
+        nats[1:][relative[1:, :, 0] > _ROUGHEST] = -np.inf
         k, width = np.unravel_index(nats.argmax(), nats.shape)
         own = fit._replace(
             compression=compression[k, 0, 0], variance=variance[k, width, 0], misfit=misfit[k, 0, 0]

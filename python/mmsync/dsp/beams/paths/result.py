@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...algebra import energy_of
-from ...checks import BoolArray, ComplexArray, FloatArray, whole_number
+from ...algebra import energy_of, wrap_cfo
+from ...checks import BoolArray, ComplexArray, FloatArray, IntArray, whole_number
 from ..arrays.array import Array
 from ..arrays.codebooks import best_beams, best_choice
+from ..sweeps.sweep import Sweep
 from .ambiguity import ambiguous_direction
 from .likelihood import Likelihood
 from .pursuit import MOST_PATHS
@@ -19,6 +20,7 @@ from .uncertainty import angles_covariance, likely_channels
 
 DELAY_STEP = 1 / 32  # samples
 _MOST_COMPONENTS = 8  # of the taps, which paths of so many different delays fill
+_MOST_SUBCARRIERS = 2**16
 _SIDES = ("arrival", "departure")
 
 
@@ -47,6 +49,12 @@ class Paths:
     _notices: tuple[str, ...] = field(default=(), repr=False)
     flags: list[str] = field(default_factory=list)  # as in a sweep's record
     _ambiguities: tuple[str, ...] = field(default=(), repr=False)  # in words
+    doppler: FloatArray | None = None  # cycles per frame, from the strongest path's
+    track: IntArray | None = None  # a number that stays with a path
+    _has_phases: bool = field(default=True, repr=False)  # between the paths
+    _points: FloatArray = field(default=None, repr=False)  # see `Sweep.sides`
+    # Each path's own (antennas, paths) at both ends, with the antennas' errors and its gain.
+    _rays: tuple[ComplexArray, ComplexArray] | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return len(self.gain)
@@ -55,6 +63,14 @@ class Paths:
         if not len(self):
             raise ValueError("no path was found, so there are no beams")
         return self._taps
+
+    def response(self, subcarriers: int) -> ComplexArray:
+        """The channel (subcarriers, rx, tx antennas), at `numpy.fft.fftfreq(subcarriers)`."""
+        frequencies = np.fft.fftfreq(whole_number("subcarriers", subcarriers, 1, _MOST_SUBCARRIERS))
+        if self.delay is None or self._rays is None:
+            return np.repeat(self.channel[None], len(frequencies), axis=0)
+        turns = np.exp(-2j * np.pi * np.outer(frequencies, self.delay))
+        return (self._rays[0] * turns[:, None]) @ self._rays[1].conj().T
 
     def quantised(self, phase_bits: int) -> tuple[ComplexArray, ComplexArray]:
         """The best combiner and precoder for phase shifters of so many bits."""
@@ -108,6 +124,16 @@ def _angles(
     return manifold.angles(points), np.sqrt(spread)
 
 
+def angle_fields(sweep: Sweep, points: FloatArray, covariance: FloatArray) -> dict[str, Any]:
+    """Those of `Paths`, from (paths, coordinates) and their covariance."""
+    values: dict[str, Any] = {}
+    for side, own in enumerate(sweep.sides(np.arange(len(sweep.free)))[: 1 + sweep.has_tx]):
+        angles, std = _angles(sweep.arrays[side], points[:, own], covariance[:, own][..., own])
+        for kind, angle, deviation in zip(("", "_elevation"), angles.T, std.T, strict=False):
+            values |= {_SIDES[side] + kind: angle, f"{_SIDES[side]}{kind}_std": deviation}
+    return values
+
+
 def describe(model: Likelihood, solution: Solution, taps: Taps) -> Paths:
     fit = solution.best
     sweep, count = model.sweep, len(fit.points)
@@ -119,20 +145,14 @@ def describe(model: Likelihood, solution: Solution, taps: Taps) -> Paths:
     gain = matched[np.arange(count), best] / (energy_of(taps.shapes)[best] + 1e-300)
     order = np.argsort(-np.abs(gain))
     values: dict[str, Any] = {"delay": taps.delays[best][order] if taps.delays.any() else None}
+    values |= angle_fields(sweep, fit.points[order], covariance[order])
     ambiguous, notices, turns = np.zeros(count, bool), [], []
     slices = sweep.sides(np.arange(len(sweep.free)))
     for side, array in enumerate((sweep.rx, sweep.tx)):
         points, block = fit.points[:, slices[side]], covariance[:, slices[side]][..., slices[side]]
-        angles, std = _angles(array, points, block)
+        angles = array._manifold.angles(array._manifold.fold(points))
         ideal = array.steering(*angles.T).conj() * array._manifold.response(points)
         turns.append(np.exp(1j * np.angle(ideal.sum(axis=0))))
-        for k, kind in enumerate(
-            ("", "_elevation")[: angles.shape[1] * (not side or sweep.has_tx)]
-        ):
-            values |= {
-                _SIDES[side] + kind: angles[order, k],
-                f"{_SIDES[side]}{kind}_std": std[order, k],
-            }
         for place, path in enumerate(order.tolist()) if array.size > 1 else ():
             other = ambiguous_direction(
                 model, solution.plain, path, side, np.sqrt(np.abs(np.diag(block[path])))
@@ -150,6 +170,9 @@ def describe(model: Likelihood, solution: Solution, taps: Taps) -> Paths:
     if count:
         values["_taps"] = likely_channels(model, solution)
         values["combiner"], values["precoder"] = best_beams(values["_taps"])
+    if model.shows_doppler and sweep.periods > 1:
+        turning = np.zeros(count) if fit.doppler is None else fit.doppler[order] / (2 * np.pi)
+        values["doppler"] = wrap_cfo(turning - turning[:1])
     faults = {"distorted": bool(count and solution.doubt), "ambiguous-angle": ambiguous.any()}
     return Paths(
         gain=(gain * turns[0] * turns[1].conj())[order],
@@ -159,6 +182,8 @@ def describe(model: Likelihood, solution: Solution, taps: Taps) -> Paths:
         noise_var=fit.variance,
         _notices=(solution.doubt,) * bool(solution.doubt),
         _ambiguities=tuple(notices),
+        _points=fit.points[order],
+        _rays=((arriving * gain)[:, order], leaving[:, order]),
         **values,
     )
 

@@ -39,7 +39,12 @@ def _coherence(model: Likelihood, fit: Fit) -> ComplexArray:
         means[path] = (
             special.softmax(np.array(nats) / _CAUTION) @ _TURNS * min(together / _TOGETHER, 1) ** 2
         )
-    return np.outer(means, means.conj()) + np.diag(1 - np.abs(means) ** 2)
+    coherence = np.outer(means, means.conj()) + np.diag(1 - np.abs(means) ** 2)
+    if fit.doppler is None:
+        return coherence
+    # The beams are used after the sweep, when such paths have turned on.
+    apart = np.abs(np.subtract.outer(*2 * [np.exp(1j * fit.doppler)])) * model.sweep.periods
+    return coherence * np.exp(-(apart**2) / 2)
 
 
 def _with_mirrored_paths(model: Likelihood, fit: Fit) -> list[Fit]:

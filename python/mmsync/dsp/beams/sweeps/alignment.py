@@ -21,7 +21,7 @@ _BY_SHAPE, _BY_ENERGY = 4, 2  # candidates that get a whole fit
 _QUICK_STARTS = 3
 _PLAIN_ENDS = 0.8  # of the energy from the best first frame, that another gives
 _PROOF = 10.0  # nats beyond a path's own threshold, as many starts are tried
-_USUAL = 2.0  # nats
+_USUAL, _CLEAR_LEAD = 2.0, 6.0  # nats
 _TIE = 4.0  # standard deviations of the difference between two fits to different noise
 
 
@@ -52,7 +52,7 @@ class Aligner:
         self._sweep, self._training, self._cfos, self._coherent = sweep, training, cfos, coherent
 
     def at(self, train: ComplexArray, first: int, cfo: float | None) -> Aligned:
-        white = self._sweep.whitening @ train[first : first + self._sweep.frames]
+        white = self._sweep.whitened(train[first : first + self._sweep.periods])
         seen = measure(white, self._training, self._cfos, cfo)
         return Aligned(first, seen, likelihood(self._sweep, seen, self._coherent))
 
@@ -65,22 +65,19 @@ class Aligner:
             return []
         template = self._training * np.exp(2j * np.pi * cfo * np.arange(train.shape[2]))
         steady = train - train.mean(axis=2, keepdims=True)
-        silence, alone = silence_around(steady, template, firsts, self._sweep.frames)
+        silence, alone = silence_around(steady, template, firsts, self._sweep.periods)
         # Most recordings begin with a sweep, and most sweeps follow the last.
         odds = dict(zip(firsts.tolist(), silence + _USUAL * np.isin(firsts, (0, due)), strict=True))
         odds = {first: odds[first] for first in alone.tolist()} or odds
-        best = None
-        if len(alone) != 1:
-            best = self._by_codebook(
-                train, steady @ template.conj(), odds, cfo, due if sure else None
-            )
-        if best is None and len(alone):  # whatever the codebook says
-            first, *others = sorted(odds, key=odds.__getitem__, reverse=True)
-            best = self.at(train, first, cfo)._replace(alias=next(iter(others), None))
+        if len(alone) == 1:
+            best: Aligned | None = self.at(train, alone[0], cfo)
+        else:
+            gains = steady @ template.conj().T
+            best = self._by_codebook(train, gains, odds, cfo, due if sure else None, len(alone) > 0)
         if best is None:
             return []
         return [
-            *self.sweeps(train, firsts[firsts <= best.first - self._sweep.frames], cfo, due, sure),
+            *self.sweeps(train, firsts[firsts <= best.first - self._sweep.periods], cfo, due, sure),
             best,
         ]
 
@@ -91,8 +88,10 @@ class Aligner:
         odds: dict[int, float],
         cfo: float,
         due: int | None,
+        is_there: bool,
     ) -> Aligned | None:
-        """`odds` are the first frames that are possible, with the nats that settle a tie."""
+        """`odds` are the first frames that are possible, with the nats that settle a tie. If the
+        silence shows that a sweep `is_there`, its codebook need only fit better than elsewhere."""
         firsts, likeliest = np.array(list(odds)), max(odds, key=odds.__getitem__)
         shares, energies = self._first_look(gains, firsts)
         places = [*np.argsort(-shares)[:_BY_SHAPE], *np.argsort(-energies)[:_BY_ENERGY], 0]
@@ -100,14 +99,15 @@ class Aligner:
         tried = [self._judged(train, first, cfo, _QUICK_STARTS) for first in shortlist]
         # Many equal paths need many starts, which only a train with plain ends is worth.
         stands_out = len(firsts) == 1 or energies.min() < _PLAIN_ENDS * energies.max()
-        if stands_out and max(each.evidence for each in tried) < _PROOF:
+        if stands_out and not is_there and max(each.evidence for each in tried) < _PROOF:
             tried = [self._judged(train, firsts[energies.argmax()], cfo, MOST_STARTS)]
         best = max(tried, key=lambda each: each.evidence)
-        if best.evidence < _PROOF:
+        if best.evidence < _PROOF and not is_there:
             return None
-        near = [each for each in tried if abs(each.first - best.first) < self._sweep.frames]
+        near = [each for each in tried if abs(each.first - best.first) < self._sweep.periods]
         tie = _TIE * np.sqrt(2 * best.model.y.size)
-        ties = [each for each in near if each.evidence > max(best.evidence - tie, 0)]
+        least = min(max(best.evidence - tie, 0), best.evidence - _CLEAR_LEAD)
+        ties = [each for each in near if each.evidence > least]
         if scheduled := [each for each in ties if each.first == due]:
             return scheduled[0]
         best = max(ties, key=lambda each: odds[each.first])
@@ -123,7 +123,8 @@ class Aligner:
         sweep = self._sweep
         shares, energies = np.empty((2, len(firsts)))
         for k, first in enumerate(firsts):
-            y = (sweep.whitening @ gains[first : first + sweep.frames, :, None])[..., 0]
+            y = sweep.whitened(gains[first : first + sweep.periods])
+            y = y.swapaxes(1, 2).reshape(sweep.frames, -1)
             energies[k] = energy_of(y.ravel()) + 1e-300
             shares[k] = (sweep.match(y, False) ** 2 / sweep.atom_energy).max() / energies[k]
         return shares, energies

@@ -26,6 +26,19 @@ def checked_frames(name: str, values: ArrayLike, shape: str, *ranks: int) -> Com
     return array
 
 
+def by_rows(gains: ComplexArray, rows: int) -> ComplexArray:
+    """(frames times rows, chains, taps), from (frames, chains, rows, taps). An axis may be left out
+    for one row or one tap."""
+    if rows == 1 and gains.ndim < 4:
+        return gains.reshape(*gains.shape, *(1,) * (3 - gains.ndim))
+    if gains.shape[2:3] != (rows,):
+        raise ValueError(
+            f"the precoders are for {rows} row(s), so gains must be (frames, chains, {rows}), but "
+            f"the shape is {gains.shape}"
+        )
+    return gains.swapaxes(1, 2).reshape(len(gains) * rows, gains.shape[1], -1)
+
+
 def _looks_like_decibels(sweep: Sweep, values: ComplexArray, floor: float | None) -> bool:
     """Whether one path explains them better as such."""
     if np.mean(values < 0) > 0.9 or (values.max() == 0 > values.min()):
@@ -46,6 +59,27 @@ def _looks_like_decibels(sweep: Sweep, values: ComplexArray, floor: float | None
     return bool(as_db > as_given + (_IF_WHOLE if suspect else _PLAINLY))
 
 
+def taps_of(given: ComplexArray, sweep: Sweep, noise_var: float | None) -> tuple[Sweep, Taps]:
+    """Both without the frames that were missed."""
+    y = by_rows(given, sweep.rows)
+    width = y.shape[2]
+    if np.isinf(y).any():
+        hint = "; are they in dB?" if not np.iscomplexobj(y) and y.min() == -np.inf else ""
+        frame = np.argwhere(np.isinf(given))[0, 0]
+        raise ValueError(f"frame {frame} of gains holds infinite values{hint}")
+    if not (heard := ~np.isnan(y).any(axis=(1, 2))).any():
+        raise ValueError("every frame of gains holds NaN")
+    if not heard.all():
+        sweep, y = sweep.only(heard), y[heard]
+    noise_var = None if noise_var is None else real_number("noise_var", noise_var, 0)
+    lags = np.arange(width) - (width - 1) // 2
+    delays = np.arange(lags[0], lags[-1] + DELAY_STEP / 2, DELAY_STEP)
+    taps = Taps(
+        sweep.whitening @ y, delays, np.sinc(lags - delays[:, None]), noise_var
+    ).compressed()
+    return sweep, taps
+
+
 def model_of(
     gains: ArrayLike,
     beams: tuple[Any, ...],
@@ -54,25 +88,11 @@ def model_of(
     floor: float | None,
 ) -> tuple[Likelihood, Taps]:
     """See `find_paths`. `beams` are the arrays and codebooks, as `Sweep` takes them."""
-    given = checked_frames("gains", gains, "frames, chains", 1, 2, 3)
-    y = given.reshape(*given.shape, *(1,) * (3 - given.ndim))
-    sweep, width = Sweep(len(y), y.shape[1], *beams), y.shape[2]
-    if np.isinf(y).any():
-        hint = "; are they in dB?" if not np.iscomplexobj(y) and y.min() == -np.inf else ""
-        raise ValueError(
-            f"frame {np.argwhere(np.isinf(y))[0, 0]} of gains holds infinite values{hint}"
-        )
-    if not (heard := ~np.isnan(y).any(axis=(1, 2))).any():
-        raise ValueError("every frame of gains holds NaN")
-    if not heard.all():
-        sweep, y = sweep.with_beams(sweep.combiners[heard], sweep.precoders[heard]), y[heard]
-    noise_var = None if noise_var is None else real_number("noise_var", noise_var, 0)
-    lags = np.arange(width) - (width - 1) // 2
-    delays = np.arange(lags[0], lags[-1] + DELAY_STEP / 2, DELAY_STEP)
-    taps = Taps(
-        sweep.whitening @ y, delays, np.sinc(lags - delays[:, None]), noise_var
-    ).compressed()
-
+    given = checked_frames("gains", gains, "frames, chains", 1, 2, 3, 4)
+    sweep = Sweep(len(given), (*given.shape, 1)[1], *beams)
+    sweep, taps = taps_of(given, sweep, noise_var)
+    y = by_rows(given, sweep.rows)
+    y, noise_var = y[~np.isnan(y).any(axis=(1, 2))], taps.noise_var
     if y[0].size > 1 or coherent or y.imag.any():
         if floor is not None:
             raise ValueError(
@@ -107,6 +127,7 @@ def find_paths(
 
     A third axis holds taps, centred as in `Estimate.response`. NaN is a missed frame. For power
     readings, give their square roots on one chain; `floor` is then the least that can be read.
+    With precoders (frames, antennas, tx), the gains have an axis for those before the taps'.
     noise_var: a gain's, behind a unit-norm beam; else it is estimated. coherent: the frames share
     their phase. paths: a count, or as many as stand out of the noise.
     """

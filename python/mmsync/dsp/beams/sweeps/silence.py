@@ -22,10 +22,10 @@ def silence_around(
 ) -> tuple[FloatArray, IntArray]:
     """The nats of the silence around a sweep from each first frame; and the first frames that this
     leaves possible, or none if there is no pause. train: (frames, chains, N), without DC."""
-    chains, length = train.shape[1:]
-    caught = np.abs(train @ template.conj()) ** 2 / length
+    chains, length = train.shape[1] * len(template), train.shape[2]  # each row counts as a chain
+    caught = energy_of(train @ np.linalg.qr(template.T)[0].conj())
     left = np.maximum(energy_of(train) - caught, 1e-9 * caught + 1e-300)
-    scores = (caught * (length - 2) / left).sum(axis=1)  # Gamma(chains) in silence
+    scores = (caught * (length - 1 - len(template)) / left).sum(axis=1)  # Gamma(chains) in silence
     windows = firsts[:, None] + np.arange(frames)
     fullest = windows[np.minimum(scores, _CERTAIN * chains)[windows].sum(axis=1).argmax()]
     snrs = np.quantile(

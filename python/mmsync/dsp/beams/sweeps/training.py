@@ -11,19 +11,19 @@ from ...algebra import energy_of, wrap_cfo
 from ...checks import ComplexArray, FloatArray, real_number
 from ...notices import warn
 from ...settings import CfoRange
-from ...training.names import Training, unit_training
+from ...training.names import Training, unit_rows
 from ..paths.likelihood import Fit, Likelihood, Phases
 from ..paths.result import Paths, describe, path_count
 from ..paths.solution import Solution, solve
 from .gains import checked_frames
 from .measurement import Measured, measure
-from .sweep import Sweep
+from .sweep import Sweep, rows_of
 
 _UNWRAPS = 4.0  # deviations of the frames' own CFO within half a turn of the step between frames
 
 
 def likelihood(sweep: Sweep, seen: Measured, coherent: bool) -> Likelihood:
-    stepped = Phases.STEPPED if sweep.frames > 1 else Phases.KNOWN
+    stepped = Phases.STEPPED if sweep.periods > 1 else Phases.KNOWN
     return Likelihood(
         sweep, seen.taps.values, seen.taps.noise_var, stepped if coherent else Phases.FREE
     )
@@ -35,7 +35,8 @@ def _joined_cfo(model: Likelihood, fit: Fit, seen: Measured, period: float) -> t
         return seen.cfo, seen.cfo_var
     power: FloatArray = energy_of(fit.signal.reshape(len(fit.signal), -1))
     spread = power @ (model.order - np.average(model.order, weights=power)) ** 2
-    cfo = seen.cfo + wrap_cfo(np.array(fit.step / (2 * np.pi) - seen.cfo * period)) / period
+    step = fit.step + (0 if fit.doppler is None else fit.doppler[energy_of(fit.gains).argmax()])
+    cfo = seen.cfo + wrap_cfo(np.array(step / (2 * np.pi) - seen.cfo * period)) / period
     return float(cfo), fit.variance / (2 * spread * (2 * np.pi * period) ** 2)
 
 
@@ -55,10 +56,16 @@ def report(model: Likelihood, solution: Solution, seen: Measured, period: float 
     )
 
 
-def sweep_training(training: Training) -> ComplexArray:
-    t = unit_training(training)
-    if len(t) < 8:
-        raise ValueError(f"beam training needs a training of at least 8 samples, not {len(t)}")
+def sweep_training(training: Training, rows: int) -> ComplexArray:
+    """(rows, N)."""
+    t = np.atleast_2d(unit_rows(training))
+    if t.shape[1] < 8:
+        raise ValueError(f"beam training needs a training of at least 8 samples, not {t.shape[1]}")
+    if len(t) != rows:
+        raise ValueError(
+            f"a training of {len(t)} row(s) needs as many precoders in each frame, as (frames, "
+            f"antennas, {len(t)}); this sweep has {rows}"
+        )
     return t
 
 
@@ -81,18 +88,20 @@ def train_beams(
     coherent: the frames are evenly spaced, and the oscillators run on between them. Their `period`
     in samples then also sharpens the CFO.
     """
-    cfos, t = CfoRange.among(locals()), sweep_training(training)
-    frames = checked_frames("r", r, f"frames, chains, {len(t)}", 3)
-    if frames.shape[2] != len(t):
+    cfos = CfoRange.among(locals())
+    t = sweep_training(training, 1 if precoders is None else rows_of(precoders))
+    length = t.shape[1]
+    frames = checked_frames("r", r, f"frames, chains, {length}", 3)
+    if frames.shape[2] != length:
         raise ValueError(
-            f"r must be (frames, chains, {len(t)}) to match the training, but the shape is "
+            f"r must be (frames, chains, {length}) to match the training, but the shape is "
             f"{frames.shape}"
         )
     if not (finite := np.isfinite(frames).all(axis=(1, 2))).all():
         raise ValueError(f"frame {finite.argmin()} of r holds NaN or infinite values")
-    period = None if period is None else real_number("period", period, len(t))
+    period = None if period is None else real_number("period", period, length)
     sweep = Sweep(len(frames), frames.shape[1], rx, tx, combiners, precoders)
-    seen = measure(sweep.whitening @ frames.astype(complex), t, cfos, None)
+    seen = measure(sweep.whitened(frames.astype(complex)), t, cfos, None)
     model = likelihood(sweep, seen, coherent)
     found = report(model, solve(model, path_count(paths)), seen, period)
     warn(*found._notices, *found._ambiguities)
