@@ -371,6 +371,31 @@ parameters:
   option_labels: [Set by the Link]
   hide: ${ 'part' if link else 'all' }
   category: Impairments
+- id: motion_deg
+  label: Motion deg
+  dtype: real
+  default: '0.0'
+  hide: part
+- id: doppler
+  label: Doppler
+  dtype: real
+  default: '0.0'
+  hide: part
+- id: blockage
+  label: Blockage
+  dtype: int
+  default: '0'
+  hide: part
+- id: blockage_period
+  label: Blockage period
+  dtype: int
+  default: '1000'
+  hide: part
+- id: blockage_db
+  label: Blockage db
+  dtype: real
+  default: '25.0'
+  hide: part
 inputs:
 - domain: message
   id: beams
@@ -428,6 +453,11 @@ asserts:
 - ${ tx_error_db == None or -300 <= tx_error_db <= 0 }
 - ${ 0 <= element_gain_db <= 20 }
 - ${ 0 <= element_phase_deg <= 180 }
+- ${ 0 <= motion_deg <= 180 }
+- ${ 0 <= doppler <= 1000000 }
+- ${ 0 <= blockage }
+- ${ 1 <= blockage_period }
+- ${ 0 <= blockage_db <= 300 }
 templates:
   imports: from gnuradio import mmsync
   make: |-
@@ -498,6 +528,11 @@ templates:
         tx_error_db=${tx_error_db},
         element_gain_db=${element_gain_db},
         element_phase_deg=${element_phase_deg},
+        motion_deg=${motion_deg},
+        doppler=${doppler},
+        blockage=${blockage},
+        blockage_period=${blockage_period},
+        blockage_db=${blockage_db},
     % endif
     )
   callbacks:
@@ -568,4 +603,9 @@ documentation: |-
   Dwell (frames): frames after each sweep, on the steered beams.
   Buffer (samples): to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
+  Motion deg: by which a cluster turns in a frame, at most.
+  Doppler: of a ray along the array, in cycles per frame.
+  Blockage: frames in which the strongest cluster is blocked.
+  Blockage period: frames; each such run ends with those.
+  Blockage db: the loss of a blocked cluster.
 file_format: 1

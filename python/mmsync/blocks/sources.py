@@ -14,6 +14,7 @@ from ..io.files import PathLike
 from ..io.links import with_files_read
 from ..io.recordings.formats import open_recording
 from ..io.recordings.recording import chunk_size, marked_chunks
+from ..io.reports.records import matrices_of
 from ..sim.link.stream import Link, Truth, truth_columns
 from ..sim.link.sweeps import true_columns
 from .base import WORK_DONE, Block
@@ -159,7 +160,11 @@ class mimo_source(ChunkSource):
     def _steer(self, message: Any) -> None:
         try:
             fields = message_fields(message)
-            self._link.steer(fields["combiner"], fields["precoder"])
+            if self.training.ndim > 1 and (link := matrices_of(fields)):
+                precoder = link["analog_precoder"] @ link["baseband_precoder"]
+                self._link.steer(link["analog_combiner"], precoder)
+            else:
+                self._link.steer(fields["combiner"], fields["precoder"])
         except Exception as error:  # left to the scheduler, it would hang the flowgraph
             self._fail(error)
 

@@ -131,7 +131,7 @@ def run(args: argparse.Namespace) -> int:
             for sweep in sweeps:
                 JsonLinesWriter(files[true_paths].fileno()).write(*records_of(true_columns(sweep)))
             advice = [
-                *("beams", meta, "--training", training, "--period", link.period),
+                *("beams", meta, "--training", typed, "--period", link.period),
                 *("--rx-array", link.channel.rx.name, "--combiners", combiners),
                 *("--tx-array", link.channel.tx.name, "--precoders", precoders),
             ]

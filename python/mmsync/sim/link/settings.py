@@ -119,6 +119,12 @@ class LinkSettings(Options):
     constellation: Any = option("qpsk", "points", f"the payload's: {', '.join(NAMED)}, or points")
     layout: Any = option(None, "layout", "of the payload: a name, or text such as fft=64,cp=16")
 
+    motion_deg: float = option(0.0, float, "by which a cluster turns in a frame, at most", 0, 180)
+    doppler: float = option(0.0, float, "of a ray along the array, in cycles per frame", 0, 1e6)
+    blockage: int = option(0, int, "frames in which the strongest cluster is blocked", 0, 2**40)
+    blockage_period: int = option(1000, int, "frames; each such run ends with those", 1, 2**40)
+    blockage_db: float = option(25.0, float, "the loss of a blocked cluster", 0, 300)
+
     def __post_init__(self) -> None:
         super().__post_init__()
         for field in fields(self) if self.radio == "typical" else ():
@@ -132,6 +138,8 @@ class LinkSettings(Options):
         ):
             if (count := AntennaArray(antennas).size) < chains:
                 raise ValueError(f"{chains} chains need at least as many antennas, not {count}")
+        if self.blockage > self.blockage_period:
+            raise ValueError(f"blockage must be at most blockage_period, {self.blockage_period}")
         for name, limits in _PER_CHAIN.items():
             if (values := getattr(self, name)) is None:
                 continue

@@ -21,6 +21,7 @@ from .arrays import AntennaArray
 from .channel import Channel, draw_channel
 from .delays import impulse_response
 from .front_end import draw_element_gains, draw_front_end
+from .motion import Motion
 from .radio import Radio
 from .settings import LinkSettings
 from .sweeps import Schedule, TrueSweep
@@ -97,7 +98,7 @@ class Link:
         self.settings = s = LinkSettings(**options)
         # A generator for each purpose, so that switching one impairment on changes nothing else.
         names = ["channel", "beams", "gaps", "payload", "cfo", "noise", "phase", "jammer", "faults"]
-        names += ["sweeps", "floor", "elements"]
+        names += ["sweeps", "floor", "elements", "motion"]
         seeds = np.random.SeedSequence(s.seed).spawn(len(names))
         self._rng = {
             n: np.random.Generator(np.random.SFC64(k)) for n, k in zip(names, seeds, strict=True)
@@ -112,8 +113,6 @@ class Link:
         self._burst = (self._symbols.shape[1] + self._content.length) * s.sps
         if self._tx > s.tx_chains:
             raise ValueError(f"a training of {self._tx} rows needs as many tx_chains")
-        if self._tx > 1 and s.sweep:
-            raise ValueError("a sweep needs a training of one row")
         self.period = self._burst + s.gap
         whole_number(
             "chains times frame length", s.chains * (self.period + s.gap_jitter), 1, _MAX_FRAME
@@ -126,10 +125,11 @@ class Link:
         ]
         self.front_end = draw_front_end(self._rng["beams"], s, self.channel)
         self.combiner = self.front_end.combiner
-        self._schedule = Schedule(s, self._rng["sweeps"], self.channel, self.front_end)
+        self._schedule = Schedule(s, self._rng["sweeps"], self.channel, self.front_end, self._tx)
+        self._motion, self._unmoved = Motion(s, self._rng["motion"]), self.channel
         self.combiners, self.precoders = self._schedule.combiners, self._schedule.precoders
         self.sweep_period = (s.sweep + s.dwell) * self.period + s.sweep_gap
-        self._path = self._trace(self.channel, (self.combiner, self.front_end.beam))
+        self._path = self._trace(self.channel, self._schedule.own)
         # A sweep's SNR is that between single antennas, before any beam's gain.
         powers = np.abs(self.channel.matrix) ** 2 if s.sweep else self._path.power
         self._reference_power = float(powers.mean())
@@ -157,9 +157,8 @@ class Link:
         self.settings = dataclasses.replace(self.settings, **options)
 
     def steer(self, combiner: ComplexArray, precoder: ComplexArray) -> None:
-        """Sets the precoder and chain 0's beam for the frames outside sweeps, a few frames on."""
-        if self._tx > 1:
-            raise ValueError("only a link whose training has one row can be steered")
+        """Sets the beams of the frames outside sweeps, a few frames on. The precoder has a column
+        for each of the training's rows, and the combiner one for each of the first chains."""
         self._schedule.steer(combiner, precoder)
 
     def read(self, count: int) -> tuple[ComplexArray, list[Truth]]:
@@ -190,10 +189,7 @@ class Link:
 
     def _trace(self, channel: Channel, beams: tuple[ComplexArray, ComplexArray]) -> _Path:
         s = self.settings
-        combiner, precoders = beams[0] * self._element_gains[0][:, None], beams[1][None]
-        if self._tx > 1:  # each row has a column of the precoder, and all share the power
-            precoders = self.front_end.precoder.T[: self._tx]
-            precoders = precoders / np.linalg.norm(precoders)
+        combiner, precoders = beams[0] * self._element_gains[0][:, None], np.atleast_2d(beams[1].T)
         rays = [channel.ray_gains(combiner, each * self._element_gains[1]) for each in precoders]
         response, zero_tap = impulse_response(np.vstack(rays), channel.delays)
         response = response.reshape(self._tx, s.chains, -1)
@@ -222,9 +218,10 @@ class Link:
         exact = self._receiver_time(self._nominal)
         self._nominal += self._burst
         if s.fading and self._made and opens:
-            self._path = self._trace(self._draw_channel(), beams)
-        elif beams is not self._path.beams:
-            self._path = self._trace(self._path.channel, beams)
+            self._unmoved = self._draw_channel()
+        channel = self._motion.at(self._unmoved, self._made)
+        if beams is not self._path.beams or channel is not self._path.channel:
+            self._path = self._trace(channel, beams)
         self._made += 1
 
         drawn = self._content.draw(self._rng["payload"])
@@ -343,7 +340,7 @@ class Simulation:
     combiner: ComplexArray  # (antennas, chains)
     truth: list[Truth]
     combiners: ComplexArray = None  # of a sweep, (frames, antennas, chains)
-    precoders: ComplexArray = None  # (frames, antennas)
+    precoders: ComplexArray = None  # (frames, antennas), and rows if the training has several
 
     @property
     def sweeps(self) -> list[TrueSweep]:

@@ -49,9 +49,13 @@ class Schedule:
         rng: np.random.Generator,
         channel: Channel,
         front_end: FrontEnd,
+        rows: int,
     ) -> None:
         self._settings, self._rng = settings, rng
-        self._own = front_end.combiner, front_end.beam
+        self._rows, sent = rows, front_end.beam
+        if rows > 1:  # each row has a column of the precoder, and all share the power
+            sent = front_end.precoder[:, :rows] / np.linalg.norm(front_end.precoder[:, :rows])
+        self.own = front_end.combiner, sent
         self.combiners: ComplexArray = None
         self.precoders: ComplexArray = None
         if settings.sweep:
@@ -63,7 +67,9 @@ class Schedule:
                 kind=settings.codebook,
                 phase_bits=settings.phase_bits,
                 seed=int(rng.integers(2**62)),
+                tx_chains=rows,
             )
+            self.precoders = self.precoders / np.sqrt(rows)
 
     def place(self, frame: int) -> int:
         """From a sweep's first frame; without sweeps, every frame is a first."""
@@ -73,23 +79,27 @@ class Schedule:
     def beams(self, frame: int) -> tuple[ComplexArray, ComplexArray]:
         """The combiner, and the precoder with the frame's own phase."""
         if (place := self.place(frame)) >= self._settings.sweep:
-            return self._own
+            return self.own
         turns = 0 if self._settings.coherent else self._rng.random()
         return self.combiners[place], self.precoders[place] * np.exp(2j * np.pi * turns)
 
     def steer(self, combiner: ComplexArray, precoder: ComplexArray) -> None:
-        w, beams = self._own[0].copy(), []
-        for name, given, size in (
-            ("combiner", combiner, len(w)),
-            ("precoder", precoder, len(self._own[1])),
-        ):
-            beam = numeric_array(f"the {name}", given).ravel()
-            if len(beam) != size or not 0 < np.linalg.norm(beam) < np.inf:
+        (w, f), beams = self.own, []
+        for name, given, size in (("combiner", combiner, len(w)), ("precoder", precoder, len(f))):
+            beam = numeric_array(f"the {name}", given)
+            beam = beam.reshape(-1, 1) if beam.size == size else beam
+            if beam.ndim != 2 or len(beam) != size or not 0 < np.linalg.norm(beam) < np.inf:
                 raise ValueError(f"the {name} must be {size} finite weights, not all zero")
-            beams.append(beam / np.linalg.norm(beam))
-        w[:, 0] = beams[0]
+            beams.append(beam)
+        heard, sent = beams
+        if heard.shape[1] > w.shape[1] or sent.shape[1] != self._rows:
+            raise ValueError(
+                f"the precoder needs a column for each of the training's {self._rows} row(s), and "
+                f"the combiner at most {w.shape[1]}; they have {sent.shape[1]} and {heard.shape[1]}"
+            )
+        w = np.c_[heard / (np.linalg.norm(heard, axis=0) + 1e-300), w[:, heard.shape[1] :]]
         colouring_matrix(w)
-        self._own = w, beams[1]
+        self.own = w, sent.reshape(f.shape) / np.linalg.norm(sent)
 
 
 def true_columns(sweep: TrueSweep) -> dict[str, Any]:
