@@ -13,7 +13,7 @@ from ..io.reports.records import Record, records_of
 from ..receiver.receiver import Receiver
 from ..receiver.settings import Settings
 from ..sim.link.stream import Simulation, simulate
-from . import demo_beams, units
+from . import demo_beams, demo_mimo, units
 from .figures.canvas import picture_path
 from .figures.demo import draw_demo
 from .flags import Noted, unless_given
@@ -24,14 +24,19 @@ _FRAMES, _PAYLOAD, _CHAINS = 8, 64, 4
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("subject", nargs="?", choices=["beams"], help="train the link's beams instead")
+    add(
+        "subject",
+        nargs="?",
+        choices=["beams", "mimo"],
+        help="train the link's beams, or send two streams",
+    )
     add(
         "--snr",
         action=Noted,
         type=float,
         default=10.0,
         metavar="DB",
-        help="mean over the chains (10; for beams, -15)",
+        help="mean over the chains (10; for beams, -15; for mimo, 0)",
     )
     add("--seed", type=units.count, default=0, metavar="SEED", help="(0)")
     add("--plot", default="mmsync-demo.png", metavar="FILE", help="the picture (mmsync-demo.png)")
@@ -81,11 +86,11 @@ def run(args: argparse.Namespace) -> int:
     path = picture_path(args.plot)
     check_outputs([path])
     if args.subject:
-        unless_given(args, snr=-15.0)
+        unless_given(args, snr=-15.0 if args.subject == "beams" else 0.0)
     if not abs(args.snr) <= 100:
         raise ValueError("--snr must be from -100 to 100 dB")
     if args.subject:
-        return demo_beams.run(args, path)
+        return (demo_beams if args.subject == "beams" else demo_mimo).run(args, path)
     link = simulate(
         _FRAMES, payload=_PAYLOAD, gap_jitter=100, snr_db=args.snr, seed=args.seed, beam_overlap=0.7
     )

@@ -13,6 +13,7 @@ from ..sim.link.sweeps import true_columns
 from ..sim.studies.beams import beam_loss_db, best_dft_pair
 from .beams import sweep_text
 from .figures.beams import draw_beams
+from .figures.canvas import new_figure, save_figure
 
 _FRAMES, _PATHS, _ARRAY = 64, 3, "ula:32"
 
@@ -50,7 +51,8 @@ def run(args: argparse.Namespace, picture: Path) -> int:
         out.write(f"\nNo sweep found. {receiver.near_miss()}\n")
         return 0
     (record,), channel = records_of(found[0]), first.sweep.channel
-    draw_beams(picture, record, sweep.rx, sweep.tx, truth)
+    draw_beams(figure := new_figure(11.5, 5.2), record, sweep.rx, sweep.tx, truth)
+    save_figure(figure, picture)
     ours = beam_loss_db(channel, found[0]["combiner"][0], found[0]["precoder"][0])
     exhaustive = beam_loss_db(channel, *best_dft_pair(channel, sweep.rx, sweep.tx))
     out.write(

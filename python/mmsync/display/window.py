@@ -35,6 +35,7 @@ from .updates import SYMBOLS_SHOWN, Trace, Update
 _COLOURS = ("#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#17becf")
 _INK, _FLAGGED = "#303030", "#d62728"
 _OF_TRAININGS = [colour for colour in _COLOURS if colour != _FLAGGED]
+_ANGLES = {"direction": "arrival", "departure": "departure"}  # the panes, and their fields
 _SHORTEST_PAUSE = 0.1  # seconds between looks
 _MOST_BUSY = 0.05  # of the time. Drawing holds Python's lock, which a receiver's block also needs.
 _EQUAL_SHARE = 1000  # pixels that each pane asks for, whatever its title's width
@@ -187,6 +188,8 @@ class Window(QtWidgets.QWidget):
         self.panes = {
             "cfo": _Pane("CFO", "time (s)"),
             "direction": _Pane("Arrival", "time (s)"),
+            "departure": _Pane("Departure", "time (s)"),
+            "beam": _Pane("SNR on the best beams", "time (s)"),
             "history": _Pane("Mean SNR", "time (s)"),
             "snr": _Pane("SNR", "chain"),
             "phase": _Pane("Phase from chain 0", "chain"),
@@ -200,6 +203,8 @@ class Window(QtWidgets.QWidget):
         }
         for name, unit in (
             ("direction", "degrees"),
+            ("departure", "degrees"),
+            ("beam", "dB"),
             ("history", "dB"),
             ("snr", "dB"),
             ("response", "dB"),
@@ -251,7 +256,13 @@ class Window(QtWidgets.QWidget):
 
     def _draw(self, newest: Record) -> None:
         chains = len(newest.get("chain_snr_unbiased", ()))
-        over_time = ["cfo", *["history"] * bool(chains), *["direction"] * ("arrival_deg" in newest)]
+        angles = [name for name, field in _ANGLES.items() if f"{field}_deg" in newest]
+        over_time = ["cfo", *["history"] * bool(chains), *["beam"] * ("beam_snr_db" in newest)]
+        if "beam" in over_time:
+            self._arrange([over_time, angles])
+            self._draw_history(over_time + angles)
+            return
+        over_time += angles
         has_a_row = len(self._of_the_payload) > 1
         upper = over_time + self._of_the_payload * (not has_a_row)
         has_matrix, has_echoes = "tx" in newest, "channel" in newest or newest.get("taps", 1) > 1
@@ -299,10 +310,14 @@ class Window(QtWidgets.QWidget):
             snr = np.where(snr > error, snr, np.nan)
             level = 10 * np.log10(snr)
             self.panes["history"].show_errors(x, level, 10 / np.log(10) * error / snr, colours, 4)
-        if "direction" in names:
-            self.panes["direction"].show_errors(
-                x, column("arrival_deg"), column("arrival_std_deg"), colours, 4
-            )
+        if np.isfinite(tracks := column("track")).all():  # a new colour shows a change of path
+            own = (_OF_TRAININGS[int(k) % len(_OF_TRAININGS)] for k in tracks)
+            colours = [a if a == _FLAGGED else b for a, b in zip(colours, own, strict=True)]
+        if "beam" in names:
+            self.panes["beam"].show_errors(x, column("beam_snr_db"), 0 * x, colours, 4)
+        for name in set(names) & set(_ANGLES):
+            angle, error = (column(_ANGLES[name] + end) for end in ("_deg", "_std_deg"))
+            self.panes[name].show_errors(x, angle, error, colours, 4)
         for name in names:
             self.panes[name].label("bottom", f"from the newest frame ({along})")
 
