@@ -24,6 +24,8 @@ PARTS = (
     "payload",
     "ofdm",
     "beams",
+    "streams",
+    "tracking",
     "captures",
 )
 
