@@ -19,6 +19,7 @@ SLOW = (
     "studies.md",
     "command.md",
     "beams.md",
+    "hybrid-link.md",
     "your-capture.md",
     "first-link.md",
     "channel.md",

@@ -179,8 +179,13 @@ def test_text_crosses_two_ofdm_streams(compiled):
 
 
 @pytest.mark.slow
-def test_the_beam_example_closes_its_loop(compiled):
-    assert run_until(compiled, "beam_loop", "top.trained.latest('snr_unbiased_db') > 15")
+def test_the_beam_example_survives_a_blockage(compiled):
+    is_on_a_spare = "(t := top.trainer.latest('track')) == t and t[0] > 0"
+    assert run_until(
+        compiled,
+        "beam_loop",
+        f"{is_on_a_spare} and 15 < top.trained.latest('snr_unbiased_db') < 24",
+    )
 
 
 def test_no_tab_is_blank_when_a_link_is_set():

@@ -274,7 +274,7 @@ def unit_training(training: Training) -> ComplexArray:
     if (rows := unit_rows(training)).ndim > 1:
         raise ValueError(
             f"the training must be one sequence here, but its shape is {rows.shape}; estimate, "
-            "receive, process and the synchronizer take a row for each transmit chain"
+            "beams, receive, process and the synchronizer take a row for each transmit chain"
         )
     return rows
 
