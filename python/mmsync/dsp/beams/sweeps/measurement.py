@@ -30,6 +30,7 @@ _FAINT, _NOTABLE = 0.004, 0.03
 _SHORTEST_OVERLAP, _SINC_REACH = 8, 16  # samples
 _FALSE_FAR_PATH = 1e-7
 _MOST_FAR_LAGS, _MOST_SHAPES = 48, 12
+_SHRUNK = 0.1  # the posterior may keep this little of a weak path's taps
 _BATCH = 2**21  # samples
 
 
@@ -148,8 +149,8 @@ def _filters(channel: Channel, prior: Prior, far: IntArray) -> tuple[ComplexArra
     near = prior.first_lag + np.arange(impulses.shape[-1])
     _, strengths, shapes = np.linalg.svd(impulses.reshape(-1, len(near)), full_matrices=False)
     noise = np.sqrt(channel.noise_var.mean() / prior.length * impulses[..., 0].size)
-    count = np.count_nonzero(strengths > max(noise, 1e-3 * strengths[0]))
-    shapes = shapes[: min(max(count, 1), _MOST_SHAPES, prior.length // (2 * prior.tx))]
+    count = np.count_nonzero(strengths > max(_SHRUNK * noise, 1e-3 * strengths[0]))
+    shapes = shapes[: min(max(count, 1), _MOST_SHAPES, prior.length // (3 * prior.tx) or 1)]
     heard = np.abs(near) < prior.length
     return linalg.block_diag(shapes[:, heard], np.eye(len(far))), np.r_[near[heard], far]
 

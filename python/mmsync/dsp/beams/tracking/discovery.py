@@ -8,7 +8,7 @@ from ...checks import ComplexArray, FloatArray
 from ..sweeps.sweep import Sweep
 from .evidence import Evidence
 
-_MOST_CELLS, _OVERSAMPLINGS = 20_000, (3, 2, 1.5, 1)
+_MOST_CELLS, _OVERSAMPLINGS = 20_000, (3, 2, 1.5)
 _LEVELS = 10 ** (
     np.array([-10, -4, 2, 7, 11]) / 20
 )  # through a random pair of beams, over the noise

@@ -44,6 +44,8 @@ class BeamTracker:
         self._prober = Prober(self._sweep, phase_bits, seed)
         self._probes: tuple[ComplexArray, ComplexArray] | None = None
         self._is_used = False
+        # Real beams are as strong to the left as to the right.
+        self._is_mirrored = phase_bits == 1 and (tx is not None or chains == 1)
 
     def probes(self) -> tuple[ComplexArray, ComplexArray | None]:
         """The next update's combiners (frames, antennas, chains), and its precoders or None.
@@ -88,4 +90,7 @@ class BeamTracker:
             else:
                 paths = self._filter.update(*taps_of(given, sweep, noise_var))
         self._is_used = True
+        if self._is_mirrored and len(paths):
+            flags = [*paths.flags, "ambiguous-angle"]
+            paths = replace(paths, ambiguous=~paths.ambiguous, flags=flags)
         return replace(paths, track=self._labels(paths._points))
