@@ -26,6 +26,9 @@ _LIGHT_SPEED = 299_792_458  # metres a second
 # Columns that say where a row belongs, from the one that changes slowest.
 _PLACES = ("frame", "beam", "chain", "rf", "element", "antenna", "ant", "port", "sample", "symbol")
 _COUNTERS = ("index", "idx", "id", "n", "k", "no", "nr", "num", "number", "row", "unnamed")
+_TIME_AXES = {"x", "axis", "source"}  # over a unit of time, as oscilloscopes head that column
+_READINGS = {"rssi", "rss", "rsrp", "power", "level", "snr", "db", "dbm", "reading"}
+_BEAMS, _SWEEPS = {"beam", "sector", "frame", "codeword"}, {"sweep", "scan", "run"}
 _DIRECTIONS = ("azimuth", "az", "elevation", "steering")  # of a beam, and no weight of it
 
 
@@ -121,6 +124,7 @@ def numbers_in(table: Table) -> Numbers:
     for k, name in reversed(list(enumerate(table.names))):
         words = _words(name) - {"in", *_SECONDS, *_RADIANS}
         is_time = words in ({"t"}, {"time"}, {"timestamp"}) and not _is_numbered(name)
+        is_time |= k == 0 and words <= _TIME_AXES and bool(_unit(name, "", _SECONDS))
         if (is_time or words & set(_DIRECTIONS)) and len(table.names) > 1:
             rate = _rate(name, table.values[:, k].real) if is_time else rate
             table = _without(table, [k])
@@ -145,6 +149,19 @@ def numbers_in(table: Table) -> Numbers:
     if in_db := [name for name in names if _words(name) & {"db", "dbm"}]:
         raise ValueError(f"the column {in_db[0]!r} is in dB, and has no phase beside it")
     return Numbers(values, table.written_complex, rate)
+
+
+def check_points(table: Table) -> None:
+    """Refuses a constellation whose header could mean something else than I and Q."""
+    names = _without_indices(table).names
+    if table.written_complex and [name.lower().lstrip("+-") for name in names] in (["i"], ["j"]):
+        raise ValueError(f"{names[0]!r} could be a header or a point; write 1j, or delete it")
+    unknown = [n for n in names if not _part(n, table.title) and _words(n) - {"x", "y"}]
+    if len(names) > 1 and unknown:
+        raise ValueError(
+            f"the column {unknown[0]!r} is no part of a point; give I,Q or magnitude,phase (deg), "
+            "with the rows in the order of their bits"
+        )
 
 
 def _wavelengths(name: str, title: str, carrier: float | None) -> float:
@@ -183,11 +200,48 @@ def positions_in(table: Table, carrier: float | None) -> ComplexArray:
     return positions
 
 
+def _one_in_each_row(names: list[str], values: ComplexArray, beams: int) -> ComplexArray | None:
+    """(sweeps, beams), if the header names a column of readings and one of beams' numbers."""
+    columns = (
+        [k for k, name in enumerate(names) if _words(name) & kind and not _is_numbered(name)]
+        for kind in (_READINGS, _BEAMS, _SWEEPS)
+    )
+    of_readings, of_beams, of_sweeps = columns
+    of_beams = [
+        k for k in of_beams if k not in of_readings and not _words(names[k]) & {"angle", *_RADIANS}
+    ]
+    if not of_readings or not of_beams or len(of_readings) == beams:
+        return None
+    if len(named := [names[k] for k in of_readings + of_beams]) > 2:
+        raise ValueError(f"keep one column of readings and one of beams, of {named}")
+    numbers, beam = np.unique(values[:, of_beams[0]].real, return_inverse=True)
+    if len(numbers) != beams:  # some were never heard
+        first = [k for k in (0, 1) if np.isin(numbers, k + np.arange(beams)).all()]
+        if len(first) != 1:
+            raise ValueError(
+                f"the column {names[of_beams[0]]!r} names {len(numbers)} of {beams} beams; which?"
+            )
+        beam = numbers[beam].astype(int) - first[0]
+    if of_sweeps:
+        sweep = np.unique(values[:, of_sweeps[0]].real, return_inverse=True)[1]
+    elif (np.diff(beam) > 0).sum() >= len(beam) - np.bincount(beam).max() - 1:  # in order
+        sweep = np.r_[0, np.cumsum(np.diff(beam) <= 0)]
+    else:
+        sweep = np.arange(len(beam)) // beams
+    if len(np.unique(sweep * beams + beam)) < len(beam):
+        raise ValueError("a beam appears twice in one sweep; number the sweeps in a column 'sweep'")
+    readings = np.full((sweep.max() + 1, beams), np.nan, complex)
+    readings[sweep, beam] = values[:, of_readings[0]]
+    return readings
+
+
 def readings_in(table: Table, beams: int, missed: float) -> ComplexArray:
     """(sweeps, beams), without the columns that number or date them, and with NaN for `missed`."""
     if linear := _unit(" ".join(table.names), table.title, ("mw", "uw", "watt", "watts", "linear")):
         raise ValueError(f"its readings are marked {linear!r}, but must be in dB")
     values, names = np.where(table.values == missed, np.nan, table.values), table.names
+    if (pivoted := _one_in_each_row(names, values, beams)) is not None:
+        return pivoted
     numbered = [k for k, name in enumerate(names) if _is_numbered(name) and "Unnamed" not in name]
     if len(numbered) == beams:
         numbers = [int(re.findall(r"\d+", names[k])[-1]) for k in numbered]
@@ -196,8 +250,14 @@ def readings_in(table: Table, beams: int, missed: float) -> ComplexArray:
         return values[:, numbered]
     while values.shape[1] > beams and np.isnan(values[:, -1]).all():  # a delimiter ends each line
         values = values[:, :-1]
+    dating = [name for name in names if _words(name) & {*_SWEEPS, "time", "timestamp"}]
+    if dating and values.shape[1] - len(dating) < beams and values.shape != (beams, 2):
+        raise ValueError(
+            f"beside the column {dating[0]!r}, a row needs a reading for each of {beams} beams"
+        )
     if values.shape == (beams, 2):  # one sweep, beside its beams' numbers or angles
-        return values[:, 1:]
+        is_first = bool(names and _words(names[0]) & _READINGS)
+        return values[:, :1] if is_first else values[:, 1:]
     for name in [*names, *[""] * values.shape[1]][: max(values.shape[1] - beams, 0)]:
         rises = len(values) > 1 and (np.diff(values[:, 0].real) > 0).all()
         is_no_reading = np.nanmin(np.r_[values[:, 0].real, np.inf]) > np.nanmax(values[:, 1:].real)

@@ -15,8 +15,13 @@ from ..dsp.notices import warn
 PathLike = str | os.PathLike[str]
 
 
+def user_path(name: PathLike) -> Path:
+    """With ~ as the home folder. A name such as ~training.npy, which is no user's, stays."""
+    return Path(os.path.expanduser(name))  # noqa: PTH111
+
+
 def existing_file(name: PathLike) -> Path:
-    path = Path(name).expanduser()
+    path = user_path(name)
     if not path.exists():
         raise FileNotFoundError(f"{path}: no such file")
     if not path.is_file():
@@ -69,7 +74,17 @@ def check_outputs(
 
 @contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """The new content takes the file's place only once all of it is on the disk."""
+    """The new content takes the file's place only once all of it is on the disk.
+
+    A pipe or a device stays what it is, and is given the content at the end.
+    """
+    if path.is_fifo() or path.is_char_device():
+        with tempfile.NamedTemporaryFile() as content:
+            yield content
+            content.seek(0)
+            with path.open("wb") as stream:
+                shutil.copyfileobj(content, stream)
+        return
     target = path.resolve()
     temporary = target.with_name(f".{target.name[:50]}.{os.getpid()}.tmp")
     try:
@@ -80,6 +95,10 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         if target.exists():
             shutil.copymode(target, temporary)
         temporary.replace(target)
+    except OSError as error:
+        if error.errno and error.filename in (None, str(temporary)):
+            error.filename = str(path)
+        raise
     finally:
         temporary.unlink(missing_ok=True)
 

@@ -23,14 +23,32 @@ _TIME = re.compile(rf"(?<![\d.-])(?:{_DATE}(?:[T ]{_CLOCK})?|{_CLOCK})")
 _ONLY_UNITS = re.compile(r"[^\d]*\bdBm?\W+dBm?\b[^\d]*")
 _NUMBER = re.compile(r"(?<![^\s,;|\"'])[+\u2212-]?\d+(?:\.\d*)?(?:[eE][+-]?\d+)?")
 _UNIT = re.compile(r"(?i)(?<![^\s,;|\"'])([+-]?\d[\d.,]*?) ?dBm?\b")
+_CORNER = re.compile(r"\W*[^\W\d]|\s*[,;\t]")  # a header's cell over the sweeps' numbers
+_ROUNDING = 0.1  # of a step between angles
+_CODES, _FAR_FROM_A_READING = (127, -127, -128, 255), 15.0  # a byte's "no reading"; dB
 _LOWEST, _HIGHEST = -250.0, 200.0  # dB; drivers write -999 and the like for a missed reading
 _FAR_BELOW_ZERO = -25.0  # dBm; beside such readings, a 0 is a missed one too
 
 
 def _counts_the_beams(line: str, beams: int) -> bool:
-    """Whether it is a header of their numbers or angles. No sweep rises or falls so steadily."""
-    steps = np.diff([float(each.replace("\u2212", "-")) for each in _NUMBER.findall(line)[-beams:]])
-    return bool(abs(np.sign(steps).sum()) == len(steps) and (beams > 11 or np.ptp(steps) == 0))
+    """Whether it is a header of their numbers or angles: in even steps, or about 0."""
+    cells = np.array(
+        [float(each.replace("\u2212", "-")) for each in _NUMBER.findall(line)[-beams:]]
+    )
+    if abs(np.sign(steps := np.diff(cells)).sum()) < len(steps):
+        return False
+    is_even = np.ptp(steps) <= _ROUNDING * abs(steps.mean()) * (beams > 4)
+    has_a_corner = (
+        len(_NUMBER.findall(line)) == beams and _CORNER.match(line) and "time" not in line[:5]
+    )
+    if cells.max() >= 0 and (is_even or has_a_corner or abs(cells.mean()) < 0.1):
+        return True
+    if is_even or beams > 11:
+        raise ValueError(
+            "its first row rises or falls all the way, so it could be a header or a sweep; head "
+            "the columns beam0, beam1 ..."
+        )
+    return False
 
 
 def _marked(text: str, beams: int) -> str:
@@ -52,8 +70,13 @@ def _marked(text: str, beams: int) -> str:
         return empty.sub(_MARK, line) if len(re.findall(delimiter, line)) > 1 else line
 
     rows = [k for k, line in enumerate(lines) if len(_NUMBER.findall(line)) >= beams > 2]
-    if rows and _counts_the_beams(lines[rows[0]], beams) and "".join(lines[rows[0] + 1 :]).strip():
-        first = re.match(r"\W*[^\W\d]|\s*[,;\t]", lines[rows[0]])  # a cell over the sweeps' numbers
+    for k in range(rows[0], rows[-1]) if rows else ():  # a sweep that was missed keeps its number
+        if not lines[k].strip(separator + " ") and lines[k].count(separator) >= beams - 1:
+            lines[k] = separator.join(
+                ["nan"] * (lines[rows[-1]].rstrip(separator).count(separator) + 1)
+            )
+    if rows and "".join(lines[rows[0] + 1 :]).strip() and _counts_the_beams(lines[rows[0]], beams):
+        first = _CORNER.match(lines[rows[0]])
         names = ["sweep"] * bool(first) + [f"beam{k}" for k in range(beams)]
         lines[rows[0]] = (" " if separator == "\0" else separator).join(names)
     return "\n".join(map(mark, lines))
@@ -61,6 +84,11 @@ def _marked(text: str, beams: int) -> str:
 
 def _checked(powers: FloatArray, path: Path) -> FloatArray:
     powers = np.where(powers > _LOWEST, powers, np.nan)
+    others = powers[~np.isnan(powers) & ~np.isin(powers, _CODES)]
+    for code in _CODES if others.size else ():
+        if (powers == code).any() and np.abs(others - code).min() > _FAR_FROM_A_READING:
+            warn(f"{path}: readings of {code} are taken as a driver's code, and count as missed")
+            powers[powers == code] = np.nan
     heard = powers[~np.isnan(powers)]
     if not heard.size:
         raise ValueError("it holds no reading")
@@ -83,9 +111,9 @@ def read_powers(name: PathLike, frames: int, variable: str | None = None) -> Flo
             np.atleast_2d(load_matrix(path, variable, "--variable", frames).values),
         )
     else:
-        text = _marked(read_text(path), frames)
+        text = read_text(path)
         with reading(path, "numbers"):
-            table = parse_table(text, False)
+            table = parse_table(_marked(text, frames), False)
     with reading(path, "a log of powers"):
         values = readings_in(table, frames, float(_MARK)) if table else values
         if values.imag.any():

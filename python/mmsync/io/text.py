@@ -28,6 +28,7 @@ _COMMENT = re.compile(
 )
 _TOTAL = re.compile(r"\b(?:(?:grand |sub)?totals?|sum|mean|average|avg)\b", re.I)
 _HEADER_WORD = re.compile(r"(?i)\b([xyziq]|re|im|real|imag|[a-z]+\d)(\b|_)|[(\[]")
+_NAN, _NAN_MARK = re.compile(r"(?i)(?<![^\s,;|\"])[+-]?nan(?![^\s,;|\"])"), "98765e33"
 _MOST_BYTES = 2**30
 _CAREFUL_LINES = 1000  # of a long table; NumPy reads the rest, if it reads these alike
 
@@ -271,8 +272,17 @@ def read_text(path: PathLike, skip_bytes: int = 0) -> str:
     return text
 
 
-def read_table(path: PathLike, sequence: bool = False, skip_bytes: int = 0) -> Table:
-    lines = (text := read_text(path, skip_bytes)).splitlines()
+def read_table(
+    path: PathLike, sequence: bool = False, skip_bytes: int = 0, keeps_nan: bool = False
+) -> Table:
+    text = read_text(path, skip_bytes)
+    marks = 0
+    if keeps_nan and "nan" in text.lower():
+        text, marks = _NAN.subn(_NAN_MARK, text)
+    lines = text.splitlines()
     with reading(existing_file(path), "numbers"):
         quickly = _parse_long_table(lines) if len(lines) > 2 * _CAREFUL_LINES else None
-        return quickly or parse_table(text, sequence)
+        table = quickly or parse_table(text, sequence)
+    if marks:
+        table.values[table.values == float(_NAN_MARK)] = np.nan
+    return table

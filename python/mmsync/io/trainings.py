@@ -3,15 +3,16 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..dsp.checks import ComplexArray, positive_number, whole_number
+from ..dsp.checks import MAX_TRAINING, ComplexArray, positive_number, whole_number
 from ..dsp.notices import warn
 from ..dsp.options import Keywords
 from ..dsp.payload.constellations import NAMED, Constellation
@@ -29,16 +30,20 @@ from ..dsp.training.names import (
 )
 from ..dsp.training.pulse import Shaping
 from ..dsp.training.resampling import resample_training
-from .files import PathLike, reading
-from .matrices import MatrixSource, load_matrix
-from .recordings.formats import is_self_describing
+from ..dsp.training.words import ofdm_symbols, symbols_of_bits
+from .columns import check_points
+from .files import PathLike, reading, user_path
+from .matrices import MatrixSource, arrays_in, load_matrix
+from .recordings.formats import is_self_describing, open_recording, raw_format
 from .recordings.pipes import is_pipe
+from .text import read_table
 
 _LONG = 2**14  # samples, for a training
-_MOST_TRAININGS = 256
+_MOST_TRAININGS, _STRETCH_CHUNK = 256, 2**18
 _EVERY_ROW = re.compile(r"(,\s*row\s*=\s*)all", re.I)
 _FILE_OPTIONS = re.compile(
-    r"(.+?)((?:,\s*(?:sps|rolloff|pulse|format|row|tx|length)\s*=[^,]*)*)", re.S
+    r"(.+?)((?:,\s*(?:sps|rolloff|pulse|format|row|tx|start|length|fft|cp|constellation)\s*=[^,]*)*)",
+    re.S,
 )
 
 
@@ -46,11 +51,11 @@ def _split(source: object) -> tuple[Path | None, dict[str, str]]:
     """The file, unless it is an array or a name, and the options that follow its name."""
     if not isinstance(source, str | os.PathLike):
         return None, {}
-    path = Path(source).expanduser()
+    path = user_path(source)
     if not isinstance(source, str) or path.is_file() or is_pipe(path):
         return path, {}
     match = _FILE_OPTIONS.fullmatch(source)
-    path = Path(match[1] if match else source).expanduser()
+    path = user_path(match[1] if match else source)
     if is_training_name(source) and not path.is_file():
         return None, {}
     if not (path.exists() or is_pipe(path) or is_self_describing(path)) or not match:
@@ -66,7 +71,7 @@ def training_file(source: object) -> Path | None:
 
 
 def _load(
-    path: Path, variable: str | None, format: str | None, pairs: bool = True
+    path: Path, format: str | None = None, pairs: bool = True, variable: str | None = None
 ) -> tuple[ComplexArray, float | None]:
     """Its values and any rate. With `pairs`, two real columns or rows are I and Q."""
     values, is_complex, rate = load_matrix(path, variable, "--training-variable", 1, format)
@@ -89,7 +94,11 @@ def _rows(values: ComplexArray) -> ComplexArray:
 
 
 def _part(
-    values: ComplexArray, row: float | None, tx: float | None, length: float | None
+    values: ComplexArray,
+    row: float | None,
+    tx: float | None,
+    start: float | None,
+    length: float | None,
 ) -> ComplexArray:
     if row is not None or tx is not None:
         first = whole_number("row", row or 0, 0, len(_rows(values)) - 1)
@@ -101,9 +110,53 @@ def _part(
             f"of several, ,row=all for separate senders, or ,tx={min(values.shape)} for the "
             "chains of one"
         )
+    if start is not None:
+        values = _rows(values)[:, whole_number("start", start, 0, max(values.shape) - 1) :]
     if length is None:
         return values
     return _rows(values)[:, : whole_number("length", length, 1, max(values.shape))]
+
+
+def _stretch(
+    path: Path, format: str | None, start: float, length: float
+) -> tuple[ComplexArray, float | None]:
+    """Of a recording of any size; and its rate."""
+    recording = open_recording(path, format=format)
+    with reading(path, "a training"):
+        first = whole_number("start", start, 0, recording.length - 1)
+        count = whole_number("length", length, 1, min(recording.length - first, MAX_TRAINING))
+    parts = []
+    for chunk in recording.chunks(_STRETCH_CHUNK):
+        parts += [chunk[:, max(first, 0) : first + count].copy()] * (first < chunk.shape[1])
+        if (first := first - chunk.shape[1]) + count <= 0:
+            break
+    return np.hstack(parts), recording.sample_rate
+
+
+def _sent(path: Path, values: ComplexArray, given: dict[str, Any]) -> ComplexArray:
+    """The symbols or samples that a file's values stand for. Takes its options out of `given`."""
+    constellation, fft, cp = (given.pop(key, None) for key in ("constellation", "fft", "cp"))
+    part = [given.pop(key, None) for key in ("row", "tx", "start", "length")]
+    are_bits = set(np.unique(values).tolist()) == {0, 1}
+    if cp is not None and fft is None:
+        raise ValueError("cp needs fft")
+    if fft is None or part[0] is not None or part[1] is not None:
+        values = _part(values, *part)
+    if constellation:
+        if not are_bits:
+            raise ValueError("constellation is for a file of bits, but this holds other values")
+        values = np.array(
+            [symbols_of_bits(row.real.astype(int), constellation) for row in _rows(values)]
+        )
+    elif are_bits and fft is None:
+        warn(
+            f"{path} holds only 0 and 1, and is used as on-off keying; if those are bits, add "
+            ",constellation=bpsk to its name"
+        )
+    if fft is None:
+        return values
+    senders = _rows(values)[:, None] if part[1] else _rows(values)[None]
+    return np.array([ofdm_symbols(each, fft, cp or 0) for each in senders])
 
 
 @dataclass(frozen=True)
@@ -123,13 +176,18 @@ class TrainingInput(Keywords):
     training_format: str | None = None
     training_rate: float | None = None
 
+    @cached_property
+    def _file(self) -> Callable[[Path, str | None, bool], tuple[ComplexArray, float | None]]:
+        """`_load`, once for all the rows that are asked for."""
+        return lru_cache(1)(partial(_load, variable=self.training_variable))
+
     def _spelt_out(self, source: OneTraining) -> list[OneTraining]:
         """The trainings that `:all` or `,row=all` stands for."""
         path, options = _split(source)
         if options.get("row", "").lower() != "all":
             return [*each_sector(source)] if isinstance(source, str) and not path else [source]
         assert path and isinstance(source, str)
-        rows = _rows(_load(path, self.training_variable, options.get("format"))[0])
+        rows = _rows(self._file(path, options.get("format", self.training_format), True)[0])
         whole_number(f"the number of sequences in {path}", len(rows), 1, _MOST_TRAININGS)
         return [_EVERY_ROW.sub(rf"\g<1>{k}", source) for k in range(len(rows))]
 
@@ -156,10 +214,18 @@ class TrainingInput(Keywords):
         if path is None:
             return source
         format = options.pop("format", self.training_format)
-        values, rate = _load(path, self.training_variable, format, options.get("tx") != "2")
+        given = parse_values(str(source), options)
+        if (
+            "start" in given
+            and "length" in given
+            and (format or raw_format(path) or is_self_describing(path))
+            and not arrays_in(path)
+        ):
+            values, rate = _stretch(path, format, given.pop("start"), given.pop("length"))
+        else:
+            values, rate = self._file(path, format, options.get("tx") != "2")
         with reading(path, "a training" + " (is it the recording?)" * (values.size > _LONG)):
-            given = parse_values(str(source), options)
-            values = _part(values, *(given.pop(key, None) for key in ("row", "tx", "length")))
+            values = _sent(path, values, given)
             shaping = Shaping(**given)
             shaped = shape_training(values, shaping.sps, shaping.rolloff, pulse=shaping.pulse)
         return LoadedTraining(Form(shaped, shaping), None if given else rate)
@@ -252,7 +318,7 @@ def _resampled(form: Form, ratio: float) -> Form:
 def constellation_file(source: object) -> Path | None:
     if not isinstance(source, str | os.PathLike) or str(source).lower() in (*NAMED, "auto"):
         return None
-    return Path(source).expanduser()
+    return user_path(source)
 
 
 def read_constellation(source: Any) -> Constellation:
@@ -262,7 +328,11 @@ def read_constellation(source: Any) -> Constellation:
         raise ValueError(
             f"constellation must be one of {', '.join(NAMED)}, or a file; not {source}"
         )
-    values = _load(path, None, None)[0]
+    if not (arrays_in(path) or raw_format(path) or is_self_describing(path) or is_pipe(path)):
+        table = read_table(path, sequence=True)
+        with reading(path, "a constellation"):
+            check_points(table)
+    values = _load(path)[0]
     with reading(path, "a constellation"):
         return Constellation.of(values)
 
@@ -278,8 +348,8 @@ def read_training(
     """A training at unit mean power, from a file, a name such as "zc:63", or an array.
 
     A file's name may be followed by `,sps=`, `,rolloff=` and `,pulse=`, to shape its symbols,
-    and by `,row=` and `,length=`, to take one of its sequences or the start of that. `,tx=`
-    takes so many, one for each transmit chain.
+    and by `,row=`, `,start=` and `,length=`, to take a part. `,tx=` takes a row for each transmit
+    chain. With `,constellation=` it holds bits, and with `,fft=` and `,cp=` subcarriers' values.
     With `sample_rate`, the training is brought to that rate: from `training_rate`, or else from
     the rate that its standard or its file states.
     """

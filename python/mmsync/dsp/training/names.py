@@ -23,7 +23,7 @@ from ..checks import (
     whole_number,
 )
 from ..units import PREFIXES, QUANTITY, si_text
-from . import sequences
+from . import sequences, words
 from .pulse import HALF_SPAN, MAX_SPS, PULSES, Shaping, pulse_at
 from .resampling import interpolate, sample_times
 from .rows import check_distinct
@@ -35,6 +35,9 @@ GENERATORS: dict[str, Callable[..., ComplexArray]] = {
     "m-sequence": sequences.m_sequence,
     "mseq": sequences.m_sequence,
     "golay": sequences.golay,
+    "barker": words.barker,
+    "bits": words.bits,
+    "hex": words.hexadecimal,
     "80211a": sequences.wifi_preamble,
     "80211a-long": sequences.wifi_long_training,
     "80211ad": sequences.dmg_preamble,
@@ -50,7 +53,7 @@ _STANDARDS = {
     "lte-pss": 15e3,
     "nr-pss": None,
 }
-_IN_HERTZ = ("rate", "scs")
+_IN_HERTZ, _IN_WORDS = ("rate", "scs"), ("pulse", "constellation", "word")
 
 Training: TypeAlias = ArrayLike | str
 
@@ -90,7 +93,7 @@ def _number(spec: str, key: str, text: str) -> float:
 
 def parse_values(spec: str, options: dict[str, str]) -> dict[str, Any]:
     return {
-        key: text.strip().lower() if key == "pulse" else _number(spec, key, text)
+        key: text.strip().lower() if key in _IN_WORDS else _number(spec, key, text)
         for key, text in options.items()
     }
 
@@ -112,10 +115,9 @@ def _parse_spec(spec: str, *values: float, **options: float | str) -> tuple[str,
         *["rate"] * (name in _STANDARDS),
     ]
     taken = {key: given.pop(key) for key in further if key in given}
+    read = str if "word" in signature.parameters else partial(_number, spec, "")
     try:
-        bound = signature.bind(
-            *(_number(spec, "", text) for key, _, text in pairs if not key), *values, **given
-        )
+        bound = signature.bind(*(read(text) for key, _, text in pairs if not key), *values, **given)
     except TypeError as error:
         known = ", ".join([*signature.parameters, *further])
         raise ValueError(f"the training {name} takes {known}: {error}") from None

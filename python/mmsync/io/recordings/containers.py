@@ -14,6 +14,7 @@ from ..columns import numbers_in
 from ..files import reading
 from ..text import read_table
 from .hdf5 import read_hdf5
+from .instruments import as_exported
 from .numpy_files import read_npy, read_npz
 from .parameters import digital_rf_marks, stated_mark
 from .raw import IF_REAL, assume_interleaved, check_kind, full_scale
@@ -173,8 +174,7 @@ def open_container(path: Path, kind: Kind, how: Reading) -> Recording:
 
 
 def open_text(path: Path, how: Reading) -> Recording:
-    table = read_table(path, skip_bytes=how.skip_bytes)
+    table = read_table(path, skip_bytes=how.skip_bytes, keeps_nan=True)
     with reading(path, "samples"):
-        values, is_complex, rate = numbers_in(table)
-    stored = Variable.of(values if is_complex else values.real)
-    return open_variable(path, stored, how, Mark(0, rate))
+        (values, is_complex, _), mark = as_exported(table.title, numbers_in(table))
+    return open_variable(path, Variable.of(values if is_complex else values.real), how, mark)

@@ -10,7 +10,7 @@ from pathlib import Path
 from ...dsp.checks import ComplexArray
 from ...dsp.notices import collecting, warn
 from ..clock import Mark
-from ..files import PathLike, existing_file
+from ..files import PathLike, existing_file, user_path
 from . import containers, raw, sigmf_input
 from .file_meta import open_file_meta
 from .names import from_the_name
@@ -31,7 +31,7 @@ def _head_of_pipe(pipe: Pipe) -> bytes:
 
 
 def is_self_describing(name: PathLike) -> bool:
-    path = Path(name).expanduser()
+    path = user_path(name)
     if is_pipe(path):
         return bool(kind_of_head(_head_of_pipe(Pipe.at(path)), path))
     return bool(sigmf_input.sigmf_path(path) or (path.is_file() and kind_of(path)))
@@ -100,7 +100,7 @@ def _open_file(path: Path, how: Reading) -> Recording:
 
 
 def _open_one(name: PathLike, how: Reading) -> Recording:
-    path, format = Path(name).expanduser(), how.format
+    path, format = user_path(name), how.format
     metadata = sigmf_input.sigmf_path(path)
     if is_pipe(path):
         return _open_pipe(Pipe.at(path), how)
@@ -146,7 +146,7 @@ def open_recording(
 
 def input_files(name: PathLike) -> list[Path]:
     """Every file that opening this name reads, as far as that can be found out."""
-    path = Path(name).expanduser()
+    path = user_path(name)
     metadata = sigmf_input.sigmf_path(path)
     if metadata is None:
         samples = path.with_suffix("") if path.suffix == ".hdr" else None

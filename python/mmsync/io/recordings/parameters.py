@@ -12,7 +12,14 @@ from ..files import reading
 from .variables import Variable
 
 _RATE_NAMES = ("sample_rate", "samp_rate", "samplerate", "sampling_rate", "fs", "rate")
-_CARRIER_NAMES = ("center_freq", "center_frequency", "centre_frequency", "carrier", "fc")
+_CARRIER_NAMES = (
+    "center_freq",
+    "center_frequency",
+    "centre_frequency",
+    "carrier",
+    "fc",
+    "inputcenter",
+)
 _LEAST_HERTZ = 1e3  # a smaller number is a code rate, normalised, or in MHz
 _LEAST_SIGNAL = 32  # values; a smaller array is one more setting
 
@@ -61,6 +68,8 @@ def _hertz(
 
 def stated_mark(path: Path, found: dict[str, Variable], chosen: Variable) -> Mark:
     rate = _hertz(path, found, chosen, _RATE_NAMES, "--rate")
+    if not rate and (step := found.get("XDelta")) and step.size == 1:  # Keysight's 89600
+        rate = float(f"{1 / positive_number('XDelta', step.load().item()):.12g}")
     return Mark(0, rate, _hertz(path, found, chosen, _CARRIER_NAMES, "--carrier"))
 
 
