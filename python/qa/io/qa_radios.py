@@ -174,6 +174,12 @@ def test_false_timestamps_cost_the_time_and_no_frame(open_soapy, stamps):
     assert notices.count("`time` is left out") == 1
 
 
+def test_two_losses_in_a_row_are_no_false_clock(open_soapy):
+    reads = [(100, HAS_TIME | END_BURST, stamp) for stamp in (0, 100, 200, 400, 600, 700)]
+    _, marks, notices = drain(open_soapy(Device(reads)))
+    assert ([sample for sample, *_ in marks], notices) == ([0, 300, 400], "")
+
+
 def test_a_sound_clock_shows_a_loss_that_the_driver_does_not_report(open_soapy):
     reads = [(100, HAS_TIME | END_BURST, stamp) for stamp in (0, 100, 200, 10**6)]
     assert drain(open_soapy(Device(reads)))[1:] == ([(0, (0, 0.0), 0), (300, (1, 0.0), 0)], "")

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._kernels import EvenSample
 from ..algebra import wrap_cfo
@@ -22,6 +23,8 @@ _OF_EACH_CHAIN = ("phase", "chain_snr_unbiased", "relative_phase", "relative_pha
 _HARMLESS_FLAGS = {"ambiguous-angle", *PAYLOAD_FLAGS}
 _SHARED_ERROR = 0.15  # of a frame's error bar: what echoes do to all frames alike, in simulations
 _APART, _LEAST_GROUP = 8.0, 0.1  # deviations between two groups; the smaller one's share
+_LEAST_RUN, _OFF_THE_LINE = 7, 4.0  # frames, whose median lies so many deviations off
+_SCATTERED = 20.0  # error bars; phase noise adds a few
 _JUMP, _JUMP_DEVIATIONS = 0.3, 6.0  # radians
 
 
@@ -142,6 +145,30 @@ class Summariser:
         notice = f"the frames fall into groups by their CFO, {larger} and {smaller} {unit}"
         return _Frames(frames.rows[np.sort(groups[0])]), [f"{notice}; the summary is of the first"]
 
+    def _misfit(self, frames: _Frames, line: Trend, sample: float) -> list[str]:
+        """Says so if the line misses the frames: by a curve or a step, or as they scatter."""
+        fitted = np.polyval(line.values[::-1], frames.middle - sample)
+        off = wrap_cfo(frames.cfo - fitted)
+        if len(off) < _LEAST_RUN or not self._is_one_stream:
+            return []
+        # From one frame to the next, a slow change hardly shows; phase noise does.
+        jitter = max(np.median(np.abs(np.diff(off))) * 1.05, np.median(frames.cfo_std))
+        runs = np.abs(np.median(sliding_window_view(off, _LEAST_RUN), axis=1))
+        scale, unit = (self.rate, "Hz") if self.rate else (1, "cycles/sample")
+        if runs.max() > _OFF_THE_LINE * jitter:
+            where = frames.start[runs.argmax() + _LEAST_RUN // 2]
+            return [
+                f"the CFO does not follow a straight line: near sample "
+                f"{where:.0f} it is {runs.max() * scale:.3g} "
+                f"{unit} off the summary's"
+            ]
+        if jitter > _SCATTERED * np.median(frames.cfo_std):
+            return [
+                f"the CFO changes by about {jitter * scale:.2g} {unit} from frame to frame, far "
+                "beyond the error bars, so one CFO and drift say little"
+            ]
+        return []
+
     def result(self, period: float | None) -> tuple[dict[str, Any], list[str]]:
         """The summary, which is empty without frames, and what else there is to say."""
         flagged = not self._counts[False]
@@ -154,6 +181,7 @@ class Summariser:
         frames, notices = self._larger_group(_Frames(rows[in_order]))
         notices += ["every frame is flagged, so the summary may be off as well"] * flagged
         line = self._line(frames, sample := round(frames.middle.mean()))
+        notices += self._misfit(frames, line, sample)
         frames = _Frames(frames.rows[line.kept])
         sloped = len(line.values) > 1
         finer = (

@@ -25,7 +25,7 @@ class _Stamps:
         self._rate, self._slack = rate, max(0.5, _STAMP_ROUNDING_NS * 1e-9 * rate)
         self._last: tuple[int, int] | None = None  # the last stamp's sample and nanoseconds
         self._jumped_at = 0
-        self._has_agreed = self.are_false = False
+        self._has_agreed = self._has_lost = self.are_false = False
 
     def mark(self, sample: int, time_ns: int, overflowed: bool) -> Mark | None:
         """None if the stamp says no more than the count of samples does."""
@@ -37,7 +37,10 @@ class _Stamps:
                 return None
             # Some drivers lose samples and report no overflow, so a sound clock may jump ahead.
             count = sample - self._jumped_at
-            miscounts = any(abs(count + slip - k * count) <= self._slack for k in _MISCOUNTS)
+            # One that miscounts does so from its first jump on.
+            miscounts = not self._has_lost and any(
+                abs(count + slip - k * count) <= self._slack for k in _MISCOUNTS
+            )
             if slip < 0 or not (overflowed or (self._has_agreed and not miscounts)):
                 self.are_false = True
                 warn(
@@ -45,6 +48,7 @@ class _Stamps:
                     f"{count}, so `time` is left out, and losses without an overflow go unnoticed"
                 )
                 return Mark(sample, time=NO_TIME, lost=-overflowed)
+            self._has_lost = True
         self._jumped_at = sample
         seconds, nanoseconds = divmod(time_ns, 10**9)
         return Mark(sample, time=(max(seconds, 0), nanoseconds * 1e-9))
