@@ -27,6 +27,11 @@ require_version(pybind11 ${pybind11_VERSION} 2.9 "pip install pybind11, and give
 if(Python_VERSION VERSION_GREATER_EQUAL 3.11)
     require_version("For Python 3.11, pybind11" ${pybind11_VERSION} 2.9.2 "pip install pybind11")
 endif()
+execute_process(COMMAND ${Python_EXECUTABLE} -c "import numpy; print(numpy.__version__, end='')"
+                OUTPUT_VARIABLE numpy_version ERROR_QUIET)
+if(numpy_version VERSION_GREATER_EQUAL 2)
+    require_version("For NumPy 2, pybind11" ${pybind11_VERSION} 2.12 "pip install pybind11")
+endif()
 
 # These are needed only to run, so an old or missing one does not stop the build.
 if(NOT SKBUILD)

@@ -327,6 +327,13 @@ Dense<cf32> normals(const Dense<int32_t>& level, const Dense<int32_t>& turn) {
 } // namespace
 
 PYBIND11_MODULE(_kernels, m) {
+#if PYBIND11_VERSION_MAJOR == 2 && PYBIND11_VERSION_MINOR < 12
+    // It would misread NumPy 2's item sizes, and frames would be lost without a word.
+    if (std::stoi(py::module_::import("numpy").attr("__version__").cast<std::string>()) >= 2) {
+        throw py::import_error("gr-mmsync was built with a pybind11 before 2.12, which cannot work "
+                               "with NumPy 2; upgrade pybind11, and build it again");
+    }
+#endif
     py::class_<SearchPlan>(m, "SearchPlan", py::module_local())
         .def(py::init(&make_search_plan))
         .def_property_readonly("block", &search_block);
