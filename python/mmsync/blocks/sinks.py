@@ -3,12 +3,11 @@
 
 import threading
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import pmt
 
-from ..io.files import PathLike, check_outputs
+from ..io.files import PathLike, check_outputs, user_path
 from ..io.reports.formats import LINE_FORMATS, open_writer
 from ..io.reports.lines import JsonLinesWriter
 from ..io.reports.records import Record, finish_record
@@ -51,7 +50,7 @@ class report_sink(RecordSink):
 
     def __init__(self, path: PathLike = "-") -> None:
         if path != "-":
-            check_outputs([Path(path).expanduser()], in_place=LINE_FORMATS)
+            check_outputs([user_path(path)], in_place=LINE_FORMATS)
         writer = JsonLinesWriter(1) if path == "-" else open_writer(path)
         super().__init__(writer.write, "report_sink")
         self._writer = writer

@@ -12,6 +12,7 @@ from ..dsp.notices import warn
 from ..dsp.units import with_error
 from ..io.beams import array_file
 from ..io.calibrations import read_calibration
+from ..io.files import user_path
 from ..io.powers import read_powers
 from ..io.recordings.formats import input_files, open_files
 from ..io.recordings.recording import Reading, Recording
@@ -127,7 +128,7 @@ def _outputs(
     files = [*read, *matrix_files(args), *chain.from_iterable(map(input_files, named))]
     picture = partial(BeamsPicture, rx=sweep.rx, tx=sweep.tx if sweep.has_tx else None)
     weights = partial(WeightsWriter, phase_bits=args.phase_bits, has_tx=sweep.has_tx)
-    further = {Path(args.weights).expanduser(): weights} if args.weights else {}
+    further = {user_path(args.weights): weights} if args.weights else {}
     return Outputs(args, files, sweep.chains, recording, _Table, picture, further)
 
 

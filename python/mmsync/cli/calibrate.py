@@ -15,7 +15,7 @@ from ..dsp.notices import warn
 from ..dsp.units import with_error
 from ..io.beams import array_file, is_saved_array, write_array
 from ..io.calibrations import read_calibration, write_calibration
-from ..io.files import check_outputs
+from ..io.files import check_outputs, user_path
 from ..io.powers import read_powers
 from ..io.recordings.formats import input_files
 from ..io.recordings.recording import Reading
@@ -67,7 +67,7 @@ def _of_the_antennas(args: argparse.Namespace) -> str:
     if not args.rx_array:
         raise ValueError("give --rx-array, the array as it was designed")
     name = "array.npz" if args.output == _OUTPUT else args.output
-    path = _output(args, Path(name).expanduser(), "a saved array", is_saved_array)
+    path = _output(args, user_path(name), "a saved array", is_saved_array)
     sweep = SweepInputs(args.rx_array, combiners=args.combiners).of_readings(None, args.carrier)
     amplitudes, floor = amplitudes_of(
         read_powers(args.powers, sweep.frames, args.variable), args.floor
@@ -91,7 +91,7 @@ def _of_the_antennas(args: argparse.Namespace) -> str:
 def _of_the_chains(args: argparse.Namespace) -> str:
     if args.combiners:
         raise ValueError("--combiners has no use without --powers")
-    path = _output(args, Path(args.output).expanduser(), "a calibration", read_calibration)
+    path = _output(args, user_path(args.output), "a calibration", read_calibration)
     plain = ("rx_array", "swap_iq", "sample_rate", "carrier", *vars(Reading()))
     found = calibrate(
         args.recordings,

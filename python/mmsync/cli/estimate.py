@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..dsp.notices import collecting
+from ..io.files import user_path
 from ..io.recordings.formats import input_files, open_files
 from ..io.recordings.pipes import is_pipe
 from ..io.recordings.recording import Reading, Recording
@@ -27,6 +28,12 @@ from .receiver_options import (
     settings_from,
 )
 from .stopping import Stopping
+
+COMMON_FLAGS = (
+    *("--format", "--chains", "--training", "--combiner", "--rate", "--max-cfo", "--period"),
+    *("--payload", "--constellation", "--layout", "--json", "--quiet", "--output", "--plot"),
+)
+EXAMPLE = "mmsync estimate capture.ci16 --rate 20MHz --training 80211a --max-cfo 250kHz"
 
 _SLOW = 3.0  # seconds
 _SHORTEN = "a narrower --max-cfo would shorten it, and so would --period for periodic frames"
@@ -108,7 +115,7 @@ def _run_batch(args: argparse.Namespace) -> int:
     if any(is_pipe(Path(name)) for name in names):
         raise ValueError("a batch is made of files; read a pipe by itself")
     read = matrix_files(args) + [file for name in names for file in input_files(name)]
-    files = [(name, str(Path(name).expanduser().absolute())) for name in names]
+    files = [(name, str(user_path(name).absolute())) for name in names]
     streams = stream_tasks(partial(_run_file, args, inputs), files, args)
     failures = 0
     chains = args.chains or _most_chains(args)
@@ -116,12 +123,15 @@ def _run_batch(args: argparse.Namespace) -> int:
         Outputs(args, read, chains, streams=inputs.most_rows()) as outputs,
         closing(streams),
         Progress(len(names), "file") as progress,
+        Stopping() as stopping,
     ):
         with progress.ticking():
             forewarn(_batch_seconds(args, inputs), _SHORTEN + ", or --workers")
         for done, (name, stream) in enumerate(zip(names, streams, strict=True), 1):
             before = outputs.frames
             for item in stream:
+                if stopping.asked:  # between two records, so that every output has the same
+                    raise KeyboardInterrupt
                 if not isinstance(item, _End):
                     outputs.write(item)
                     continue

@@ -26,12 +26,42 @@ _BAD_PATH = (
 )
 
 
+class _WholeHelp(argparse.Action):
+    def __call__(self, parser: Any, *_: Any, **__: Any) -> None:
+        print(argparse.ArgumentParser.format_help(parser), end="")
+        parser.exit()
+
+
 class _Parser(argparse.ArgumentParser):
+    _common: tuple[str, ...] = ()
+
     def __init__(self, **options: Any) -> None:
         # Abbreviations would break whenever a flag is added.
         super().__init__(allow_abbrev=False, **options)
         # So that "--snr -15:10:1" and "--cfo -2kHz" read as values.
         self._negative_number_matcher = re.compile(r"-\.?\d")
+
+    def shorten_help(self, common: tuple[str, ...], example: str) -> None:
+        """--help then shows only those flags, and --help-all every one."""
+        self._common, self._example = common, example
+        self.add_argument("--help-all", action=_WholeHelp, nargs=0, help="show every flag")
+
+    def format_help(self) -> str:
+        if not self._common:
+            return super().format_help()
+        short = argparse.ArgumentParser(
+            self.prog,
+            description=self.description,
+            epilog=f"example:\n  {self._example}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            add_help=False,
+        )
+        for action in self._actions:
+            if {*self._common, "--help-all"} & {
+                *action.option_strings
+            } or not action.option_strings:
+                short._add_action(action)
+        return short.format_help()
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {message} (see {self.prog} --help)\n")
@@ -43,8 +73,13 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for module in _COMMANDS:
         name = module.__name__.rpartition(".")[2]
-        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        names = {"sweep": ["study", "sweep"]}.get(name, [name])
+        command = commands.add_parser(
+            names[0], aliases=names[1:], help=module.__doc__, description=module.__doc__
+        )
         module.add_arguments(command)
+        if common := getattr(module, "COMMON_FLAGS", None):
+            command.shorten_help(common, module.EXAMPLE)
         command.set_defaults(run=module.run)
     return parser
 

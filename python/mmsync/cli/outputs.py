@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from ..dsp.training.names import cellular_advice
-from ..io.files import check_outputs
+from ..io.files import check_outputs, user_path
 from ..io.recordings.recording import Recording
 from ..io.recordings.sigmf_input import META
 from ..io.reports.formats import (
@@ -26,7 +26,7 @@ from ..io.symbols import SymbolWriter
 from ..io.trainings import stands_for_several, training_file
 from ..receiver.settings import PayloadSettings
 from .console import say
-from .figures.canvas import picture_path
+from .figures.canvas import draw_nothing_found, picture_path
 from .figures.timeline import TimelineWriter
 from .flags import flag_values
 from .table import TableWriter
@@ -44,7 +44,9 @@ def _period(args: argparse.Namespace, rate: float | None) -> float | None:
     return period and float(period)
 
 
-def _of_frames(args: argparse.Namespace, streams: int) -> dict[Path, Callable[[Path], Writer]]:
+def _of_frames(
+    args: argparse.Namespace, streams: int
+) -> list[tuple[Path, Callable[[Path], Writer]]]:
     """The files that only a receiver of frames writes."""
     summary, symbols = (getattr(args, name, None) for name in ("summary", "symbols"))
     shape: tuple[int, ...] = ()
@@ -57,7 +59,7 @@ def _of_frames(args: argparse.Namespace, streams: int) -> dict[Path, Callable[[P
         (summary, partial(SummaryWriter, period_at=partial(_period, args))),
         (symbols, lambda path: SymbolWriter(path, shape)),
     ]
-    return {Path(name).expanduser(): writer for name, writer in writers if name}
+    return [(user_path(name), writer) for name, writer in writers if name]
 
 
 class Outputs:
@@ -80,7 +82,7 @@ class Outputs:
         self.frames = self._clipped = self._distorted = 0
         self._typed, self._heard = args.training or [], set[str]()
         self.failed = False
-        paths = [Path(name).expanduser() for name in args.output]
+        paths = [user_path(name) for name in args.output]
         annotations = [path for path in paths if report_format(path) == META]
         if annotations and (recording is None or recording.captures or not recording.known_length):
             raise ValueError(
@@ -90,13 +92,15 @@ class Outputs:
         wants_channel = bool(getattr(args, "subcarriers", None))
         plot = plot or partial(TimelineWriter, wants_channel=wants_channel)
         self._unreported = {*PACKET_ARRAYS, *(() if wants_channel else _ONLY_PLOTTED)}
-        further = {**further, **_of_frames(args, streams)}
+        others = [*further.items(), *_of_frames(args, streams)]
         picture = [picture_path(args.plot)] if args.plot else []
         # Annotating a recording's own metadata adds to it, and is the one exception.
         own = recording.metadata if recording else None
         check_outputs(annotations, [file for file in inputs if file != own])
         check_outputs(
-            [p for p in (*paths, *picture, *further) if p not in annotations], inputs, LINE_FORMATS
+            [*(p for p in paths if p not in annotations), *picture, *(path for path, _ in others)],
+            [*inputs, *annotations],
+            LINE_FORMATS,
         )
         for path in paths:
             refuse_replacing_other_data(path)
@@ -105,9 +109,12 @@ class Outputs:
         self._writers: list[Writer] = [
             *(open_writer(p, chains=chains, recording=recording, **clock) for p in paths),
             *map(plot, picture),
-            *(writer(path) for path, writer in further.items()),
-            JsonLinesWriter(args.stdout) if args.json else table(args.stdout),
+            *(writer(path) for path, writer in others),
         ]
+        if not args.quiet or args.json:
+            self._writers.append((JsonLinesWriter if args.json else table)(args.stdout))
+        self._symbols = next((w for w in self._writers if isinstance(w, SymbolWriter)), None)
+        self._old_pictures = [path for path in picture if path.is_file()]
         # Text takes a tenth of the time, for which several threads should not stand still.
         threaded = getattr(args, "threads", 1) > 1
         self._writing_thread = ThreadPoolExecutor(1, "mmsync-scribe") if threaded else None
@@ -125,6 +132,8 @@ class Outputs:
                     self._writing_thread.shutdown()
                 for written in self._queued if not failure else ():
                     written.result()
+            for path in () if self.frames else self._old_pictures:
+                draw_nothing_found(path)
 
     def write(self, record: Record) -> None:
         self.frames += 1
@@ -142,8 +151,16 @@ class Outputs:
         plain = record
         if "symbols" in record or "channel" in record:
             plain = {name: value for name, value in record.items() if name not in self._unreported}
-        for writer in self._writers:
-            writer.write(record if writer.takes_symbols else plain)
+        # A row can be taken back, and a record cannot; in this order the two always pair up.
+        if self._symbols:
+            self._symbols.write(record)
+        for k, writer in enumerate(each for each in self._writers if each is not self._symbols):
+            try:
+                writer.write(record if writer.takes_symbols else plain)
+            except OSError:
+                if self._symbols and not k:
+                    self._symbols.take_back()
+                raise
 
     def advise(self, near_miss: str = "") -> None:
         if self._clipped:

@@ -113,6 +113,7 @@ def add_report_arguments(
     """Returns the group's `add_argument`."""
     add = parser.add_argument_group("the report").add_argument
     add("--json", action="store_true", help=f"print one JSON line for each {unit}, not the table")
+    add("--quiet", action="store_true", help="print no table; warnings and errors still show")
     add(
         "--output",
         action="append",

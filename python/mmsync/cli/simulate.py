@@ -11,7 +11,7 @@ from typing import IO
 import numpy as np
 
 from ..dsp.notices import collecting
-from ..io.files import check_outputs, replacing
+from ..io.files import check_outputs, replacing, user_path
 from ..io.links import with_files_read
 from ..io.recordings.formats import input_files
 from ..io.recordings.recording import chunk_size
@@ -96,7 +96,7 @@ def run(args: argparse.Namespace) -> int:
         unless_given(args, frames=args.sweep)
     options = flag_values(args, LinkSettings, args.rate)
     link = Link(**with_files_read(options))
-    stem = re.sub(r"\.sigmf(-meta|-data)?$", "", str(Path(args.output).expanduser()))
+    stem = re.sub(r"\.sigmf(-meta|-data)?$", "", str(user_path(args.output)))
     endings = _ENDINGS + (_SWEEP_ENDINGS if args.sweep else ())
     meta, data, training, combiner, truth, *of_sweeps = paths = [
         Path(stem + end) for end in endings

@@ -14,7 +14,7 @@ from typing import Any
 
 from .. import __version__
 from ..dsp.checks import whole_number
-from ..io.files import check_outputs, replacing
+from ..io.files import check_outputs, replacing, user_path
 from ..io.reports.formats import refuse_replacing_other_data
 from ..sim.link.settings import LinkSettings
 from .console import Progress, forewarn, say
@@ -73,7 +73,7 @@ def study_files(
     args: argparse.Namespace, table_name: str, figures: Callable[[Path], list[Path]]
 ) -> tuple[Path, Path]:
     """The journal and the table, checked along with the figures."""
-    folder = Path(args.output).expanduser()
+    folder = user_path(args.output)
     folder.mkdir(parents=True, exist_ok=True)
     journal, table = folder / "points.jsonl", folder / table_name
     check_outputs([journal, table, *map(picture_path, figures(folder))])

@@ -12,13 +12,13 @@ from typing import IO
 import numpy as np
 
 from ..dsp.algebra import energy_of
-from ..dsp.checks import ComplexArray
+from ..dsp.checks import ComplexArray, whole_number
 from ..dsp.notices import collecting, warn
 from ..dsp.options import HERTZ, SAMPLES, option
 from ..dsp.payload.pulses import shaped_like_the_payload, symbols_of
 from ..dsp.training.pulse import Shaping
 from ..io.beams import array_file, read_array, read_codebook
-from ..io.files import check_outputs, replacing
+from ..io.files import check_outputs, replacing, user_path
 from ..io.layouts import layout_file
 from ..io.recordings.formats import input_files, raw_format
 from ..io.recordings.raw import FORMATS, sigmf_datatype, stored_samples
@@ -33,6 +33,9 @@ from .console import Progress, command_line
 from .flags import add_flags, flag_values
 
 _DESCRIPTION = "gr-mmsync waveform"
+_LONGEST = 2**27  # samples
+_NOT_RAW = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".wav", ".csv", ".txt", ".json")
+_HACKRF_RATES = 2e6, 20e6
 _SUBCARRIERS = 64  # to suggest for a channel matrix
 _QUIET = 256  # samples between two bursts' tails, from which a receiver learns its noise
 _MOST_UNSHAPED = 0.05  # of a training's power, that the payload's pulses may fail to make
@@ -112,6 +115,8 @@ def _transmission(args: argparse.Namespace, s: WaveformSettings) -> Transmission
     if args.precoders:
         antennas = read_array(args.tx_array, carrier=s.carrier).size if args.tx_array else None
         precoders = read_codebook(args.precoders, antennas)
+        if precoders.ndim > 2:
+            raise ValueError(f"{args.precoders} must be frames by antennas, not {precoders.shape}")
         if not np.isfinite(precoders).all() or not precoders.any():
             raise ValueError(f"{args.precoders} must hold finite weights, not all zero")
     frames = s.frames or (len(precoders) if args.precoders else 20)
@@ -119,13 +124,25 @@ def _transmission(args: argparse.Namespace, s: WaveformSettings) -> Transmission
         s.layout, points, s.payload or 0, s.message, form._replace(samples=samples, shaping=shaping)
     )
     period = _period(s, training.shape[-1] + content.length, shaping)
+    burst = math.ceil((training.shape[-1] + content.length) * shaping.sps)
+    whole_number(
+        "a burst's samples, over all channels",
+        burst * max(len(rows), precoders.shape[1]),
+        1,
+        _LONGEST,
+    )
     return Transmission(training, shaping, content, s.seed, frames, period, precoders)
 
 
 def _files(args: argparse.Namespace) -> tuple[Path, Path | None, str]:
     """The samples' file, their metadata if they have any, and their SigMF datatype."""
-    path = Path(args.output).expanduser()
+    path = user_path(args.output)
     is_sigmf, named = path.suffix.lower() in ("", ".sigmf", META, DATA), raw_format(path)
+    if path.suffix.lower() in _NOT_RAW:
+        raise ValueError(
+            f"{path}: a waveform is raw or SigMF. Name it {path.stem}.cf32; "
+            "numpy.fromfile(name, 'complex64') reads that"
+        )
     if not (is_sigmf or named or args.format):
         raise ValueError(f"{path}: its name does not tell a format; give --format")
     datatype = sigmf_datatype(args.format or named or "cf32")
@@ -179,11 +196,17 @@ def _how_to_play(data: Path, datatype: str, s: WaveformSettings) -> str:
         f"{x:.12g}" if x else n for x, n in ((s.sample_rate, "RATE"), (s.carrier, "HZ"))
     )
     if datatype == "ci8":
-        words = ["-t", data, "-s", rate, "-f", carrier, "-R"]
+        words = ["-t", data, "-s", rate, "-f", carrier, "-x", 20, "-R"]
+        if s.sample_rate and not _HACKRF_RATES[0] <= s.sample_rate <= _HACKRF_RATES[1]:
+            warn("a HackRF is made for 2 to 20 MS/s; give another --rate, or keep the -F")
+            words.append("-F")
         return f"Play it: {command_line(words, 'hackrf_transfer')}\n"
     if datatype in _UHD_TYPES:
         words = _flags(file=data, type=_UHD_TYPES[datatype], rate=rate, freq=carrier)
-        return f"Play it: {command_line([*words, '--repeat'], 'tx_samples_from_file')}\n"
+        return (
+            f"Play it: {command_line([*words, '--repeat'], 'tx_samples_from_file')}\n"
+            "  That is among UHD's examples; on Debian, in /usr/libexec/uhd/examples.\n"
+        )
     return ""
 
 
@@ -213,7 +236,7 @@ def run(args: argparse.Namespace) -> int:
     sent, (data, meta, datatype) = _transmission(args, s), _files(args)
     if args.symbols and not s.payload:
         raise ValueError("--symbols needs --payload, the number of symbols after each training")
-    symbols, channels = args.symbols and Path(args.symbols).expanduser(), sent.channels
+    symbols, channels = args.symbols and user_path(args.symbols), sent.channels
     read = [*map(training_file, args.training), constellation_file(args.constellation)]
     read += [args.precoders, array_file(args.tx_array), layout_file(args.layout)]
     outputs = [path for path in (data, meta, symbols) if path]

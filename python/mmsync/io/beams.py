@@ -13,7 +13,7 @@ from ..dsp.beams.arrays.array import Array, as_array
 from ..dsp.checks import ComplexArray, numeric_array, whole_number
 from ..dsp.notices import warn
 from .columns import positions_in
-from .files import PathLike, reading, replacing
+from .files import PathLike, reading, replacing, user_path
 from .matrices import MatrixSource, arrays_in, load_matrix
 from .recordings.variables import Variable
 from .text import read_table
@@ -27,7 +27,7 @@ _SAME_CARRIER = 0.01  # relative
 def array_file(source: Any) -> Path | None:
     if not isinstance(source, str | os.PathLike):
         return None
-    path = Path(source).expanduser()
+    path = user_path(source)
     is_name = isinstance(source, str) and re.fullmatch(r"\w+(:[^/]*)?", source)
     return None if is_name and not path.is_file() else path
 
@@ -64,7 +64,7 @@ def is_saved_array(path: Path) -> bool:
 
 def write_array(array: Array, path: PathLike, *, carrier: float | None = None) -> None:
     """As an .npz file for `read_array`, which warns if it is then used at another carrier."""
-    file = Path(path).expanduser()
+    file = user_path(path)
     if file.suffix.lower() != ".npz":
         raise ValueError(f"{file}: a saved array's name must end in .npz")
     fields: dict[str, Any] = {
@@ -118,7 +118,7 @@ def read_codebook(
     """
     name = "precoders" if chains is None else "combiners"
     if isinstance(source, str | os.PathLike):
-        path = Path(source).expanduser()
+        path = user_path(source)
         if variable is None and name in arrays_in(path):
             variable = name
         values, is_complex, _ = load_matrix(path, variable, f"--{name}-variable", antennas)

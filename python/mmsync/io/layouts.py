@@ -9,7 +9,7 @@ from typing import Any
 from ..dsp.checks import whole_number
 from ..dsp.payload.layout import Layout
 from ..dsp.payload.layout_text import each_once, is_typed_layout, layout_from, layout_of
-from .files import decode_text, existing_file, reading
+from .files import decode_text, existing_file, reading, user_path
 
 _VERSION_KEY, _VERSION = "format_version", 1
 _LARGEST = 2**24  # bytes
@@ -18,7 +18,7 @@ _LARGEST = 2**24  # bytes
 def layout_file(source: object) -> Path | None:
     if not isinstance(source, str | os.PathLike):
         return None
-    path = Path(source).expanduser()
+    path = user_path(source)
     is_named = path.suffix.lower() == ".json"
     return path if is_named or (not is_typed_layout(str(source)) and path.exists()) else None
 

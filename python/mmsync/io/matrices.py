@@ -13,7 +13,7 @@ from ..dsp.checks import MAX_TRAINING, ComplexArray, whole_number
 from ..dsp.correction.whitening import colouring_matrix
 from ..dsp.notices import collecting
 from .columns import Numbers, numbers_in
-from .files import PathLike, existing_file, reading
+from .files import PathLike, existing_file, reading, user_path
 from .recordings import containers
 from .recordings.formats import is_self_describing, open_recording, raw_format
 from .recordings.parameters import stated_mark
@@ -27,7 +27,7 @@ MatrixSource: TypeAlias = PathLike | ArrayLike  # a file, a training's name, or 
 
 
 def as_file(name: PathLike) -> Path:
-    path = Path(name).expanduser()
+    path = user_path(name)
     return Pipe.at(path).as_file() if is_pipe(path) else path
 
 
@@ -70,7 +70,7 @@ def read_combiner(
     if not isinstance(source, str | os.PathLike):
         colouring_matrix(source, chains)
         return np.asarray(source).reshape(len(np.asarray(source)), -1)
-    path = Path(source).expanduser()
+    path = user_path(source)
     values, is_complex, _ = load_matrix(path, variable, "--combiner-variable", chains)
     with reading(path, "a combiner"):
         if chains and not is_complex and values.ndim == 2 and values.shape[1] == 2 * chains:

@@ -3,8 +3,10 @@
 
 import io
 import math
+import os
+import zlib
+from contextlib import suppress
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
@@ -15,6 +17,8 @@ from .reports.records import Record
 
 _HEADER_BYTES = 128  # NumPy pads to a multiple of 64, so any count of rows fits
 _ITEM = np.dtype("<c8")
+_MARK, _LOOKED_AT = "user.mmsync.symbols", 2**20  # an extended attribute; bytes
+_POWERS, _MOST_KURTOSIS = (0.5, 2.5), 1.8  # of equalised symbols; noise has 2, and bursts more
 
 
 def _header(rows: int, shape: tuple[int, ...]) -> bytes:
@@ -22,6 +26,20 @@ def _header(rows: int, shape: tuple[int, ...]) -> bytes:
     layout = {"descr": _ITEM.str, "fortran_order": False, "shape": (rows, *shape)}
     np.lib.format.write_array_header_1_0(header, layout)
     return header.getvalue()
+
+
+def _checksum(row: bytes) -> bytes:
+    return b"%d" % zlib.crc32(row)
+
+
+def _look_like_symbols(values: ComplexArray) -> bool:
+    if not np.isfinite(values).all():
+        return False
+    power = np.abs(values[values != 0].astype(complex)) ** 2
+    return not power.size or bool(
+        _POWERS[0] < power.mean() < _POWERS[1]
+        and np.mean(power**2) < _MOST_KURTOSIS * power.mean() ** 2
+    )
 
 
 class SymbolWriter(Writer):
@@ -36,43 +54,63 @@ class SymbolWriter(Writer):
         ):
             raise ValueError(f"{path}: a file of symbols must end in .npy or .cf32")
         self._path, self._shape, self._is_array = path, shape, ending == "npy"
-        self._file: IO[bytes] | None = None
-        self._rows = 0
-        if path.is_file() and not self._holds_payloads():
+        self._file: io.FileIO | None = None
+        self._rows, self._row_bytes = 0, math.prod(shape) * _ITEM.itemsize
+        if path.is_file() and path.stat().st_size and not self._holds_payloads():
             raise FileExistsError(
                 f"{path} exists and does not hold payloads of {math.prod(shape)} symbols; remove "
                 "it, or name another file"
             )
 
     def _holds_payloads(self) -> bool:
-        size = self._path.stat().st_size
+        """A raw file has no header, so its size alone could be any capture's."""
         rows, spare = divmod(
-            size - _HEADER_BYTES * self._is_array, math.prod(self._shape) * _ITEM.itemsize
+            self._path.stat().st_size - _HEADER_BYTES * self._is_array, self._row_bytes
         )
         with self._path.open("rb") as file:
-            is_ours = not self._is_array or file.read(_HEADER_BYTES) == _header(rows, self._shape)
-        return size == 0 or (is_ours and not spare)
+            if spare or (self._is_array and file.read(_HEADER_BYTES) != _header(rows, self._shape)):
+                return False
+            head = file.read(max(_LOOKED_AT, self._row_bytes))
+        with suppress(OSError, AttributeError):
+            if os.getxattr(self._path, _MARK) == _checksum(head[: self._row_bytes]):
+                return True
+        return _look_like_symbols(np.frombuffer(head, _ITEM))
 
-    def _add(self, rows: ComplexArray) -> None:
+    def _open(self) -> io.FileIO:
         if self._file is None:
-            self._file = self._path.open("wb")
-            self._file.write(_header(0, self._shape) * self._is_array)
-        self._file.write(np.ascontiguousarray(rows, _ITEM).data)
-        self._rows += len(rows)
-        if self._is_array and self._file.seekable():
-            self._file.seek(0)
-            self._file.write(_header(self._rows, self._shape))
-            self._file.seek(0, io.SEEK_END)
-        self._file.flush()
+            self._file = io.FileIO(self._path, "w")
+            self._put(_header(0, self._shape) * self._is_array)
+        return self._file
+
+    def _put(self, data: bytes) -> None:
+        left = memoryview(data)
+        try:
+            while left:
+                left = left[os.write(self._open().fileno(), left) :]
+        except OSError as error:
+            self._keep(self._rows)
+            raise OSError(error.errno, error.strerror, str(self._path)) from None
+
+    def _keep(self, rows: int) -> None:
+        """Makes it a whole file of so many."""
+        self._rows, file = rows, self._open()
+        if self._path.is_file():
+            file.truncate(file.seek(_HEADER_BYTES * self._is_array + rows * self._row_bytes))
+            os.pwrite(file.fileno(), _header(rows, self._shape) * self._is_array, 0)
+
+    def take_back(self) -> None:
+        self._keep(self._rows - 1)
 
     def write(self, record: Record) -> None:
         row = np.zeros((1, *self._shape), _ITEM)  # a shorter payload is followed by zeros
         symbols = record["symbols"]  # among several trainings, one may have fewer streams
         symbols = symbols.reshape((1,) * (row.ndim - symbols.ndim) + symbols.shape)
         row[tuple(map(slice, symbols.shape))] = symbols
-        self._add(row)
+        self._put(data := row.tobytes())
+        self._keep(self._rows + 1)
+        if self._rows == 1:
+            with suppress(OSError, AttributeError):  # not every file system keeps such marks
+                os.setxattr(self._path, _MARK, _checksum(data))
 
     def close(self) -> None:
-        self._add(np.empty(0))
-        assert self._file
-        self._file.close()
+        self._open().close()

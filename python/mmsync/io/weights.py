@@ -15,7 +15,7 @@ _HEADER = "end,antenna,amplitude,phase_deg"
 
 
 class WeightsWriter(Writer):
-    """Keeps the last sweep's."""
+    """Keeps the last sweep's. Without one, an earlier run's table is emptied."""
 
     def __init__(self, path: Path, phase_bits: int | None, has_tx: bool) -> None:
         refuse_replacing_other_text(
@@ -49,13 +49,13 @@ class WeightsWriter(Writer):
             yield f"{end},,{self._cells(weight, False)},{chain},{stream}"
 
     def flush(self) -> None:
-        if not self._last:
+        if not self._last and not self._path.is_file():
             return
         is_hybrid = "streams" in self._last
         lines = [_HEADER + ",state" * bool(self._bits) + ",chain,stream" * is_hybrid]
         # A chain's output is w^H x, so the receiver multiplies by the conjugate.
         ends = [("rx", "combiner", -1j), ("tx", "precoder", 1j)][: 1 + self._has_tx]
-        for end, field, imaginary in ends:
+        for end, field, imaginary in ends if self._last else ():
             stages = ("analog_", "baseband_") if is_hybrid else ("",)
             weights = [np.array(self._last[stage + field]) @ [1, imaginary] for stage in stages]
             lines += self._matrices(end, *weights) if is_hybrid else self._beam(end, *weights)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..dsp.beams.arrays.codebooks import MOST_FRAMES
 from ..dsp.beams.paths.result import Paths, path_count
 from ..dsp.beams.paths.solution import solve
 from ..dsp.beams.precoding.hybrid import check_chains
@@ -16,7 +17,7 @@ from ..dsp.beams.sweeps.sweep import Sweep
 from ..dsp.beams.sweeps.training import report, sweep_training
 from ..dsp.beams.tracking.follower import Follower
 from ..dsp.beams.tracking.labels import Labels
-from ..dsp.checks import ComplexArray, FloatArray, chain_count, real_number
+from ..dsp.checks import ComplexArray, FloatArray, chain_count, real_number, whole_number
 from ..dsp.correction.calibration import Calibration
 from ..dsp.correction.whitening import Whitening
 from ..dsp.detection.detector import Detector
@@ -86,6 +87,7 @@ class SweepInputs(Keywords):
         if precoders is not None and tx:
             precoders = read_codebook(precoders, tx.size, variable=self.precoders_variable)
             frames = frames or len(precoders)
+        whole_number("a sweep's frames", frames or 1, 1, MOST_FRAMES)
         return Sweep(frames or 1, chain_count(chains), rx, tx, combiners, precoders)
 
 

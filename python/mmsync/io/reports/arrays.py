@@ -156,7 +156,12 @@ class ArrayWriter(SpooledWriter):
             from scipy.io import savemat
 
             # Cell arrays, since MATLAB pads the rows of a character matrix with spaces.
-            cells = {name: arrays[name].astype(object) for name in _TEXTS if name in arrays}
+            texts = {name: arrays[name] for name in _TEXTS if name in arrays}
+            escaped = (np.char.encode(each, "utf-8", "backslashreplace") for each in texts.values())
+            cells = {
+                name: np.char.decode(each, "utf-8").astype(object)
+                for name, each in zip(texts, escaped, strict=True)
+            }
             savemat(file, arrays | cells, oned_as="column")
 
     def reopen(self) -> Iterable[Record]:

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ...dsp.checks import whole_number
-from ..files import PathLike, decode_text, existing_file, reading
+from ..files import PathLike, decode_text, existing_file, reading, user_path
 from ..recordings.recording import Recording
 from ..recordings.sigmf_input import META
 from .annotations import AnnotationWriter, read_annotations
@@ -80,7 +80,7 @@ def open_writer(
     carrier: float | None = None,
 ) -> Writer:
     """The keywords describe the stream, for the formats that need to know."""
-    path = Path(name).expanduser()
+    path = user_path(name)
     extension = report_format(path)
     if extension == META:
         return AnnotationWriter(path, recording, rate, carrier)
@@ -91,7 +91,7 @@ def open_writer(
 
 def read_report(name: PathLike) -> list[Record]:
     """The records of a report in any format, each as `process` gives it."""
-    path = Path(name).expanduser()
+    path = user_path(name)
     reader = _READERS[report_format(path)]
     if path.is_file() and path.stat().st_size == 0:
         return []
