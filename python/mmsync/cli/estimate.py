@@ -18,8 +18,11 @@ from ..io.reports.records import Record
 from ..receiver.receiver import Receiver
 from ..receiver.recordings import Inputs, recording_records
 from ..receiver.settings import Settings
+from .causes import likely_cause, look_at
 from .console import Progress, advise, forewarn, say
 from .executor import add_executor_arguments, stream_tasks
+from .figures.canvas import picture_path
+from .figures.inspection import draw_findings
 from .outputs import Outputs
 from .receiver_options import (
     add_receiver_arguments,
@@ -189,5 +192,10 @@ def run(args: argparse.Namespace) -> int:
         watched = stopping.watching(progress)
         for record in recording_records(receiver, recording, args.recordings[0], watched):
             outputs.write(record)
-    outputs.advise(receiver.near_miss())
+    cause = ""
+    if not outputs.frames and (found := look_at(recording)):
+        cause = likely_cause(args, recording, found, settings_from(args, Settings, rate))
+        if args.plot:
+            draw_findings(picture_path(args.plot), found, rate, "No frame found")
+    outputs.advise(receiver.near_miss(), cause)
     return 0

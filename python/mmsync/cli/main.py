@@ -13,10 +13,10 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from ..dsp.notices import SyncWarning
-from . import beams, calibrate, demo, design, estimate, receive, simulate, sweep, waveform
+from . import beams, calibrate, demo, design, estimate, inspect, receive, simulate, sweep, waveform
 from .console import say
 
-_COMMANDS = (demo, simulate, waveform, estimate, receive, beams, calibrate, sweep, design)
+_COMMANDS = (demo, simulate, waveform, inspect, estimate, receive, beams, calibrate, sweep, design)
 _BAD_PATH = (
     FileNotFoundError,
     FileExistsError,

@@ -162,10 +162,12 @@ class Outputs:
                     self._symbols.take_back()
                 raise
 
-    def advise(self, near_miss: str = "") -> None:
+    def advise(self, near_miss: str = "", cause: str = "") -> None:
         if self._clipped:
             say(f"warning: in {self._clipped} frame(s) the CFO stopped at --max-cfo; widen it")
-        if self.frames == 0:
+        if self.frames == 0 and cause:
+            say(f"no frame found. {cause} {near_miss}".rstrip())
+        elif self.frames == 0:
             say(
                 f"no frame found. {near_miss} ".rstrip()
                 + " Check --chains, --format, and that the "

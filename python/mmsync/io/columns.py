@@ -214,6 +214,7 @@ def _one_in_each_row(names: list[str], values: ComplexArray, beams: int) -> Comp
         return None
     if len(named := [names[k] for k in of_readings + of_beams]) > 2:
         raise ValueError(f"keep one column of readings and one of beams, of {named}")
+    values = values[~np.isnan(values[:, of_beams + of_readings]).all(axis=1)]
     numbers, beam = np.unique(values[:, of_beams[0]].real, return_inverse=True)
     if len(numbers) != beams:  # some were never heard
         first = [k for k in (0, 1) if np.isin(numbers, k + np.arange(beams)).all()]

@@ -58,7 +58,7 @@ def test_quiet_odd_names_and_an_old_picture(rng, tmp_path):
     assert run("estimate", "rx.cf32", *flags, cwd=tmp_path).stdout == ""
     assert json.loads((tmp_path / "s.json").read_text())[0]["notes"] == []
     run("estimate", "noise.cf32", *flags, cwd=tmp_path)
-    assert "Nothing was found" in (tmp_path / "p.svg").read_text()
+    assert "No frame found" in (tmp_path / "p.svg").read_text()
 
 
 def test_the_short_help_leads_to_the_whole(tmp_path):
