@@ -21,7 +21,7 @@ _SECONDS = 1.5
 
 
 def look_at(recording: Recording) -> Findings | None:
-    """None for a pipe, which is used up, and for too few samples."""
+    """None for a pipe, which is used up, and for samples that are too few or never change."""
     with suppress(ValueError), collecting():
         if recording.known_length:
             return inspect_samples(recording.read(_LOOKED_AT // recording.chains))
@@ -48,8 +48,6 @@ def likely_cause(
     with suppress(ValueError):  # it cannot be read in the other way at all
         if misread := _misread(args, recording):
             return misread
-    if not found.power.any():
-        return "The samples are all zero."
     if found.is_like_noise:
         return ""
     if match := recognise(found, args.sample_rate or recording.sample_rate, _SECONDS):

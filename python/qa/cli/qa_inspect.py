@@ -66,6 +66,13 @@ def test_the_size_and_prefix_of_ofdm(fft, cp):
     assert inspect_samples(link.samples).ofdm == (fft, cp)
 
 
+def test_a_tone_is_not_clipped_and_a_constant_is_refused():
+    assert inspect_samples(np.exp(0.3j * np.arange(50_000), dtype=np.complex64)[None]).clipped == 0
+    for value in (0, 1, np.nan):
+        with pytest.raises(ValueError, match="never change"):
+            inspect_samples(np.full((2, 500), value, np.complex64))
+
+
 def test_noise_shows_nothing(rng):
     for count in (100, 5000, 300_000):
         found = inspect_samples(noise(rng, 1, count))

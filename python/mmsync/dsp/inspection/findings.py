@@ -12,7 +12,7 @@ from .cycles import ofdm_of, samples_per_symbol
 from .spectra import occupied_band, spectrogram
 
 SHORTEST = 64  # samples
-_AT_THE_LIMIT, _NOTABLY_CLIPPED = 1 - 1e-4, 1e-3  # of the largest value; a share of the values
+_AT_THE_LIMIT, _NOTABLY_CLIPPED = 1 - 1e-7, 1e-3  # of the largest value; a share of the values
 _FEW_LEVELS = 32  # a signal of no more, such as bare symbols, has many at its largest
 
 
@@ -55,7 +55,9 @@ def inspect_samples(given: ComplexArray) -> Findings:
         raise ValueError(f"{given.shape[1]} samples are too few to inspect; it takes {SHORTEST}")
     x = np.where(np.isfinite(given), given, 0)
     power, dc = power_of(x.astype(complex)).mean(axis=1), x.mean(axis=1, dtype=complex)
-    steady = ((x - dc[:, None]) / np.sqrt(power.max() or 1)).astype(np.complex64)
+    if (x == x[:, :1]).all():
+        raise ValueError("the samples never change: they are all zero, NaN or one value")
+    steady = ((x - dc[:, None]) / np.sqrt(power.max())).astype(np.complex64)
     each, bursts = spectrogram(steady), find_bursts(steady)
     row = steady[energy_of(steady).argmax()]
     ofdm = ofdm_of(row)

@@ -48,7 +48,8 @@ def _unevenness(samples: ComplexArray, chains: int) -> float:
     """Of the power and of the likeness to the next sample, among every so many samples."""
     count = (len(samples) - 1) // chains * chains
     now = samples[:count].reshape(-1, chains)
-    now, after = now - now.mean(axis=0), samples[1 : count + 1].reshape(-1, chains)
+    after = samples[1 : count + 1].reshape(-1, chains)
+    now, after = now - now.mean(axis=0), after - after.mean(axis=0)
     power, alike = power_of(now).mean(axis=0), (after * now.conj()).mean(axis=0)
     return float((power.var() + alike.var()) / (power.mean() ** 2 + 1e-300))
 
@@ -56,7 +57,7 @@ def _unevenness(samples: ComplexArray, chains: int) -> float:
 def likely_chains(samples: ComplexArray) -> int:
     """That are interleaved in one row. They differ in gain and phase far more than a pulse's
     samples do."""
-    if len(samples) < _LEAST_SAMPLES:
+    if len(samples) < _LEAST_SAMPLES or not samples.any():
         return 1
     uneven = {chains: _unevenness(samples, chains) for chains in _CHAINS}
     least = _NEARLY * max(uneven.values())  # every multiple of the count is as uneven
