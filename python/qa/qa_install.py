@@ -2,6 +2,7 @@
 """Each way to install, tried from outside the checkout; and the kernels under the sanitizers."""
 
 import os
+import shlex
 import shutil
 import subprocess
 import sys
@@ -56,6 +57,31 @@ mmsync.synchronizer
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.stdout == "3\n"
     assert "apt install gnuradio" in done.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(1200)
+@pytest.mark.skipif(not shutil.which("micromamba"), reason="micromamba is not installed")
+def test_with_conda_forges_gnu_radio(tmp_path):
+    """By the manual's own commands. It has far newer NumPy and pybind11 than Debian."""
+    page = (ROOT / "docs/install.md").read_text().split("## With conda")[1]
+    create, _, *build = page.split("```")[1].replace("\\\n", "").splitlines()[1:]
+    mamba, root = shutil.which("micromamba"), {"MAMBA_ROOT_PREFIX": str(tmp_path / "mamba")}
+    call(mamba, *create.split()[1:], "-y", cwd=tmp_path, **root)
+    flowgraph = """
+from gnuradio import blocks, gr, mmsync
+top, link = gr.top_block(), mmsync.simulate(5, chains=1, sps=2, radio="typical", snr_db=20)
+found = mmsync.synchronizer(link.training, 1)
+top.connect(blocks.vector_source_c(link.samples[0]), found, blocks.null_sink(8))
+top.run()
+assert abs(found.latest("start") - link.truth[-1].start) <= 1
+"""
+    (tmp_path / "check.py").write_text(flowgraph)
+    script = " && ".join([*build, "python check.py"]).replace(
+        "-S .", f"-S {shlex.quote(str(ROOT))}"
+    )
+    said = call(mamba, "run", "-n", "mmsync", "bash", "-c", script, cwd=tmp_path, **root)
+    assert "8 frames found" in said
 
 
 @pytest.mark.slow

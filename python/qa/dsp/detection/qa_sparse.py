@@ -177,6 +177,7 @@ def test_min_score_keeps_bursts_with_many_echoes(rng, spec, chains, max_cfo, min
     assert np.abs(np.subtract.outer(wanted, kept.start)).min(axis=1).max() < 8
 
 
+@pytest.mark.filterwarnings("ignore:.*match only the conjugate")
 def test_behind_the_gate_the_closest_miss_is_still_named(rng):
     t = mmsync.make_training("80211a")
     samples = stream(rng, [3000], 8000, -2, t, 1)[0]

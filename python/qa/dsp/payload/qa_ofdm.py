@@ -265,6 +265,7 @@ def test_a_layout_that_contradicts_itself(fields, words):
         mmsync.Layout(**fields)
 
 
+@pytest.mark.filterwarnings("ignore:no frame found")
 def test_a_training_that_misses_the_subcarriers(rng):
     with pytest.warns(mmsync.SyncWarning, match="training has almost no power on"):
         mmsync.process(noise(rng, 999), "lte-pss", layout="fft=128,cp=9", payload=2, max_cfo=1e-3)

@@ -55,14 +55,15 @@ def shapes(like: Profile, symbol: float) -> list[Profile]:
         return []
     if width <= _NARROWEST:
         return [Profile(at, at, _RAY_WIDTH) for at in np.array([-2, -1, 1, 2]) / 4 / symbol]
+    is_critical = bool(symbol == 1)  # NumPy's own truth values cannot repeat a list
     spans = [Profile(0, share * width, width / 4) for share in (2, 3, 4.5)]
-    whole = [Profile(0, share * width, on_the_grid=True) for share in (3, 4.5)] * (symbol == 1)
+    whole = [Profile(0, share * width, on_the_grid=True) for share in (3, 4.5)] * is_critical
     both = [Profile(-2 * width, 2 * width, width / 4)]
-    whole += [Profile(-2 * width, 2 * width, on_the_grid=True)] * (symbol == 1)
+    whole += [Profile(-2 * width, 2 * width, on_the_grid=True)] * is_critical
     return [Profile(0, 0, width * 0.7), *spans, *whole, *both]
 
 
 def surroundings(like: Profile, symbol: float) -> list[Profile]:
     """The same rays behind silence, and with silence on both sides."""
     quiet = like._replace(before=False)
-    return [quiet, quiet._replace(after=False)] * like.before
+    return [quiet, quiet._replace(after=False)] * bool(like.before)
