@@ -3,6 +3,7 @@
 
 import argparse
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -10,10 +11,10 @@ from pathlib import Path
 from ..dsp.beams.sweeps.sweep import Sweep
 from ..dsp.notices import warn
 from ..dsp.units import with_error
-from ..io.beams import array_file
+from ..io.beams import array_file, read_array
 from ..io.calibrations import read_calibration
 from ..io.files import user_path
-from ..io.powers import read_powers
+from ..io.powers import read_angles, read_powers
 from ..io.recordings.formats import input_files, open_files
 from ..io.recordings.recording import Reading, Recording
 from ..io.reports.lines import Lines, Writer
@@ -137,6 +138,10 @@ def _of_a_log(args: argparse.Namespace) -> None:
         settings_from(args, SweepSettings, args.sample_rate),
         SweepInputs.among(vars(args)),
     )
+    if not (args.combiners or args.precoders) and (angles := read_angles(args.powers)) is not None:
+        array = read_array(args.rx_array, carrier=settings.carrier)
+        if array.positions is not None:
+            inputs = replace(inputs, combiners=array.steering(angles).T)
     sweep = inputs.of_readings(settings.frames, settings.carrier)
     powers, offer = (
         read_powers(args.powers, sweep.frames, args.variable),

@@ -15,6 +15,7 @@ from ..io.recordings.formats import input_files, open_files
 from ..io.recordings.pipes import is_pipe
 from ..io.recordings.recording import Reading, Recording
 from ..io.reports.records import Record
+from ..io.trainings import is_cut_from_a_recording
 from ..receiver.receiver import Receiver
 from ..receiver.recordings import Inputs, recording_records
 from ..receiver.settings import Settings
@@ -169,6 +170,8 @@ def _most_chains(args: argparse.Namespace) -> int:
 
 
 def run(args: argparse.Namespace) -> int:
+    if any(map(is_cut_from_a_recording, args.training)) and not args.quiet:
+        say("CFO, phase and channel are relative to the capture that the training is cut from")
     if _is_batch(args):
         return _run_batch(args)
     inputs = Inputs.among(vars(args))

@@ -200,6 +200,21 @@ def positions_in(table: Table, carrier: float | None) -> ComplexArray:
     return positions
 
 
+def _angle_columns(names: list[str]) -> list[int]:
+    kinds = {"angle", "azimuth", "az", *_RADIANS}
+    return [
+        k for k, name in enumerate(names) if _words(name) & kinds and not re.search(r"\d", name)
+    ]
+
+
+def angles_in(table: Table) -> FloatArray | None:
+    """The beams' radians in rising order, if a log has one reading in each row beside its angle."""
+    if len(columns := _angle_columns(table.names)) != 1:
+        return None
+    unit = _unit(table.names[columns[0]], table.title, _RADIANS) or "deg"
+    return np.unique(table.values[:, columns[0]].real) * _RADIANS[unit]
+
+
 def _one_in_each_row(names: list[str], values: ComplexArray, beams: int) -> ComplexArray | None:
     """(sweeps, beams), if the header names a column of readings and one of beams' numbers."""
     columns = (
@@ -207,9 +222,8 @@ def _one_in_each_row(names: list[str], values: ComplexArray, beams: int) -> Comp
         for kind in (_READINGS, _BEAMS, _SWEEPS)
     )
     of_readings, of_beams, of_sweeps = columns
-    of_beams = [
-        k for k in of_beams if k not in of_readings and not _words(names[k]) & {"angle", *_RADIANS}
-    ]
+    of_angles = _angle_columns(names)
+    of_beams = [k for k in of_beams if k not in of_readings + of_angles] or of_angles
     if not of_readings or not of_beams or len(of_readings) == beams:
         return None
     if len(named := [names[k] for k in of_readings + of_beams]) > 2:

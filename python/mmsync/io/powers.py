@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Logs of power readings: a table in dB or dBm, with one sweep in each row."""
 
+import itertools
 import re
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from ..dsp.checks import FloatArray
 from ..dsp.notices import warn
-from .columns import readings_in
+from .columns import angles_in, readings_in
 from .files import PathLike, reading
 from .matrices import arrays_in, as_file, load_matrix
 from .text import parse_table, read_text
@@ -24,6 +25,8 @@ _ONLY_UNITS = re.compile(r"[^\d]*\bdBm?\W+dBm?\b[^\d]*")
 _NUMBER = re.compile(r"(?<![^\s,;|\"'])[+\u2212-]?\d+(?:\.\d*)?(?:[eE][+-]?\d+)?")
 _UNIT = re.compile(r"(?i)(?<![^\s,;|\"'])([+-]?\d[\d.,]*?) ?dBm?\b")
 _CORNER = re.compile(r"\W*[^\W\d]|\s*[,;\t]")  # a header's cell over the sweeps' numbers
+_DEGREES = re.compile(r"(?i)(?<![\w.])([+\u2212-]?\d+(?:\.\d+)?) ?(?:°|deg(?:rees?)?\b)")
+_MOST_BEAMS = 2**16
 _ROUNDING = 0.1  # of a step between angles
 _CODES, _FAR_FROM_A_READING = (127, -127, -128, 255), 15.0  # a byte's "no reading"; dB
 _LOWEST, _HIGHEST = -250.0, 200.0  # dB; drivers write -999 and the like for a missed reading
@@ -53,6 +56,9 @@ def _counts_the_beams(line: str, beams: int) -> bool:
 
 def _marked(text: str, beams: int) -> str:
     """With a mark for each missed reading, and without times and units."""
+    names = (f"beam{k}" for k in itertools.count())
+    if len(_DEGREES.findall(text)) == beams:  # a header of angles
+        text = _DEGREES.sub(lambda _: next(names), text)
     lines = ["" if _ONLY_UNITS.fullmatch(line) else line for line in text.splitlines()]
     last = next((line for line in reversed(lines) if re.search(r"\d", line)), "")
     separator = next((each for each in ";\t|," if each in last), "\0")
@@ -77,8 +83,8 @@ def _marked(text: str, beams: int) -> str:
             )
     if rows and "".join(lines[rows[0] + 1 :]).strip() and _counts_the_beams(lines[rows[0]], beams):
         first = _CORNER.match(lines[rows[0]])
-        names = ["sweep"] * bool(first) + [f"beam{k}" for k in range(beams)]
-        lines[rows[0]] = (" " if separator == "\0" else separator).join(names)
+        header = ["sweep"] * bool(first) + [f"beam{k}" for k in range(beams)]
+        lines[rows[0]] = (" " if separator == "\0" else separator).join(header)
     return "\n".join(map(mark, lines))
 
 
@@ -100,6 +106,18 @@ def _checked(powers: FloatArray, path: Path) -> FloatArray:
         warn(f"{path}: readings of 0 stand far above all others, and count as missed")
         powers[powers == 0] = np.nan
     return powers
+
+
+def read_angles(name: PathLike) -> FloatArray | None:
+    """The radians of a log's steered beams, if a column or its header gives them."""
+    if arrays_in(path := as_file(name)):
+        return None
+    text = read_text(path)
+    with reading(path, "a log of powers"):
+        for line in text.splitlines():
+            if len(marked := _DEGREES.findall(line)) > 2:
+                return np.radians([float(each.replace("\u2212", "-")) for each in marked])
+        return angles_in(parse_table(_marked(text, _MOST_BEAMS), False))
 
 
 def read_powers(name: PathLike, frames: int, variable: str | None = None) -> FloatArray:

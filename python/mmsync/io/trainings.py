@@ -302,6 +302,10 @@ class TrainingInput(Keywords):
         return plain.samples
 
 
+def is_cut_from_a_recording(typed: str) -> bool:
+    return "start" in _split(typed)[1]
+
+
 def stands_for_several(typed: str) -> bool:
     return bool(_EVERY_ROW.search(typed)) or len(each_sector(typed)) > 1
 

@@ -71,7 +71,9 @@ class SweepInputs(Keywords):
         rx = read_array(self.rx_array, carrier=carrier)
         in_turn = self.combiners is None and rx.positions is None and self.precoders is None
         if self.combiners is None and rx.size > 1 and not in_turn:
-            raise ValueError("give --combiners, the beam behind each reading")
+            raise ValueError(
+                "give --combiners, the beam behind each reading; or head the log with angles in °"
+            )
         combiners = np.eye(rx.size) if in_turn else self.combiners
         return replace(self, rx_array=rx, combiners=combiners).sweep(1, frames, carrier)
 

@@ -101,6 +101,24 @@ def test_from_a_log_to_the_beams_to_load(tmp_path):
     assert abs(np.exp(2j * np.pi * states / 8) @ LINE.steering(angles[2])) > 0.95 * 4
 
 
+@pytest.mark.parametrize("is_long", [False, True])
+def test_steered_beams_that_are_given_by_their_angles(tmp_path, is_long):
+    angles, log = (
+        np.linspace(60, -60, 32),
+        log_of(STEERED[::-1], LINE.steering(np.radians([-40, 33]))),
+    )
+    if is_long:
+        rows = [f"{k},{a:.2f},{db}" for k in (0, 1) for a, db in zip(angles, log[k], strict=True)]
+        lines = ["sweep,angle (deg),RSSI", *rows]
+    else:
+        lines = [",".join(f"{a:.2f}°" for a in angles), *(",".join(map(str, row)) for row in log)]
+    (tmp_path / "log.csv").write_text("\n".join(lines), encoding="utf-8")
+    done = run("beams", "--powers", "log.csv", "--rx-array", "ula:16", "--json", cwd=tmp_path)
+    assert column(json_lines(done.stdout), "arrival_deg").ravel() == pytest.approx(
+        [-40, 33], abs=0.5
+    )
+
+
 def test_calibrating_from_a_log(rng, tmp_path):
     own, w = (
         np.exp(0.5j * rng.standard_normal(16)),

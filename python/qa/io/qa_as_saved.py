@@ -130,6 +130,18 @@ def test_instruments_exports(rng, tmp_path):
         assert (recording.chains, recording.sample_rate) == (2, 5e7)
 
 
+def test_a_stack_of_one_chain_captures(tmp_path):
+    stack = np.array([mmsync.simulate(1, chains=1, cfo=k / 100, seed=k).samples for k in range(3)])
+    np.save(tmp_path / "three.npy", stack)
+    np.save(tmp_path / "two.npy", stack[:, 0])
+    savemat(tmp_path / "three.mat", {"x": stack.T})
+    for name, told in (("three.npy", {}), ("three.mat", {}), ("two.npy", {"chains": 1})):
+        records = mmsync.process(tmp_path / name, "qpsk", **told)
+        assert [r["capture"] for r in records] == [0, 1, 2]
+        assert [r["cfo"] for r in records] == pytest.approx([0, 0.01, 0.02], abs=1e-3)
+    assert mmsync.open_recording(tmp_path / "three.npy", chains=3).chains == 3
+
+
 def test_only_a_recording_may_hold_nan(tmp_path):
     (tmp_path / "x.csv").write_text("I,Q\n1,2\nnan,NaN\n3,4\n5,6\n")
     assert np.isnan(mmsync.open_recording(tmp_path / "x.csv").read()[0]).tolist() == [

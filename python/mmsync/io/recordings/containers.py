@@ -111,6 +111,8 @@ def _captures_axis(variable: Variable, chains: int | None) -> int:
         rest = variable.shape[:axis] + variable.shape[axis + 1 :]
         return max(rest) >= _LEAST_SAMPLES and (chains is None or chains in rest)
 
+    if len(variable.shape) == 2:  # of one chain each
+        return int(np.argmin(variable.shape))
     habit = (2, 0, 1) if variable.column_major else (0, 2, 1)
     return next(filter(leaves_a_capture, habit), habit[0])
 
@@ -162,6 +164,11 @@ def open_variable(path: Path, stored: Variable, how: Reading, mark: Mark) -> Rec
         )
     if len(variable.shape) == 3:
         return open_stack(path, variable, how.chains, mark)
+    says_one_chain = len(stored.shape) > 2 and 1 in (
+        stored.shape[:2] if stored.column_major else stored.shape[1:3]
+    )
+    if len(variable.shape) == 2 and (how.chains or says_one_chain) == 1:
+        return open_stack(path, variable, 1, mark)
     return replace(_capture(path, variable, how.chains), marks=[mark])
 
 
