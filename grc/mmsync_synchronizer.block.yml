@@ -188,6 +188,11 @@ parameters:
   dtype: raw
   default: None
   hide: part
+- id: squelch
+  label: Squelch (dB)
+  dtype: real
+  default: '0.0'
+  hide: part
 inputs:
 - label: in
   domain: stream
@@ -220,6 +225,7 @@ asserts:
 - ${ start == -1 or 0 <= start }
 - ${ 1 <= integrate <= 4096 }
 - ${ 1 <= threads <= 1024 }
+- ${ 0 <= squelch <= 100 }
 - ${ taps == 0 or 1 <= taps <= 257 }
 - ${ 1 <= pad }
 - ${ phase_noise == None or phase_noise == 'auto' or 0 <= phase_noise <= 4 }
@@ -275,6 +281,7 @@ templates:
         max_delay=${max_delay},
         subcarriers=${subcarriers},
         max_payload=${max_payload},
+        squelch=${squelch},
     )
   callbacks:
   - set_combiner(${combiner})
@@ -328,4 +335,5 @@ documentation: |-
   Max delay (samples): how late an echo may be; by default it is found.
   Subcarriers: at so many frequencies, report the channel and its delay spread.
   Max payload: the most that auto or a header may give; by default 16,384 symbols.
+  Squelch (dB): search only where the power rises by so much; 0 searches everywhere.
 file_format: 1

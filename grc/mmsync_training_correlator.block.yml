@@ -73,6 +73,11 @@ parameters:
   dtype: int
   default: '0'
   hide: part
+- id: squelch
+  label: Squelch (dB)
+  dtype: real
+  default: '0.0'
+  hide: part
 inputs:
 - label: in
   domain: stream
@@ -97,6 +102,7 @@ asserts:
 - ${ start == -1 or 0 <= start }
 - ${ 1 <= integrate <= 4096 }
 - ${ 1 <= threads <= 1024 }
+- ${ 0 <= squelch <= 100 }
 templates:
   imports: from gnuradio import mmsync
   make: |-
@@ -122,6 +128,7 @@ templates:
         training_rate=(${training_rate}) or None,
         sample_rate=(${sample_rate}) or None,
         buffer=(${buffer_size}) or None,
+        squelch=${squelch},
     )
   callbacks:
   - set_min_score(${min_score})
@@ -146,4 +153,5 @@ documentation: |-
   Sample rate (Hz): of the stream, for Training rate and a name with scs=.
   Buffer (samples): to ask for on each stream; 0 is up to 524,288, for throughput. On a slow live
       stream, 8192 keeps the controls and plots prompt.
+  Squelch (dB): search only where the power rises by so much; 0 searches everywhere.
 file_format: 1

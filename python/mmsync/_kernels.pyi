@@ -78,6 +78,13 @@ def gate_peaks(
     threads: int,
     checkpoint: Callable[[], None],
 ) -> tuple[IntArray, FloatArray]: ...
+def rises(
+    plan: tuple[int, int, Sequence[float]],
+    samples: ComplexArray,
+    first: int,
+    count: int,
+    threads: int,
+) -> tuple[IntArray, IntArray, FloatArray, IntArray]: ...
 def test_windows(
     plan: GlrtPlan,
     stream: _Stream,

@@ -10,6 +10,7 @@
 #include <gnuradio/mmsync/instruction_set.h>
 #include <gnuradio/mmsync/noise.h>
 #include <gnuradio/mmsync/coarse_search.h>
+#include <gnuradio/mmsync/rises.h>
 
 using namespace gr::mmsync;
 
@@ -43,6 +44,14 @@ Stream borrow(const StreamParts& parts) {
 void require_grid(Index grid, Index length) {
     require(length > 0 && is_power_of_two(grid) && grid >= 2 * length,
             "the grid must be a power of two, at least twice the training's length");
+}
+
+template <class T, class Item, class Member>
+Dense<T> column_of(const std::vector<Item>& items, Member Item::* member) {
+    Dense<T> column(items.size());
+    std::transform(items.begin(), items.end(), column.mutable_data(),
+                   [=](const Item& each) { return static_cast<T>(each.*member); });
+    return column;
 }
 
 SearchPlan make_search_plan(const Dense<cf64>& training, const py::object& layout) {
@@ -114,16 +123,9 @@ py::tuple search_spans(const SearchPlan& plan, const StreamParts& parts,
         found = search(plan, stream, firsts, count, repeats, {floors[0], floors[1], floors[2]},
                        running(threads, checkpoint));
     }
-    Dense<Index> starts(found.size()), bins(found.size());
-    Dense<double> scores(found.size());
-    Dense<uint8_t> kinds(found.size());
-    for (size_t k = 0; k < found.size(); k++) {
-        starts.mutable_data()[k] = found[k].start;
-        bins.mutable_data()[k] = found[k].bin;
-        scores.mutable_data()[k] = found[k].score;
-        kinds.mutable_data()[k] = static_cast<uint8_t>(found[k].passed);
-    }
-    return py::make_tuple(starts, bins, scores, kinds);
+    return py::make_tuple(
+        column_of<Index>(found, &Candidate::start), column_of<Index>(found, &Candidate::bin),
+        column_of<double>(found, &Candidate::score), column_of<uint8_t>(found, &Candidate::passed));
 }
 
 GatePlan make_gate_plan(Index length, const std::vector<Index>& lags, const Dense<cf32>& filters) {
@@ -146,13 +148,25 @@ py::tuple peaks_of_the_gate(const GatePlan& plan, const StreamParts& parts, Inde
         py::gil_scoped_release unlocked;
         found = gate_peaks(plan, stream, first, count, threshold, running(threads, checkpoint));
     }
-    Dense<Index> firsts(found.size());
-    Dense<double> scores(found.size());
-    for (size_t k = 0; k < found.size(); k++) {
-        firsts.mutable_data()[k] = found[k].first;
-        scores.mutable_data()[k] = found[k].score;
+    return py::make_tuple(column_of<Index>(found, &GatePeak::first),
+                          column_of<double>(found, &GatePeak::score));
+}
+
+py::tuple rises_of(const std::tuple<Index, Index, std::vector<float>>& parts, const Strided& array,
+                   Index first, Index count, Index threads) {
+    const auto plan = std::apply([](auto... each) { return RisePlan{each...}; }, parts);
+    const Samples samples = borrow(array);
+    require(is_power_of_two(plan.piece) && is_power_of_two(plan.after) && !plan.ratios.empty() &&
+                plan.ratios.size() <= 8 && first >= 0 && count >= 0,
+            "rises need pieces of a power of two, up to 8 ratios, and edges from sample 0 on");
+    std::vector<Rise> found;
+    {
+        py::gil_scoped_release unlocked;
+        found = rises(plan, samples, first, count, {threads, {}});
     }
-    return py::make_tuple(firsts, scores);
+    return py::make_tuple(
+        column_of<Index>(found, &Rise::edge), column_of<Index>(found, &Rise::chain),
+        column_of<double>(found, &Rise::quiet), column_of<Index>(found, &Rise::stretch));
 }
 
 constexpr Index glrt_fields = sizeof(GlrtResult) / sizeof(double);
@@ -352,6 +366,7 @@ PYBIND11_MODULE(_kernels, m) {
     m.def("search", &search_spans);
     m.def("test_windows", &test_windows);
     m.def("gate_peaks", &peaks_of_the_gate);
+    m.def("rises", &rises_of);
     m.def("climb", &climb);
     m.def("peaks", &peaks);
     m.def("delay_profiles", &delay_profiles);

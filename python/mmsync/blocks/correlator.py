@@ -31,6 +31,7 @@ class training_correlator(StreamBlock):
         period: float | None = None,
         start: int | None = None,
         integrate: int = 1,
+        squelch: float = 0.0,
         threads: int = 1,
         training_rate: float | None = None,
         sample_rate: float | None = None,
@@ -40,7 +41,7 @@ class training_correlator(StreamBlock):
         samples = TrainingInput.among(locals()).as_told(sample_rate)
         self._detector, self._clock = Detector(samples, chains, settings), Clock(sample_rate)
         warn(*self._detector.opening_notices)
-        self._pace = Pace(settings, self._detector.seconds_at)
+        self._pace = Pace(settings, self._detector.seconds_at, self._detector.squelch_advice)
         super().__init__("training_correlator", chains, buffer=buffer)
         self._look_back = self._detector.look_back
 

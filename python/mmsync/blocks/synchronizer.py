@@ -51,6 +51,7 @@ class synchronizer(ReceiverBlock[Receiver]):
         period: float | None = None,
         start: int | None = None,
         integrate: int = 1,
+        squelch: float = 0.0,
         threads: int = 1,
         method: str = "ml",
         pad: int = 2,

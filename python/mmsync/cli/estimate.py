@@ -40,7 +40,7 @@ COMMON_FLAGS = (
 EXAMPLE = "mmsync estimate capture.ci16 --rate 20MHz --training 80211a --max-cfo 250kHz"
 
 _SLOW = 3.0  # seconds
-_SHORTEN = "a narrower --max-cfo would shorten it, and so would --period for periodic frames"
+_SHORTEN = "to shorten it, give a narrower --max-cfo, --squelch 6 for strong bursts, or --period"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -130,7 +130,7 @@ def _run_batch(args: argparse.Namespace) -> int:
         Stopping() as stopping,
     ):
         with progress.ticking():
-            forewarn(_batch_seconds(args, inputs), _SHORTEN + ", or --workers")
+            forewarn(_batch_seconds(args, inputs), _SHORTEN + "; or add --workers")
         for done, (name, stream) in enumerate(zip(names, streams, strict=True), 1):
             before = outputs.frames
             for item in stream:

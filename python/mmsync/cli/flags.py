@@ -46,6 +46,7 @@ _FORMS: dict[Any, tuple[Callable[[str], Any], str, str]] = {
     float: (float, "NUMBER", ""),
     bool: (switch, "", ""),
     "snr": (float, "DB", ""),
+    "dB": (float, "DB", ""),
     "antennas": (antennas, "COUNT|ROWSxCOLUMNS", ""),
     "list": (numbers, "A,B,...", ""),
     "points": (str, "NAME|FILE", ""),

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ..dsp.detection.squelch_check import SquelchAdvice
+from ..dsp.history import History
 from ..dsp.inspection.findings import Findings, inspect_samples
 from ..dsp.inspection.repeats import repeated_part
 from ..dsp.notices import warn
@@ -28,6 +30,7 @@ _MOST_SAMPLES, _MOST_OF_A_CHAIN = 2**22, 2**21
 _LEARNT_EXCERPT = 2**16  # samples
 _SEARCHED_WIDELY = 512  # samples of a training, up to which any CFO is tried
 _MOST_LISTED = 1000
+_SQUELCHED_SPAN = 1000  # samples that a squelch searches at a burst, roughly
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -62,6 +65,17 @@ def _command(args: argparse.Namespace, how: Reading, match: Match) -> str:
     return command_line(["estimate", *files, *["--real"] * how.real, *words])
 
 
+def _squelch(found: Findings) -> int | None:
+    """In dB, if every burst would pass it and most samples lie between their starts."""
+    starts = found.bursts[found.bursts[:, 0] > 0, 0]
+    if not len(starts) or len(starts) * _SQUELCHED_SPAN > found.samples.shape[1]:
+        return None
+    shortest = int(np.diff(found.bursts).min())
+    advice = SquelchAdvice(min(shortest, _SQUELCHED_SPAN), 1, len(starts))
+    advice.add(History.of(found.samples), starts)
+    return advice.squelch or None
+
+
 def _decibels(powers: Any) -> list[float | None]:
     return [round(float(10 * np.log10(each)), 2) if each else None for each in powers]
 
@@ -93,6 +107,10 @@ def _text(told: dict[str, Any], found: Findings) -> str:
         "OFDM": found.ofdm and "{} points, with a prefix of {}".format(*found.ofdm),
         "symbols": found.sps and f"{found.sps:.4g} samples each, at {hertz(1 / found.sps)}",
         "training": told["training"],
+        "squelch": told["squelch"]
+        and "--squelch {squelch} would skip most of the search, and keep these bursts".format(
+            **told
+        ),
     }
     if len(found.bursts):
         first, length = found.bursts[0, 0], np.median(np.diff(found.bursts))
@@ -146,6 +164,7 @@ def run(args: argparse.Namespace) -> int:
         "sps": found.sps,
         "guessed": guessed + ["fft", "cp"] * bool(fft) + ["sps"] * bool(found.sps),
         "training": match and str(match.training),
+        "squelch": _squelch(found),
         "command": match and _command(args, how, match),
     }
     if picture:

@@ -81,7 +81,7 @@ class Outputs:
     ) -> None:
         self.frames = self._clipped = self._distorted = 0
         self._typed, self._heard = args.training or [], set[str]()
-        self.failed = False
+        self.failed, self._is_squelched = False, bool(getattr(args, "squelch", 0))
         paths = [user_path(name) for name in args.output]
         annotations = [path for path in paths if report_format(path) == META]
         if annotations and (recording is None or recording.captures or not recording.known_length):
@@ -165,6 +165,8 @@ class Outputs:
     def advise(self, near_miss: str = "", cause: str = "") -> None:
         if self._clipped:
             say(f"warning: in {self._clipped} frame(s) the CFO stopped at --max-cfo; widen it")
+        if self._is_squelched and not near_miss:  # a warning has told of the frames without it
+            cause = "Try without --squelch."
         if self.frames == 0 and cause:
             say(f"no frame found. {cause} {near_miss}".rstrip())
         elif self.frames == 0:

@@ -65,6 +65,14 @@ class SearchSettings(CfoRange):
         1, int, "with a period: sum so many, to find frames too weak alone", 1, 4096
     )
     threads: int = option(1, int, "the cores to search and fit on", 1, 1024)
+    squelch: float = option(
+        0.0,
+        float,
+        "search only where the power rises by so much; 0 searches everywhere",
+        0,
+        100,
+        "dB",
+    )
 
 
 @dataclass(frozen=True)

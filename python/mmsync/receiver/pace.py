@@ -3,16 +3,19 @@
 
 from collections.abc import Callable
 
+from ..dsp.detection.squelch_check import SURE_MARGIN
 from ..dsp.settings import SearchSettings
 from ..dsp.units import si_text
 
 SecondsAt = Callable[[float], float]  # the search's for one sample, by max_cfo
+SquelchAdvice = Callable[[int], tuple[int, float]]  # as `Detector.squelch_advice`
 
 _STRETCH = 2.0  # seconds of work that are judged together
 _FAR_BEHIND = 3.0  # times real time, for the first stretch, which holds one-off costs too
 _SPARE = 0.7  # of real time, that a suggested setting should need
 _CRYSTALS_PPM = 100  # between two radios, at most
 _MODEL_DOUBT = 2.0  # by which a machine may be slower than the search's model
+_WORTH_SKIPPING = 0.5  # of the samples, that a squelch would still search
 _NARROWEST = 2**-14  # of the range that was asked for
 
 
@@ -24,8 +27,15 @@ def _cfo_flag(cfo: float, rate: float) -> str:
 class Pace:
     """Times a receiver's work, and says once if that takes longer than the stream does."""
 
-    def __init__(self, settings: SearchSettings, seconds_at: SecondsAt) -> None:
-        self._settings, self._seconds_at = settings, seconds_at
+    def __init__(
+        self, settings: SearchSettings, seconds_at: SecondsAt, squelch_advice: SquelchAdvice
+    ) -> None:
+        self._settings, self._seconds_at, self._squelch_advice = (
+            settings,
+            seconds_at,
+            squelch_advice,
+        )
+        self._all_samples = 0
         self._busy, self._samples, self._stretches, self._said = 0.0, 0, 0, False
 
     def crystal_advice(self, rate: float | None, carrier: float | None) -> str:
@@ -43,6 +53,7 @@ class Pace:
     def worked(self, seconds: float, samples: int, rate: float | None) -> list[str]:
         """Takes note of some work, and gives the notice if it is due."""
         self._busy, self._samples = self._busy + seconds, self._samples + samples
+        self._all_samples += samples
         if self._busy < _STRETCH or self._said or not (rate and self._samples):
             return []
         load = self._busy * rate / self._samples
@@ -67,7 +78,12 @@ class Pace:
                 "(--threads), a fixed tap count (--taps 9) or a lower sample rate"
             )
         others = "period (--period), " * (settings.period is None) + "more threads (--threads)"
+        squelch, share = self._squelch_advice(self._all_samples)
+        skipping = (share < _WORTH_SKIPPING) * (
+            f"For bursts that rise {squelch + SURE_MARGIN} dB or more out of the noise, squelch "
+            f"{squelch} (--squelch {squelch}) skips most of the search. "
+        )
         while (cfo := cfo / 2**0.5) > _NARROWEST * settings.max_cfo:
             if load - search * (1 - self._seconds_at(cfo) / now) < _SPARE:
-                return f"It should keep up with {_cfo_flag(cfo, rate)}; or try {others}"
-        return f"No CFO range is narrow enough: try {others} or a lower sample rate"
+                return f"{skipping}It should keep up with {_cfo_flag(cfo, rate)}; or try {others}"
+        return f"{skipping}No CFO range is narrow enough alone: try {others} or a lower sample rate"

@@ -169,7 +169,7 @@ class Receiver(StreamReceiver[Iterator[Frames]]):
             each.estimator.restart(same_radios)
             if each.packets:
                 each.packets.restart()
-        self.pace = Pace(self._settings, self.seconds_at)
+        self.pace = Pace(self._settings, self.seconds_at, self._squelch_advice)
 
     def next_capture(self) -> None:
         self.restart(same_radios=True)
@@ -186,6 +186,10 @@ class Receiver(StreamReceiver[Iterator[Frames]]):
     def seconds_at(self, max_cfo: float) -> float:
         """Roughly what a sample would take to search within that range."""
         return sum(each.detector.seconds_at(max_cfo) for each in self._finder.senders)
+
+    def _squelch_advice(self, samples: int) -> tuple[int, float]:
+        each = [sender.detector.squelch_advice(samples) for sender in self._finder.senders]
+        return min(squelch for squelch, _ in each), max(share for _, share in each)
 
     def expected_seconds(self, samples: int) -> float:
         """Roughly how long a stream takes to search."""

@@ -9,12 +9,14 @@ import pytest
 from gnuradio import blocks, gr, mmsync
 from gnuradio.mmsync.dsp.settings import SearchSettings
 from gnuradio.mmsync.receiver import pace
-from support import QPSK, noise, run
+from gnuradio.mmsync.receiver.receiver import Receiver
+from gnuradio.mmsync.receiver.settings import Settings
+from support import QPSK, noise, run, stream
 
 
 def told(load, seconds_at, stretches=3, **settings):
     """At 1 MS/s."""
-    clock = pace.Pace(SearchSettings(**settings), seconds_at)
+    clock = pace.Pace(SearchSettings(**settings), seconds_at, lambda samples: (0, 1.0))
     return [text for _ in range(stretches) for text in clock.worked(2.0, round(2e6 / load), 1e6)]
 
 
@@ -49,6 +51,24 @@ def test_only_a_live_flowgraph_warns(rng, monkeypatch, kind, live):
         warnings.simplefilter("always")
         top.run()
     assert ["falls behind" in str(each.message) for each in caught] == [True] * live
+
+
+@pytest.mark.parametrize(
+    ("snr_db", "payload", "given", "named"),
+    [
+        (15, 500, 0, "6"),
+        (4, 500, 0, None),
+        (7.5, 500, 0, "3"),
+        (15, 4936, 0, None),
+        (15, 500, 6, None),
+    ],
+)
+def test_it_names_a_squelch_that_the_frames_would_pass(rng, snr_db, payload, given, named):
+    samples = stream(rng, 300 + 5000 * np.arange(8), 40000, snr_db, chains=1, payload=payload)[0]
+    receiver = Receiver(QPSK, 1, Settings(sample_rate=1e10, squelch=given))
+    assert sum(len(each.found) for each in receiver.feed(samples)) == 8
+    (text,) = receiver.worked(receiver.seconds_at(0.5) * 1e12, 10**12)
+    assert re.findall(r"--squelch (\d)", text) == [named] * bool(named)
 
 
 @pytest.mark.parametrize(("carrier", "flag"), [("2.4GHz", "--max-cfo 240kHz"), ("900GHz", None)])

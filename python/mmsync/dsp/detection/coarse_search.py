@@ -82,6 +82,7 @@ class CoarseSearch:
             centred, replace(layout, margin=margin, first_kept=layout.first_kept + shift)
         )
         self.block = self._plan.block
+        self.least_windows = self.block if layout.fft_size else 1  # fewer cost about as much
 
     def scan(
         self,

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Until a few frames have been found: whether the conjugate of the training would find more."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -23,8 +24,13 @@ _FALSE_ADVICE = 1e-5  # the chance, for a whole stream of noise, however loose i
 class ConjugateSearch:
     """A second search, which doubles the cost and so covers only the start of a long stream."""
 
-    def __init__(self, search: Search, settings: SearchSettings) -> None:
-        self._like, self._settings = search, settings
+    def __init__(
+        self,
+        search: Search,
+        settings: SearchSettings,
+        policy_of: Callable[[Search], Callable[[], Everywhere]],
+    ) -> None:
+        self._like, self._settings, self._policy_of = search, settings, policy_of
         self._most = min(
             SPARE_CELLS // (2 * search.coarse.bins * search.chains * len(search.rows)),
             _MOST_WINDOWS,
@@ -77,7 +83,7 @@ class ConjugateSearch:
         if self.search is None:
             self._limit = 0
             return
-        self._policy = self._policy or Everywhere(self.search)
+        self._policy = self._policy or self._policy_of(self.search)()
         while not self._is_done and (
             peaks := self._policy.step(history, min(_STEP, self._limit - self.covered))
         ):

@@ -25,7 +25,10 @@ from .glrt import ONSET_REACH, GlrtResults
 from .integration import Integrating
 from .lookalikes import Lookalikes, Verdicts
 from .peaks import NO_PEAKS, group_peaks, join_peaks, least_spacing
+from .rises import LONGEST_QUIET, Rises
 from .search import LOOSEST_PFA, Peaks, Search
+from .squelch import AtRises, span_of
+from .squelch_check import SquelchAdvice, SquelchCheck
 from .timing import Everywhere, Known, Locked, lock_reach
 
 # Under lock a false frame also moves the schedule, so a window's share of `pfa` stops here.
@@ -106,12 +109,13 @@ class Detector:
         if settings.period is not None:
             real_number("period (samples)", settings.period, self.length)
         self._searches: list[Search] = []
+        self._is_squelched = bool(settings.squelch) and not self.timing_known
         self._new_policy = self._choose_policy(partial(self._add_search, t, chains), chains)
         self.set_min_score(settings.min_score)
 
         search = self._searches[0]
         self._lookalikes = None if self.timing_known else Lookalikes(search, settings)
-        self._conjugate = ConjugateSearch(search, settings)
+        self._conjugate = ConjugateSearch(search, settings, self._anywhere)
         self._alias_reach = self._lookalikes.reach if self._lookalikes else 0
         self._prefix_reach = self._lookalikes.rivals.prefix_reach if self._lookalikes else 0
         if not self.timing_known and search.far_paths.reach:
@@ -123,6 +127,7 @@ class Detector:
         self.margin = search.reach + self._alias_reach + ONSET_REACH
         # Samples before `settled` that may still be read.
         self.look_back = search.look_back + self._alias_reach + self._prefix_reach
+        self.look_back += LONGEST_QUIET * search.glrt.stride
         if settings.integrate > 1 and not self.timing_known:
             self.look_back += math.ceil((settings.integrate + 1) * (settings.period or 0))
         rows = np.atleast_2d(t)
@@ -151,7 +156,7 @@ class Detector:
                 raise ValueError(
                     "integrate sums the evidence of several periods, so it needs period"
                 )
-            return partial(Everywhere, search(pfa))
+            return self._anywhere(search(pfa))
         width = min(2 * lock_reach(period) + 1, int(period) - 1 | 1)
         # Fewer windows are tried, so each may take more of the false alarms.
         window_pfa = min(pfa * period / width, max(pfa, _MOST_LOCKED_PFA))
@@ -161,12 +166,23 @@ class Detector:
                     f"integrate times period times the chains must be at most {_MOST_INTEGRATED}, "
                     "as all those samples are held in memory"
                 )
+            if settings.squelch:
+                raise ValueError(
+                    "integrate is for frames too weak to see, which squelch would skip"
+                )
             wide, narrow = search(pfa), search(pfa, width)
             return partial(Integrating, wide, narrow, width, period, settings.integrate)
         if period < least_spacing(self.length) + 2 * width:
             # Frames that follow each other so closely leave nothing to skip.
-            return partial(Everywhere, search(pfa))
-        return partial(Locked, search(pfa), search(window_pfa, width), period)
+            return self._anywhere(search(pfa))
+        return partial(Locked, self._anywhere(search(pfa)), search(window_pfa, width), period)
+
+    def _anywhere(self, search: Search) -> Callable[..., Everywhere]:
+        """Makes the policy that needs no timing."""
+        if not (squelch := self._settings.squelch):
+            return partial(Everywhere, search)
+        rises = Rises(search.training, search.glrt.stride, squelch, self._settings.threads)
+        return partial(AtRises, search, rises)
 
     def restart(self) -> None:
         """Gets ready for a new stream."""
@@ -177,6 +193,9 @@ class Detector:
         self._last_start = -math.inf
         self._peaks = self._swapped = 0
         self._conjugate.restart()
+        first = self._searches[0]
+        self._advice = SquelchAdvice(self.length, first.glrt.stride)
+        self._check = SquelchCheck(first, self._settings.squelch) if self._is_squelched else None
         for search in self._searches:
             search.closest = None
         if self._lookalikes:
@@ -189,7 +208,9 @@ class Detector:
 
     def set_min_score(self, min_score: float) -> None:
         for search in self._searches:
-            search.set_min_score(SearchSettings(min_score=min_score).min_score)
+            search.set_min_score(
+                SearchSettings(min_score=min_score).min_score, not self._is_squelched
+            )
 
     def expected_seconds(self, samples: int) -> float:
         """Roughly how long a stream takes to search. A lock is taken to hold once it is made."""
@@ -203,7 +224,18 @@ class Detector:
             isinstance(self._policy, Locked) and self._policy.holds
         ):
             return 0.0
-        return self._searches[0].seconds_at(max_cfo) / self._settings.threads
+        share = self._policy.open_share if isinstance(self._policy, AtRises) else 1
+        return share * self._searches[0].seconds_at(max_cfo) / self._settings.threads
+
+    def squelch_advice(self, samples: int) -> tuple[int, float]:
+        """A squelch in dB that the frames would pass, or 0; and the share of so many samples that
+        it would still search."""
+        is_wanted = not (self._is_squelched or self.timing_known or self._settings.integrate > 1)
+        if not (squelch := is_wanted * self._advice.squelch):
+            return 0, 1.0
+        search = self._searches[0]
+        span = span_of(search, Rises(search.training, search.glrt.stride, squelch))[1]
+        return squelch, min(self._peaks * max(span, search.coarse.least_windows) / samples, 1.0)
 
     @property
     def settled(self) -> int:
@@ -218,6 +250,8 @@ class Detector:
     def advance(self, history: History) -> Detections | None:
         starts, rows = self._policy.advance(history)
         self._peaks += len(starts)
+        if self._check:
+            self._check.advance(history, self._peaks)
         if not self.timing_known:
             self._conjugate.advance(history, (starts, rows))
         if len(starts) or len(self._waiting[0]):
@@ -244,6 +278,8 @@ class Detector:
         for name, faulty in faults.items():
             self._left_out[name] += np.count_nonzero(faulty & keep)
             keep &= ~faulty
+        if not (self._is_squelched or self.timing_known):
+            self._advice.add(history, starts[keep][-1:])
         self._swapped += np.count_nonzero(flags[keep] & Flag.SWAPPED_IQ)
         return _detections((starts, rows), flags, keep)
 
@@ -324,7 +360,8 @@ class Detector:
                 f"or more burst(s) match only the conjugate of the training: {swap}",
             ),
         ]
-        return [f"{count} {text}" for count, text in counted if count]
+        squelched = self._check.notices(self.within) if self._check else []
+        return [f"{count} {text}" for count, text in counted if count] + squelched
 
     @property
     def closest_evidence(self) -> float:
@@ -335,7 +372,7 @@ class Detector:
     def near_miss(self, rate: float | None = None) -> str:
         """What came closest to a frame, if the search has found no burst at all."""
         misses = [search.closest for search in self._searches if search.closest]
-        if self._peaks or not misses:
+        if self._peaks or not misses or (self._check and self._check.has_found_more):
             return ""
         start, seen = max(misses, key=lambda miss: miss.seen.evidence)
         if seen.margin >= 1:
@@ -373,14 +410,16 @@ def detect(
     period: float | None = None,
     start: int | None = None,
     integrate: int = 1,
+    squelch: float = 0.0,
     threads: int = 1,
 ) -> Detections:
     """Every burst of `training` in `samples`, (chains, samples), whitened or not.
 
     `pfa` is false alarms per input sample. With `period`, only the places where a frame is due
     are searched once one is found; with `integrate` too, so many periods' evidence is summed.
-    With `start`, the timing is known and nothing is searched. The results are the same on any
-    number of `threads`.
+    With `start`, the timing is known and nothing is searched. With `squelch`, a burst is looked
+    for only where the power rises by so many dB. The results are the same on any number of
+    `threads`.
     """
     settings = SearchSettings.among(locals())
     stream = chains_by_samples("samples", samples)

@@ -118,9 +118,9 @@ class Search:
             margins=True,
         )
 
-    def set_min_score(self, min_score: float) -> None:
+    def set_min_score(self, min_score: float, may_gate: bool = True) -> None:
         found = None
-        if min_score and self._may_gate:
+        if min_score and may_gate and self._may_gate:
             behind = self._behind_the_gate.window_seconds * 2 * (gate.SPAN + 2 * MARGIN)
             seconds = self.coarse.window_seconds, behind
             found = gate.cheapest_gate(self.training, self.chains, min_score, self._tones, seconds)

@@ -6,6 +6,7 @@ window starts before `settled`.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -46,11 +47,14 @@ class Everywhere:
         self._next = -self._overhang if begin is None else begin
         self._pending = NO_CANDIDATES
         self._free_from = self._next
+        self._block = self._look_ahead = (
+            0  # a subclass's own unit, and the further samples it reads
+        )
         self.finished = False
 
     @property
     def settled(self) -> int:
-        return int(self._pending.start[0]) if len(self._pending.start) else self._next
+        return min([self._next, *self._pending.start[:1].tolist()])
 
     def advance(self, history: History) -> Peaks:
         parts = [NO_PEAKS]
@@ -60,17 +64,17 @@ class Everywhere:
 
     def step(self, history: History, windows: int) -> Peaks | None:
         """Scans about so many windows more; None when that takes more samples."""
-        block, length = self._search.block, self._search.length
-        last = self._search.readable_end(history) - length
-        ready = last + self._overhang + 1 - self._next if history.ended else last - self._next
+        block = self._block or self._search.block
+        last = self._search.readable_end(history) - self._search.length
+        ready = last - self._next + (self._overhang + 1 if history.ended else -self._look_ahead)
         count = min(
             ready if history.ended else ready // block * block, -(-windows // block) * block
         )
         if self.finished or (count <= 0 and not history.ended):
             return None
-        found = self._search.scan(history, [self._next], max(count, 0))
-        self._next += max(count, 0)
         self.finished = history.ended and count >= ready
+        found = self._scan(history, max(count, 0))
+        self._next += max(count, 0)
 
         # A burst at the very edge may peak just outside; the window inside then stands for it.
         inside = found.start.clip(0, max(last, 0) if history.ended else None)
@@ -84,6 +88,9 @@ class Everywhere:
             )
         )
         return self._search.place(history, self._decide(history))
+
+    def _scan(self, history: History, count: int) -> Candidates:
+        return self._search.scan(history, [self._next], count)
 
     def _decide(self, history: History) -> Peaks:
         """Resolves every group of overlapping candidates that nothing can join any more."""
@@ -130,11 +137,12 @@ class Locked:
     that jumped in time are not lost.
     """
 
-    def __init__(self, wide: Search, narrow: Search, period: float) -> None:
-        self._wide, self._narrow, self._nominal = wide, narrow, period
+    def __init__(self, acquire: Callable[..., Everywhere], narrow: Search, period: float) -> None:
+        """`acquire` makes the search for a first frame, from a window on if it is given one."""
+        self._new_acquisition, self._narrow, self._nominal = acquire, narrow, period
         self._reach = lock_reach(period)
-        self._spacing = least_spacing(wide.length)
-        self._acquiring: Everywhere | None = Everywhere(wide)
+        self._spacing = least_spacing(narrow.length)
+        self._acquiring: Everywhere | None = acquire()
         self._period = period
         # Frame k of a lock is due at anchor + (k - anchor_index) * period.
         self._first = self._anchor = 0.0
@@ -177,11 +185,11 @@ class Locked:
     def unlock(self, begin: int | None = None) -> None:
         """Searches everywhere from there on, or else from the last frame."""
         rewound = max(self.settled, self._last_start + self._spacing)
-        self._acquiring = Everywhere(self._wide, rewound if begin is None else begin)
+        self._acquiring = self._new_acquisition(rewound if begin is None else begin)
 
     def _track(self, history: History) -> Peaks | None:
         """Tries many due frames at once, and keeps them up to the first surprise."""
-        width, length = 2 * self._reach + 1, self._wide.length
+        width, length = 2 * self._reach + 1, self._narrow.length
         firsts = self._due(self._batch) - self._reach
         needed = length if history.ended else length + width
         firsts = firsts[firsts + needed <= self._narrow.readable_end(history)]
