@@ -21,8 +21,8 @@ public:
     RiseFinder(const RisePlan& plan, const Samples& samples)
         : d_plan(plan), d_samples(samples), d_before(Index(1) << (plan.ratios.size() - 1)),
           d_width(skewed(tile + 2 * (d_before + plan.after + widest))),
-          d_stretch(std::max<Index>(plan.piece, 1024)), d_chain(1, d_stretch + 2 * widest),
-          d_powers(d_chain.width), d_quiet(3 * d_width), d_loud(3 * d_width), d_least(tile),
+          d_stretch(std::max<Index>(plan.piece, 1024)), d_padded(d_stretch), d_sums(d_stretch / 4),
+          d_squares(d_stretch / 4), d_quiet(3 * d_width), d_loud(3 * d_width), d_least(tile),
           d_longest(tile) {}
 
     void find(Index first, Index count, std::vector<Rise>& found) {
@@ -51,29 +51,62 @@ public:
 private:
     // The rows of `d_quiet` get each piece's mean real part, imaginary part and power.
     void piece_means(Index chain, Index first, Index count) {
-        const Samples own{d_samples.chain(chain), 1, d_samples.length, 0};
         const Index piece = d_plan.piece, outside = std::max<Index>(-first / piece, 0);
-        float* const parts[] = {d_chain.re(0), d_chain.im(0), d_powers.data()};
         for (Index done = outside; done < count; done += d_stretch / piece) {
-            const Index size = std::min(d_stretch, (count - done) * piece);
-            gather(own, first + done * piece, size, d_chain);
-            for (Index n = 0; n < size; n += lanes<float>)
-                store(add_power(load(d_chain, 0, n), splat(0.0f)), parts[2] + n);
-            for (Index row = 0; row < 3; row++) {
-                for (Index left = size / 2; left >= size / piece; left /= 2)
-                    halve(parts[row], left);
-                std::copy_n(parts[row], size / piece, &d_quiet[row * d_width + done]);
+            const Index pieces = std::min(d_stretch / piece, count - done);
+            sum_fours(chain, first + done * piece, pieces * piece);
+            for (Index left = pieces * piece / 8; left >= pieces; left /= 2)
+                for (Index n = 0; n < left; n++) {
+                    d_sums[n] = d_sums[2 * n] + d_sums[2 * n + 1];
+                    d_squares[n] = d_squares[2 * n] + d_squares[2 * n + 1];
+                }
+            float* out = &d_quiet[done];
+            const Vec<float> share = splat(1.0f / float(piece));
+            for (Index n = 0, width = d_width; n < pieces; n += lanes<float>) {
+                const Cx<float> mean = scale(load_interleaved(&d_sums[n]), share);
+                const Cx<float> squares = load_interleaved(&d_squares[n]);
+                store(mean.re, out + n), store(mean.im, out + width + n);
+                store((squares.re + squares.im) * share, out + 2 * width + n);
             }
         }
         for (Index row = 0; row < 3; row++) // no power rises above that
             std::fill_n(&d_quiet[row * d_width], outside, row == 2 ? HUGE_VALF : 0.0f);
     }
 
-    static void halve(float* values, Index pairs) {
-        for (Index n = 0; n < pairs; n += lanes<float>) {
-            const Cx<float> pair = load_interleaved(reinterpret_cast<cf32*>(values) + n);
-            store((pair.re + pair.im) * splat(0.5f), values + n);
+    // Of each four samples, and of their parts' squares. A double holds one sample.
+    void sum_fours(Index chain, Index first, Index count) {
+        const cf32* samples = d_samples.chain(chain) + std::min(first, d_samples.length);
+        if (first + round_up(count, 4 * widest) > d_samples.length) {
+            std::fill(d_padded.begin(), d_padded.end(), cf32());
+            std::copy_n(samples, Overlap(d_samples, first, count).to, d_padded.data());
+            samples = d_padded.data();
         }
+        float *sums = reinterpret_cast<float*>(d_sums.data()),
+              *squares = reinterpret_cast<float*>(d_squares.data());
+        for (Index n = 0; n < count / 2; n += lanes<float>) {
+            const Fours x = load_fours(samples, n);
+            store((x.a + x.b) + (x.c + x.d), sums + n);
+            store(hn::MulAdd(x.a, x.a, x.b * x.b) + hn::MulAdd(x.c, x.c, x.d * x.d), squares + n);
+        }
+    }
+
+    struct Fours {
+        Vec<float> a, b, c, d;
+    };
+
+    // The four terms of the sums from float `n` on.
+    static HWY_INLINE Fours load_fours(const cf32* samples, Index n) {
+#if HWY_TARGET == HWY_SCALAR
+        const float* p = reinterpret_cast<const float*>(samples + n / 2 * 4) + n % 2;
+        return {load(p), load(p + 2), load(p + 4), load(p + 6)};
+#else
+        const Tag<float> floats;
+        Vec<double> a, b, c, d;
+        hn::LoadInterleaved4(Tag<double>(), reinterpret_cast<const double*>(samples + 2 * n), a, b,
+                             c, d);
+        return {hn::BitCast(floats, a), hn::BitCast(floats, b), hn::BitCast(floats, c),
+                hn::BitCast(floats, d)};
+#endif
     }
 
     // From the means over so many pieces to those over twice as many.
@@ -112,8 +145,8 @@ private:
     const Samples& d_samples;
     const Index d_before, d_width; //!< pieces
     const Index d_stretch;         //!< samples that are read at once
-    Planar<float> d_chain;
-    Buffer<float> d_powers, d_quiet, d_loud, d_least, d_longest;
+    Buffer<cf32> d_padded, d_sums, d_squares;
+    Buffer<float> d_quiet, d_loud, d_least, d_longest;
 };
 
 std::vector<Rise> rise_lanes(const RisePlan& plan, const Samples& samples, Index first, Index count,

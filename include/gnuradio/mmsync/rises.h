@@ -10,7 +10,7 @@
 namespace gr::mmsync {
 
 struct RisePlan {
-    Index piece;               //!< samples from one edge to the next; a power of two
+    Index piece;               //!< samples from one edge to the next; a power of two from 4
     Index after;               //!< pieces after an edge; a power of two
     std::vector<float> ratios; //!< that the power must rise by, over 1, 2, 4 ... pieces before
 };

@@ -66,7 +66,8 @@ class AtRises(Everywhere):
         self._back, self.span = span_of(search, rises)
         self._lead = max(_LEAD_TRAININGS * search.length, _LEAD_SAMPLES)
         self._block = rises.piece
-        self._look_ahead = self.span + self._back + rises.after + rises.before
+        self._long_span = max(self.span, search.coarse.least_windows)  # costs no more
+        self._look_ahead = self._long_span + self._back + rises.after + rises.before
 
         self._phase, self._is_at_the_start = self._next, begin is None
         self._next_edge = -(-max(self._next, 0) // rises.piece) * rises.piece
@@ -76,26 +77,27 @@ class AtRises(Everywhere):
         affordable = int(_PROBE_SECONDS / (self._lead * search.coarse.window_seconds))
         self._probes = int(np.clip(affordable, *_FIRST_PROBES))
         self._burst, self._spans = _Burst(), 0
-        self._leader = _Match()  # the latest that no other overlaps and outscores
+        # The latest match that no other overlaps and outscores, and the latest such hit's start.
+        self._leader, self._last_hit = _Match(), -math.inf
 
     @property
     def open_share(self) -> float:
         """Of the windows so far, by the cost of their spans."""
-        cost = self._spans * max(self.span, self._search.coarse.least_windows)
+        cost = self._spans * self._long_span
         return min((cost + self.span) / (self._next - self._phase + _FRESH * self.span), 1.0)
 
-    def _spans_from(self, history: History, firsts: list[int]) -> Candidates:
+    def _spans_from(self, history: History, firsts: list[int], span: int) -> Candidates:
         self._spans += len(firsts)
-        return self._search.scan(history, firsts, self.span)
+        return self._search.scan(history, firsts, span)
 
     def _scan(self, history: History, count: int) -> Candidates:
         """The spans that begin among the next windows."""
         stop = self._next + count
-        self._plan(history, stop + self.span + self._back)
+        self._plan(history, stop + self._long_span + self._back)
         due = bisect_left(self._firsts, stop)
         firsts, later = self._firsts[:due], self._firsts[due:]
         self._firsts, bounds = later, [*self._firsts, math.inf]
-        found = self._spans_from(history, firsts)
+        found = self._spans_from(history, firsts, self.span)
         parts = [found, *self._follow(history, stop, bounds[0])]
         ends = np.array(firsts, int) + self.span
         cuts = self._edges.sample.searchsorted(ends - self._slack, "right").tolist()
@@ -154,15 +156,17 @@ class AtRises(Everywhere):
         count = 0
         for each in matches:
             if each.start >= self._leader.start + self._spacing or each.score > self._leader.score:
-                self._leader, count = each, count + (each.score >= _HIT)
+                self._leader = each
+                if each.score >= _HIT:
+                    self._last_hit, count = each.start, count + 1
         return count
 
     def _burst_at(self, own: slice, matches: list[_Match]) -> _Burst:
         """From the edges and matches of the span that has just been searched."""
-        frames, (start, score) = self._new_frames(matches), self._leader
+        frames, start = self._new_frames(matches), self._last_hit
         rise = int(self._edges.sample[own.stop - 1])
         is_in_doubt = max(self._edges.stretch[own].tolist()) < self._rises.sure_gap
-        has_frame = score >= _HIT and start + max(self._search.length, self._rises.before) > rise
+        has_frame = start + max(self._search.length, self._rises.before) > rise
         if has_frame and (is_in_doubt or frames > 1):
             self._probes = _PROBES
         if not self._probes and (has_frame or is_in_doubt):
@@ -174,22 +178,22 @@ class AtRises(Everywhere):
 
     def _follow(self, history: History, stop: int, bound: float) -> list[Candidates]:
         """Searches on, in spans that begin before `stop`, up to the next rise's span at `bound`."""
-        parts, length = [], self._rises.after
+        parts, length, span = [], self._rises.after, self._long_span
         while not (burst := self._burst).is_cut_short:
             # So far on, a window may still outscore the leader, or be the frame after it.
             needed = self._leader.start + self._search.length + self._slack
             if self._covered >= (end := min(stop, bound, max(needed, burst.until))):
                 break
-            firsts = np.arange(self._covered, int(end), self.span)
+            firsts = np.arange(self._covered, int(end), span)
             power = energy_of(history.frames(firsts, length)) / length
             is_open = (firsts < needed) | (power > burst.least_power).any(axis=1)
             if not len(firsts := firsts[np.logical_and.accumulate(is_open)]):
                 self._burst = _Burst()
                 break
-            found = self._spans_from(history, firsts.tolist())
+            found = self._spans_from(history, firsts.tolist(), span)
             parts.append(found := found.take(found.start < bound))
-            self._covered = int(firsts[-1]) + self.span
-            for matches in self._matches(found, firsts + self.span):
+            self._covered = int(firsts[-1]) + span
+            for matches in self._matches(found, firsts + span):
                 if self._new_frames(matches):
-                    self._probes, burst.until = _PROBES, self._leader.start + self._lead
+                    self._probes, burst.until = _PROBES, self._last_hit + self._lead
         return parts

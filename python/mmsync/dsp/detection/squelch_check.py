@@ -82,7 +82,7 @@ class SquelchAdvice:
         before, within = np.split(around.astype(complex), [self.look_back], axis=-1)
         dc = before.mean(axis=-1, keepdims=True)
         quiet, loud = (power_of(each - dc).mean(axis=-1) + 1e-300 for each in (before, within))
-        self._rises.extend((10 * np.log10(loud / quiet)).max(axis=1).tolist())
+        self._rises.extend((10 * (np.log10(loud) - np.log10(quiet))).max(axis=1).tolist())
 
     @property
     def squelch(self) -> int:
