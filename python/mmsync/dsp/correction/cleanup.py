@@ -8,6 +8,7 @@ One without any column does nothing.
 
 import numpy as np
 
+from ..algebra import phasors
 from ..checks import ComplexArray
 
 
@@ -19,9 +20,16 @@ def cleaned(y: ComplexArray, cleanup: ComplexArray, first: int = 0) -> ComplexAr
     """y is (..., chains, samples), from so many samples after the frame's first."""
     if not is_needed(cleanup):
         return y
-    n = first + np.arange(y.shape[-1])
-    gains, tones = np.split(cleanup[..., 1:], 2, axis=-1)
+    count, (gains, tones) = y.shape[-1], np.split(cleanup[..., 1:], 2, axis=-1)
+    y = y.astype(np.result_type(y, np.complex64))
     for k in np.flatnonzero(gains.reshape(-1, gains.shape[-1]).any(axis=0)):
-        tone = tones[..., :1, k, None]
-        y = y - gains[..., k, None] * (np.exp(2j * np.pi * tone.real * n) * (n < tone.imag))
-    return y - cleanup[..., :1] * y.conj()
+        tone, gain = tones[..., :1, k], gains[..., k, None].astype(y.dtype)
+        lasting = np.clip(np.ceil(tone.imag) - first, 0, count)[..., None]
+        most = int(lasting.max())
+        wave = phasors(tone.real, most, first).astype(y.dtype) if tone.real.any() and most else 1
+        y[..., :most] -= gain * (
+            wave if lasting.min() == most else wave * (np.arange(most) < lasting)
+        )
+    image = y.conj()
+    image *= cleanup[..., :1].astype(y.dtype)
+    return np.subtract(y, image, out=y)
