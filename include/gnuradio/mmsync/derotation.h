@@ -15,6 +15,11 @@ struct Correction {
     Index taps;
 };
 
+//! Samples on each side of a correction that its rounding may depend on: the size of its FFTs.
+constexpr Index correction_reach(Index taps) {
+    return taps > 11 ? grid_size(2 * taps < 128 ? 128 : 2 * taps) : taps / 2;
+}
+
 //! Removes the CFO, filters each chain by its weights and sums them into out[0 .. to - from).
 void correct(const Samples& samples, const Correction& correction, cf32* out);
 

@@ -156,8 +156,8 @@ py::tuple rises_of(const std::tuple<Index, Index, std::vector<float>>& parts, co
                    Index first, Index count, Index threads) {
     const auto plan = std::apply([](auto... each) { return RisePlan{each...}; }, parts);
     const Samples samples = borrow(array);
-    require(is_power_of_two(plan.piece) && is_power_of_two(plan.after) && !plan.ratios.empty() &&
-                plan.ratios.size() <= 8 && first >= 0 && count >= 0,
+    require(is_power_of_two(plan.piece) && plan.piece >= 4 && is_power_of_two(plan.after) &&
+                !plan.ratios.empty() && plan.ratios.size() <= 8 && first >= 0 && count >= 0,
             "rises need pieces of a power of two, up to 8 ratios, and edges from sample 0 on");
     std::vector<Rise> found;
     {
@@ -377,6 +377,7 @@ PYBIND11_MODULE(_kernels, m) {
     bind_payload(m);
     m.def("correct", &correct_runs, py::arg(), py::arg(), py::arg(), py::arg(), py::arg(),
           py::arg().noconvert());
+    m.def("correction_reach", &correction_reach);
     m.def("append", &append, py::arg(), py::arg().noconvert(), py::arg());
     m.def("box_muller", &normals);
     m.def("instruction_sets", &instruction_sets);

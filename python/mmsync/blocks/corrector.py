@@ -7,8 +7,8 @@ import numpy as np
 import pmt
 
 from ..dsp.checks import ComplexArray, FloatArray
-from ..dsp.correction.combining import filter_length, ratio_weights
-from ..dsp.correction.derotation import Corrections, phase_weights
+from ..dsp.correction.combining import ratio_weights
+from ..dsp.correction.derotation import Corrections, context_of, phase_weights
 from ..dsp.settings import MAX_TAPS
 from .stream import StreamBlock
 from .tagged_frames import FrameCollector, Frames
@@ -25,7 +25,7 @@ class corrector(StreamBlock):
 
     def __init__(self, chains: int, *, combine: bool = False, buffer: int | None = None) -> None:
         super().__init__("corrector", chains, bool(combine), buffer)
-        self._context = filter_length(MAX_TAPS) // 2 if combine else 0
+        self._context = context_of(MAX_TAPS) if combine else 0
 
     def _reset(self) -> None:
         super()._reset()

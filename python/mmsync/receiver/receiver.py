@@ -13,8 +13,7 @@ from ..dsp.beams.arrays.array import Array
 from ..dsp.beams.paths.direction import DirectionFinder
 from ..dsp.checks import ComplexArray, chain_count
 from ..dsp.correction.calibration import Calibration
-from ..dsp.correction.combining import filter_length
-from ..dsp.correction.derotation import Corrections, frame_cleanups, frame_weights
+from ..dsp.correction.derotation import Corrections, context_of, frame_cleanups, frame_weights
 from ..dsp.correction.whitening import Whitening
 from ..dsp.detection.detector import Detections, Detector
 from ..dsp.estimation.estimator import Estimator
@@ -137,7 +136,7 @@ class Receiver(StreamReceiver[Iterator[Frames]]):
         self._finder = Finder(self._stages, max(each.look_ahead for each in stages))
         self.look_back = max(self._finder.look_back, *(each.look_back for each in stages))
         # Samples that `render` reads on each side of those that it writes.
-        self.context = max(filter_length(each.estimator.most_taps) for each in stages) // 2
+        self.context = max(context_of(each.estimator.most_taps) for each in stages)
 
     def prepare(self) -> None:
         """For a live stream, which would overflow while its first frame waits for tables."""

@@ -33,6 +33,11 @@ def frame_cleanups(estimate: Estimate) -> Sequence[ComplexArray]:
     return estimate._cleanup if is_needed(estimate._cleanup) else ()
 
 
+def context_of(taps: int) -> int:
+    """Samples that are read on each side, to correct a channel of at most so many taps."""
+    return _kernels.correction_reach(filter_length(taps))
+
+
 class Corrections:
     """Applies each frame's correction from its first sample up to the next frame.
 
@@ -74,13 +79,11 @@ class Corrections:
             self._render(history.samples, history.origin, edges, slice(runs), outputs)
             return
         for k, (begin, end) in enumerate(pairwise(edges)):
-            reach, start = self._weights[k].shape[-1] // 2, self._starts[k]
+            reach, start = _kernels.correction_reach(self._weights[k].shape[-1]), self._starts[k]
             origin = max(begin - reach, history.origin)
             samples = history.span(origin, min(end + reach, history.end))
             if start in self._cleanups:
-                samples = cleaned(samples, self._cleanups[start], origin - start).astype(
-                    np.complex64
-                )
+                samples = cleaned(samples, self._cleanups[start], origin - start)
             parts = [out[begin - first : end - first] for out in outputs]
             self._render(samples, origin, [begin, end], slice(k, k + 1), parts)
 
