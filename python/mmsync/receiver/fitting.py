@@ -15,7 +15,9 @@ from ..dsp.estimation.stages import Hints
 from ..dsp.history import History
 from ..dsp.senders.finder import Batch
 
-_CHUNKS = 2  # whose frames are fitted together; much of a batch's cost is the same for any size
+# Much of a batch's cost is the same for any size, so the frames of several chunks are fitted
+# together: of two, and of more while they are few.
+_CHUNKS, _MOST_CHUNKS, _FEW_FRAMES = 2, 6, 48
 
 Fitted = tuple[Batch[Any], Estimate]
 
@@ -69,7 +71,8 @@ class FitQueue:
             cuts = batch.sender.estimator.cut(history, batch.found.start, batch.alone)
             self._gathered.append((batch, cuts))
         self._chunks += 1
-        if self._chunks % _CHUNKS == 0:
+        is_few = 0 < sum(len(cuts) for _, cuts in self._gathered) < _FEW_FRAMES
+        if self._chunks >= (_MOST_CHUNKS if is_few else _CHUNKS):
             self._pass_on()
 
     def finish(self) -> None:
@@ -78,6 +81,7 @@ class FitQueue:
 
     def _pass_on(self) -> None:
         """Waits for the running fit, and starts the next."""
+        self._chunks = 0
         if running := self._running:
             self._running = None
             self.done += running.result()
