@@ -264,6 +264,36 @@ Reals row_energies(const Matrix& a) {
     return out;
 }
 
+Matrix group_powers(const Matrix& a, Index group) {
+    Matrix out = Matrix::blank(a.rows() / group, a.columns());
+    const Index width = a.width();
+    for (Index g = 0; g < out.rows(); g++) {
+        const Row z(out, g), first(a, g * group);
+        for (Index n = 0; n < width; n += step) {
+            Vec<double> others = splat(0.0);
+            for (Index i = 1; i < group; i++)
+                others = add_power(first[2 * i * width + n], others);
+            z.put(n, {add_power(first[n], splat(0.0)), others});
+        }
+    }
+    return out;
+}
+
+Matrix filter_rows(const Matrix& a, const Matrix& taps) {
+    Matrix out = Matrix::blank(a.rows(), a.columns() - taps.columns() + 1);
+    for (Index i = 0; i < a.rows(); i++) {
+        const Row x(a, i), z(out, i);
+        for (Index n = 0; n < out.width(); n += step) {
+            Sum<true> sum;
+            for (Index k = 0; k < taps.columns(); k++)
+                sum.add_product(x[n + k], splat(taps(0, k)));
+            z.put(n, sum.value());
+        }
+    }
+    clear_padding(out);
+    return out;
+}
+
 void extremes_of(const Matrix& a, Index i, double share, double* out) {
     const Tag<double> tag;
     Vec<double> high = splat(0.0), low = high, most = high;
@@ -402,6 +432,8 @@ EXPORT(Matrix conj(const Matrix& a), conjugate_rows, a)
 EXPORT(Matrix scaled(const Matrix& a, const Reals& factors), scale_rows, a, factors)
 EXPORT(Complexes paired(const Matrix& a, const Matrix& b), pair_rows, a, b)
 EXPORT(Reals energies(const Matrix& a), row_energies, a)
+EXPORT(Matrix first_and_other_powers(const Matrix& a, Index group), group_powers, a, group)
+EXPORT(Matrix filtered(const Matrix& a, const Matrix& taps), filter_rows, a, taps)
 EXPORT(void count_extremes(const Matrix& a, Index i, double share, double* out), extremes_of, a, i, share, out)
 EXPORT(Matrix phasors(double f, Index first, Index count), make_phasors, f, first, count)
 EXPORT(Complexes lag_sums(const Matrix& a, Index lags), sum_lags, a, lags)

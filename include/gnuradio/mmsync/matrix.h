@@ -93,6 +93,13 @@ Matrix scaled(const Matrix& a, const Reals& factors); //!< one factor for each r
 Complexes paired(const Matrix& a, const Matrix& b);   //!< the diagonal of a b^H
 Reals energies(const Matrix& a);                      //!< the diagonal of a a^H
 
+//! One row for each group of so many: the first row's powers as its real parts, and the sum of the
+//! others' as its imaginary ones.
+Matrix first_and_other_powers(const Matrix& a, Index group);
+
+//! Each row through the one row of `taps`: entry n is the sum of a[n + k] taps[k], where a has all.
+Matrix filtered(const Matrix& a, const Matrix& taps);
+
 //! Four values: how many of row i's real and imaginary parts are within that share of the highest,
 //! how many likewise of the lowest, and how many of its powers; and that highest power.
 void count_extremes(const Matrix& a, Index i, double share, double* out);

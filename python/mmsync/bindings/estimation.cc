@@ -6,6 +6,8 @@
 #include <gnuradio/mmsync/one_tap.h>
 #include <gnuradio/mmsync/wiener_phase.h>
 
+#include <map>
+
 namespace gr::mmsync {
 namespace {
 
@@ -71,36 +73,55 @@ py::tuple shrink(const Tables& analysis, const Tables& synthesis, const Stack& r
     return py::make_tuple(coordinates.array, fitted.array);
 }
 
-// |rows analysis|^2 shares, for candidates (count, frames): (levels, 2, count, frames), of the
-// frame's combiner, which has unit norm, and of all that is orthogonal to it. A negative candidate
-// gives zeros.
+// The chains after a reflection that makes the first of them that beam, which has unit norm.
+Matrix with_beam_first(const Matrix& chains, Matrix beam) {
+    if (chains.rows() == 1)
+        return chains;
+    const double first = std::abs(beam(0, 0));
+    beam.set(0, 0, beam(0, 0) + (first > 0.0 ? beam(0, 0) / first : 1.0));
+    return chains - scaled(adjoint(beam), {2.0 / energies(beam)[0]}) * (beam * chains);
+}
+
+// |rows analysis|^2 shares, for candidates (count, frames): (levels, parts, count, frames). The
+// first part is of the frame's combiner, and with several chains a second is of all that is
+// orthogonal to it. A negative candidate gives zeros.
 Dense<double> explained(const Tables& analysis, const Tables& shares, const Stack& rows,
                         const Stack& combiner, const Dense<Index>& candidates, Index levels) {
     require(candidates.ndim() == 2 && candidates.shape(1) == rows.frames &&
                 combiner.frames == rows.frames && combiner.rows == 1 &&
                 combiner.columns == rows.rows,
             "each frame needs a combiner and its candidates");
-    const Index all = candidates.size();
-    Dense<double> result({levels, Index(2), candidates.shape(0), rows.frames});
+    const Index all = candidates.size(), chains = rows.rows, parts = std::min<Index>(chains, 2);
+    Dense<double> result({levels, parts, candidates.shape(0), rows.frames});
     double* out = result.mutable_data();
-    std::fill_n(out, 2 * levels * all, 0.0);
-    for_each_frame(rows.frames, [&](Index k) {
-        const Matrix frame = rows[k], beam = combiner[k];
-        for (Index at = k; at < all; at += rows.frames) {
-            const Index own = candidates.data()[at];
-            if (own < 0)
-                continue;
+    std::fill_n(out, parts * levels * all, 0.0);
+    // The frames of a tile share each table's way into the cache.
+    const Index tile = std::max<Index>(4000 / (chains * rows.columns), 16 / chains + 1);
+    for_each_frame((rows.frames + tile - 1) / tile, [&](Index t) {
+        const Index first = t * tile, count = std::min(tile, rows.frames - first);
+        std::vector<Matrix> frames;
+        std::map<Index, std::vector<Index>> places; // by candidate
+        for (Index k = first; k < first + count; k++) {
+            frames.push_back(with_beam_first(rows[k], combiner[k]));
+            for (Index at = k; at < all; at += rows.frames)
+                if (candidates.data()[at] >= 0)
+                    places[candidates.data()[at]].push_back(at);
+        }
+        for (const auto& [own, some] : places) {
             require(analysis[own].rows() == rows.columns && shares[own].columns() == levels &&
                         shares[own].rows() == analysis[own].columns(),
                     "a table does not fit");
-            const Matrix z = frame * analysis[own], along = beam * z;
-            Matrix powers = summed_products(z, z); // the two go as one complex number
-            std::copy_n(summed_products(along, along).re(0), powers.width(), powers.im(0));
-            const Matrix sums = powers * shares[own];
-            for (Index level = 0; level < levels; level++) {
-                out[2 * level * all + at] = sums.im(0)[level];
-                out[(2 * level + 1) * all + at] = sums.re(0)[level] - sums.im(0)[level];
-            }
+            Matrix joined = Matrix::blank(Index(some.size()) * chains, rows.columns);
+            for (size_t k = 0; k < some.size(); k++)
+                joined.put_rows(k * chains, frames[some[k] % rows.frames - first]);
+            const Matrix sums =
+                first_and_other_powers(joined * analysis[own], chains) * shares[own];
+            for (Index level = 0; level < levels; level++)
+                for (size_t k = 0; k < some.size(); k++) {
+                    out[parts * level * all + some[k]] = sums.re(k)[level];
+                    if (parts > 1)
+                        out[(2 * level + 1) * all + some[k]] = sums.im(k)[level];
+                }
         }
     });
     return result;

@@ -53,6 +53,17 @@ Dense<cf64> lags_of(const Stack& a, Index lags) {
     return out.array;
 }
 
+// Each frame's rows through its own taps (frames, 1, count), with zeros where they reach before.
+Dense<cf64> filter_frames(const Stack& a, const Stack& taps) {
+    require(taps.frames == a.frames && taps.rows == 1 && taps.columns > 0 &&
+                taps.columns <= a.columns,
+            "each frame needs taps, and no more than it has samples");
+    const NewStack<> out(a.frames, a.rows, a.columns);
+    for_each_frame(a.frames,
+                   [&](Index k) { out.put(k, filtered(a[k], taps[k]), taps.columns - 1); });
+    return out.array;
+}
+
 // (frames, 1, count): exp(j 2 pi f n), for n from `first`.
 Dense<cf64> phasors_of(const Dense<double>& frequency, Index count, Index first) {
     const NewStack<> out(frequency.size(), 1, count);
@@ -81,6 +92,7 @@ void bind_stacks(py::module_& m) {
     m.def("moments", &moments);
     m.def("column_sums", &column_sums);
     m.def("lag_sums", &lags_of);
+    m.def("filtered", &filter_frames);
     m.def("phasors", &phasors_of);
     m.def("extremes", &extremes);
 }

@@ -55,11 +55,17 @@ class Posterior:
         self._spanned = np.zeros((len(k), width, tones.shape[-1]), complex)
         self._spanned[:, :count] = tones
         self._spanned[frames, order] = prior.singles_in_span(places) * back[frames, places, None]
-        shares = self.widest[k, None].repeat(2, axis=1)
-        self._imitated = prior.shrink(self._spanned, self._terms.profile[k], shares)[1]
-        products = inner(columns, columns)
+        self._seen, own, self._imitated = prior.overlap_factors(
+            self._spanned, self._terms.profile[k], self.widest[k]
+        )
+        # The outliers' columns are orthonormal among themselves.
+        products = np.zeros((len(k), width, width), complex)
+        products[frames, order, order] = 1
+        if count:
+            products[:, :count] = inner(columns[:, :count], columns)
+            products[:, count:, :count] = hermitian(products[:, :count, count:])
         np.einsum("fii->fi", products)[:] = diagonal(products) * (1 + _RIDGE) + 1e-150
-        self._inverse = np.linalg.inv(products - inner(self._spanned, self._imitated))
+        self._inverse = np.linalg.inv(products - inner(own, self._imitated))
 
     def _split(
         self, x: ComplexArray, spanned: ComplexArray
@@ -67,7 +73,8 @@ class Posterior:
         """Takes the columns out of x. Returns its coordinates, its signal and their gains."""
         gains = None
         if len(k := self._with_columns):
-            gains = (inner(x[k], self._columns) - inner(spanned[k], self._imitated)) @ self._inverse
+            taken = inner(self._seen(spanned[k]), self._imitated)
+            gains = (inner(x[k], self._columns) - taken) @ self._inverse
             x[k] -= gains @ self._columns
             if spanned is not x:
                 spanned[k] -= gains @ self._spanned

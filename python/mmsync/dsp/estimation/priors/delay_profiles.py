@@ -125,13 +125,14 @@ class DelayProfiles(Prior):
             fitted anew for each."""
             self._solve(candidates)
             nats = _kernels.explained(*tables, spanned, combiner, candidates, len(self._levels))
-            np.maximum(np.subtract(energy[:, None], nats, out=nats), floor, out=nats)
+            np.maximum(np.subtract(energy[: nats.shape[1], None], nats, out=nats), floor, out=nats)
             np.multiply(np.log(nats, out=nats), worth, out=nats)
             nats += self._log_det.take(candidates, axis=1)[:, None]
-            in_beam, beside = nats.min(axis=0)
-            totals = in_beam + (chains - 1) * beside + self._prior_nats[candidates]
+            least = nats.min(axis=0)  # in the beam, and beside it if there are other chains
+            totals = least[0] + (chains - 1) * least[-1] + self._prior_nats[candidates]
             best = totals.argmin(axis=0)
-            return totals[best, every], candidates[best, every], nats[..., best, every].argmin(0).T
+            levels = nats[..., best, every].argmin(0)[[0, -1]].T
+            return totals[best, every], candidates[best, every], levels
 
         first = self._rough if roughly else self._widths
         nats, profile, levels = likeliest(first[:, None].repeat(frames, axis=1))

@@ -5,6 +5,7 @@ No table could hold so many taps. Conjugate gradients give their posterior mean,
 variances are taken as independent.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -89,6 +90,11 @@ class LearntProfile(Prior):
         )
         coordinates = taps.take(self._support, axis=-1) * np.sqrt(self._distinct)
         return coordinates.reshape(*spanned.shape[:2], -1), signal.reshape(spanned.shape)
+
+    def overlap_factors(
+        self, spanned: ComplexArray, profile: IntArray, shares: FloatArray
+    ) -> tuple[Callable[[ComplexArray], ComplexArray], ComplexArray, ComplexArray]:
+        return np.asarray, spanned, self.shrink(spanned, profile, shares)[1]
 
     def gains(self, coordinates: ComplexArray, profile: IntArray) -> ComplexArray:
         own = coordinates.reshape(*coordinates.shape[:2], self.tx, -1) / np.sqrt(self._distinct)

@@ -2,6 +2,7 @@
 """What the fit asks of a prior on the channel."""
 
 import threading
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from scipy import fft
 
 from .... import _kernels
-from ...algebra import hermitian, power_of, times
+from ...algebra import hermitian, places_of, power_of, times
 from ...checks import MAX_TRAINING, ComplexArray, FloatArray, IntArray
 from ...correction.combining import filter_length, sent_correlation
 from ...settings import MAX_TAPS
@@ -259,6 +260,19 @@ class Prior:
             none = np.zeros((*spanned.shape[:2], 1), complex)
             beam = none, none.swapaxes(1, 2)
         return _kernels.shrink(self._analysis, self._synthesis, spanned, profile, shares, *beam)
+
+    def overlap_factors(
+        self, spanned: ComplexArray, profile: IntArray, shares: FloatArray
+    ) -> tuple[Callable[[ComplexArray], ComplexArray], ComplexArray, ComplexArray]:
+        """A map f, f(spanned) and rows g, such that inner(f(x), g) is the product of x with the
+        posterior mean of `spanned`. The shares are (frames, size)."""
+        rank = int(places_of(shares.any(axis=0))[-1]) + 1
+
+        def coordinates(rows: ComplexArray) -> ComplexArray:
+            return self._analysis.products(rows, profile, rank)
+
+        own = coordinates(spanned)
+        return coordinates, own, own * shares[:, None, :rank]
 
     def gains(self, coordinates: ComplexArray, profile: IntArray) -> ComplexArray:
         """(frames, any, tx * filters)."""

@@ -2,7 +2,7 @@
 """Noise that is coloured in time, as behind a receiver's filter or beside another signal."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import fft
@@ -37,10 +37,16 @@ class Colour(PerFrame):
         """Their prediction errors. The first samples have fewer before them, and a lower order."""
         if not len(k := places_of(self.found)):
             return rows
-        white, order = rows.copy(), self.predictors.shape[-1] - 1
-        windows = np.lib.stride_tricks.sliding_window_view(rows[k], order + 1, axis=-1)
-        white[k, :, :order] = windows[:, :, 0] @ self.predictors[k, :order].swapaxes(1, 2)
-        white[k, :, order:] = np.einsum("fcnk,fk->fcn", windows, self.predictors[k, order])
+        own, predictors = (
+            (rows, self.predictors) if len(k) == len(rows) else (rows[k], self.predictors[k])
+        )
+        order = predictors.shape[-1] - 1
+        errors = _kernels.filtered(own, predictors[:, order:])
+        errors[..., :order] = own[..., : order + 1] @ predictors[:, :order].swapaxes(1, 2)
+        if own is rows:
+            return errors
+        white = rows.copy()
+        white[k] = errors
         return white
 
 
@@ -51,6 +57,11 @@ def _predictors(lags: ComplexArray, floor: FloatArray) -> ComplexArray:
     covariance = np.where(offset >= 0, lags[:, np.abs(offset)], lags[:, np.abs(offset)].conj())
     covariance += (floor[:, None, None] + 1e-9) * (offset == 0)
     return np.linalg.inv(np.linalg.cholesky(covariance))
+
+
+@lru_cache(4)
+def _taper(count: int) -> FloatArray:
+    return np.hanning(count + 2)[1:-1]
 
 
 class ColourModel:
@@ -79,7 +90,7 @@ class ColourModel:
         chance = TERM_CHANCE if self._prior.band_share == 1 else _LIKELY_CHANCE
         found = places_of(known | (strength * chains * freedom > by_chance(self.order, chance)))
         if len(found):
-            spectrum = power_of(fft.fft(white[found] * np.hanning(rows + 2)[1:-1], self._grid))
+            spectrum = power_of(fft.fft(white[found] * _taper(rows), self._grid))
             spectrum = spectrum.sum(axis=1)
             seen = spectrum @ self._weights / (spectrum.sum(axis=1)[:, None] + 1e-300)
             seen += 1e-100
