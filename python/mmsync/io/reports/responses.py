@@ -47,5 +47,5 @@ def levels_by_frequency(record: Record, count: int) -> tuple[FloatArray, FloatAr
 def rate_of(record: Record) -> float | None:
     for name in ("cfo_std", "cfo"):
         if record.get(f"{name}_hz"):
-            return float(record[f"{name}_hz"] / record[name])
+            return float(f"{record[f'{name}_hz'] / record[name]:.12g}")  # without its rounding
     return record["spacing_hz"] * record["channel"].shape[-1] if "spacing_hz" in record else None
