@@ -1,7 +1,9 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The recent part of a stream, addressed by absolute sample number."""
 
-from collections.abc import Sequence
+import copy
+from collections import deque
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -10,13 +12,19 @@ from .checks import BoolArray, ComplexArray, IntArray
 
 
 class History:
-    """Holds samples [origin, end). A non-finite sample becomes zero on every chain."""
+    """Holds samples [origin, end) in one piece. A non-finite sample becomes zero on every chain.
+
+    After `set_aside_before`, it may hold earlier ones in older pieces, which are never moved.
+    """
 
     def __init__(self, chains: int) -> None:
         self._store = np.empty((chains, 0), np.complex64)
         self._store_origin = 0
         self._bad = np.empty(0, np.int64)
         self._breaks = np.empty(0, np.int64)
+        self._older: deque[History] = deque()
+        self._spare: list[ComplexArray] = []  # stores; a new one would cost a page fault a page
+        self._aside_before = 0
         self.origin = 0
         self.end = 0
         self.ended = False
@@ -55,19 +63,43 @@ class History:
         self.end += count
 
     def _make_room(self, count: int) -> None:
-        kept = self.samples
+        first = min(max(self.origin, self._aside_before), self.end)
+        kept, store = self.span(first, self.end), self._store
+        if first > self.origin:
+            self._older.append(copy.copy(self))
+            store = self._spare.pop() if self._spare else store[:, :0]
         needed = 3 * kept.shape[1] + count  # the slack makes moving cost O(1) a sample
-        if needed > self._store.shape[1]:
-            self._store = np.empty((len(kept), needed + needed // 4), np.complex64)
-        for row, chain in zip(self._store, kept, strict=True):  # at once, NumPy would copy twice
+        if needed > store.shape[1]:
+            store = np.empty((len(kept), needed + needed // 4), np.complex64)
+        for row, chain in zip(store, kept, strict=True):  # at once, NumPy would copy twice
             row[: len(chain)] = chain
-        self._store_origin = self.origin
+        self._store, self._store_origin, self.origin = store, first, first
+
+    def set_aside_before(self, sample: int) -> None:
+        """Earlier samples will be read only through `frames` and `pieces`."""
+        self._aside_before = sample
+
+    @property
+    def oldest(self) -> int:
+        return (self._older[0] if self._older else self).origin
+
+    def pieces(self, first: int, stop: int, margin: int) -> Iterator[tuple["History", int, int]]:
+        """Shares those samples out among pieces that also hold a margin around their part. Twice
+        that margin must have been kept whenever samples were set aside."""
+        for piece, later in zip(self._older, [*self._older, self][1:], strict=True):
+            if first < (end := min(later.origin + margin, stop)):
+                yield piece, first, end
+                first = end
+        if first < stop:
+            yield self, first, stop
 
     def forget_before(self, sample: int) -> None:
+        while self._older and [*self._older, self][1].origin <= sample:
+            self._spare.append(self._older.popleft()._store)
         self.origin = min(max(sample, self.origin), self.end)
         if len(self._bad) or len(self._breaks):
-            self._bad = self._bad[self._bad >= self.origin]
-            self._breaks = self._breaks[self._breaks >= self.origin]
+            self._bad = self._bad[self._bad >= self.oldest]
+            self._breaks = self._breaks[self._breaks >= self.oldest]
 
     def mark_break(self, sample: int) -> None:
         """Notes that samples were lost, or the radio retuned, just before this one."""
@@ -81,4 +113,10 @@ class History:
 
     def frames(self, starts: IntArray, length: int) -> ComplexArray:
         """(frames, chains, length), with zeros beyond the stream's ends."""
-        return _kernels.windows((self.samples, 0, 0, 1.0), starts - self.origin, length)
+        found = _kernels.windows((self.samples, 0, 0, 1.0), starts - self.origin, length)
+        if self._older and starts.min(initial=self.origin) < self.origin:
+            for piece, first, stop in self.pieces(self.oldest, self.origin, 0):
+                if len(k := np.flatnonzero((starts < stop) & (starts + length > first))):
+                    own = piece.span(first, stop), 0, 0, 1.0
+                    found[k] += _kernels.windows(own, starts[k] - first, length)
+        return found

@@ -77,7 +77,7 @@ class Clock:
 
     def follow(self, history: History, marks: Iterable[Mark]) -> None:
         """Takes the marks of the history's newest samples, and tells it where the stream breaks."""
-        while len(self._epochs) > 1 and self._epochs[1][0] <= history.origin:
+        while len(self._epochs) > 1 and self._epochs[1][0] <= history.oldest:
             del self._epochs[0]
         for mark in marks:
             if self._mark(mark):
