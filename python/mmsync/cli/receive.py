@@ -92,7 +92,7 @@ def _until_stopped(
             warn(
                 *receiver.closing_notices(), *([f"no frame yet. {near_miss}"] if near_miss else [])
             )
-        handed = time.monotonic()
+        handed, receiver.is_behind = time.monotonic(), reader.is_behind
         yield chunk
         warn(*receiver.worked(time.monotonic() - handed, chunk[0].shape[1]))
 

@@ -17,7 +17,7 @@ from ..dsp.senders.finder import Batch
 
 # Much of a batch's cost is the same for any size, so the frames of several chunks are fitted
 # together: of two, and of more while they are few.
-_CHUNKS, _MOST_CHUNKS, _FEW_FRAMES = 2, 6, 48
+_CHUNKS, _MOST_CHUNKS, _FEW_FRAMES = 2, 6, 160
 
 Fitted = tuple[Batch[Any], Estimate]
 
@@ -80,11 +80,10 @@ class FitQueue:
             self._pass_on()
 
     def _pass_on(self) -> None:
-        """Waits for the running fit, and starts the next."""
-        self._chunks = 0
-        if running := self._running:
-            self._running = None
-            self.done += running.result()
+        """Queues the next fit, so that its thread never stands still, and waits for the last."""
+        self._chunks, (running, self._running) = 0, (self._running, None)
         if self._gathered:
             self._first_running = int(self._gathered[0][0].found.start[0])
             self._running, self._gathered = self._thread.submit(_fit_together, self._gathered), []
+        if running:
+            self.done += running.result()

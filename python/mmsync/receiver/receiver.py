@@ -99,6 +99,7 @@ class _Stages(Sender):
 class Receiver(StreamReceiver[Iterator[Frames]]):
     """With `correcting` set, `render` gives the corrected and combined samples up to `settled`.
 
+    With `is_behind` set, frames are fitted while the next samples are searched.
     The frames that a call gives must be taken before the next call.
     `at_rate` makes the list of trainings anew, if only the stream's start tells the sample rate.
     """
@@ -116,7 +117,8 @@ class Receiver(StreamReceiver[Iterator[Frames]]):
         self.chains, self._settings = chain_count(chains), settings
         self._array, self._at_rate = rx_array, at_rate
         self._look_for(training if isinstance(training, list) else [Form(training)])
-        self.correcting, self.threads, self._fits = False, settings.threads, FitQueue()
+        self.threads, self._fits = settings.threads, FitQueue()
+        self.correcting = self.is_behind = False
         super().__init__(
             self.chains, settings, Whitening(self.chains, combiner, settings.swap_iq, calibration)
         )
@@ -199,6 +201,7 @@ class Receiver(StreamReceiver[Iterator[Frames]]):
         return self._finder.opening_notices
 
     def closing_notices(self) -> list[str]:
+        self._fits.finish()
         rate, heard = self.clock.rate, self._finder.heard
         return (
             self.take_notices()
@@ -218,7 +221,7 @@ class Receiver(StreamReceiver[Iterator[Frames]]):
             )
         return self._finder.near_miss(self.clock.rate)
 
-    def search(self, is_behind: bool = False) -> None:
+    def search(self, is_behind: bool) -> None:
         """After `follow`, the first half of `advance`. What it finds waits for `describe`.
 
         If more samples are waiting, the frames are fitted meanwhile, and settle a few calls later.
@@ -226,6 +229,7 @@ class Receiver(StreamReceiver[Iterator[Frames]]):
         later = is_behind and not self.history.ended
         fit = self._fits.fit_later if later else self._fits.fit_now
         fit(self.history, self._finder.advance(self.history))
+        self.history.set_aside_before(self._finder.settled - max(self.look_back, 2 * self.context))
 
     def finish_fits(self) -> None:
         self._fits.finish()
@@ -249,7 +253,7 @@ class Receiver(StreamReceiver[Iterator[Frames]]):
                 yield self._described(stages, part, estimate._map(some))
 
     def _search(self) -> Iterator[Frames]:
-        self.search()
+        self.search(self.is_behind)
         return self.describe(self.waiting)
 
     def _described(self, stages: _Stages, found: Detections, estimate: Estimate) -> Frames:
@@ -266,7 +270,8 @@ class Receiver(StreamReceiver[Iterator[Frames]]):
 
     def render(self, first: int, out: ComplexArray) -> None:
         """Fills `out` from sample `first` on. Calls must come in order."""
-        self._corrections.apply(self.history, first, [out])
+        for piece, begin, end in self.history.pieces(first, first + len(out), self.context):
+            self._corrections.apply(piece, begin, [out[begin - first : end - first]])
 
     def _records(self, found: Iterator[Frames]) -> Iterable[Record]:
         for frames in found:

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from gnuradio import mmsync
 from gnuradio.mmsync.dsp.interruption import checking
+from gnuradio.mmsync.receiver.receiver import Receiver
+from gnuradio.mmsync.receiver.settings import Settings
 from support import QPSK, ROUNDING, assert_same_records, json_lines, run, through_rays
 
 
@@ -22,6 +24,21 @@ def test_records(rng, options):
     one, three = (mmsync.process(samples, QPSK, threads=n, **options) for n in (1, 3))
     assert len(one) > 70
     assert one == three
+
+
+def test_a_receiver_that_is_behind_fits_while_it_searches_and_gives_the_same(samples):
+    receiver, waited = Receiver(QPSK, 3, Settings(payload=60)), []
+
+    def chunks():
+        for k, part in enumerate(np.array_split(samples, 40, axis=1)):
+            receiver.is_behind = k % 15 < 12
+            yield part, []
+            waited.append(receiver.history.end - receiver.settled)
+
+    records = list(receiver.records(chunks()))
+    assert len(records) == 150
+    assert max(waited) > 10 * min(waited)
+    assert_same_records(records, mmsync.process(samples, QPSK, payload=60))
 
 
 def test_the_command(samples, tmp_path):

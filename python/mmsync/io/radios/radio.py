@@ -16,6 +16,7 @@ from ..recordings.recording import chunk_size
 
 WAIT = 0.1  # seconds that a read may block, which is how soon a stop is noticed
 _LOCK_TIME = 3.0  # seconds; a reference PLL usually needs under one
+_CATCH_UP = 4  # chunks that a receiver takes at once, if so many wait
 _MOST_WAITING = 2**24  # samples of all chains that wait for the receiver: 128 MiB
 
 
@@ -87,6 +88,11 @@ class Reader:
     def stop(self) -> None:
         self._stopped = True
 
+    @property
+    def is_behind(self) -> bool:
+        """Whether a whole chunk more is waiting already."""
+        return self.received - self.taken >= chunk_size(self._radio.chains)
+
     def _read(self) -> None:
         chains = self._radio.chains
         try:
@@ -113,7 +119,7 @@ class Reader:
     def __iter__(self) -> Iterator[Chunk]:
         chains = self._radio.chains
         while not self._ended or self._waiting:
-            parts, most = [no_samples(chains)], self.taken + chunk_size(chains)
+            parts, most = [no_samples(chains)], self.taken + _CATCH_UP * chunk_size(chains)
             with self._changed:
                 self._changed.wait_for(lambda: self._waiting or self._ended, WAIT)
                 while self._waiting and self.taken < most:
