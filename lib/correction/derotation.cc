@@ -45,6 +45,10 @@ public:
             gather(samples, first, d_size, d_rows);
         std::fill_n(sum.re, 2 * d_sum.width, 0.0f);
         for (Index i = 0; i < samples.chains; i++) {
+            // The transform reads in an order that the processor cannot foresee.
+            for (Index n = first + d_size;
+                 is_inside && n < std::min(first + 2 * d_size, samples.length); n += 8)
+                __builtin_prefetch(samples.chain(i) + n);
             const auto add = [sum, response = PlanarRow(d_responses, i)](Cx<float> z, Index n)
                                  HWY_ATTR { sum(mul_add(z, response(n), sum(n)), n); };
             is_inside

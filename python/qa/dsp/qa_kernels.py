@@ -206,14 +206,15 @@ def test_fit(rng, length, chains, pad, refine, dtype):
 
 
 @pytest.mark.parametrize(
-    ("chains", "taps", "size"), [(1, 1, 1), (4, 1, 1000), (3, 9, 777), (2, 4, 15)]
+    ("chains", "taps", "size"),
+    [(1, 1, 1), (4, 1, 1000), (3, 9, 777), (2, 4, 15), (4, 17, 900), (1, 129, 3000)],
 )
 def test_correct(rng, chains, taps, size):
     samples, weights = noise(rng, chains, size).astype(np.complex64), noise(rng, chains, taps)
     out = np.empty(size, np.complex64)
     _kernels.correct(samples, [0, size // 3, size], [-(10**9)] * 2, [0.123] * 2, [weights] * 2, out)
     turned = samples * np.exp(-2j * np.pi * (0.123 * (np.arange(size) + 10**9) % 1))
-    np.testing.assert_allclose(out, filter_and_sum(turned, weights), atol=1e-5)
+    np.testing.assert_allclose(out, filter_and_sum(turned, weights), atol=1e-5, rtol=1e-6)
 
 
 @pytest.mark.parametrize("place", [0, 17, 36])

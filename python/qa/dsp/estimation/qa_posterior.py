@@ -69,9 +69,32 @@ def test_the_sums_over_stacks(rng, rows, columns, kind):
             _kernels.phasors(np.array([0.3]), columns, -2)[0, 0],
             tone(0.3, columns) / tone(0.6, 2)[1],
         ),
+        (
+            _kernels.filtered(a, b[:, :1, :3])[..., 2:],
+            sum(wide_a[..., k : columns - 2 + k] * wide_b[:, :1, k, None] for k in range(3)),
+        ),
         (_kernels.extremes(a, 0)[..., 3], np.max(abs(wide_a) ** 2, axis=-1)),
     ):
         np.testing.assert_allclose(ours, wanted, atol=1e-10)
+
+
+@pytest.mark.parametrize("chains", [1, 3])
+def test_what_each_candidate_explains_in_the_beam_and_beside_it(rng, chains):
+    rows, combiner = noise(rng, 150, chains, 30), noise(rng, 150, 1, chains)
+    combiner /= np.linalg.norm(combiner, axis=-1, keepdims=True)
+    analysis, shares = (
+        [noise(rng, 30, rank) for rank in (1, 11)],
+        [rng.random((rank, 4)) for rank in (1, 11)],
+    )
+    tables, candidates = (_kernels.Tables(2), _kernels.Tables(2)), rng.integers(-1, 2, (3, 150))
+    for k in range(2):
+        tables[0][k], tables[1][k] = analysis[k], shares[k]
+    found = _kernels.explained(*tables, rows, combiner, candidates, 4)
+    for (place, frame), k in np.ndenumerate(candidates):
+        z = rows[frame] @ analysis[k]
+        along = abs(combiner[frame, 0] @ z) ** 2
+        wanted = np.array([along, (abs(z) ** 2).sum(axis=0) - along])[:chains] @ shares[k]
+        np.testing.assert_allclose(found[..., place, frame].T, wanted * (k >= 0), atol=1e-9)
 
 
 def test_a_kernel_refuses_a_table_that_is_missing_or_does_not_fit(rng):
