@@ -28,7 +28,7 @@ _HIT = 0.25  # one tap's score; a weaker match may be a lead-in's likeness to th
 # Some bursts are followed although they have their frame: the first few, for so many seconds of
 # search; and 64 after a frame that had no rise of its own, or too short a gap to be sure of one.
 _PROBE_SECONDS, _FIRST_PROBES, _PROBES = 0.02, (2, 16), 64
-_SPAN_SECONDS = 3e-4  # up to which a span also covers a frame that follows at once
+_SPAN_SECONDS = 3e-4  # up to which a span also covers a slow rise, and a frame that follows at once
 _FRESH = 32  # spans; before any samples, one in so many is expected to be searched
 _SLACK = 8  # pieces, by which a start may be after its rise
 
@@ -50,10 +50,10 @@ class _Match(NamedTuple):
 def span_of(search: Search, rises: Rises) -> tuple[int, int]:
     """The windows before a rise that are searched, and all those of its span."""
     coarse, slack = search.coarse, _SLACK * rises.piece
-    back = rises.delay + max(search.length // 4, slack)
-    least = back + rises.after + 2 * slack
+    least = rises.delay + rises.after + 3 * slack
     affordable = max(int(_SPAN_SECONDS / coarse.window_seconds), coarse.least_windows)
-    span = max(least, min(least + search.length, affordable))
+    spare = min(max(affordable - least, 0), 5 * search.length // 4)
+    back, span = rises.delay + slack + spare // 5, least + spare
     return back, -(-span // coarse.stride) * coarse.stride
 
 
