@@ -16,19 +16,19 @@ from gnuradio import mmsync
 from measure import heading, row
 
 _BESIDE_THE_PROJECT = Path(__file__).resolve().parents[2] / "shared" / "recordings"
-_FOLDER = Path(os.environ.get("MMSYNC_RECORDINGS", _BESIDE_THE_PROJECT))
+FOLDER = Path(os.environ.get("MMSYNC_RECORDINGS", _BESIDE_THE_PROJECT))
 _LEAST_FOR_SCATTER = 6  # frames
 
 Records = list[dict[str, Any]]
 
 
 def _process(name: str, training: Any, **options: Any) -> Records:
-    return mmsync.process(_FOLDER / name, training, **options)
+    return mmsync.process(FOLDER / name, training, **options)
 
 
 def _stretches(folder: str, sent: np.ndarray, length: int, count: int) -> Records:
     """Where all that was sent is known, each stretch of it can serve as a training."""
-    heard = np.load(_FOLDER / folder / "heard.npy")
+    heard = np.load(FOLDER / folder / "heard.npy")
     heard = heard.reshape(-1, heard.shape[-1])[:, : count * length + 1000]
     return [
         record
@@ -42,7 +42,7 @@ def _captures() -> Iterator[tuple[str, int, str, str, Records]]:
     whole, in_band = "snr_unbiased_db", "band_snr_db"
     found = _process("array/eight-antennas.cf32", "80211a-long", chains=8)
     yield "8 antennas, two users back to back", 2, whole, "17 to 23", found
-    found = _process("2x2/heard.npy", f"{_FOLDER}/2x2/training.npy,tx=2")[1:]
+    found = _process("2x2/heard.npy", f"{FOLDER}/2x2/training.npy,tx=2")[1:]
     yield "2 x 2, the one whole frame", 1, whole, "", found
     yield "2 antennas", 1, whole, "18.0", _process("array/two-antennas.mat", "80211a-long")
     yield (
@@ -57,16 +57,16 @@ def _captures() -> Iterator[tuple[str, int, str, str, Records]]:
     found = _process("cellular/nr.cf32", "nr-pss:2,fft=1536")
     yield "5G NR beside LO leakage, in its band", 1, in_band, "30.7", found
     yield "LTE", 2, whole, "", _process("cellular/lte.cf32", "lte-pss:1")
-    found = _process("satellite/lilacsat1.wav", f"{_FOLDER}/satellite/marker.csv,sps=5", real=True)
+    found = _process("satellite/lilacsat1.wav", f"{FOLDER}/satellite/marker.csv,sps=5", real=True)
     yield "a satellite's BPSK as audio, in its band", 40, in_band, "10.4", found
-    symbols = np.load(_FOLDER / "square/sent.npy")[10:74]
+    symbols = np.load(FOLDER / "square/sent.npy")[10:74]
     found = _process(
         "square/heard.npy", mmsync.shape_training(symbols, 20, pulse="rect"), max_cfo=1e-3
     )
     yield "QPSK in square pulses", 1, whole, "20.4", found
-    found = _stretches("28ghz", np.load(_FOLDER / "28ghz/sent.npy").ravel(), 256, 20)
+    found = _stretches("28ghz", np.load(FOLDER / "28ghz/sent.npy").ravel(), 256, 20)
     yield "28 GHz, with unequal I and Q filters", 20, whole, "21.2 once that is fitted", found
-    users = f"{_FOLDER}/six-users/sent.npy,row=all,length=685"
+    users = f"{FOLDER}/six-users/sent.npy,row=all,length=685"
     found = _process("six-users/heard.npy", users, max_cfo=0.01)
     yield "six users at once, on 16 chains", 6, whole, "", found
 
@@ -81,7 +81,7 @@ def _scatter(records: Records) -> str:
 
 
 def main() -> None:
-    if not _FOLDER.is_dir():
+    if not FOLDER.is_dir():
         print("No captures: set MMSYNC_RECORDINGS to their folder.")
         return
     warnings.simplefilter("ignore", mmsync.SyncWarning)

@@ -13,6 +13,7 @@ from gnuradio.mmsync import _kernels
 
 PARTS = (
     "standards",
+    "squelch",
     "speed",
     "scaling",
     "limits",
@@ -33,9 +34,9 @@ PARTS = (
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)} (the first three)"
+        "parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)} (the first four)"
     )
-    parts = parser.parse_args().parts or PARTS[:3]
+    parts = parser.parse_args().parts or PARTS[:4]
     if unknown := set(parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}")
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())

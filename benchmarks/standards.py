@@ -55,23 +55,29 @@ def stream(case: Case, chains: int) -> tuple[np.ndarray, np.ndarray]:
     return np.tile(np.concatenate(periods, axis=1), laps), starts
 
 
-def measure(case: Case, chains: int, folder: str) -> tuple[float, float, str]:
-    """Million samples a second of ours, and of `corr_est_cc` on one chain; and what ours found."""
-    samples, starts = stream(case, chains)
-    files = [Path(folder) / f"{chain}.cf32" for chain in range(chains)]
+def rates(
+    samples: np.ndarray, t: np.ndarray, options: dict[str, Any], folder: str
+) -> tuple[float, float, np.ndarray]:
+    """Million samples a second of ours, and of `corr_est_cc` on one chain; and our starts."""
+    files = [Path(folder) / f"{chain}.cf32" for chain in range(len(samples))]
     for file, chain in zip(files, samples, strict=True):
         chain.tofile(file)
-    t = mmsync.make_training(case.training)
     # Made beforehand, as a radio runs for far longer than this.
-    fresh = [mmsync.synchronizer(t, chains, **case.search) for _ in range(3)]
+    fresh = [mmsync.synchronizer(t, len(samples), **options) for _ in range(3)]
     jobs = [
         lambda: play(files, fresh.pop(), 1),
         lambda: play(files[:1], baselines.corr_est(t, 0.45), 1),
     ]
     (ours, found), (theirs, _) = in_turn(*jobs, rounds=3)
+    return samples.shape[1] / ours / 1e6, samples.shape[1] / theirs / 1e6, found
+
+
+def measure(case: Case, chains: int, folder: str) -> tuple[float, float, str]:
+    """Likewise, with how many of the frames were found."""
+    (samples, starts), t = stream(case, chains), mmsync.make_training(case.training)
+    ours, theirs, found = rates(samples, t, case.search, folder)
     right = np.count_nonzero(np.abs(np.subtract.outer(starts, found)).min(axis=1) <= len(t) / 64)
-    rates = (samples.shape[1] / seconds / 1e6 for seconds in (ours, theirs))
-    return next(rates), next(rates), f"{right}/{len(starts)} found, {len(found) - right} false"
+    return ours, theirs, f"{right}/{len(starts)} found, {len(found) - right} false"
 
 
 def main() -> None:
