@@ -14,6 +14,7 @@ from ..dsp.units import with_error
 from ..io.beams import array_file, read_array
 from ..io.calibrations import read_calibration
 from ..io.files import user_path
+from ..io.matrices import as_file
 from ..io.powers import read_angles, read_powers
 from ..io.recordings.formats import input_files, open_files
 from ..io.recordings.recording import Reading, Recording
@@ -138,13 +139,14 @@ def _of_a_log(args: argparse.Namespace) -> None:
         settings_from(args, SweepSettings, args.sample_rate),
         SweepInputs.among(vars(args)),
     )
-    if not (args.combiners or args.precoders) and (angles := read_angles(args.powers)) is not None:
+    log = as_file(args.powers)  # a pipe can be read only once
+    if not (args.combiners or args.precoders) and (angles := read_angles(log)) is not None:
         array = read_array(args.rx_array, carrier=settings.carrier)
         if array.positions is not None:
             inputs = replace(inputs, combiners=array.steering(angles).T)
     sweep = inputs.of_readings(settings.frames, settings.carrier)
     powers, offer = (
-        read_powers(args.powers, sweep.frames, args.variable),
+        read_powers(log, sweep.frames, args.variable),
         inputs.offer(sweep, settings),
     )
     with (

@@ -117,6 +117,8 @@ def test_steered_beams_that_are_given_by_their_angles(tmp_path, is_long):
     assert column(json_lines(done.stdout), "arrival_deg").ravel() == pytest.approx(
         [-40, 33], abs=0.5
     )
+    flags = "--powers=-", "--rx-array=ula:16", "--json"
+    assert run("beams", *flags, input="\n".join(lines), encoding="utf-8").stdout == done.stdout
 
 
 def test_calibrating_from_a_log(rng, tmp_path):
