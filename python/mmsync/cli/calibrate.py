@@ -5,7 +5,6 @@ import argparse
 import math
 import shlex
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +14,7 @@ from ..dsp.notices import warn
 from ..dsp.units import with_error
 from ..io.beams import array_file, is_saved_array, write_array
 from ..io.calibrations import read_calibration, write_calibration
-from ..io.files import check_outputs, user_path
+from ..io.files import check_outputs, refuse_replacing, user_path
 from ..io.powers import read_powers
 from ..io.recordings.formats import input_files
 from ..io.recordings.recording import Reading
@@ -55,11 +54,7 @@ def _output(
     """It may replace only a file of its own kind."""
     named = (*args.recordings, args.powers, args.combiners, array_file(args.rx_array))
     check_outputs([path], [file for name in named if name for file in input_files(name)])
-    if path.is_file() and path.stat().st_size:
-        with suppress(ValueError):
-            if is_one(path):
-                return path
-        raise FileExistsError(f"{path} exists and is not {kind}; name another file")
+    refuse_replacing(path, kind, is_one)
     return path
 
 

@@ -6,7 +6,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Callable, Container, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -126,10 +126,17 @@ def decode_text(data: bytes, keeps_text: Path | None = None, cut: bool = False) 
         return data.decode("cp1252", errors="replace")
 
 
-def refuse_replacing_other_text(path: Path, kind: str, is_one: Callable[[str], bool]) -> None:
-    """Only an empty file may be replaced, or one whose first lines show it to be of that kind."""
-    if path.is_file():
-        with path.open("rb") as file:
-            head = decode_text(file.read(256), cut=True)
-        if head.strip() and not is_one(head):
-            raise FileExistsError(f"{path} exists and is not {kind}; name another file")
+def refuse_replacing(path: Path, kind: str, is_one: Callable[[Path], object]) -> None:
+    """An output may replace only an empty file, or one that `is_one` shows to be of its kind."""
+    if not (path.is_file() and path.stat().st_size):
+        return
+    with suppress(Exception):  # libraries fail on other kinds of file in many ways
+        if is_one(path):
+            return
+    raise FileExistsError(f"{path} exists and is not {kind}; remove it, or name another file")
+
+
+def first_text(path: Path, size: int = 256) -> str:
+    """Of a file that may be large, and no text at all. `size` is in bytes."""
+    with path.open("rb") as file:
+        return decode_text(file.read(size), cut=True).strip()

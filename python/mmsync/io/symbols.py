@@ -11,8 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from ..dsp.checks import ComplexArray
+from .files import refuse_replacing
 from .recordings.raw import FORMATS
-from .reports.lines import Writer
+from .reports.lines import Lines, Writer
 from .reports.records import Record
 
 _HEADER_BYTES = 128  # NumPy pads to a multiple of 64, so any count of rows fits
@@ -54,13 +55,11 @@ class SymbolWriter(Writer):
         ):
             raise ValueError(f"{path}: a file of symbols must end in .npy or .cf32")
         self._path, self._shape, self._is_array = path, shape, ending == "npy"
-        self._file: io.FileIO | None = None
-        self._rows, self._row_bytes = 0, math.prod(shape) * _ITEM.itemsize
-        if path.is_file() and path.stat().st_size and not self._holds_payloads():
-            raise FileExistsError(
-                f"{path} exists and does not hold payloads of {math.prod(shape)} symbols; remove "
-                "it, or name another file"
-            )
+        self._file, self._rows = Lines(path), -1  # it has not even a header yet
+        self._row_bytes = math.prod(shape) * _ITEM.itemsize
+        kind = f"a file of payloads of {math.prod(shape)} symbols"
+        refuse_replacing(path, kind, lambda _: self._holds_payloads())
+        self._counts_rows = self._is_array and (path.is_file() or not path.exists())
 
     def _holds_payloads(self) -> bool:
         """A raw file has no header, so its size alone could be any capture's."""
@@ -76,41 +75,32 @@ class SymbolWriter(Writer):
                 return True
         return _look_like_symbols(np.frombuffer(head, _ITEM))
 
-    def _open(self) -> io.FileIO:
-        if self._file is None:
-            self._file = io.FileIO(self._path, "w")
-            self._put(_header(0, self._shape) * self._is_array)
-        return self._file
+    def _begin(self) -> None:
+        if self._rows < 0:
+            self._file.write(_header(0, self._shape) * self._is_array)
+            self._rows = 0
 
-    def _put(self, data: bytes) -> None:
-        left = memoryview(data)
-        try:
-            while left:
-                left = left[os.write(self._open().fileno(), left) :]
-        except OSError as error:
-            self._keep(self._rows)
-            raise OSError(error.errno, error.strerror, str(self._path)) from None
-
-    def _keep(self, rows: int) -> None:
-        """Makes it a whole file of so many."""
-        self._rows, file = rows, self._open()
-        if self._path.is_file():
-            file.truncate(file.seek(_HEADER_BYTES * self._is_array + rows * self._row_bytes))
-            os.pwrite(file.fileno(), _header(rows, self._shape) * self._is_array, 0)
+    def _count(self, rows: int) -> None:
+        self._rows = rows
+        if self._counts_rows:
+            self._file.overwrite_start(_header(rows, self._shape))
 
     def take_back(self) -> None:
-        self._keep(self._rows - 1)
+        self._file.take_back(self._row_bytes)
+        self._count(self._rows - 1)
 
     def write(self, record: Record) -> None:
         row = np.zeros((1, *self._shape), _ITEM)  # a shorter payload is followed by zeros
         symbols = record["symbols"]  # among several trainings, one may have fewer streams
         symbols = symbols.reshape((1,) * (row.ndim - symbols.ndim) + symbols.shape)
         row[tuple(map(slice, symbols.shape))] = symbols
-        self._put(data := row.tobytes())
-        self._keep(self._rows + 1)
+        self._begin()
+        self._file.write(data := row.tobytes())
+        self._count(self._rows + 1)
         if self._rows == 1:
             with suppress(OSError, AttributeError):  # not every file system keeps such marks
                 os.setxattr(self._path, _MARK, _checksum(data))
 
     def close(self) -> None:
-        self._open().close()
+        self._begin()
+        self._file.close()

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..dsp.checks import ComplexArray
-from .files import refuse_replacing_other_text, replacing
+from .files import first_text, refuse_replacing, replacing
 from .reports.lines import Writer
 from .reports.records import Record
 
@@ -18,8 +18,8 @@ class WeightsWriter(Writer):
     """Keeps the last sweep's. Without one, an earlier run's table is emptied."""
 
     def __init__(self, path: Path, phase_bits: int | None, has_tx: bool) -> None:
-        refuse_replacing_other_text(
-            path, "a table of weights", lambda head: head.startswith(_HEADER)
+        refuse_replacing(
+            path, "a table of weights", lambda old: first_text(old)[: len(_HEADER)] in ("", _HEADER)
         )
         self._path, self._bits, self._has_tx = path, phase_bits, has_tx
         self._last: Record = {}

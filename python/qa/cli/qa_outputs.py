@@ -31,7 +31,7 @@ def test_symbols_replace_symbols_and_no_capture(rng, tmp_path, name):
     assert np.array_equal(read, rows[:0:-1])
     capture = noise(rng, 3, 1000).astype(np.complex64)
     np.save(path, capture) if name == "x.npy" else capture.tofile(path)
-    with pytest.raises(FileExistsError, match="does not hold payloads"):
+    with pytest.raises(FileExistsError, match="is not a file of payloads"):
         SymbolWriter(path, (1000,))
 
 

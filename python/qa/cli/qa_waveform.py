@@ -183,4 +183,4 @@ def test_two_trainings_with_payloads_in_every_output(tmp_path, rng):
     summaries = json.loads((tmp_path / "s.json").read_text())
     assert column(summaries, "training").tolist() == ["qpsk", "golay"]
     refused = run("estimate", "x.cf32", *flags, "--symbols=qpsk.cf32", expect=2, cwd=tmp_path)
-    assert "does not hold payloads of 90" in refused.stderr
+    assert "is not a file of payloads of 90" in refused.stderr

@@ -3,13 +3,12 @@
 
 import re
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from ...dsp.checks import whole_number
-from ..files import PathLike, decode_text, existing_file, reading, user_path
+from ..files import PathLike, existing_file, first_text, reading, refuse_replacing, user_path
 from ..recordings.recording import Recording
 from ..recordings.sigmf_input import META
 from .annotations import AnnotationWriter, read_annotations
@@ -41,20 +40,16 @@ def report_format(path: Path) -> str:
 
 def _holds_records(path: Path, fields: tuple[str, ...]) -> bool:
     """From the file's first lines or its list of arrays, as it could be a large recording."""
-    extension = path.suffix.lower()
-    with suppress(Exception):  # libraries fail on other kinds of file in many ways
-        if extension == ".npz":
-            with np.load(path) as file:
-                return "format_version" in file
-        if extension == ".mat":
-            from scipy.io import whosmat
+    if path.suffix.lower() == ".npz":
+        with np.load(path) as file:
+            return "format_version" in file
+    if path.suffix.lower() == ".mat":
+        from scipy.io import whosmat
 
-            return any(name == "format_version" for name, *_ in whosmat(path))
-        with path.open("rb") as file:
-            head = decode_text(file.read(_HEAD_BYTES))
-        words = set(re.findall(r"\w+?(?=_0\b)|\w+", head))
-        return ("format_version" in words and not words.isdisjoint(fields)) or not head.strip()
-    return False
+        return any(name == "format_version" for name, *_ in whosmat(path))
+    head = first_text(path, _HEAD_BYTES)
+    words = set(re.findall(r"\w+?(?=_0\b)|\w+", head))
+    return ("format_version" in words and not words.isdisjoint(fields)) or not head
 
 
 def refuse_replacing_other_data(path: Path, field: str | None = None) -> None:
@@ -62,13 +57,9 @@ def refuse_replacing_other_data(path: Path, field: str | None = None) -> None:
 
     `field` tells the kind of report from other versioned files, such as the simulator's truth.
     """
-    holds_data = path.is_file() and path.stat().st_size > 0
-    if (
-        holds_data
-        and path.suffix.lower() != META
-        and not _holds_records(path, (field,) if field else ("cfo_std", "arrival_std_deg"))
-    ):
-        raise FileExistsError(f"{path} exists and is not a report; remove it, or name another file")
+    fields = (field,) if field else ("cfo_std", "arrival_std_deg")
+    if path.suffix.lower() != META:
+        refuse_replacing(path, "a report", lambda old: _holds_records(old, fields))
 
 
 def open_writer(

@@ -40,7 +40,7 @@ _compact_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).en
 
 
 class Lines:
-    """Unbuffered output on which a failed write leaves no half line."""
+    """Unbuffered output on which a failed write leaves no half line, or half row of bytes."""
 
     def __init__(self, target: Path | int, mode: str = "w") -> None:
         """`target` is a descriptor that stays open, or a file that the first write opens."""
@@ -48,19 +48,31 @@ class Lines:
         self._file: io.FileIO | None = None
         self._name = "standard output" if isinstance(target, int) else str(target)
 
-    def write(self, text: str) -> None:
+    def _opened(self) -> io.FileIO:
         if self._file is None:
             self._file = io.FileIO(
                 self._target, self._mode, closefd=not isinstance(self._target, int)
             )
-        data, written = text.encode(errors="backslashreplace"), 0
+        return self._file
+
+    def write(self, line: str | bytes) -> None:
+        data = line.encode(errors="backslashreplace") if isinstance(line, str) else line
+        descriptor, written = self._opened().fileno(), 0
         try:
             while written < len(data):
-                written += os.write(self._file.fileno(), data[written:])
+                written += os.write(descriptor, memoryview(data)[written:])
         except OSError as error:
-            if written and stat.S_ISREG(os.fstat(self._file.fileno()).st_mode):
-                self._file.truncate(self._file.seek(-written, os.SEEK_CUR))
+            self.take_back(written)
             raise OSError(error.errno, error.strerror, self._name) from None
+
+    def take_back(self, size: int) -> None:
+        """The last so many bytes, unless they have gone into a pipe or device."""
+        file = self._opened()
+        if size and stat.S_ISREG(os.fstat(file.fileno()).st_mode):
+            file.truncate(file.seek(-size, os.SEEK_CUR))
+
+    def overwrite_start(self, header: bytes) -> None:
+        os.pwrite(self._opened().fileno(), header, 0)
 
     def close(self) -> None:
         if self._file:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 from ...dsp.summary.summariser import Summaries
-from ..files import refuse_replacing_other_text, replacing
+from ..files import first_text, refuse_replacing, replacing
 from .lines import Writer
 from .records import Record
 
@@ -16,11 +16,13 @@ PeriodAt: TypeAlias = Callable[[float | None], float | None]  # in samples, at a
 _VERSION_KEY, _VERSION = "summary_format", 1
 
 
+def _is_a_summary(path: Path) -> bool:
+    return (head := first_text(path)) in ("", "[]") or _VERSION_KEY in head
+
+
 class SummaryWriter(Writer):
     def __init__(self, path: Path, period_at: PeriodAt) -> None:
-        refuse_replacing_other_text(
-            path, "a summary", lambda head: head.strip() == "[]" or _VERSION_KEY in head
-        )
+        refuse_replacing(path, "a summary", _is_a_summary)
         self._path, self._period_at, self._summaries = path, period_at, Summaries()
 
     def write(self, record: Record) -> None:
