@@ -22,7 +22,6 @@ from ..receiver.settings import Settings
 from .causes import likely_cause, look_at
 from .console import Progress, advise, forewarn, say
 from .executor import add_executor_arguments, stream_tasks
-from .figures.canvas import picture_path
 from .figures.inspection import draw_findings
 from .outputs import Outputs
 from .receiver_options import (
@@ -176,29 +175,27 @@ def run(args: argparse.Namespace) -> int:
         return _run_batch(args)
     inputs = Inputs.among(vars(args))
     recording = inputs.open(args.recordings)
+    rate, carrier = args.sample_rate or recording.sample_rate, args.carrier or recording.carrier
+    settings, cause = settings_from(args, Settings, rate), ""
     with Progress(recording.known_length, "S", "planning"):
-        receiver = _receiver(args, inputs, recording)
+        receiver = inputs.receiver(recording.chains, settings, rate, recording.carrier)
     if args.annotate:
         args.output.append(str(recording.metadata or recording.files[0].with_suffix(".sigmf-meta")))
     read = recording.files + matrix_files(args)
-    with (
-        Outputs(args, read, recording.chains, recording, streams=receiver.streams) as outputs,
-        Progress(recording.known_length, "S") as progress,
-        Stopping() as stopping,
-    ):
-        rate, carrier = args.sample_rate or recording.sample_rate, args.carrier or recording.carrier
-        # A pipe may be a radio's, so it counts as some seconds of signal.
-        seconds = receiver.expected_seconds(recording.known_length or round(_SLOW * (rate or 0)))
-        forewarn(seconds * bool(recording.known_length), _SHORTEN)
-        if seconds > _SLOW:
-            advise(receiver.pace.crystal_advice(rate, carrier))
-        watched = stopping.watching(progress)
-        for record in recording_records(receiver, recording, args.recordings[0], watched):
-            outputs.write(record)
-    cause = ""
-    if not outputs.frames and (found := look_at(recording)):
-        cause = likely_cause(args, recording, found, settings_from(args, Settings, rate))
-        if args.plot:
-            draw_findings(picture_path(args.plot), found, rate, "No frame found")
+    with Outputs(args, read, recording.chains, recording, streams=receiver.streams) as outputs:
+        with Progress(recording.known_length, "S") as progress, Stopping() as stopping:
+            # A pipe may be a radio's, so it counts as some seconds of signal.
+            seconds = receiver.expected_seconds(
+                recording.known_length or round(_SLOW * (rate or 0))
+            )
+            forewarn(seconds * bool(recording.known_length), _SHORTEN)
+            if seconds > _SLOW:
+                advise(receiver.pace.crystal_advice(rate, carrier))
+            watched = stopping.watching(progress)
+            for record in recording_records(receiver, recording, args.recordings[0], watched):
+                outputs.write(record)
+        if not outputs.frames and (found := look_at(recording)):
+            cause = likely_cause(args, recording, found, settings)
+            outputs.stand_in = lambda path: draw_findings(path, found, rate, "No frame found")
     outputs.advise(receiver.near_miss(), cause)
     return 0

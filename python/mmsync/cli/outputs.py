@@ -80,6 +80,7 @@ class Outputs:
         streams: int = 1,
     ) -> None:
         self.frames = self._clipped = self._distorted = 0
+        self.stand_in: Callable[[Path], None] | None = None  # draws the picture of no frames
         self._typed, self._heard = args.training or [], set[str]()
         self.failed, self._is_squelched = False, bool(getattr(args, "squelch", 0))
         paths = [user_path(name) for name in args.output]
@@ -114,7 +115,7 @@ class Outputs:
         if not args.quiet or args.json:
             self._writers.append((JsonLinesWriter if args.json else table)(args.stdout))
         self._symbols = next((w for w in self._writers if isinstance(w, SymbolWriter)), None)
-        self._old_pictures = [path for path in picture if path.is_file()]
+        self._pictures = picture
         # Text takes a tenth of the time, for which several threads should not stand still.
         threaded = getattr(args, "threads", 1) > 1
         self._writing_thread = ThreadPoolExecutor(1, "mmsync-scribe") if threaded else None
@@ -132,8 +133,9 @@ class Outputs:
                     self._writing_thread.shutdown()
                 for written in self._queued if not failure else ():
                     written.result()
-            for path in () if self.frames else self._old_pictures:
-                draw_nothing_found(path)
+            for path in () if self.frames else self._pictures:
+                if self.stand_in or path.is_file():
+                    (self.stand_in or draw_nothing_found)(path)
 
     def write(self, record: Record) -> None:
         self.frames += 1
