@@ -22,6 +22,12 @@ def quantise(beams: ComplexArray, bits: int) -> ComplexArray:
     return np.exp(1j * step * np.round(np.angle(beams) / step)) / np.sqrt(beams.shape[-1])
 
 
+def roundings(beams: ComplexArray, bits: int, count: int) -> ComplexArray:
+    """(count, ...): the beams quantised after so many turns within one step of their phases."""
+    turns = np.exp(2j * np.pi * np.arange(count) / (count * 2**bits))
+    return quantise(np.multiply.outer(turns, beams), bits)
+
+
 def dft_beams(array: Array) -> ComplexArray:
     """(beams, antennas). Those of a line or a panel are orthogonal."""
     rows = 1 if array.positions is None else len(np.unique(array.positions[:, 2]))
@@ -93,8 +99,7 @@ def best_beams(taps: ComplexArray, bits: int | None = None) -> tuple[ComplexArra
         beam = np.linalg.svd(heard, full_matrices=False)[2][0]
         if bits is None:
             return beam
-        turns = np.exp(2j * np.pi * np.arange(_ROTATIONS) / (_ROTATIONS * 2**bits))
-        rounded = quantise(turns[:, None] * beam, bits)
+        rounded = roundings(beam, bits, _ROTATIONS)
         return rounded[energy_of(rounded.conj() @ heard.T).argmax()]
 
     precoder, caught = best(taps.reshape(-1, taps.shape[2]).conj()), 0.0

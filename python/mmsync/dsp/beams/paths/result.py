@@ -59,9 +59,12 @@ class Paths:
     def __len__(self) -> int:
         return len(self.gain)
 
-    def _channels(self) -> ComplexArray:
+    def _require_a_path(self) -> None:
         if not len(self):
             raise ValueError("no path was found, so there are no beams")
+
+    def _channels(self) -> ComplexArray:
+        self._require_a_path()
         return self._taps
 
     def response(self, subcarriers: int) -> ComplexArray:
@@ -93,6 +96,11 @@ class Taps(NamedTuple):
     delays: FloatArray
     shapes: ComplexArray  # (delays, taps)
     noise_var: float | None
+
+    @property
+    def unit(self) -> float:
+        """The taps' amplitude for a path whose gain is 1."""
+        return float(np.sqrt(energy_of(self.shapes).max()))
 
     def compressed(self) -> "Taps":
         """To the few mixtures of the taps that hold the signal, strongest first."""

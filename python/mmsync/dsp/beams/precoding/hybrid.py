@@ -52,33 +52,41 @@ def _orthonormal(analog: ComplexArray) -> ComplexArray:
     return hermitian(inverse_root((hermitian(analog) @ analog)[None])[0])
 
 
-def _with_baseband(h: ComplexArray, w: ComplexArray, f: ComplexArray, streams: int) -> HybridBeams:
-    """The best for these phase shifters. h: (subcarriers, rx, tx) at unit noise and power."""
-    to_w, to_f = _orthonormal(w), _orthonormal(f)
-    left, singular, right = np.linalg.svd(hermitian(w @ to_w) @ h @ (f @ to_f))
+_Baseband = tuple[ComplexArray, ComplexArray, float, FloatArray]  # precoder, combiner, rate, SNRs
+
+
+def _modes_by_subcarrier(between: ComplexArray, streams: int) -> _Baseband:
+    """The best for a channel (subcarriers, rx chains, tx chains) at unit noise and power."""
+    left, singular, right = np.linalg.svd(between)
     gains = singular[:, :streams] ** 2
     shares = water_filled(gains)
-    precoder = to_f @ hermitian(right[:, :streams]) * np.sqrt(shares)[:, None]
+    precoder = hermitian(right[:, :streams]) * np.sqrt(shares)[:, None]
     rate = float(np.log2(1 + shares * gains).sum(axis=1).mean())
-    return HybridBeams(f, precoder, w, to_w @ left[..., :streams], rate, shares * gains)
+    return precoder, left[..., :streams], rate, shares * gains
 
 
-def _with_one_baseband(
-    h: ComplexArray, w: ComplexArray, f: ComplexArray, streams: int
-) -> HybridBeams:
-    """Likewise for the whole band: the modes that are strongest on average."""
-    to_w, to_f = _orthonormal(w), _orthonormal(f)
-    between = hermitian(w @ to_w) @ h @ (f @ to_f) / np.sqrt(len(h))
+def _mean_modes(between: ComplexArray, streams: int) -> _Baseband:
+    """Likewise with one pair of matrices for the whole band: the strongest modes on average."""
     _, singular, right = np.linalg.svd(np.vstack(between), full_matrices=False)
     modes = hermitian(right[:streams])
-    precoder = modes * np.sqrt(water_filled(singular[:streams] ** 2))
+    precoder = modes * np.sqrt(water_filled(singular[:streams] ** 2 / len(between)))
     heard = np.hstack(between @ modes)
     combiner = np.linalg.svd(heard @ hermitian(heard))[0][:, :streams]
-    link = np.sqrt(len(h)) * hermitian(combiner) @ between @ precoder
+    link = hermitian(combiner) @ between @ precoder
     gram = np.eye(streams) + hermitian(link) @ link
     rate = float(np.linalg.slogdet(gram)[1].mean() / np.log(2))
     snr = np.expm1(-np.log(np.einsum("kii->ki", np.linalg.inv(gram)).real).mean(axis=0))
-    return HybridBeams(f, to_f @ precoder, w, to_w @ combiner, rate, np.maximum(snr, 0))
+    return precoder, combiner, rate, np.maximum(snr, 0)
+
+
+def _with_baseband(
+    h: ComplexArray, w: ComplexArray, f: ComplexArray, streams: int, by_subcarrier: bool
+) -> HybridBeams:
+    """For these phase shifters. h: (subcarriers, rx, tx antennas)."""
+    to_w, to_f = _orthonormal(w), _orthonormal(f)
+    modes = _modes_by_subcarrier if by_subcarrier else _mean_modes
+    precoder, combiner, rate, snr = modes(hermitian(w @ to_w) @ h @ (f @ to_f), streams)
+    return HybridBeams(f, to_f @ precoder, w, to_w @ combiner, rate, snr)
 
 
 def _wanted(seen: ComplexArray, streams: int) -> ComplexArray:
@@ -98,8 +106,7 @@ def _wanted(seen: ComplexArray, streams: int) -> ComplexArray:
 def _stack_of(channel: ArrayLike | Paths) -> tuple[ComplexArray, bool]:
     """Also whether it was given as a stack."""
     if isinstance(channel, Paths):
-        if not len(channel):
-            raise ValueError("no path was found, so there are no beams")
+        channel._require_a_path()
         spread = 0 if channel.delay is None else float(np.ptp(channel.delay))
         if not spread:
             return channel.channel[None], False
@@ -151,5 +158,5 @@ def hybrid_beams(
             seen = hermitian(h) if w is None else hermitian(h) @ (w @ _orthonormal(w))
             f = shifters_for(_wanted(seen, streams), tx_chains, bits, f)
             w = shifters_for(_wanted(h @ (f @ _orthonormal(f)), streams), rx_chains, bits, w)
-            found.append((_with_baseband if is_stack else _with_one_baseband)(h, w, f, streams))
+            found.append(_with_baseband(h, w, f, streams, is_stack))
     return max(found, key=lambda each: each.spectral_efficiency)

@@ -5,7 +5,7 @@ import numpy as np
 
 from ...algebra import energy_of, hermitian, power_of
 from ...checks import ComplexArray
-from ..arrays.codebooks import quantise
+from ..arrays.codebooks import roundings
 
 _PASSES, _SETTLED = 30, 2e-4  # over the columns; a share of the wanted energy
 _ROTATIONS = 8  # of a column, within one step of its phases
@@ -17,8 +17,7 @@ def _loadable(rows: ComplexArray, bits: int | None) -> ComplexArray:
     """Candidates for each row, one after the other."""
     if bits is None:
         return np.exp(1j * np.angle(rows)) / np.sqrt(rows.shape[1])
-    turns = np.exp(2j * np.pi * np.arange(_ROTATIONS) / (_ROTATIONS * 2**bits))
-    return quantise((turns[:, None, None] * rows).reshape(-1, rows.shape[1]), bits)
+    return roundings(rows, bits, _ROTATIONS).reshape(-1, rows.shape[1])
 
 
 def _best_column(

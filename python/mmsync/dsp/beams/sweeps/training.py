@@ -44,7 +44,7 @@ def report(model: Likelihood, solution: Solution, seen: Measured, period: float 
     found, cfo, cfo_var = describe(model, solution, seen.taps), seen.cfo, seen.cfo_var
     if period and len(found) and model.phases is Phases.STEPPED and not solution.doubt:
         cfo, cfo_var = _joined_cfo(model, solution.best, seen, period)
-    unit = np.sqrt(energy_of(seen.taps.shapes).max())  # of the taps, for a gain of 1
+    unit = seen.taps.unit
     return replace(
         found,
         cfo=cfo,

@@ -3,9 +3,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
-from ...algebra import energy_of
 from ..paths.result import Paths, Taps
 from ..sweeps.sweep import Sweep
 from .filter import PathFilter
@@ -21,9 +18,8 @@ class Follower:
         self._sweep, self._filter = sweep, PathFilter(sweep)
 
     def __call__(self, own: Paths, taps: Taps) -> Paths:
-        unit = float(energy_of(taps.shapes).max())
         taps = taps._replace(
-            values=taps.values / np.sqrt(unit), noise_var=(taps.noise_var or 0) / unit
+            values=taps.values / taps.unit, noise_var=(taps.noise_var or 0) / taps.unit**2
         )
         followed = self._filter.update(self._sweep, taps)
         if not len(followed) or followed.flags:
