@@ -104,6 +104,7 @@ def test_the_command_and_its_reports(tmp_path):
     more = ["--json", "--plot", "out.png", "--phase-bits", 2]
     records = json_lines(run(*shlex.split(advice), *outputs, *more, cwd=tmp_path).stdout)
     truth = json_lines((tmp_path / "s-paths.jsonl").read_text())
+    assert any("ambiguous-angle" not in record["flags"] for record in records)
     for record, true in zip(records, truth, strict=True):
         assert record["start"] == true["start"]
         miss = abs(record["departure_deg"][0] - true["departure_deg"][0])

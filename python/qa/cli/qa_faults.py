@@ -31,7 +31,7 @@ def test_an_interruption_finishes_every_report(endless, tmp_path, stop):
     ) as process:
         printed = json_lines("".join(process.stdout.readline() for _ in range(3)))
         process.send_signal(stop)
-    assert process.returncode == 130
+    assert (process.returncode, len(printed)) == (130, 3)
     assert [mmsync.read_report(tmp_path / name) for name in names] == [printed] * 3
 
 

@@ -30,9 +30,11 @@ def clean(words):
 
 
 def frames_of(source, **options):
+    """Some, or two readings of a file would agree on nothing."""
+    records = mmsync.process(source, QPSK, **options)
+    assert records
     return [
-        {name: value for name, value in record.items() if name != "recording"}
-        for record in mmsync.process(source, QPSK, **options)
+        {name: value for name, value in each.items() if name != "recording"} for each in records
     ]
 
 

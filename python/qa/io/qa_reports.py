@@ -100,6 +100,7 @@ def test_annotations_are_valid_keep_the_old_and_do_not_repeat(folder):
     assert len(annotations) == 13
     assert annotations[2] == {"core:sample_start": 1000, "core:comment": "mine"}
     whole, short = (mmsync.read_report(folder / name) for name in ("out.jsonl", "link.sigmf-meta"))
+    assert len(whole) == 12
     assert all(part.items() <= record.items() for part, record in zip(short, whole, strict=True))
 
 
@@ -119,7 +120,9 @@ def test_a_csv_saved_again_by_a_spreadsheet(folder, tmp_path):
             [c.replace(".", ",") if c[:1] in "-0123456789" else c for c in row] for row in rows
         ]
         csv.writer(file, delimiter=";").writerows([["Results"], [], *numeric])
-    assert mmsync.read_report(tmp_path / "again.csv") == mmsync.read_report(folder / "out.csv")
+    assert (
+        mmsync.read_report(tmp_path / "again.csv") == mmsync.read_report(folder / "out.csv") != []
+    )
 
 
 def test_cut_off_and_newer_reports(tmp_path):
@@ -140,4 +143,4 @@ def test_a_batch_whose_later_files_have_more_fields(folder, tmp_path, ending):
     done = run(
         "estimate", *files, "--training", "qpsk", "--json", "--output", tmp_path / f"all.{ending}"
     )
-    assert mmsync.read_report(tmp_path / f"all.{ending}") == json_lines(done.stdout)
+    assert mmsync.read_report(tmp_path / f"all.{ending}") == json_lines(done.stdout) != []

@@ -19,6 +19,7 @@ from support import QPSK, assert_same_records, column, json_lines, run
 def test_a_path_a_recording_and_an_array_give_the_commands_records(capture, tmp_path):
     samples, command = capture
     wanted = json_lines(run(*command, "--json", "--rate", "2MHz", "--carrier", "1GHz").stdout)
+    assert len(wanted) == 3
     path, clock = tmp_path / "capture.cf32", {"sample_rate": 2e6, "carrier": 1e9}
     assert mmsync.process(path, "qpsk", chains=4, **clock) == wanted
     assert mmsync.process(mmsync.open_recording(path, chains=4), "qpsk", **clock) == wanted

@@ -119,6 +119,7 @@ def test_the_command_still_gives_a_recordings_records(tmp_path):
     paper = ["--taps", 1, "--noise", "common", "--json"]
     now = json_lines(run("estimate", "link.sigmf-meta", *signal, *paper, cwd=FIRST / "link").stdout)
     then = mmsync.read_report(FIRST / "link/paper.jsonl")
+    assert len(then) == 2
     for new, old in zip(now, then, strict=True):
         for name, value in old.items():
             assert type(new[name]) is type(value), name

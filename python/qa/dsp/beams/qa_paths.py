@@ -202,13 +202,15 @@ def test_mistakes_are_named(rng):
 def test_a_path_beside_a_dft_beams_axis_is_right_or_ambiguous(rng):
     line = mmsync.Array("ula:8")
     sweep = beams(rng, None, rx=line, tx=line, kind="dft")
+    errors = []  # in error bars, of the paths that are not ambiguous
     for departure in np.arcsin(0.5 + rng.uniform(-0.05, 0.05, 40)):
         h = 8 * np.outer(line.steering(0.4), line.steering(departure).conj())
         found = mmsync.train_beams(frames(rng, sweep, h, 0.1), QPSK, **sweep)
         assert len(found) == 1
-        assert (
-            found.ambiguous[0] or abs(found.departure[0] - departure) < 5 * found.departure_std[0]
-        )
+        if not found.ambiguous[0]:
+            errors.append(abs(found.departure[0] - departure) / found.departure_std[0])
+    assert len(errors) >= 10
+    assert max(errors) < 5
 
 
 @pytest.mark.filterwarnings("ignore:.*ambiguous")

@@ -33,7 +33,9 @@ def clip(x, rail):
 @pytest.mark.parametrize(("snr_db", "chains"), [(0, 4), (20, 1), (40, 4)])
 def test_clean_frames_are_seldom_flagged(rng, snr_db, chains):
     samples = stream(rng, 300 + 300 * np.arange(600), 181000, snr_db, chains=chains, payload=64)[0]
-    assert np.mean([bool(r["flags"]) for r in mmsync.process(samples, QPSK)]) <= 0.01
+    records = mmsync.process(samples, QPSK)
+    assert len(records) == 600
+    assert np.mean([bool(record["flags"]) for record in records]) <= 0.01
 
 
 FAULTS = {
@@ -179,7 +181,9 @@ def test_a_likeness_in_the_payload_is_partial_but_a_weak_frame_is_not(rng):
 
 def test_the_level_is_that_of_the_radios_own_chains():
     made = mmsync.simulate(3, beam_overlap=0.8, snr_db=20)
-    for record in mmsync.process(made.samples / 50, QPSK, combiner=made.combiner):
+    records = mmsync.process(made.samples / 50, QPSK, combiner=made.combiner)
+    assert len(records) == 3
+    for record in records:
         heard = made.samples[:, record["start"] :][:, :64] / 50
         assert record["level_dbfs"] == pytest.approx(
             10 * np.log10(np.mean(abs(heard) ** 2, axis=1)), abs=1e-3

@@ -90,7 +90,9 @@ PILOTS = Layout(block=16, pilots=[0], pilot_values=[1, 1j])
 def test_pilots_undo_a_quarter_turn(rng):
     link = Link(QPSK, 960, snr_db=20, content=piloted, mishap=step(1j))
     samples, sent, _ = link.bursts(rng, 6)
-    for k, record in link.receive(samples, payload=60, layout=PILOTS).items():
+    records = link.receive(samples, payload=60, layout=PILOTS)
+    assert len(records) == 6
+    for k, record in records.items():
         data = sent[k].reshape(60, 16)[:, 1:].ravel()
         assert record["symbols"].shape == record["symbol_noise_var"].shape == (60, 15)
         assert wrong(record["symbols"].ravel(), data, "qpsk").sum() < 50

@@ -90,7 +90,9 @@ def test_square_pulses(rng):
 
 
 def test_evm_is_against_the_nearest_points(rng):
-    for record in losses(rng, Link(QPSK, constellation="qam16", snr_db=15), 3)[1]:
+    records = losses(rng, Link(QPSK, constellation="qam16", snr_db=15), 3)[1]
+    assert len(records) == 3
+    for record in records:
         nearest = np.min(abs(record["symbols"][:, None] - POINTS["qam16"]) ** 2, axis=1)
         assert record["evm_db"] == pytest.approx(10 * np.log10(nearest.mean()), abs=0.02)
 
