@@ -1,6 +1,6 @@
 title: gr-mmsync
 version: 1.0.0
-brief: Burst synchronisation for hybrid mmWave MIMO receivers, at the Cramér-Rao bound
+brief: A hybrid mmWave MIMO receiver, from a capture to the channel matrix, symbols and beams
 tags:
   - sdr
   - mimo
@@ -28,6 +28,6 @@ dependencies:
   - tqdm
 description: |-
   Finds a known training sequence on the chains of a receiver, and estimates carrier frequency
-  offset, per-chain phase and amplitude, noise and SNR, with error bars. It corrects and combines
-  the chains, and tags them for GNU Radio's stock synchronisation blocks. It comes with a link
-  simulator, a command for recordings and radios, and a Python library.
+  offset, per-chain phase and amplitude, noise and SNR, with error bars. From there it gives the
+  channel matrix, the symbols and soft bits of OFDM or single-carrier payloads, and the link's beams.
+  It comes with a link simulator, a command for recordings and radios, and a Python library.

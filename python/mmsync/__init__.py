@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Burst synchronisation for hybrid mmWave MIMO receivers, at the Cramér-Rao bound.
+"""A hybrid mmWave MIMO receiver: from a capture to the channel matrix, symbols and beams.
 
 The names in `__all__` and the blocks are the public interface; the subpackages are private.
 Arrays are (..., chains, samples), CFO is in cycles per sample, and phase is in radians.

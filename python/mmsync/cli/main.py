@@ -68,7 +68,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="mmsync", description="Burst synchronisation for mmWave MIMO receivers.")
+    parser = _Parser(prog="mmsync", description="A hybrid mmWave MIMO receiver.")
     parser.add_argument("--version", action="version", version=f"mmsync {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for module in _COMMANDS:
