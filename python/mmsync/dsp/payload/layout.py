@@ -140,7 +140,8 @@ class Layout:
 
     def _sent(self, data: ComplexArray, stream: int = 0) -> ComplexArray:
         """The run of symbols that carries the header's data and then the payload's."""
-        data = data.reshape(-1, len(self.data))
-        symbols = self._known(len(data), stream)
-        symbols[:, self.data] = data
-        return symbols.ravel() * self._turns(symbols.size)
+        symbols = data = data.reshape(-1, len(self.data))
+        if self._has_places:
+            symbols = self._known(len(data), stream)
+            symbols[:, self.data] = data
+        return symbols.ravel() * self._turns(symbols.size) if self.rotation else symbols.ravel()

@@ -225,7 +225,10 @@ class Link:
         self._made += 1
 
         drawn = self._content.draw(self._rng["payload"])
-        symbols, shaping = np.hstack([self._symbols, drawn.symbols]), Shaping(s.sps, s.rolloff)
+        symbols, shaping = (
+            np.concatenate([self._symbols, drawn.symbols], 1),
+            Shaping(s.sps, s.rolloff),
+        )
         if s.tx_error_db is not None:
             symbols += 10 ** (s.tx_error_db / 20) * complex_normal(
                 self._rng["floor"], *symbols.shape

@@ -48,7 +48,7 @@ class Content:
         if isinstance(self.layout, ReadableLayout):
             self.layout._header(self.blocks, self.points)  # which checks them
 
-    @property
+    @cached_property
     def streams(self) -> int:
         return len(np.atleast_2d(self.training.samples))
 
@@ -71,11 +71,13 @@ class Content:
         symbols = self.layout._sent(data, stream)
         if self.layout.fft:
             return self._grid.samples(symbols.reshape(-1, self.layout.fft))
-        return np.r_[symbols, self._trailer]
+        return np.concatenate([symbols, self._trailer])
 
     def draw(self, rng: np.random.Generator) -> Drawn:
         def filled(blocks: int, points: Constellation, text: str = "") -> ComplexArray:
             count = math.prod(shape := (self.streams, *self.layout._shape(blocks)))
+            if not count:
+                return np.zeros(shape, complex)
             if text:
                 return text_qpsk(text, count).reshape(shape)
             return np.take(points.points, rng.integers(0, len(points.points), count)).reshape(shape)
@@ -84,7 +86,7 @@ class Content:
         header = filled(self.layout.header, self.layout._header_points)
         if isinstance(self.layout, ReadableLayout):
             header[:] = self.layout._header(self.blocks, self.points)
-        rows = [self._sent(row, k) for k, row in enumerate(np.hstack([header, payload]))]
+        rows = [self._sent(row, k) for k, row in enumerate(np.concatenate([header, payload], 1))]
         return Drawn(header, payload, np.array(rows))
 
 
