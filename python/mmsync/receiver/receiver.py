@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """One frame's way: whitening, detection, estimation, its payload, its record and its correction."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -37,6 +38,8 @@ from .stream import StreamReceiver
 
 # Samples. A shorter training's tables take no time, and a longer one's too much memory to guess at.
 _SLOW_TO_PLAN = range(129, 4097)
+# Of one step through a recording: so that Ctrl-C is soon heard, and its memory over all chains.
+_STEP_SECONDS, _STEP_SAMPLES = 0.2, 2**22
 
 
 class Frames(NamedTuple):
@@ -187,6 +190,18 @@ class Receiver(StreamReceiver[Iterator[Frames]]):
     def seconds_at(self, max_cfo: float) -> float:
         """Roughly what a sample would take to search within that range."""
         return sum(each.detector.seconds_at(max_cfo) for each in self._finder.senders)
+
+    def _samples_at_once(self, frames_per_sample: float) -> float:
+        """Those that fill a batch of frames on each thread."""
+        batch = min(
+            min(each.estimator.batch, each.packets.frames_at_once if each.packets else math.inf)
+            for each in self._stages
+        )
+        return min(
+            self.threads * batch / (frames_per_sample + 1e-30),
+            _STEP_SECONDS / (self.seconds_at(self._settings.max_cfo) + 1e-30),
+            _STEP_SAMPLES / max(self.chains, 4),
+        )
 
     def _squelch_advice(self, samples: int) -> tuple[int, float]:
         each = [sender.detector.squelch_advice(samples) for sender in self._finder.senders]

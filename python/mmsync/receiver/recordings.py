@@ -118,11 +118,11 @@ def origin_fields(recording: Recording, name: str) -> Record:
 
 
 def stream_records(
-    receiver: StreamReceiver[Any], chunks: Iterable[Chunk], origin: Record
+    receiver: StreamReceiver[Any], chunks: Iterable[Chunk], origin: Record, is_stored: bool = False
 ) -> Iterator[Record]:
     """The stream's records, and then its notices as warnings."""
     try:
-        for record in receiver.records(chunks):
+        for record in receiver.records(chunks, is_stored):
             warn(*receiver.take_notices())
             yield record | origin
     finally:  # also if the caller has had enough
@@ -145,7 +145,8 @@ def recording_records(
         if number:
             receiver.next_capture()
         place = {"capture": number} if recording.captures else {}
-        yield from stream_records(receiver, watched(marked_chunks(capture, size)), origin | place)
+        chunks, is_stored = watched(marked_chunks(capture, size)), bool(capture.known_length)
+        yield from stream_records(receiver, chunks, origin | place, is_stored)
 
 
 def process(source: Source, training: Trainings, **options: Any) -> list[Record]:

@@ -75,9 +75,26 @@ class StreamReceiver(Generic[Found]):
     def _records(self, found: Found) -> Iterable[Record]:
         raise NotImplementedError
 
-    def records(self, chunks: Iterable[Chunk]) -> Iterator[Record]:
-        """Runs a whole stream, and keeps no more of it than the stages need."""
+    def _samples_at_once(self, frames_per_sample: float) -> float:
+        """Up to so many are worth searching together, if no one is waiting for the results."""
+        return 0
+
+    def records(self, chunks: Iterable[Chunk], is_stored: bool = False) -> Iterator[Record]:
+        """Runs a whole stream, and keeps no more of it than the stages need.
+
+        Much of a search's and a fit's cost is the same for any size. So a stream that `is_stored`
+        is taken in growing steps, which depend on its samples alone."""
+        searched, step = 0, 0.0
         for samples, marks in chunks:
-            yield from self._records(self.feed(samples, marks))
+            self.history.append(self.whitening(samples))
+            self.follow(marks)
+            if (new := self.history.end - searched) < step:
+                continue
+            frames, searched = 0, self.history.end
+            for record in self._records(self._search()):
+                frames += 1
+                yield record
             self.history.forget_before(self.settled - self.look_back)
+            if is_stored and new:
+                step = min(2 * new, self._samples_at_once(frames / new))
         yield from self._records(self.finish())

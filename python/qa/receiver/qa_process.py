@@ -11,6 +11,7 @@ import pytest
 from flowgraphs import play
 from gnuradio import mmsync
 from gnuradio.mmsync.dsp.notices import collecting
+from gnuradio.mmsync.io.recordings.recording import Recording
 from gnuradio.mmsync.receiver.receiver import Receiver
 from gnuradio.mmsync.receiver.settings import Settings
 from support import QPSK, assert_same_records, column, json_lines, run
@@ -97,3 +98,19 @@ def test_pooled_phase_noise_and_flags_do_not_depend_on_the_cuts():
 def test_a_training_longer_than_the_recording_is_named_as_the_cause():
     with pytest.warns(mmsync.SyncWarning, match="longer than the recording .64.; are the two swap"):
         assert mmsync.process(QPSK, "qpsk:256") == []
+
+
+@pytest.mark.parametrize("options", [{}, {"squelch": 6}, {"period": 9000}, {"payload": 192}])
+def test_a_long_recording_is_taken_in_few_steps_with_a_live_streams_records(monkeypatch, options):
+    samples = mmsync.simulate(120, chains=1, snr_db=20, gap=8744, cfo=1e-3).samples
+    samples[0, 700_000] = np.nan
+    steps, search = [], Receiver.search
+    monkeypatch.setattr(Receiver, "search", lambda *given: (steps.append(1), search(*given)))
+    with pytest.warns(mmsync.SyncWarning, match="NaN"):
+        stored = mmsync.process(samples, QPSK, max_cfo=0.002, **options)
+        count = len(steps)
+        monkeypatch.setattr(Recording, "known_length", None)
+        live = mmsync.process(samples, QPSK, max_cfo=0.002, **options)
+    assert len(stored) == 120
+    assert count <= (len(steps) - count) / 2
+    assert_same_records(stored, live)

@@ -66,9 +66,9 @@ class Estimator:
         self._prior = _prior(np.atleast_2d(self.training), settings, looped)
         self._stages = Stages(self._prior, chains, settings, looped)
         self.most_taps, each = self._prior.most_taps, max(self.length, settings.subcarriers or 0)
-        self._batch = min(_BATCH_SAMPLES // (self.chains * each) + 1, _MOST_FRAMES)
+        self.batch = min(_BATCH_SAMPLES // (self.chains * each) + 1, _MOST_FRAMES)
         if self._stages.is_papers:
-            self._batch = _PAPERS_BATCH_SAMPLES // (self.chains * self.length) + 1
+            self.batch = _PAPERS_BATCH_SAMPLES // (self.chains * self.length) + 1
         # Samples around a frame that `in_stream` reads.
         around, checks = min(self.length, _MOST_AROUND), self._stages.fit.fits_terms
         self.look_ahead = around * (checks and self.chains > 1)
@@ -174,7 +174,7 @@ class Estimator:
     ) -> Iterator[tuple[slice, ComplexArray, Fields]]:
         """Each batch's place, its frames and their fields."""
         stages, around = self._stages, (self.look_back * in_stream, self.look_ahead * in_stream)
-        size = -(-count // -(-count // self._batch))  # a few left over would cost as much as many
+        size = -(-count // -(-count // self.batch))  # a few left over would cost as much as many
         places = [slice(first, first + size) for first in range(0, count, size)]
         for first in range(0, len(places), self._threads):
             checkpoint()
