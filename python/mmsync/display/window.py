@@ -16,7 +16,7 @@ with suppress(ImportError):
 
 try:
     import pyqtgraph as pg
-    from pyqtgraph.Qt import QtCore, QtWidgets
+    from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 except ImportError as error:
     raise ImportError(
         "the monitor needs pyqtgraph and PyQt5: apt install python3-pyqtgraph python3-pyqt5, "
@@ -43,6 +43,7 @@ _TAPS_RANGE = 40  # dB
 _MOST_STEMS, _FREQUENCIES, _MOST_CURVES = 256, 256, 16
 _MOST_NUMBERS, _MOST_STREAMS = 32, 4
 _TICK_PIXELS = 65  # between an axis's labels, at most
+_UNIT_PIXELS = 32  # beside them, for the axis's unit
 
 
 def application() -> Any:
@@ -64,6 +65,16 @@ class _ValueAxis(pg.AxisItem):
         widest = (abs(high - low) or 1) / max(size / _TICK_PIXELS, 2)
         decade = 10.0 ** math.floor(math.log10(widest))
         return [(max(step * decade for step in (1, 2, 5) if step * decade <= widest * 1.001), 0)]
+
+    def tickStrings(self, values: list[float], scale: float, spacing: float) -> list[str]:
+        """With the digits that tell them apart, and room for those. It never narrows again, as
+        the panes would jump."""
+        digits = max(-math.floor(math.log10(spacing)), 0)
+        texts = [f"{round(value, digits) + 0.0:.{digits}f}" for value in values]  # never -0
+        widths = map(QtGui.QFontMetrics(self.font()).horizontalAdvance, texts)
+        if (needed := max(widths, default=0) + _UNIT_PIXELS) > self.fixedWidth:
+            self.setWidth(needed)
+        return texts
 
 
 class _Pane:
@@ -218,7 +229,6 @@ class Window(QtWidgets.QWidget):
         for name in ("symbols", *(f"stream {k}" for k in range(_MOST_STREAMS))):
             self.panes[name].label("left", "Q")
             self.panes[name].plot.setAspectLocked()
-        self.panes["cfo"].plot.getAxis("left").setWidth(78)  # its numbers are long
         self._of_the_payload: list[str] = []  # its panes
         self.symbols: ComplexArray | None = None  # those that are shown
         self._trainings: dict[str, int] = {}

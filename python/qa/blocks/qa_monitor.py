@@ -47,6 +47,22 @@ def test_it_shows_the_records_values(rng):
     assert "a &lt;b&gt; &amp; c" in monitor.widget.status.text()
 
 
+def test_a_precise_cfo_keeps_its_labels_clear_of_the_unit(rng):
+    from pyqtgraph.Qt import QtCore, QtGui
+
+    monitor = mmsync.monitor()
+    shown(stream(rng, range(100, 5000, 500), 5200, 80, cfo=-0.00123456)[0], monitor)
+    QtCore.QCoreApplication.processEvents()
+    axis, picture = monitor.widget.panes["cfo"].plot.getAxis("left"), QtGui.QPicture()
+    painter = QtGui.QPainter(picture)
+    places, _, texts = zip(*axis.generateDrawSpecs(painter)[2], strict=True)
+    painter.end()
+    drawn, unit = list(map(float, texts)), axis.label.mapRectToParent(axis.label.boundingRect())
+    assert min(place.left() for place in places) >= unit.right()
+    assert len(set(drawn)) == len(drawn) >= 2
+    assert drawn == pytest.approx([-0.00123456] * len(drawn), abs=1e-5)
+
+
 def test_it_shows_the_newest_payload(rng):
     samples, monitor = stream(rng, [100, 900], 1500, 20, payload=300)[0], mmsync.monitor()
     points = shown(samples, monitor, payload=300)[1]["symbols"]
