@@ -83,7 +83,7 @@ def test_four_rows_make_a_sweep_a_quarter_as_long(options):
 
 
 def test_the_response_is_the_true_channels():
-    link = mmsync.Link(training="qpsk:256", sweep=32, clusters=3, rays=1, delay_spread=5, cfo=0)
+    link = mmsync.Link(training="qpsk:256", sweep=32, clusters=3, rays=1, delay_spread=5, cfo=0.3)
     found, c = swept(link, 32)[0], link.channel
     turns = np.exp(-2j * np.pi * np.outer(np.fft.fftfreq(16), c.delays))
     h, own = (c.arrivals * c.gains * turns[:, None]) @ c.departures.conj().T, found.response(16)

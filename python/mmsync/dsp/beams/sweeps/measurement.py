@@ -209,6 +209,7 @@ def measure(
         [_correlations(own, row[None], lags)[:, 0] for own, row in zip(readers, sent, strict=True)],
         0,
     )
+    shapes *= np.exp(-2j * np.pi * cfo * lags)  # a path delays the training, but not the CFO's turn
     taps = Taps(by_rows(values, rows), 1.0 * lags, hermitian(shapes), noise_var).compressed()
     cfo_var = float(channel.cfo_var[0]) * (cfos.max_cfo > 0)
     return Measured(_between_the_samples(taps) if has_echoes else taps, cfo, cfo_var, doubt)
