@@ -9,12 +9,11 @@ import numpy as np
 
 from ..dsp.beams.arrays.codebooks import MOST_FRAMES
 from ..dsp.beams.paths.result import Paths, path_count
-from ..dsp.beams.paths.solution import solve
 from ..dsp.beams.precoding.hybrid import check_chains
 from ..dsp.beams.sweeps.alignment import Aligned, Aligner, frames_at
 from ..dsp.beams.sweeps.schedule import Delays, Locator, Place, Schedule
 from ..dsp.beams.sweeps.sweep import Sweep
-from ..dsp.beams.sweeps.training import report, sweep_training
+from ..dsp.beams.sweeps.training import Listener, sweep_training
 from ..dsp.beams.tracking.follower import Follower
 from ..dsp.beams.tracking.labels import Labels
 from ..dsp.checks import ComplexArray, FloatArray, chain_count, real_number, whole_number
@@ -121,7 +120,8 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
             raise ValueError("sweep_period needs a start")
         else:
             real_number("sweep_period (samples)", settings.sweep_period, self._span)
-        self._aligner = Aligner(sweep, t, settings, settings.coherent)
+        self._listener = Listener(sweep, t, settings, settings.coherent)
+        self._aligner = Aligner(self._listener)
         self._locate = Locator(sweep, t, settings, self._period)
         self._pause = max(sweep.periods // 2, _LEAST_PAUSE)
         self._margin = _MARGIN + self._locate.margin
@@ -279,11 +279,9 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
             return []
         wanted = path_count(self._settings.paths)
         begun = None if wanted else aligned.pursuit
-        paths = report(
-            aligned.model, solve(aligned.model, wanted, begun), aligned.seen, place.period
-        )
+        paths, heard = self._listener.paths(aligned.heard, wanted, place.period, begun)
         if self._follower:
-            paths = self._follower(paths, aligned.seen.taps)
+            paths = self._follower(paths, heard.seen.taps)
         if not len(paths):
             self._unheard += not place.is_heard
             why = paths._notices[-1] if place.is_heard else "it was not heard"
@@ -299,7 +297,7 @@ class SweepReceiver(StreamReceiver[list[Columns]]):
         self._sweeps += 1
         flags, noise_var = (
             ["alias"] * (aligned.alias is not None) + paths.flags,
-            aligned.model.least_variance,
+            heard.model.least_variance,
         )
         return [
             sweep_columns(paths, (first, self._span), noise_var, flags, self._offer, self.clock)

@@ -26,3 +26,27 @@ def test_delays_and_gains_hold_at_any_cfo(rng, cfo):
     assert found.delay == pytest.approx(DELAY, abs=0.04)
     assert abs(found.gain) == pytest.approx(4 * abs(GAIN), rel=0.03)
     assert found.gain / found.gain[0] == pytest.approx(GAIN / GAIN[0], abs=0.03)
+
+
+DRIFT = np.linspace(-1, 1, 48)
+LATE = {
+    "a slow drift": 0.15 * DRIFT,
+    "a fast drift": 1.5 * DRIFT,
+    "cut at the nearest samples": (DRIFT + 0.5) % 1 - 0.5,
+    "jitter": np.random.default_rng(0).uniform(-0.3, 0.3, 48),
+}
+
+
+@pytest.mark.parametrize("name", LATE)
+@pytest.mark.parametrize("cfo", [0.01, -0.3])
+def test_late_frames_make_no_paths(rng, name, cfo):
+    found = trained(rng, RANDOM, LATE[name], cfo)
+    assert found.arrival == pytest.approx(ARRIVAL, abs=0.003)
+    assert found.delay - found.delay[1] == pytest.approx(DELAY, abs=0.07)
+    assert not found.flags
+
+
+def test_steered_beams_that_hear_the_paths_in_turn_are_not_taken_for_a_drift(rng):
+    found = trained(rng, STEERED)
+    assert found.arrival == pytest.approx(ARRIVAL, abs=0.01)
+    assert found.delay == pytest.approx(DELAY, abs=0.04)

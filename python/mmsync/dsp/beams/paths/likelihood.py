@@ -98,6 +98,9 @@ class Likelihood:
         most = self.least_variance * special.gammainccinv(self.y.size, _FALSE_LOUD)
         return self.knows_noise and bool(self.energy > most)
 
+    def leaves_only_noise(self, fit: Fit) -> bool:
+        return bool(fit.variance < self.least_variance * (1 + 2 / np.sqrt(self.y.size)))
+
     def under(self, sweep: Sweep, phases: Phases) -> "Likelihood":
         """Of the same gains, had they come through other beams."""
         y = sweep.whitening @ np.linalg.solve(self.sweep.whitening, self.y)

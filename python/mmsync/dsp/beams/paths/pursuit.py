@@ -84,8 +84,9 @@ class Pursuit:
                 fits = sorted([*fits, (self._merit(grown), grown)], key=lambda each: -each[0])
                 agreeing = sum(fits[0][0] - merit < self.threshold for merit, _ in fits)
             yield (best := fits[0][1])
-            only_noise = best.variance < model.least_variance * (1 + 2 / np.sqrt(model.y.size))
-            if only_noise or (agreeing >= _AGREEING and self._explains_most(best)):
+            if model.leaves_only_noise(best) or (
+                agreeing >= _AGREEING and self._explains_most(best)
+            ):
                 return
             # The more it proves, the less likely is another start to beat it.
             proof = self._proof_if_only_errors_are_left(best)

@@ -5,16 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...algebra import energy_of, wrap_cfo
+from ...algebra import energy_of
 from ...checks import ComplexArray, FloatArray, IntArray
 from ...history import History
-from ...settings import CfoRange
-from ..paths.likelihood import Likelihood
 from ..paths.pursuit import MOST_STARTS, Pursuit
-from .measurement import Measured, measure
 from .silence import silence_around
-from .sweep import Sweep
-from .training import likelihood
+from .timing import advanced
+from .training import Heard, Listener
 
 _MARGIN = 32  # samples on each side of a frame that is moved by a fraction
 _BY_SHAPE, _BY_ENERGY = 4, 2  # candidates that get a whole fit
@@ -31,30 +28,24 @@ def frames_at(history: History, starts: FloatArray, length: int, cfo: float) -> 
     if (whole == starts).all():
         return history.frames(whole, length).astype(complex)
     wide = history.frames(whole - _MARGIN, length + 2 * _MARGIN)
-    frequencies = cfo + wrap_cfo(np.fft.fftfreq(wide.shape[-1]) - cfo)
-    early = np.exp(2j * np.pi * np.outer(starts - whole, frequencies))
-    return np.fft.ifft(np.fft.fft(wide) * early[:, None])[..., _MARGIN:-_MARGIN]
+    return advanced(wide, starts - whole, cfo)[..., _MARGIN:-_MARGIN]
 
 
 class Aligned(NamedTuple):
     first: int  # among the train's frames
-    seen: Measured
-    model: Likelihood
+    heard: Heard
     evidence: float = 0.0
     pursuit: Pursuit | None = None  # that gave the evidence, and can go on
     alias: int | None = None  # another first frame that fits about as well
 
 
 class Aligner:
-    def __init__(
-        self, sweep: Sweep, training: ComplexArray, cfos: CfoRange, coherent: bool
-    ) -> None:
-        self._sweep, self._training, self._cfos, self._coherent = sweep, training, cfos, coherent
+    def __init__(self, listener: Listener) -> None:
+        self._sweep, self._training, self._hear = listener.sweep, listener.training, listener.hear
 
     def at(self, train: ComplexArray, first: int, cfo: float | None) -> Aligned:
         white = self._sweep.whitened(train[first : first + self._sweep.periods])
-        seen = measure(white, self._training, self._cfos, cfo)
-        return Aligned(first, seen, likelihood(self._sweep, seen, self._coherent))
+        return Aligned(first, self._hear(white, cfo))
 
     def sweeps(
         self, train: ComplexArray, firsts: IntArray, cfo: float, due: int | None, sure: bool
@@ -105,7 +96,7 @@ class Aligner:
         if best.evidence < _PROOF and not is_there:
             return None
         near = [each for each in tried if abs(each.first - best.first) < self._sweep.periods]
-        tie = _TIE * np.sqrt(2 * best.model.y.size)
+        tie = _TIE * np.sqrt(2 * best.heard.model.y.size)
         least = min(max(best.evidence - tie, 0), best.evidence - _CLEAR_LEAD)
         ties = [each for each in near if each.evidence > least]
         if scheduled := [each for each in ties if each.first == due]:
@@ -115,7 +106,7 @@ class Aligner:
 
     def _judged(self, train: ComplexArray, first: int, cfo: float, starts: int) -> Aligned:
         aligned = self.at(train, first, cfo)
-        pursuit = Pursuit(aligned.model, None)
+        pursuit = Pursuit(aligned.heard.model, None)
         return aligned._replace(evidence=pursuit.evidence(pursuit.best(starts)), pursuit=pursuit)
 
     def _first_look(self, gains: ComplexArray, firsts: IntArray) -> tuple[FloatArray, FloatArray]:

@@ -2,7 +2,8 @@
 """From a sweep's frames to its paths and its CFO."""
 
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,20 +14,58 @@ from ...notices import warn
 from ...settings import CfoRange
 from ...training.names import Training, unit_rows
 from ..paths.likelihood import Fit, Likelihood, Phases
+from ..paths.pursuit import MOST_STARTS, Pursuit
 from ..paths.result import Paths, describe, path_count
 from ..paths.solution import Solution, solve
 from .gains import checked_frames
 from .measurement import Measured, measure
 from .sweep import Sweep, rows_of
+from .timing import lateness, retimed
 
+_ROUGH_RETIMINGS, _MOST_RETIMINGS = 2, 5
 _UNWRAPS = 4.0  # deviations of the frames' own CFO within half a turn of the step between frames
 
 
-def likelihood(sweep: Sweep, seen: Measured, coherent: bool) -> Likelihood:
-    stepped = Phases.STEPPED if sweep.periods > 1 else Phases.KNOWN
-    return Likelihood(
-        sweep, seen.taps.values, seen.taps.noise_var, stepped if coherent else Phases.FREE
-    )
+class Heard(NamedTuple):
+    """A sweep's frames, on the way to its paths."""
+
+    white: ComplexArray  # (frames, chains, N)
+    near: float | None  # see `measure`
+    seen: Measured
+    model: Likelihood
+
+
+class Listener(NamedTuple):
+    sweep: Sweep
+    training: ComplexArray
+    cfos: CfoRange
+    coherent: bool
+
+    def hear(self, white: ComplexArray, near: float | None) -> Heard:
+        seen = measure(white, self.training, self.cfos, near)
+        stepped = Phases.STEPPED if self.sweep.periods > 1 else Phases.KNOWN
+        phases = stepped if self.coherent else Phases.FREE
+        model = Likelihood(self.sweep, seen.taps.values, seen.taps.noise_var, phases)
+        return Heard(white, near, seen, model)
+
+    def paths(
+        self, heard: Heard, count: int | None, period: float | None, begun: Pursuit | None = None
+    ) -> tuple[Paths, Heard]:
+        """And the frames that they were fitted to, which are in time with each other."""
+        white, late, pursuit = heard.white, 0.0, begun or Pursuit(heard.model, count)
+        for done in range(_MOST_RETIMINGS):
+            against = partial(lateness, heard.white, heard.model, heard.seen.cfo)
+            # False paths make the search long, so its first start is looked at too.
+            found = (against(pursuit.best(starts)) for starts in (1, MOST_STARTS))
+            if (more := next((each for each in found if each is not None), None)) is None:
+                break
+            # They also hide much of a large error, which the strongest path alone does not.
+            if done < _ROUGH_RETIMINGS and (rough := against(pursuit.strongest())) is not None:
+                more = rough
+            heard = self.hear(retimed(white, late := late + more, heard.seen.cfo), heard.near)
+            pursuit = Pursuit(heard.model, count)
+        solution = solve(heard.model, count, pursuit)
+        return _report(heard.model, solution, heard.seen, period), heard
 
 
 def _joined_cfo(model: Likelihood, fit: Fit, seen: Measured, period: float) -> tuple[float, float]:
@@ -40,7 +79,7 @@ def _joined_cfo(model: Likelihood, fit: Fit, seen: Measured, period: float) -> t
     return float(cfo), fit.variance / (2 * spread * (2 * np.pi * period) ** 2)
 
 
-def report(model: Likelihood, solution: Solution, seen: Measured, period: float | None) -> Paths:
+def _report(model: Likelihood, solution: Solution, seen: Measured, period: float | None) -> Paths:
     found, cfo, cfo_var = describe(model, solution, seen.taps), seen.cfo, seen.cfo_var
     if period and len(found) and model.phases is Phases.STEPPED and not solution.doubt:
         cfo, cfo_var = _joined_cfo(model, solution.best, seen, period)
@@ -101,8 +140,8 @@ def train_beams(
         raise ValueError(f"frame {finite.argmin()} of r holds NaN or infinite values")
     period = None if period is None else real_number("period", period, length)
     sweep = Sweep(len(frames), frames.shape[1], rx, tx, combiners, precoders)
-    seen = measure(sweep.whitened(frames.astype(complex)), t, cfos, None)
-    model = likelihood(sweep, seen, coherent)
-    found = report(model, solve(model, path_count(paths)), seen, period)
+    listener = Listener(sweep, t, cfos, coherent)
+    heard = listener.hear(sweep.whitened(frames.astype(complex)), None)
+    found, _ = listener.paths(heard, path_count(paths), period)
     warn(*found._notices, *found._ambiguities)
     return found
