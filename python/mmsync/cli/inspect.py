@@ -104,7 +104,7 @@ def _text(told: dict[str, Any], found: Findings) -> str:
         "band": " to ".join(map(hertz, found.band)) if found.band else "the spectrum is flat",
         "bursts": "none stand out",
         "period": found.period and f"{found.period:.1f} samples",
-        "OFDM": found.ofdm and "{} points, with a prefix of {}".format(*found.ofdm),
+        "OFDM": found.ofdm and "{} points, with a prefix of about {}".format(*found.ofdm),
         "symbols": found.sps and f"{found.sps:.4g} samples each, at {hertz(1 / found.sps)}",
         "training": told["training"],
         "squelch": told["squelch"]

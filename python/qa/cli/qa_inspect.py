@@ -59,9 +59,10 @@ def test_bursts_their_period_and_their_symbols():
 
 
 @pytest.mark.parametrize(("fft", "cp"), [(64, 16), (256, 32), (1024, 72)])
-def test_the_size_and_prefix_of_ofdm(fft, cp):
+@pytest.mark.parametrize("snr_db", [3, 15])
+def test_the_size_and_prefix_of_ofdm(fft, cp, snr_db):
     link = mmsync.simulate(
-        4, chains=1, layout=f"fft={fft},cp={cp}", payload=40, snr_db=15, cfo=0.01
+        4, chains=1, layout=f"fft={fft},cp={cp}", payload=20, snr_db=snr_db, cfo=0.01
     )
     assert inspect_samples(link.samples).ofdm == (fft, cp)
 

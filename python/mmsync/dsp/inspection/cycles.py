@@ -12,6 +12,7 @@ from ..checks import ComplexArray, FloatArray
 _FFT_SIZES = 16, 8192
 _SHARES = 0.02, 0.6  # of the power, that a prefix repeats
 _STANDS_OUT = 4.0  # times the usual magnitude around a peak
+_SYMBOLS = 8  # over which a period is measured
 _LINE = 30.0  # times the spectrum around it
 _BANDWIDTHS = 0.9, 1.9  # of pulses, in symbol rates
 
@@ -20,6 +21,19 @@ def autocorrelation(row: ComplexArray, lags: int) -> FloatArray:
     """Its magnitudes from lag 0, where it is 1."""
     products = fft.ifft(power_of(fft.fft(row, fft.next_fast_len(len(row) + lags))))[:lags]
     return np.abs(products) / (products[0].real + 1e-300)
+
+
+def _period_of(along: FloatArray, size: int) -> int | None:
+    """Of the bumps that the prefixes make. Later symbols tell it more finely."""
+    periods, counts = np.arange(size + size // 50 + 1, size * 3 // 2 + 1), 1 + np.arange(_SYMBOLS)
+    lags = _SYMBOLS * periods[-1] + 1
+    again = fft.irfft(power_of(fft.rfft(along, fft.next_fast_len(len(along) + lags))))[:lags]
+    chance = 1.48 * np.median(np.abs(again[size // 2 : len(along) // 2]))
+    combs, weights = again[np.outer(periods, counts)], 1 / counts
+    best = int((combs @ weights).argmax())
+    stands_out = combs[best] @ weights > _STANDS_OUT * chance * np.linalg.norm(weights)
+    goes_on = combs[best, 1] > combs[best, 0] / 4 > 0
+    return int(periods[best]) if best and stands_out and goes_on else None
 
 
 def ofdm_of(row: ComplexArray) -> tuple[int, int] | None:
@@ -43,15 +57,8 @@ def ofdm_of(row: ComplexArray) -> tuple[int, int] | None:
         along = ndimage.uniform_filter1d(along, max(size // 16, 1)) - ndimage.uniform_filter1d(
             along, size
         )
-        again = fft.irfft(power_of(fft.rfft(along, fft.next_fast_len(len(along) + 2 * size))))
-        between, after = (
-            again[size // 2 : size * 3 // 4],
-            again[size + size // 50 + 1 : size * 3 // 2 + 1],
-        )
-        if after.max() - np.median(between) > _STANDS_OUT * between.std() and after.argmax():
-            prefix = int(after.argmax()) + size // 50 + 1
-            if alike[size] < 2 * prefix / (size + prefix):  # or else a preamble repeats there
-                return size, prefix
+        if (period := _period_of(along, size)) and alike[size] < 2 * (period - size) / period:
+            return size, period - size  # with a larger share, only a preamble repeats there
     return None
 
 
