@@ -141,6 +141,7 @@ def _speed() -> None:
 
 def main() -> None:
     warnings.simplefilter("ignore", mmsync.SyncWarning)
+    gr.logging().set_default_level(gr.log_levels.warn)  # `ofdm_rx` logs each bad header
     _accuracy()
     _delivery()
     _speed()
