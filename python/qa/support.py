@@ -14,6 +14,7 @@ import numpy as np
 from gnuradio import mmsync
 
 ROOT = Path(__file__).resolve().parents[2]
+RECORDINGS = Path(os.environ.get("MMSYNC_RECORDINGS", ROOT.parent / "shared" / "recordings"))
 COMMAND = [sys.executable, "-m", "gnuradio.mmsync"]
 QPSK = mmsync.make_training("qpsk")
 

@@ -2,23 +2,22 @@
 """Public captures from real radios. They are not part of the project; see docs/accuracy.md."""
 
 import json
-import os
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
 import wifi
 from gnuradio import mmsync
 from ofdm_bursts import WIFI_DATA, WIFI_PILOTS, error_db
-from support import ROOT, column, json_lines, run
+from support import RECORDINGS, column, json_lines, run
 
-FOLDER = Path(os.environ.get("MMSYNC_RECORDINGS", ROOT.parent / "shared" / "recordings"))
-pytestmark = pytest.mark.skipif(not FOLDER.is_dir(), reason="no captures: set MMSYNC_RECORDINGS")
+pytestmark = pytest.mark.skipif(
+    not RECORDINGS.is_dir(), reason="no captures: set MMSYNC_RECORDINGS"
+)
 
 
 def estimate(name, *options, training=None):
-    path = FOLDER / name
+    path = RECORDINGS / name
     training = training or path.with_name("training.cf32")
     return json_lines(run("estimate", path, "--training", training, "--json", *options).stdout)
 
@@ -38,13 +37,13 @@ def test_two_users_on_eight_antennas(name):
 
 def test_two_users_as_rows_that_take_turns():
     turns = np.kron(np.eye(2), mmsync.make_training("80211a-long"))
-    (record,) = mmsync.process(FOLDER / "array/eight-antennas.mat", turns, subcarriers=64)
+    (record,) = mmsync.process(RECORDINGS / "array/eight-antennas.mat", turns, subcarriers=64)
     assert (record["start"], record["flags"]) == (pytest.approx(76, abs=2), [])
     assert record["channel"].shape == (8, 2, 64)
 
 
 def test_two_transmit_chains():
-    rows = f"{FOLDER}/2x2/training.npy,tx=2"
+    rows = f"{RECORDINGS}/2x2/training.npy,tx=2"
     spliced, whole = estimate("2x2/heard.npy", "--rate", 20e6, training=rows)
     assert spliced["flags"]
     assert (whole["start"], whole["flags"]) == (pytest.approx(1938, abs=1), [])
@@ -97,7 +96,7 @@ def test_lte():
     ],
 )
 def test_the_cells_sector(name, every, sent):
-    done = run("estimate", FOLDER / f"cellular/{name}.cf32", "--training", every, "--json")
+    done = run("estimate", RECORDINGS / f"cellular/{name}.cf32", "--training", every, "--json")
     assert [(r["training"], r["flags"]) for r in json_lines(done.stdout)] == [(s, []) for s in sent]
     assert "swap-iq" not in done.stderr
 
@@ -105,7 +104,7 @@ def test_the_cells_sector(name, every, sent):
 @pytest.mark.slow
 @pytest.mark.slow
 def test_six_users(tmp_path):
-    sent = FOLDER / "six-users/sent.npy"
+    sent = RECORDINGS / "six-users/sent.npy"
     flags = "--payload=3840", "--max-cfo=1e-3", f"--symbols={tmp_path}/s.npy"
     records = estimate("six-users/heard.npy", *flags, training=f"{sent},row=all,length=685")
     assert [(record["start"], record["flags"]) for record in records] == [(0, [])] * 6
@@ -126,7 +125,7 @@ def test_80211ad(training):
 
 def test_80211ad_payloads():
     options = {"sample_rate": 3.52e9, "max_cfo": 6e-4, "layout": "80211ad"}
-    *whole, last = mmsync.process(FOLDER / "80211ad/loopback.ci16", "80211ad", **options)
+    *whole, last = mmsync.process(RECORDINGS / "80211ad/loopback.ci16", "80211ad", **options)
     found = [(r["symbols"].shape, r["constellation"], r["flags"]) for r in whole]
     assert found == [((12, 448), "4psk", [])] * 9
     assert column(whole, "evm_db").max() < -25
@@ -134,7 +133,7 @@ def test_80211ad_payloads():
 
 
 def test_a_satellite_in_audio():
-    marker = f"{FOLDER}/satellite/marker.csv,sps=5"
+    marker = f"{RECORDINGS}/satellite/marker.csv,sps=5"
     records = estimate("satellite/lilacsat1.wav", "--real", training=marker)
     assert column(records, "start") == pytest.approx(101768 + 9599.4 * np.arange(40), abs=2)
     assert column(records, "cfo_hz") == pytest.approx(np.full(40, 12.33e3), abs=25)
@@ -142,16 +141,16 @@ def test_a_satellite_in_audio():
 
 
 def test_square_pulses():
-    symbols = np.load(FOLDER / "square/sent.npy")[10:74]
+    symbols = np.load(RECORDINGS / "square/sent.npy")[10:74]
     training = mmsync.shape_training(symbols, 20, pulse="rect")
-    (record,) = mmsync.process(FOLDER / "square/heard.npy", training, max_cfo=1e-3)
+    (record,) = mmsync.process(RECORDINGS / "square/heard.npy", training, max_cfo=1e-3)
     assert record["start"] == pytest.approx(200, abs=1)
     assert record["cfo"] == pytest.approx(7.62e-5, abs=3e-6)
 
 
 def test_annotating_a_real_sigmf_recording(tmp_path):
     sigmf = pytest.importorskip("sigmf")
-    for file in (FOLDER / "sigmf").glob("*.sigmf-*"):
+    for file in (RECORDINGS / "sigmf").glob("*.sigmf-*"):
         shutil.copyfile(file, tmp_path / file.name)
     (meta,) = tmp_path.glob("*.sigmf-meta")
     before = json.loads(meta.read_text())
@@ -170,7 +169,9 @@ def wifi_like(fft, pilot_values):
 
 
 def test_every_wifi_crc_holds():
-    records = mmsync.process(FOLDER / "wifi/cabled.ci16", "80211a", layout="80211a", max_cfo=0.01)
+    records = mmsync.process(
+        RECORDINGS / "wifi/cabled.ci16", "80211a", layout="80211a", max_cfo=0.01
+    )
     contents = list(map(wifi.decoded, records))
     assert len(contents) == 19 and all(contents)
     for record, content in zip(records, contents, strict=True):
@@ -180,7 +181,7 @@ def test_every_wifi_crc_holds():
 
 def test_two_ofdm_streams_of_a_capture():
     heard, training, sent = (
-        np.load(FOLDER / f"2x2/{n}.npy") for n in ("heard", "training", "symbols")
+        np.load(RECORDINGS / f"2x2/{n}.npy") for n in ("heard", "training", "symbols")
     )
     told = {"layout": wifi_like(128, [1, 1, 1, -1]), "payload": 2, "start": 1938}
     (record,) = mmsync.process(heard, training, **told)
@@ -190,14 +191,16 @@ def test_two_ofdm_streams_of_a_capture():
 def test_two_users_send_at_once():
     turns = np.kron(np.eye(2), mmsync.make_training("80211a-long"))
     told = {"layout": wifi_like(64, [-1, 1, 1, 1]), "payload": "auto", "constellation": "auto"}
-    (record,) = mmsync.process(FOLDER / "array/eight-antennas.mat", turns, max_cfo=0.001, **told)
+    (record,) = mmsync.process(
+        RECORDINGS / "array/eight-antennas.mat", turns, max_cfo=0.001, **told
+    )
     assert (record["symbols"].shape, record["constellation"]) == ((2, 44, 48), "qam16")
     assert record["evm_db"] < -15
 
 
 @pytest.mark.slow
 def test_six_single_carrier_streams():
-    heard, sent = (np.load(FOLDER / f"six-users/{name}.npy") for name in ("heard", "sent"))
+    heard, sent = (np.load(RECORDINGS / f"six-users/{name}.npy") for name in ("heard", "sent"))
     (record,) = mmsync.process(heard, sent[:, :685], payload=3840, max_cfo=1e-3)
     errors = list(map(error_db, record["symbols"], sent[:, 685:] / abs(sent[:, 685:])))
     assert np.less(errors, [-25, -24, -20, -19, -17, -18]).all()

@@ -11,9 +11,7 @@ from gnuradio import mmsync
 from gnuradio.mmsync.dsp.inspection.findings import inspect_samples
 from gnuradio.mmsync.dsp.inspection.repeats import repeated_part
 from gnuradio.mmsync.dsp.inspection.storage import likely_chains, likely_format
-from support import ROOT, column, json_lines, noise, run, symbols
-
-RECORDINGS = ROOT.parent / "shared" / "recordings"
+from support import RECORDINGS, column, json_lines, noise, run, symbols
 
 
 @pytest.mark.parametrize("level", [0.03, 0.25])
@@ -137,7 +135,7 @@ def test_estimate_names_why_it_found_nothing(tmp_path, options, flags, cause):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(not RECORDINGS.is_dir(), reason="no real recordings")
+@pytest.mark.skipif(not RECORDINGS.is_dir(), reason="no captures: set MMSYNC_RECORDINGS")
 @pytest.mark.parametrize(
     ("name", "frames"),
     [
