@@ -34,6 +34,7 @@ _OVER_PFA = 100.0  # at least, or the sums would undo what a loose pfa gains
 _LEAST_SHARES = 0.3, 0.5, 0.5
 _GLRT_SECONDS = 4e-8  # for each sample of a window, and each chain and one more
 _FACTOR_SECONDS = 1e-9  # for each entry of a window's covariance
+_SAMPLES_AT_ONCE = 2**17  # looked at for far paths, which takes about 100 bytes for each
 _TIMING, _TEST, _CENTRE, _EVIDENCE = map(
     GlrtResults._fields.index, ("timing", "test", "centre", "evidence")
 )
@@ -269,8 +270,12 @@ class Search:
         if not (reach and len(starts)):
             return peaks
         stream, first = self._tones.stream(history), starts - reach - history.origin
-        frames = _kernels.windows(stream, first, self.length + 2 * reach)
-        delays = self.far_paths(frames, GlrtResults(*rows.T).cfo)
+        width, cfo = self.length + 2 * reach, GlrtResults(*rows.T).cfo
+        step = max(_SAMPLES_AT_ONCE // (width * len(history.samples)), 1)
+        parts = (slice(k, k + step) for k in range(0, len(starts), step))
+        delays = np.concatenate(
+            [self.far_paths(_kernels.windows(stream, first[k], width), cfo[k]) for k in parts]
+        )
         last = history.end - self.length
         if len(
             k := np.flatnonzero((delays != 0) & (starts + delays >= 0) & (starts + delays <= last))

@@ -1,6 +1,8 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The channel by subcarrier: with long echoes, and with several transmit chains."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from gnuradio import mmsync
@@ -141,6 +143,18 @@ def test_a_frame_starts_at_a_strong_path_far_before_the_strongest(rng):
     samples = heard(rng, training, rays(rng, 2, 1, [0.7, 1], 15), [0, 400])
     record = only_record(samples, training)
     assert (record["start"], record["mean_delay"]) == (BEFORE, pytest.approx(400 / 1.7, rel=0.03))
+
+
+def test_many_frames_start_at_their_far_paths_in_less_memory_than_their_samples(rng):
+    training, frames = make("qpsk:1024"), 1000
+    sent = np.tile(np.r_[np.zeros(BEFORE), training, np.zeros(1024)], frames)
+    samples = (4 * sent + 5 * np.roll(sent, 400) + noise(rng, len(sent))).astype(np.complex64)
+    tracemalloc.start()
+    found = mmsync.detect(samples, training, max_cfo=0)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert list(found.start) == list(range(BEFORE, len(sent), len(sent) // frames))
+    assert peak < samples.nbytes
 
 
 def test_chains_whose_strongest_paths_differ_are_not_out_of_step(rng):
