@@ -116,7 +116,7 @@ class History:
         found = _kernels.windows((self.samples, 0, 0, 1.0), starts - self.origin, length)
         if self._older and starts.min(initial=self.origin) < self.origin:
             for piece, first, stop in self.pieces(self.oldest, self.origin, 0):
-                if len(k := np.flatnonzero((starts < stop) & (starts + length > first))):
-                    own = piece.span(first, stop), 0, 0, 1.0
-                    found[k] += _kernels.windows(own, starts[k] - first, length)
+                for k in np.flatnonzero((starts < stop) & (starts + length > first)):
+                    own = piece.span(max(first, starts[k]), min(stop, starts[k] + length))
+                    found[k, :, max(first - starts[k], 0) :][:, : own.shape[1]] = own
         return found
